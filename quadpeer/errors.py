@@ -1,0 +1,33 @@
+"""Every exception that quadpeer raises on purpose. Each message is one line, fit for a user."""
+
+
+class QuadpeerError(Exception):
+    """Base of all quadpeer's errors."""
+
+
+class InvalidInput(QuadpeerError, ValueError):
+    """The caller's mistake: a wrong position, address, option or file."""
+
+
+class Unreachable(QuadpeerError):
+    """A peer cannot be reached, or has stopped."""
+
+
+class QueryTimeout(QuadpeerError, TimeoutError):
+    """The overlay gave no answer in time."""
+
+
+class Refused(QuadpeerError):
+    """The other side has another cluster name, space, key or wire version."""
+
+
+class Overloaded(QuadpeerError):
+    """A limit on work in flight was reached. Trying again later is safe."""
+
+
+class DuplicatePeer(QuadpeerError):
+    """A live peer already has this name and position."""
+
+
+class ListenError(QuadpeerError):
+    """The address to listen on is taken, or does not belong to this machine."""

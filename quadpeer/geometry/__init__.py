@@ -1,0 +1,1 @@
+"""Spaces, keys, areas and distances. Pure functions of their arguments."""

@@ -1,0 +1,148 @@
+"""The spaces that positions live in, and how a position becomes a key."""
+
+import math
+from collections.abc import Iterable
+from typing import TypeAlias
+
+from quadpeer.errors import InvalidInput
+from quadpeer.geometry import sphere
+from quadpeer.geometry.keys import AXIS_BITS, NAME_BITS, Area, cell_spans, interleave, name_hash
+from quadpeer.geometry.notation import Position, format_position, parse_corners, to_position
+
+Bounds: TypeAlias = tuple[Position, Position]
+
+MAX_DIMENSIONS = 16
+_CELLS = 1 << AXIS_BITS
+_BOX_EXTENT_MIN, _BOX_COORDINATE_MAX = 1e-100, 1e100
+
+
+class Space:
+    """A Euclidean box. `low` and `high` are corners, in the order that users write positions."""
+
+    def __init__(self, name: str, low: Position, high: Position) -> None:
+        self.name = name
+        self.low = low
+        self.high = high
+        self.dimensions = len(low)
+        self.position_bits = AXIS_BITS * self.dimensions
+        self.bits = self.position_bits + NAME_BITS
+        # Which coordinate each of the quadtree's axes cuts.
+        self.axes = tuple(range(self.dimensions))
+
+    def __str__(self) -> str:
+        return f"unit ({self.dimensions}-dimensional)" if self.name == "unit" else self.name
+
+    def position(self, value: str | Iterable[float]) -> Position:
+        """The value as a position in this space, or InvalidInput with the cause."""
+        position = to_position(value)
+        if len(position) != self.dimensions:
+            raise InvalidInput(
+                f"position {format_position(position)} has {len(position)} numbers, "
+                f"but the space {self} takes {self.dimensions}"
+            )
+        for index, coordinate in enumerate(position):
+            if not self.low[index] <= coordinate <= self.high[index]:
+                raise InvalidInput(self._why_outside(position, index))
+        return position
+
+    def _why_outside(self, position: Position, index: int) -> str:
+        hint = "; for lat,lon use the geo space" if self.name == "unit" else ""
+        return (
+            f"position {format_position(position)} is outside the space {self.name}: number "
+            f"{index + 1} must be from {self.low[index]:g} to {self.high[index]:g}{hint}"
+        )
+
+    def point_key(self, position: Position) -> int:
+        cells = [_cell(position[i], self.low[i], self.high[i]) for i in self.axes]
+        if len(cells) > 1:
+            cells[1] ^= _CELLS - 1  # north comes before south
+        return interleave(cells) << NAME_BITS
+
+    def peer_key(self, position: Position, name: str) -> int:
+        return self.point_key(position) | name_hash(name)
+
+    def bounds(self, area: Area) -> Bounds:
+        low, high = list(self.low), list(self.high)
+        for axis, (start, stop) in enumerate(cell_spans(area, self.dimensions)):
+            if axis == 1:
+                start, stop = _CELLS - stop, _CELLS - start
+            index = self.axes[axis]
+            extent = self.high[index] - self.low[index]
+            low[index] = self.low[index] + extent * (start / _CELLS)
+            if stop < _CELLS:
+                high[index] = self.low[index] + extent * (stop / _CELLS)
+        return tuple(low), tuple(high)
+
+    def outer_bounds(self, area: Area) -> Bounds:
+        """Bounds widened by more than their rounding error, so that pruning never loses a peer."""
+        low, high = self.bounds(area)
+        slack = [8 * math.ulp(max(-a, b)) for a, b in zip(self.low, self.high, strict=True)]
+        return (
+            tuple(x - margin for x, margin in zip(low, slack, strict=True)),
+            tuple(x + margin for x, margin in zip(high, slack, strict=True)),
+        )
+
+    def distance(self, a: Position, b: Position) -> float:
+        return math.dist(a, b)
+
+    def distance_to_area(self, point: Position, area: Area) -> float:
+        """A lower bound on the distance from the point to any position in the area."""
+        low, high = self.outer_bounds(area)
+        return math.dist(point, [min(max(x, low[i]), high[i]) for i, x in enumerate(point)])
+
+
+class GeoSpace(Space):
+    """Latitude and longitude in degrees, with great-circle distances in metres."""
+
+    def __init__(self) -> None:
+        super().__init__("geo", (-90.0, -180.0), (90.0, 180.0))
+        self.axes = (1, 0)
+
+    def _why_outside(self, position: Position, index: int) -> str:
+        lat, lon = position
+        if index == 1:
+            return f"longitude {lon:g} is outside -180 to 180"
+        swapped = abs(lon) <= 90 and abs(lat) <= 180
+        return f"latitude {lat:g} is outside -90 to 90" + (" (lat,lon swapped?)" * swapped)
+
+    def distance(self, a: Position, b: Position) -> float:
+        return sphere.distance(a, b)
+
+    def distance_to_area(self, point: Position, area: Area) -> float:
+        return sphere.distance_to_box(point, *self.bounds(area))
+
+
+def parse_space(text: str, dimensions: int = 2) -> Space:
+    """`unit`, `geo` or `box:LOW:HIGH`. Only `unit` takes its dimension from the argument."""
+    kind, _, corners = str(text).strip().lower().partition(":")
+    if kind == "geo" and not corners:
+        return GeoSpace()
+    if kind == "unit" and not corners:
+        _check_dimensions(dimensions)
+        return Space("unit", (0.0,) * dimensions, (1.0,) * dimensions)
+    if kind != "box":
+        raise InvalidInput(f"unknown space {text!r}: use unit, geo or box:LOW:HIGH")
+    low, high = parse_corners(corners)
+    _check_dimensions(len(low))
+    if any(b - a < _BOX_EXTENT_MIN for a, b in zip(low, high, strict=True)):
+        raise InvalidInput(f"in the space {text!r}, each number of LOW must be below HIGH's")
+    if max(map(abs, low + high)) > _BOX_COORDINATE_MAX:
+        raise InvalidInput(f"the space {text!r} reaches beyond {_BOX_COORDINATE_MAX:g}")
+    return Space(f"box:{format_position(low)}:{format_position(high)}", low, high)
+
+
+def _check_dimensions(dimensions: int) -> None:
+    if not 1 <= dimensions <= MAX_DIMENSIONS:
+        raise InvalidInput(f"a space has 1 to {MAX_DIMENSIONS} dimensions, not {dimensions}")
+
+
+def _cell(x: float, low: float, high: float) -> int:
+    scaled = (x - low) / (high - low) * _CELLS
+    cell = int(scaled)
+    if 0.001 < scaled - cell < 0.999:
+        return cell
+    # Close to a cut, rounding could pick the wrong side.
+    from fractions import Fraction
+
+    exact = (Fraction(x) - Fraction(low)) * _CELLS // (Fraction(high) - Fraction(low))
+    return min(exact, _CELLS - 1)
