@@ -69,9 +69,7 @@ class QuadDivision:
             self._divide(*second)
         cell.stop = len(self.order)
 
-    def _cut(
-        self, sites: list[int], cell: Cell, exact: _Spans
-    ) -> list[_Half]:
+    def _cut(self, sites: list[int], cell: Cell, exact: _Spans) -> list[_Half]:
         axis = cell.depth % self._space.dimensions
         index = self._space.axes[axis]
         low, high = exact[index]
@@ -86,12 +84,12 @@ class QuadDivision:
         for members, span in ((below, (low, middle)), (above, (middle, high))):
             spans = [*exact[:index], span, *exact[index + 1 :]]
             corners = zip(*((float(a), float(b)) for a, b in spans), strict=True)
-            halves.append((members, Cell(next(corners), next(corners), cell.depth + 1, cell), spans))
+            halves.append(
+                (members, Cell(next(corners), next(corners), cell.depth + 1, cell), spans)
+            )
         return halves[::-1] if axis == 1 else halves
 
-    def _cut_by_name(
-        self, sites: list[int], cell: Cell, exact: _Spans
-    ) -> list[_Half]:
+    def _cut_by_name(self, sites: list[int], cell: Cell, exact: _Spans) -> list[_Half]:
         digit = cell.depth - self._space.position_bits
         if digit == NAME_BITS:
             name, position = self._sites[sites[0]]
@@ -116,6 +114,15 @@ class QuadDivision:
 
     def holds(self, cell: Cell, site: int) -> bool:
         return cell.start <= self.rank[site] < cell.stop
+
+    def cells_around(self, point: Position) -> list[Cell]:
+        """The cells that hold a point, from the root down to the last cut through space."""
+        cells = [self.root]
+        while (halves := cells[-1].halves) and cells[-1].depth < self._space.position_bits:
+            index = self._space.axes[cells[-1].depth % self._space.dimensions]
+            below, above = sorted(halves, key=lambda half: half.low[index])
+            cells.append(above if point[index] >= above.low[index] else below)
+        return cells
 
     def leaves(self) -> Iterator[Cell]:
         """Every leaf of T, the empty ones too, in the order ≺."""

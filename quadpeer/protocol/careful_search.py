@@ -1,0 +1,63 @@
+"""SearchQuad, for an overlay where peers come and go.
+
+The usual path is the paper's, at one datagram a hop. Two things are added:
+
+- A peer that cannot vouch for a dead end stays silent, and the origin tries again. So a search
+  that meets a join or a repair is delayed, where it would otherwise get a wrong answer.
+- A retry is *careful*: each hop is acknowledged, so it finds a dead edge and goes round it.
+"""
+
+from dataclasses import replace
+
+from quadpeer import limits
+from quadpeer.geometry.keys import Area
+from quadpeer.protocol.build_quad_tree import BuildQuadTree
+from quadpeer.protocol.context import Context
+from quadpeer.protocol.courier import Courier
+from quadpeer.protocol.events import State
+from quadpeer.protocol.messages import Search
+from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.router import Router
+from quadpeer.protocol.search_quad import SearchQuad
+from quadpeer.protocol.table import Table
+
+
+class CarefulSearch(SearchQuad):
+    def __init__(
+        self,
+        context: Context,
+        table: Table,
+        quad_tree: BuildQuadTree,
+        courier: Courier,
+        router: Router,
+    ) -> None:
+        super().__init__(context, table, quad_tree)
+        self._courier = courier
+        self._router = router
+
+    def _delegate(self, s: Search, w: Ref, level: int) -> None:
+        if not s.careful:
+            SearchQuad._delegate(self, s, w, level)
+        elif self._router.usable(w, s.avoid):
+            self._courier.deliver(w, replace(s, hops=s.hops + 1))
+        else:
+            avoid = s.avoid if w.instance in s.avoid else (*s.avoid, w.instance)
+            self._go_round(replace(s, avoid=avoid[-limits.AVOIDED_PEERS :]), level)
+
+    def _go_round(self, search: Search, level: int) -> None:
+        area = Area.beside(self._context.me.key, level, self._context.bits)
+        if hop := self._router.towards(area, search.avoid):
+            self._courier.deliver(hop, replace(search, hops=search.hops + 1))
+
+    def _terminate(self, search: Search, level: int) -> None:
+        state, table = self._context.state, self._table
+        if state is State.LEAVING:
+            return
+        if level < search.depth:
+            if state is State.JOINING:
+                return
+            if level in table.contacts or table.doubts >> level & 1:
+                if search.avoid:
+                    self._go_round(search, level)
+                return
+        SearchQuad._terminate(self, search, level)

@@ -1,0 +1,93 @@
+"""Routing of CHOOSE: find the best quad edge for a peer in one area, or show that there is none.
+
+The request travels to the area, then on to the peer whose key is closest to the asker's by XOR.
+The edges then resemble a hypercube's, which spreads searches evenly. Real positions are
+clustered, so a peer that is already crowded from the asker's side passes the request on.
+
+The list is the only witness that an area is empty: the two peers on either side are neighbours.
+"""
+
+from dataclasses import replace
+
+from quadpeer.geometry.keys import Area
+from quadpeer.protocol.build_list import BuildList
+from quadpeer.protocol.context import Context
+from quadpeer.protocol.courier import Courier
+from quadpeer.protocol.followers import Followers
+from quadpeer.protocol.graveyard import Graveyard
+from quadpeer.protocol.messages import QLinearize, Step
+from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.router import Router
+from quadpeer.protocol.table import Table
+
+CROWD = 3
+PASSES = 6
+
+
+class EdgeBroker:
+    def __init__(
+        self,
+        context: Context,
+        table: Table,
+        build_list: BuildList,
+        courier: Courier,
+        router: Router,
+        followers: Followers,
+        graveyard: Graveyard,
+    ) -> None:
+        self._context = context
+        self._table = table
+        self._list = build_list
+        self._courier = courier
+        self.router = router
+        self._followers = followers
+        self._graveyard = graveyard
+
+    def request(self, level: int) -> None:
+        me = self._context.me
+        avoid = self._graveyard.latest_in(Area.beside(me.key, level, self._context.bits))
+        self.route(me, QLinearize(Step.CHOOSE, me, 1 << level, avoid=avoid))
+
+    def route(self, asker: Ref, request: QLinearize) -> None:
+        level, shared = request.areas.bit_length() - 1, self._table.level(asker.key)
+        if shared == level:
+            self._route_inside(asker, level, request)
+        elif 0 <= level < shared:
+            self._route_towards(asker, level, request)
+        else:
+            self._list.linearize(asker)
+
+    def _route_towards(self, asker: Ref, level: int, request: QLinearize) -> None:
+        me, table = self._context.me, self._table
+        area = Area.beside(me.key, level, self._context.bits)
+        if hop := self.router.towards(area, request.avoid):
+            self._courier.deliver(hop, request)
+        elif asker.instance != me.instance and self.router.is_vacant(area):
+            across = table.neighbours[table.side(area.first)]
+            vacant = QLinearize(Step.VACANT, me, hints=(across,) if across else ())
+            self._courier.deliver(asker, vacant)
+        else:
+            self._list.linearize(asker)  # the list is being repaired here; it will ask again
+
+    def _route_inside(self, asker: Ref, level: int, request: QLinearize) -> None:
+        context, table = self._context, self._table
+        deeper = {
+            depth: w
+            for depth, w in (table.quad | table.contacts).items()
+            if depth > level and depth == table.level(w.key) < context.bits
+        }
+        if request.passes == 0:
+            differing = context.me.key ^ asker.key
+            for depth in sorted(deeper):
+                closer = differing >> (context.bits - depth - 1) & 1
+                if closer and self.router.usable(deeper[depth], request.avoid):
+                    self._courier.deliver(deeper[depth], request)
+                    return
+        if request.passes < PASSES and self._followers.count_beside(asker) >= CROWD:
+            others = [w for w in deeper.values() if self.router.usable(w, request.avoid)]
+            if others:
+                passed_on = replace(request, passes=request.passes + 1)
+                self._courier.deliver(context.rng.choice(others), passed_on)
+                return
+        self._followers.register(asker)
+        self._courier.deliver(asker, QLinearize(Step.ANSWER, context.me))

@@ -1,0 +1,71 @@
+"""What the core tells its driver."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TypeAlias
+
+from quadpeer.protocol.refs import Ref
+
+
+class State(StrEnum):
+    JOINING = "joining"
+    READY = "ready"
+    ISOLATED = "isolated"
+    LEAVING = "leaving"
+
+
+@dataclass(slots=True)
+class StateChanged:
+    state: State
+
+
+@dataclass(slots=True)
+class EdgeChanged:
+    role: str  # left, right or quad
+    old: Ref | None
+    new: Ref | None
+
+
+@dataclass(slots=True)
+class Evicted:
+    peer: Ref
+
+
+@dataclass(slots=True)
+class SeedsDue:
+    """Resolve the seeds, and call `Core.knock` with their addresses."""
+
+
+@dataclass(slots=True)
+class Welcomed:
+    peer: Ref
+
+
+@dataclass(slots=True)
+class Outranked:
+    """An older peer has this one's name and position. This one must stop."""
+
+    twin: Ref
+
+
+@dataclass(slots=True)
+class PayloadReceived:
+    sender: Ref
+    payload: bytes
+
+
+@dataclass(slots=True)
+class Departed:
+    """The graceful leave is over, and the driver may stop."""
+
+
+Event: TypeAlias = (
+    StateChanged
+    | EdgeChanged
+    | Evicted
+    | SeedsDue
+    | Welcomed
+    | Outranked
+    | PayloadReceived
+    | Departed
+)

@@ -1,0 +1,154 @@
+"""BuildList, accelerated.
+
+- A reference that passes becomes the *contact* for its area, if the area has no reference yet.
+- Linearize(w) goes to the known peer closest to w that does not overshoot it, not just next door.
+- A new neighbour is greeted at once, and is offered one quad edge. When two overlays meet, that
+  starts the merge at many places.
+- One heartbeat a period to each neighbour is the paper's Linearize and QLinearize together, and
+  asks for all missing areas.
+
+A contact is kept until an edge that was reached through it takes its place. So a reference
+delegated over a contact stays connected to the peer that delegated it.
+"""
+
+from quadpeer import limits
+from quadpeer.protocol import twins
+from quadpeer.protocol.build_list import BuildList
+from quadpeer.protocol.context import Context
+from quadpeer.protocol.courier import Courier
+from quadpeer.protocol.detector import Detector
+from quadpeer.protocol.events import State
+from quadpeer.protocol.graveyard import Graveyard
+from quadpeer.protocol.messages import Linearize, QLinearize, Step
+from quadpeer.protocol.refs import Ref, fitting, same
+from quadpeer.protocol.router import Router
+from quadpeer.protocol.table import SIDES, Table
+
+_HINT_BYTES = limits.MESSAGE_BYTES - 100  # less the mask of areas and the other fields
+
+
+class FastList(BuildList):
+    def __init__(
+        self,
+        context: Context,
+        table: Table,
+        courier: Courier,
+        router: Router,
+        detector: Detector,
+        graveyard: Graveyard,
+    ) -> None:
+        super().__init__(context, table, courier)
+        self._router = router
+        self._detector = detector
+        self._graveyard = graveyard
+
+    def list_timeout(self) -> None:
+        self.consistency_check()
+        for side in SIDES:
+            self._send_heartbeat(side)
+
+    def linearize(self, w: Ref) -> None:
+        if self._admits(w):
+            super().linearize(w)
+            self._note_contact(w)
+
+    def learn(self, w: Ref) -> None:
+        """Make what use there is of a copy of a reference, which need not be passed on."""
+        if self._table.is_closer(w):
+            self.linearize(w)
+        elif self._table.ref_at(self._table.level(w.key)) is None and self._admits(w):
+            self._note_contact(w)
+
+    def adopt(self, side: int, w: Ref) -> None:
+        context, table = self._context, self._table
+        flank, old = table.flanks[side], table.neighbours[side]
+        self._keep_spares(side, w, (old, *flank.spares) if old else flank.spares)
+        super().adopt(side, w)
+        context.wake_by(context.now + context.retry)
+        if context.state is not State.LEAVING:
+            self._send_heartbeat(side)
+            if table.quad:
+                self._courier.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
+
+    def on_heartbeat(self, sender: Ref, heartbeat: QLinearize) -> None:
+        context, table = self._context, self._table
+        self.linearize(sender)
+        side = table.side(sender.key)
+        if same(table.neighbours[side], sender):
+            flank = table.flanks[side]
+            if not flank.confirmed:
+                context.wake_by(context.now + context.retry)
+            flank.confirmed, flank.lacks = True, heartbeat.areas
+            self._keep_spares(side, sender, heartbeat.hints)
+            for hint in heartbeat.hints:
+                if table.neighbours[table.side(hint.key)] is None:
+                    self.linearize(hint)
+            if heartbeat.step is Step.GREET:
+                self._send_heartbeat(side)
+        if shared := heartbeat.areas & ((1 << table.level(sender.key)) - 1):
+            self._send_hints(sender, shared)
+
+    def _admits(self, w: Ref) -> bool:
+        me = self._context.me
+        if w.key == me.key:
+            if w.instance != me.instance:
+                twins.challenge(self._context, w)
+            return False
+        if w in self._graveyard:
+            # Reverse the edge instead. If w is alive after all, its acknowledgement revives it.
+            if self._graveyard.may_return(w):
+                self._courier.deliver(w, Linearize(me))
+            return False
+        return True
+
+    def _delegate(self, w: Ref, neighbour: Ref) -> None:
+        super()._delegate(w, self._router.closest_before(w.key) or neighbour)
+
+    def _note_contact(self, w: Ref) -> None:
+        context, table = self._context, self._table
+        level = table.level(w.key)
+        if held := table.ref_at(level):
+            if held.key == w.key and held.instance != w.instance:
+                self._detector.suspect(held)  # it has probably been restarted
+            return
+        table.contacts[level] = w
+        context.wake_by(context.now + context.retry / 8)
+        for neighbour, flank in zip(table.neighbours, table.flanks, strict=True):
+            if neighbour and flank.lacks >> level & 1 and level < table.level(neighbour.key):
+                flank.lacks ^= 1 << level
+                self._send_hints(neighbour, 1 << level)
+
+    def _keep_spares(self, side: int, neighbour: Ref, candidates: tuple[Ref, ...]) -> None:
+        beyond = [
+            w
+            for w in candidates
+            if (w.key > neighbour.key if side else w.key < neighbour.key)
+            and w not in self._graveyard
+        ]
+        self._table.flanks[side].spares = tuple(beyond[: limits.SPARES])
+
+    def _send_heartbeat(self, side: int) -> None:
+        me, table = self._context.me, self._table
+        neighbour = table.neighbours[side]
+        if neighbour is None:
+            return
+        lacking = (1 << table.depth) - 1
+        for level in (*table.quad, *table.contacts, table.level(neighbour.key)):
+            lacking &= ~(1 << level)
+        # First a peer on its far side, so that it never takes itself for the end of the list.
+        hints = list(table.flanks[side].spares[:1])
+        if behind := table.neighbours[1 - side]:
+            hints += behind, *table.flanks[1 - side].spares[: limits.SPARES - 1]
+        step = Step.ASK if table.flanks[side].confirmed else Step.GREET
+        heartbeat = QLinearize(step, me, lacking, fitting(hints, _HINT_BYTES - me.size))
+        self._context.send(neighbour, heartbeat)
+
+    def _send_hints(self, to: Ref, areas: int) -> None:
+        known = self._table.quad | self._table.contacts
+        hints = [
+            w for level, w in known.items() if areas >> level & 1 and not self._detector.shuns(w)
+        ]
+        while hints:
+            batch = fitting(hints, _HINT_BYTES)
+            self._context.send(to, QLinearize(Step.HINT, None, hints=batch))
+            del hints[: len(batch)]

@@ -1,0 +1,157 @@
+"""BuildQuadTree, accelerated: choose each edge once, and well.
+
+When its list neighbours have been calm for a moment, a peer sends CHOOSE into each area that has
+a contact or is in doubt. `EdgeBroker` routes it, and it comes back as an ANSWER or as VACANT.
+
+The peer that borders an area announces it down its own side of the tree, which tells everyone
+who needs an edge there in O(depth) hops. The heartbeats along the list cover a lost announcement.
+"""
+
+import math
+
+from quadpeer.protocol import timing
+from quadpeer.protocol.build_quad_tree import BuildQuadTree
+from quadpeer.protocol.context import Context
+from quadpeer.protocol.courier import Courier
+from quadpeer.protocol.edge_broker import EdgeBroker
+from quadpeer.protocol.events import State
+from quadpeer.protocol.fast_list import FastList
+from quadpeer.protocol.graveyard import Graveyard
+from quadpeer.protocol.messages import QLinearize, Step
+from quadpeer.protocol.refs import Ref, same
+from quadpeer.protocol.table import SIDES, Table, levels_in
+
+# An offer to BuildList costs about two messages for each edge held, whatever the overlay's size.
+_PERIODS_PER_EDGE_BETWEEN_OFFERS = 8
+
+
+class FastQuadTree(BuildQuadTree):
+    _list: FastList
+
+    def __init__(
+        self,
+        context: Context,
+        table: Table,
+        fast_list: FastList,
+        broker: EdgeBroker,
+        courier: Courier,
+        graveyard: Graveyard,
+    ) -> None:
+        super().__init__(context, table, fast_list)
+        self._broker = broker
+        self._courier = courier
+        self._graveyard = graveyard
+        self._asked_at: dict[int, float] = {}
+        self._waiting_since = math.inf
+
+    def quad_timeout(self) -> None:
+        self.consistency_check()
+        # Invariant 3: every quad edge is offered to BuildList again and again.
+        rng, edges = self._context.rng, list(self._table.quad.values())
+        if edges and rng.randrange(_PERIODS_PER_EDGE_BETWEEN_OFFERS * len(edges)) == 0:
+            self._list.linearize(rng.choice(edges))
+
+    def consistency_check(self) -> None:
+        super().consistency_check()
+        table = self._table
+        for level, w in list(table.contacts.items()):
+            if level in table.quad or level != table.level(w.key) or level == self._context.bits:
+                del table.contacts[level]
+                self._list.linearize(w)
+            elif table.is_closer(w):
+                self._list.linearize(w)
+        for level in table.quad:
+            table.doubts &= ~(1 << level)
+        for neighbour in filter(None, table.neighbours):
+            self._list.learn(neighbour)
+
+    def q_linearize(self, message: QLinearize) -> None:
+        w, step = message.peer, message.step
+        if step is Step.HINT:
+            self._on_hint(message)
+        elif w is None:
+            return
+        elif w.key == self._context.me.key and step is not Step.CHOOSE:
+            self._list.linearize(w)
+        elif step is Step.CHOOSE:
+            self._broker.route(w, message)
+        elif step is Step.ANSWER:
+            self._on_answer(w)
+        elif step is Step.VACANT:
+            self._list.linearize(w)
+            self._clear_doubts_between(self._table.side(w.key), w, *message.hints[:1])
+            self.poll()
+        else:
+            self._list.on_heartbeat(w, message)
+
+    def ask_again(self, level: int) -> None:
+        self._asked_at.pop(level, None)
+        self._context.wake_by(self._context.now)
+
+    def poll(self) -> None:
+        context, table = self._context, self._table
+        if not table.contacts and not table.doubts:
+            self._asked_at.clear()
+            self._waiting_since = math.inf
+            return
+        self._waiting_since = min(self._waiting_since, context.now)
+        repairing = table.doubts and context.state is not State.JOINING
+        calm_at = table.changed_at + timing.CALM * context.period
+        patience_ends = self._waiting_since + timing.CHOICE_WAIT_MAX * context.period
+        if not repairing and not context.is_due(min(calm_at, patience_ends)):
+            return
+        for level in self._levels_to_explore():
+            asked_at = self._asked_at.get(level, -math.inf)
+            if context.is_due(asked_at + timing.CHOICE_RETRY * context.retry):
+                self._asked_at[level] = context.now
+                context.wake_by(context.now + timing.CHOICE_RETRY * context.retry)
+                self._broker.request(level)
+
+    def _levels_to_explore(self) -> list[int]:
+        """Each with a contact, and the nearest doubt on each side: one gap may settle many."""
+        context, table = self._context, self._table
+        levels = list(table.contacts)
+        if not table.doubts or (table.alone and context.state is State.JOINING):
+            return levels
+        for side in SIDES:
+            if self._broker.router.is_gapless(side):
+                self._clear_doubts_between(side, context.me, table.neighbours[side])
+        nearest: dict[int, int] = {}
+        for level in levels_in(table.doubts & ((1 << table.depth) - 1)):
+            if table.ref_at(level) is None:
+                nearest.setdefault(table.side_of_level(level), level)
+        return [*levels, *nearest.values()]
+
+    def _clear_doubts_between(self, side: int, near: Ref, far: Ref | None = None) -> None:
+        table = self._table
+        shallowest = table.level(far.key) + 1 if far else 0
+        in_gap = ((1 << table.level(near.key)) - 1) >> shallowest << shallowest
+        table.doubts &= ~(in_gap & table.areas_on[side])
+
+    def _on_answer(self, w: Ref) -> None:
+        context, table = self._context, self._table
+        level = table.level(w.key)
+        if same(table.quad.get(level), w):
+            return
+        if level in table.quad or level not in self._asked_at or w in self._graveyard:
+            self._list.linearize(w)
+            return
+        self._list.learn(w)
+        table.contacts.pop(level, None)
+        table.add_edge(level, w)
+        if not table.contacts:
+            context.wake_by(context.now)
+        if any(table.level(neighbour.key) == level for neighbour in table.neighbours if neighbour):
+            self._announce((w,), ((1 << context.bits) - 1) & -(2 << level))
+
+    def _on_hint(self, message: QLinearize) -> None:
+        for hint in message.hints:
+            self._list.learn(hint)
+        if message.areas:
+            self._announce(message.hints[:1], message.areas)
+
+    def _announce(self, hints: tuple[Ref, ...], areas: int) -> None:
+        for level, w in (self._table.quad | self._table.contacts).items():
+            if areas >> level & 1:
+                deeper = areas & -(2 << level)
+                self._courier.deliver(w, QLinearize(Step.HINT, None, deeper, hints))

@@ -1,0 +1,64 @@
+"""Leaving without failing a search. docs/membership.md gives the argument.
+
+A leaver tells each list neighbour about the other, and gives each follower a replacement. From
+then on it takes no new duty: whoever turns to it gets a Leave instead. It still forwards searches.
+It goes when every farewell is acknowledged and no one has turned to it for a while.
+"""
+
+import math
+
+from quadpeer.protocol import timing
+from quadpeer.protocol.context import Context
+from quadpeer.protocol.courier import Courier
+from quadpeer.protocol.events import Departed, State
+from quadpeer.protocol.followers import Followers
+from quadpeer.protocol.messages import Leave
+from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.table import Table
+
+
+class Leaving:
+    def __init__(
+        self, context: Context, table: Table, courier: Courier, followers: Followers
+    ) -> None:
+        self._context = context
+        self._table = table
+        self._courier = courier
+        self._followers = followers
+        self._told: list[Ref | None] = [None, None]
+        self._needed_at = -math.inf
+        self._deadline = math.inf
+
+    def begin(self) -> None:
+        context = self._context
+        context.become(State.LEAVING)
+        allowance = min(timing.LEAVE_DEADLINE * context.period, timing.LEAVE_SECONDS_MAX)
+        self._deadline = context.now + allowance
+        for follower in self._followers:
+            self._courier.deliver(follower, self._farewell(follower))
+        self.poll()
+
+    def turn_away(self, peer: Ref) -> None:
+        self._needed_at = self._context.now
+        self._context.send(peer, self._farewell(peer))
+
+    def poll(self) -> None:
+        context, neighbours = self._context, self._table.neighbours
+        if self._deadline == math.inf:
+            return
+        # A neighbour that leaves at the same moment names a new one, who must be told too.
+        if neighbours != self._told:
+            self._told, self._needed_at = list(neighbours), context.now
+            for neighbour in filter(None, neighbours):
+                self._courier.deliver(neighbour, self._farewell(neighbour))
+        quiet = context.is_due(self._needed_at + timing.LINGER * context.retry)
+        if context.is_due(self._deadline) or (quiet and len(self._courier) == 0):
+            self._deadline = math.inf
+            context.events.append(Departed())
+
+    def _farewell(self, to: Ref) -> Leave:
+        context, table = self._context, self._table
+        level = table.level(to.key)
+        in_same_area = [w for depth, w in table.quad.items() if depth > level]
+        replacement = context.rng.choice(in_same_area) if in_same_area else None
+        return Leave(context.me, table.neighbours[1 - table.side(to.key)], replacement)

@@ -1,0 +1,49 @@
+"""References: what one peer knows of another."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from quadpeer.geometry.notation import Position
+
+Address: TypeAlias = tuple[str, int]
+Tags: TypeAlias = dict[str, str]
+
+ANYONE = 0  # in place of an instance: whoever listens at the address
+
+
+@dataclass(slots=True, frozen=True, eq=False)
+class Ref:
+    """`key` is a peer's identity and `address` is where it is now. `instance` is drawn at random
+    at each start, so that nothing said to or about one run of a peer applies to the next."""
+
+    key: int
+    instance: int
+    name: str
+    position: Position
+    address: Address
+
+    @property
+    def size(self) -> int:
+        """An upper bound on its bytes in a message."""
+        return 23 + len(self.name.encode()) + 9 * len(self.position) + len(self.address[0]) + 2
+
+
+def same(a: Ref | None, b: Ref) -> bool:
+    return a is not None and a.instance == b.instance
+
+
+def tags_size(tags: Tags) -> int:
+    """An upper bound on their bytes in a message."""
+    return 3 + sum(6 + len(key.encode()) + len(value.encode()) for key, value in tags.items())
+
+
+def fitting(refs: Iterable[Ref], room: int) -> tuple[Ref, ...]:
+    """As many of the first references as fit in `room` bytes."""
+    taken = []
+    for ref in refs:
+        room -= ref.size
+        if room < 0:
+            break
+        taken.append(ref)
+    return tuple(taken)

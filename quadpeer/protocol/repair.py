@@ -1,0 +1,99 @@
+"""Taking a peer that crashed or left out of the table, and closing the hole.
+
+A lost quad edge leaves its area in doubt, never empty: only the list can show that an area is
+vacant. A lost neighbour gives way to the successor that it named, or else to the closest peer
+known, and BuildList corrects that guess.
+"""
+
+from quadpeer.protocol.context import Context
+from quadpeer.protocol.courier import Courier
+from quadpeer.protocol.detector import Detector
+from quadpeer.protocol.events import Evicted
+from quadpeer.protocol.fast_list import FastList
+from quadpeer.protocol.fast_quad_tree import FastQuadTree
+from quadpeer.protocol.followers import Followers
+from quadpeer.protocol.graveyard import Graveyard
+from quadpeer.protocol.joining import Joining
+from quadpeer.protocol.messages import Leave
+from quadpeer.protocol.refs import Ref, same
+from quadpeer.protocol.table import Table
+
+
+class Repair:
+    def __init__(
+        self,
+        context: Context,
+        table: Table,
+        fast_list: FastList,
+        quad_tree: FastQuadTree,
+        courier: Courier,
+        detector: Detector,
+        graveyard: Graveyard,
+        followers: Followers,
+        joining: Joining,
+    ) -> None:
+        self._context = context
+        self._table = table
+        self._list = fast_list
+        self._quad_tree = quad_tree
+        self._courier = courier
+        self._detector = detector
+        self._graveyard = graveyard
+        self._followers = followers
+        self._joining = joining
+
+    def evict(self, dead: Ref) -> None:
+        context, table = self._context, self._table
+        held = any(same(w, dead) for w in table.routes())
+        self._graveyard.bury(dead, said_farewell=False)
+        self._remove(dead, successor=None)
+        self._courier.recall(dead)
+        if held:
+            context.counters["evictions"] += 1
+            context.events.append(Evicted(dead))
+            self._joining.remember_lost(dead.address)
+            if table.alone:
+                self._joining.isolate()
+            # Machines tend to fail together.
+            for w in table.known():
+                self._detector.suspect(w)
+
+    def on_leave(self, leave: Leave) -> None:
+        leaver, table = leave.sender, self._table
+        if leaver.key == self._context.me.key:
+            return
+        self._graveyard.bury(leaver, said_farewell=True, successor=leave.successor)
+        level = table.level(leaver.key)
+        self._remove(leaver, self._graveyard.first_unburied(leave.successor))
+        if (w := leave.replacement) and table.doubts >> level & 1 and w not in self._graveyard:
+            self._list.learn(w)
+        self._courier.recall(leaver)
+
+    def _remove(self, gone: Ref, successor: Ref | None) -> None:
+        table = self._table
+        self._detector.forget(gone)
+        self._followers.forget(gone)
+        for flank in table.flanks:
+            flank.spares = tuple(w for w in flank.spares if not same(w, gone))
+        for level in [level for level, w in table.quad.items() if same(w, gone)]:
+            table.lose_edge(level)
+        for level in [level for level, w in table.contacts.items() if same(w, gone)]:
+            del table.contacts[level]
+            table.doubts |= 1 << level
+        for side, neighbour in enumerate(table.neighbours):
+            if same(neighbour, gone):
+                self._replace_neighbour(side, successor)
+        if (level := table.level(gone.key)) not in table.quad:
+            self._quad_tree.ask_again(level)
+
+    def _replace_neighbour(self, side: int, successor: Ref | None) -> None:
+        table, key = self._table, self._context.me.key
+        table.set_neighbour(side, None)
+        self._context.wake_by(self._context.now)
+        for candidates in ([successor] if successor else [], [*table.known(), *self._followers]):
+            on_side = [w for w in candidates if w.key != key and table.side(w.key) == side]
+            if on_side:
+                closest = min(on_side, key=lambda w: abs(w.key - key))
+                self._list.linearize(closest)
+                self._detector.suspect(closest)  # it may have gone as well
+                return

@@ -1,0 +1,38 @@
+"""Every wait in the protocol, as a multiple of the period or of the retry interval."""
+
+from random import Random
+
+JITTER = 0.1
+
+# In periods
+SILENCE = 1.25  # a list neighbour is suspected after one missed heartbeat, jitter allowed for
+STALL = 0.25  # a timer this late means that this peer was not running
+CALM = 0.15  # without a list change, before quad edges are chosen
+CALM_TO_JOIN = 0.3  # longer, so that the neighbours have announced the joiner by then
+CHOICE_WAIT_MAX = 1.5
+FOUNDING_WAIT = 2.0
+KNOCK_BACKOFF = (0.25, 4.0)
+LOST_RETRY = 4
+FAREWELL_QUIET = 2.0  # a leaver's late messages must not bring it back
+TOMBSTONE_LIFE = 60.0
+FOLLOWER_LIFE = 200.0
+LEAVE_DEADLINE = 3.0
+
+# In retry intervals
+SEARCH_RETRY = 4
+CHOICE_RETRY = 8
+LINGER = 4
+PINGS_TO_SHUN = 7
+PINGS_TO_EVICT = 24
+
+LEAVE_SECONDS_MAX = 10.0
+_RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks like loss
+
+
+def next_tick(period: float, rng: Random) -> float:
+    return period * rng.uniform(1 - JITTER, 1 + JITTER)
+
+
+def retry_interval(period: float, round_trip: float) -> float:
+    """How long to wait for a reply. A slow network or machine stretches every such wait."""
+    return max(period / 16, min(2 * round_trip, period / 2), _RETRY_SECONDS_MIN)

@@ -1,0 +1,84 @@
+"""Checkers of the overlay's shape. They judge by the literal QuadDivision, never by keys."""
+
+from collections.abc import Iterable, Iterator
+
+from quadpeer.geometry.division import QuadDivision, Site
+from quadpeer.geometry.notation import Position
+from quadpeer.geometry.spaces import Bounds, Space
+from quadpeer.protocol.legitimacy import Edges, problems_of
+from quadpeer.protocol.refs import Ref
+from quadpeer.sim.network import Host
+
+
+class Legitimacy:
+    """Whether a fixed set of peers is in a legitimate state."""
+
+    def __init__(self, space: Space, hosts: Iterable[Host]) -> None:
+        self.hosts = list(hosts)
+        self._sites = [host.site for host in self.hosts]
+        self._index = {host.ref.instance: index for index, host in enumerate(self.hosts)}
+        self.division = QuadDivision(space, self._sites)
+        self._last_offender = 0
+
+    def __call__(self) -> bool:
+        # Starting with the peer that failed last time makes most calls cheap.
+        for offset in range(len(self.hosts)):
+            index = (self._last_offender + offset) % len(self.hosts)
+            if any(self._problems_of(index)):
+                self._last_offender = index
+                return False
+        return True
+
+    def problems(self) -> list[str]:
+        return [line for index in range(len(self.hosts)) for line in self._problems_of(index)]
+
+    def edges(self) -> list[Edges]:
+        return [self._edges_of(index) for index in range(len(self.hosts))]
+
+    def answer_to(self, origin: Host, point: Position) -> Host:
+        """Where SearchQuad ends, over the present edges."""
+        division, at = self.division, self._index[origin.ref.instance]
+        around_target = division.cells_around(point)
+        while area := next((a for a in division.areas(at) if a in around_target), None):
+            edges = (w for w in self._edges_of(at).quad if isinstance(w, int))
+            onward = next((w for w in edges if division.holds(area, w)), None)
+            if onward is None:
+                break
+            at = onward
+        return self.hosts[at]
+
+    def hop_bound(self, point: Position) -> int:
+        """Every hop halves the area that is left, so there are no more hops than cuts."""
+        return len(self.division.cells_around(point)) - 1
+
+    def _problems_of(self, index: int) -> Iterator[str]:
+        return problems_of(self.division, self._sites, index, self._edges_of(index))
+
+    def _edges_of(self, index: int) -> Edges:
+        table = self.hosts[index].core.table
+        left, right = (w and self._identify(w) for w in table.neighbours)
+        return Edges(left, right, [self._identify(w) for w in table.quad.values()])
+
+    def _identify(self, peer: Ref) -> int | str:
+        return self._index.get(peer.instance, peer.name)
+
+
+class Growth:
+    """Lemma 6: Q(v), computed from v and its list neighbours, never loses an area."""
+
+    def __init__(self, space: Space, hosts: Iterable[Host]) -> None:
+        self._space = space
+        self._seen: dict[Host, tuple[set[Site], list[Bounds]]] = {h: (set(), []) for h in hosts}
+        self.violations: list[str] = []
+        self.observe()
+
+    def observe(self) -> None:
+        for host, (old_neighbours, old_areas) in self._seen.items():
+            refs = filter(None, host.core.table.neighbours)
+            neighbours = {Site(w.name, w.position) for w in refs} - {host.site}
+            if neighbours != old_neighbours:
+                division = QuadDivision(self._space, [host.site, *neighbours])
+                areas = [(cell.low, cell.high) for cell in division.areas(0)]
+                if areas[: len(old_areas)] != old_areas:
+                    self.violations.append(f"Q({host.ref.name}) lost an area")
+                self._seen[host] = neighbours, areas

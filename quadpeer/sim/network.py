@@ -1,0 +1,193 @@
+"""The virtual network: delay, reordering, duplication, loss, partitions, stalls and crashes."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import count
+from random import Random
+from typing import Any
+
+from quadpeer.geometry.division import Site
+from quadpeer.geometry.spaces import Space
+from quadpeer.protocol import timing
+from quadpeer.protocol.core import Core, FastCore
+from quadpeer.protocol.events import Departed, Event, Outranked, SeedsDue
+from quadpeer.protocol.messages import Message
+from quadpeer.protocol.refs import ANYONE, Address, Ref
+
+PERIOD = 1.0
+
+
+@dataclass(slots=True, eq=False)
+class Host:
+    core: Core
+    ref: Ref
+    seeds: list[Address] = field(default_factory=list)
+    alive: bool = True
+    stalled_until: float = 0.0
+    alarm: float = math.inf
+
+    @property
+    def fast(self) -> FastCore:
+        assert isinstance(self.core, FastCore), "the paper's protocol has no membership"
+        return self.core
+
+    @property
+    def site(self) -> Site:
+        return Site(self.ref.name, self.ref.position)
+
+
+class Network:
+    def __init__(
+        self,
+        space: Space,
+        seed: int,
+        protocol: type[Core] = FastCore,
+        *,
+        loss: float = 0.0,
+        duplication: float = 0.0,
+        delay: tuple[float, float] = (0.001, 0.005),
+    ) -> None:
+        self.space = space
+        self.protocol = protocol
+        self.loss = loss
+        self.duplication = duplication
+        self.delay = delay
+        self.rng = Random(seed)
+        self.now = 0.0
+        self.messages_sent = 0
+        self.hosts: dict[Address, Host] = {}
+        self.is_cut: Callable[[Address, Address], bool] | None = None
+        self.on_event: Callable[[Host, Event], None] | None = None
+        self.on_send: Callable[[Host, Message], None] | None = None
+        self._queue: list[tuple[float, int, Callable[[Host, Any], None], Host, Any]] = []
+        self._sequence = count()
+        self._addresses = count(1)
+
+    def add(self, site: Site, address: Address | None = None) -> Host:
+        """Start a peer that knows no one. Its two timers tick out of phase with all others."""
+        if address is None:
+            number = next(self._addresses)
+            address = f"10.{number >> 16}.{number >> 8 & 255}.{number & 255}", 7420
+        key = self.space.peer_key(site.position, site.name)
+        ref = Ref(key, self.rng.randrange(1, 1 << 63), site.name, site.position, address)
+        core = self.protocol(ref, self.space.bits, PERIOD, self.rng, self.now)
+        self.hosts[address] = host = Host(core, ref)
+        for timeout in (core.list_timeout, core.quad_timeout):
+            self._schedule(self.now + self.rng.random(), self._tick, host, timeout)
+        return host
+
+    def join(self, host: Host, seeds: Iterable[Host]) -> None:
+        with self.driving(host) as core:
+            if isinstance(core, FastCore):
+                host.seeds = [seed.ref.address for seed in seeds]
+                core.joining.begin(may_found=False)
+            else:
+                for seed in seeds:
+                    core.build_list.linearize(seed.ref)
+
+    def leave(self, host: Host) -> None:
+        with self.driving(host):
+            host.fast.leaving.begin()
+
+    def crash(self, host: Host) -> None:
+        host.alive = False
+        del self.hosts[host.ref.address]
+
+    def place_in_channel(self, host: Host, message: Message, delay: float) -> None:
+        """A message that is already on its way, and so cannot be lost."""
+        self._schedule(self.now + delay, self._receive, host, message)
+
+    def later(self, delay: float, host: Host, action: Callable[[Host], None]) -> None:
+        self._schedule(self.now + delay, lambda host, _: action(host), host, None)
+
+    @contextmanager
+    def driving(self, host: Host) -> Iterator[Core]:
+        """For calling into a core from outside, as an application would."""
+        host.core.advance(self.now)
+        yield host.core
+        host.core.settle()
+        self._flush(host)
+
+    def run(self, periods: float) -> None:
+        end, queue, pop = self.now + periods, self._queue, heapq.heappop
+        while queue and queue[0][0] <= end:
+            self.now, _, action, host, argument = pop(queue)
+            if not host.alive:
+                continue
+            if host.stalled_until > self.now:
+                self._schedule(host.stalled_until, action, host, argument)
+            else:
+                action(host, argument)
+        self.now = end
+
+    def run_until(self, done: Callable[[], bool], limit: float, step: float = 0.1) -> float | None:
+        """The periods that it took, or None if the limit came first."""
+        for steps in range(math.ceil(limit / step) + 1):
+            if done():
+                return round(steps * step, 6)
+            self.run(step)
+        return None
+
+    def _schedule(
+        self, time: float, action: Callable[[Host, Any], None], host: Host, argument: Any
+    ) -> None:
+        heapq.heappush(self._queue, (time, next(self._sequence), action, host, argument))
+
+    def _receive(self, host: Host, message: Message) -> None:
+        host.core.receive(message, self.now)
+        self._flush(host)
+
+    def _tick(self, host: Host, timeout: Callable[[float], None]) -> None:
+        timeout(self.now)
+        self._schedule(self.now + timing.next_tick(PERIOD, self.rng), self._tick, host, timeout)
+        self._flush(host)
+
+    def _wake(self, host: Host, alarm: float) -> None:
+        if alarm != host.alarm:
+            return
+        host.alarm = math.inf
+        if host.core.context.alarm <= self.now:
+            host.core.wake(self.now)
+        self._flush(host)
+
+    def _flush(self, host: Host) -> None:
+        context = host.core.context
+        if context.events:
+            events, context.events = context.events, []
+            for event in events:
+                self._handle(host, event)
+        if context.outbox:
+            self._transmit(host, context.outbox)
+            context.outbox.clear()
+        if context.alarm < host.alarm:
+            host.alarm = context.alarm
+            self._schedule(max(host.alarm, self.now), self._wake, host, host.alarm)
+
+    def _handle(self, host: Host, event: Event) -> None:
+        if self.on_event:
+            self.on_event(host, event)
+        if type(event) is SeedsDue:
+            for seed in host.seeds:
+                host.fast.joining.knock(seed)
+        elif isinstance(event, Departed | Outranked) and host.alive:
+            self.crash(host)
+
+    def _transmit(self, sender: Host, outbox: list[tuple[Address, int, Message]]) -> None:
+        random, (shortest, longest) = self.rng.random, self.delay
+        self.messages_sent += len(outbox)
+        for address, instance, message in outbox:
+            if self.on_send:
+                self.on_send(sender, message)
+            host = self.hosts.get(address)
+            if host is None or (instance != host.ref.instance and instance != ANYONE):
+                continue
+            if self.loss and random() < self.loss:
+                continue
+            if self.is_cut and self.is_cut(sender.ref.address, address):
+                continue
+            for _ in range(2 if self.duplication and random() < self.duplication else 1):
+                arrival = self.now + shortest + (longest - shortest) * random()
+                self._schedule(arrival, self._receive, host, message)

@@ -1,0 +1,15 @@
+"""Random positions."""
+
+from random import Random
+
+from quadpeer.geometry.division import Site
+from quadpeer.geometry.notation import Position
+from quadpeer.geometry.spaces import Space
+
+
+def random_position(space: Space, rng: Random) -> Position:
+    return tuple(rng.uniform(low, high) for low, high in zip(space.low, space.high, strict=True))
+
+
+def random_sites(space: Space, count: int, rng: Random) -> list[Site]:
+    return [Site(f"p{number}", random_position(space, rng)) for number in range(count)]

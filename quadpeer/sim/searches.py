@@ -1,0 +1,119 @@
+"""Searches in the simulator, and the checker of geographic monotonic searchability."""
+
+import math
+from dataclasses import dataclass, field
+
+from quadpeer.geometry.notation import Position, format_position
+from quadpeer.geometry.regions import Region
+from quadpeer.protocol.messages import Found
+from quadpeer.protocol.refs import Ref, Tags, same
+from quadpeer.protocol.region_query import Answer
+from quadpeer.sim.checkers import Legitimacy
+from quadpeer.sim.network import Host, Network
+from quadpeer.sim.placement import random_position
+
+TIMEOUT = 5.0  # the daemon's default, at the default period
+_PATIENT_TIMEOUT = 60.0  # so that packet loss alone never looks like a violation
+
+
+@dataclass(slots=True)
+class Outcome:
+    started_at: float
+    ended_at: float = math.inf
+    found: Found | None = None
+    path: list[Ref] = field(default_factory=list)
+
+    @property
+    def is_over(self) -> bool:
+        return self.ended_at < math.inf
+
+    def reached(self, host: Host) -> bool:
+        return self.found is not None and same(self.found.peer, host.ref)
+
+
+def search(
+    network: Network,
+    origin: Host,
+    target: Position,
+    *,
+    timeout: float = TIMEOUT,
+    trace: bool = False,
+) -> Outcome:
+    """Start a search. The outcome is filled in as the network runs."""
+    outcome, space = Outcome(network.now), network.space
+
+    def done(found: Found | None, path: list[Ref]) -> None:
+        outcome.ended_at, outcome.found, outcome.path = network.now, found, path
+
+    with network.driving(origin) as core:
+        core.lookups.start(space.point_key(target), space.position_bits, timeout, done, trace)
+    return outcome
+
+
+def finish(network: Network, outcomes: list[Outcome]) -> None:
+    unfinished = list(outcomes)
+
+    def all_over() -> bool:
+        while unfinished and unfinished[-1].is_over:
+            unfinished.pop()
+        return not unfinished
+
+    network.run_until(all_over, _PATIENT_TIMEOUT + 1, step=0.02)
+
+
+def ask(
+    network: Network,
+    origin: Host,
+    region: Region,
+    k: int | None = None,
+    tags: Tags | None = None,
+    timeout: float = TIMEOUT,
+) -> Answer:
+    """Run a region query to its end."""
+    answers: list[Answer] = []
+    with network.driving(origin):
+        origin.fast.visits.start(region, tags or {}, k, timeout, answers.append)
+    network.run_until(lambda: bool(answers), timeout + 1, step=0.002)
+    return answers[0]
+
+
+class Monotonicity:
+    """Definition 3: once a search has had the answer that it will have in the legitimate state,
+    every search begun later from the same peer for the same point has that answer too."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._history: dict[tuple[Host, Position], list[Outcome]] = {}
+
+    def watch(self, hosts: list[Host], pairs: int) -> None:
+        """Add random searches to repeat: half for a peer, half for an arbitrary point."""
+        rng = self._network.rng
+        for pair in range(pairs):
+            if pair % 2:
+                target = random_position(self._network.space, rng)
+            else:
+                target = rng.choice(hosts).ref.position
+            self._history.setdefault((rng.choice(hosts), target), [])
+
+    def repeat(self) -> None:
+        for (origin, target), outcomes in self._history.items():
+            if sum(not outcome.is_over for outcome in outcomes[-8:]) < 8:
+                outcomes.append(search(self._network, origin, target, timeout=_PATIENT_TIMEOUT))
+
+    def verdict(self, *final: Legitimacy) -> tuple[int, list[str]]:
+        """How many searches were bound by an earlier success, and those that broke the bond."""
+        finish(self._network, [o for outcomes in self._history.values() for o in outcomes])
+        component = {host: legitimacy for legitimacy in final for host in legitimacy.hosts}
+        checked, violations = 0, []
+        for (origin, target), outcomes in self._history.items():
+            due = component[origin].answer_to(origin, target)
+            worked_at = min((o.ended_at for o in outcomes if o.reached(due)), default=math.inf)
+            for outcome in (o for o in outcomes if o.started_at > worked_at):
+                checked += 1
+                if not outcome.reached(due):
+                    got = outcome.found.peer.name if outcome.found else "no answer"
+                    violations.append(
+                        f"{origin.ref.name} found {due.ref.name} for {format_position(target)} at "
+                        f"{worked_at:.3f}, and {got} at {outcome.started_at:.3f}"
+                    )
+        return checked, violations
