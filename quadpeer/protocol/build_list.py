@@ -46,10 +46,13 @@ class BuildList:
             for side in misplaced:
                 self._table.set_neighbour(side, None)
             for w in misplaced.values():
-                self.linearize(w)
+                self._relinearize(w)
 
     def adopt(self, side: int, w: Ref) -> None:
         self._table.set_neighbour(side, w)
+
+    def _relinearize(self, w: Ref) -> None:
+        self.linearize(w)
 
     def _delegate(self, w: Ref, neighbour: Ref) -> None:
         self._courier.deliver(neighbour, Linearize(w))

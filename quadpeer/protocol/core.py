@@ -61,7 +61,7 @@ class Core:
             m.Found: self.lookups.on_found,
             m.Hop: self.lookups.on_hop,
             m.Parcel: self._on_parcel,
-            m.Ack: lambda ack: self.courier.acknowledge(ack.ticket) and None,
+            m.Ack: self._on_ack,
         }
 
     def _rules(self) -> tuple[BuildList, BuildQuadTree, SearchQuad]:
@@ -121,6 +121,9 @@ class Core:
         if self.courier.accept(parcel):
             self._handle(parcel.content)
 
+    def _on_ack(self, ack: m.Ack) -> None:
+        self.courier.acknowledge(ack.ticket)
+
     def _on_bounce(self, to: Ref, content: m.Content) -> None:
         match content:
             case m.Linearize() | m.QLinearize(step=m.Step.CHOOSE):
@@ -156,7 +159,6 @@ class FastCore(Core):
         self.delivery = Delivery(context)
         self._handlers |= {
             m.QLinearize: self._on_q_linearize,
-            m.Ack: self._on_ack,
             m.Ping: self._on_ping,
             m.Pong: self._on_ping,
             m.Inquiry: self.detector.on_inquiry,
@@ -207,6 +209,12 @@ class FastCore(Core):
         else:
             self.quad_tree.poll()
             self.joining.poll()
+
+    def shed(self, parcel: m.Parcel | None) -> None:
+        """The driver drops a query for lack of time. Its parcel must not be sent again and again."""
+        self.detector.excuse_everyone()
+        if parcel:
+            self.courier.accept(parcel)
 
     def _heard(self, sender: Ref) -> None:
         """The sender has spoken for itself."""

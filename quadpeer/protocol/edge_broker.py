@@ -43,10 +43,11 @@ class EdgeBroker:
         self._followers = followers
         self._graveyard = graveyard
 
-    def request(self, level: int) -> None:
+    def request(self, level: int, *, careful: bool) -> None:
+        """As with a search, a careful request has every hop acknowledged."""
         me = self._context.me
         avoid = self._graveyard.latest_in(Area.beside(me.key, level, self._context.bits))
-        self.route(me, QLinearize(Step.CHOOSE, me, 1 << level, avoid=avoid))
+        self.route(me, QLinearize(Step.CHOOSE, me, 1 << level, careful=careful, avoid=avoid))
 
     def route(self, asker: Ref, request: QLinearize) -> None:
         level, shared = request.areas.bit_length() - 1, self._table.level(asker.key)
@@ -61,11 +62,11 @@ class EdgeBroker:
         me, table = self._context.me, self._table
         area = Area.beside(me.key, level, self._context.bits)
         if hop := self.router.towards(area, request.avoid):
-            self._courier.deliver(hop, request)
+            self._send(hop, request, request)
         elif asker.instance != me.instance and self.router.is_vacant(area):
             across = table.neighbours[table.side(area.first)]
             vacant = QLinearize(Step.VACANT, me, hints=(across,) if across else ())
-            self._courier.deliver(asker, vacant)
+            self._send(asker, vacant, request)
         else:
             self._list.linearize(asker)  # the list is being repaired here; it will ask again
 
@@ -81,13 +82,19 @@ class EdgeBroker:
             for depth in sorted(deeper):
                 closer = differing >> (context.bits - depth - 1) & 1
                 if closer and self.router.usable(deeper[depth], request.avoid):
-                    self._courier.deliver(deeper[depth], request)
+                    self._send(deeper[depth], request, request)
                     return
         if request.passes < PASSES and self._followers.count_beside(asker) >= CROWD:
             others = [w for w in deeper.values() if self.router.usable(w, request.avoid)]
             if others:
                 passed_on = replace(request, passes=request.passes + 1)
-                self._courier.deliver(context.rng.choice(others), passed_on)
+                self._send(context.rng.choice(others), passed_on, request)
                 return
         self._followers.register(asker)
-        self._courier.deliver(asker, QLinearize(Step.ANSWER, context.me))
+        self._send(asker, QLinearize(Step.ANSWER, context.me), request)
+
+    def _send(self, to: Ref, message: QLinearize, request: QLinearize) -> None:
+        if request.careful:
+            self._courier.deliver(to, message)
+        else:
+            self._context.send(to, message)

@@ -2,8 +2,8 @@
 
 - A reference that passes becomes the *contact* for its area, if the area has no reference yet.
 - Linearize(w) goes to the known peer closest to w that does not overshoot it, not just next door.
-- A new neighbour is greeted at once, and is offered one quad edge. When two overlays meet, that
-  starts the merge at many places.
+- A new neighbour is greeted at once. A settled peer also offers it one quad edge: when two
+  overlays meet, that starts the merge at many places.
 - One heartbeat a period to each neighbour is the paper's Linearize and QLinearize together, and
   asks for all missing areas.
 
@@ -12,7 +12,7 @@ delegated over a contact stays connected to the peer that delegated it.
 """
 
 from quadpeer import limits
-from quadpeer.protocol import twins
+from quadpeer.protocol import timing, twins
 from quadpeer.protocol.build_list import BuildList
 from quadpeer.protocol.context import Context
 from quadpeer.protocol.courier import Courier
@@ -63,11 +63,12 @@ class FastList(BuildList):
         context, table = self._context, self._table
         flank, old = table.flanks[side], table.neighbours[side]
         self._keep_spares(side, w, (old, *flank.spares) if old else flank.spares)
+        was_settled = context.now - table.changed_at > timing.SETTLED * context.period
         super().adopt(side, w)
         context.wake_by(context.now + context.retry)
         if context.state is not State.LEAVING:
             self._send_heartbeat(side)
-            if table.quad:
+            if was_settled and table.quad:
                 self._courier.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
 
     def on_heartbeat(self, sender: Ref, heartbeat: QLinearize) -> None:
@@ -100,6 +101,10 @@ class FastList(BuildList):
                 self._courier.deliver(w, Linearize(me))
             return False
         return True
+
+    def _relinearize(self, w: Ref) -> None:
+        self._graveyard.revive(w)  # a tombstone for a neighbour is corrupt state too
+        self.linearize(w)
 
     def _delegate(self, w: Ref, neighbour: Ref) -> None:
         super()._delegate(w, self._router.closest_before(w.key) or neighbour)

@@ -95,17 +95,18 @@ class FastQuadTree(BuildQuadTree):
             self._waiting_since = math.inf
             return
         self._waiting_since = min(self._waiting_since, context.now)
-        repairing = table.doubts and context.state is not State.JOINING
+        repairing = table.doubts != 0 and context.state is not State.JOINING
         calm_at = table.changed_at + timing.CALM * context.period
         patience_ends = self._waiting_since + timing.CHOICE_WAIT_MAX * context.period
         if not repairing and not context.is_due(min(calm_at, patience_ends)):
             return
+        self.consistency_check()
         for level in self._levels_to_explore():
             asked_at = self._asked_at.get(level, -math.inf)
             if context.is_due(asked_at + timing.CHOICE_RETRY * context.retry):
                 self._asked_at[level] = context.now
                 context.wake_by(context.now + timing.CHOICE_RETRY * context.retry)
-                self._broker.request(level)
+                self._broker.request(level, careful=repairing or asked_at > -math.inf)
 
     def _levels_to_explore(self) -> list[int]:
         """Each with a contact, and the nearest doubt on each side: one gap may settle many."""

@@ -35,6 +35,7 @@ class QLinearize:
     areas: int = 0
     hints: tuple[Ref, ...] = ()
     passes: int = 0
+    careful: bool = False
     avoid: tuple[int, ...] = ()
 
 

@@ -1,7 +1,7 @@
 """References: what one peer knows of another."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from quadpeer.geometry.notation import Position
@@ -22,11 +22,11 @@ class Ref:
     name: str
     position: Position
     address: Address
+    size: int = field(init=False, repr=False)  # an upper bound on its bytes in a message
 
-    @property
-    def size(self) -> int:
-        """An upper bound on its bytes in a message."""
-        return 23 + len(self.name.encode()) + 9 * len(self.position) + len(self.address[0]) + 2
+    def __post_init__(self) -> None:
+        size = 25 + len(self.name.encode()) + 9 * len(self.position) + len(self.address[0])
+        object.__setattr__(self, "size", size)
 
 
 def same(a: Ref | None, b: Ref) -> bool:

@@ -64,6 +64,9 @@ class Repair:
             return
         self._graveyard.bury(leaver, said_farewell=True, successor=leave.successor)
         level = table.level(leaver.key)
+        side = table.side(leaver.key)
+        if same(table.neighbours[side], leaver) and leave.successor is None:
+            table.flanks[side].spares = ()  # it was the end of the list, so they have left too
         self._remove(leaver, self._graveyard.first_unburied(leave.successor))
         if (w := leave.replacement) and table.doubts >> level & 1 and w not in self._graveyard:
             self._list.learn(w)

@@ -55,7 +55,8 @@ class Table:
     @property
     def depth(self) -> int:
         """The number of areas in Q(v), by QuadDivision({v, left, right}). A(v) is the rest."""
-        return max((self.level(w.key) + 1 for w in self.neighbours if w), default=0)
+        left, right = self.neighbours
+        return 1 + max(self.level(left.key) if left else -1, self.level(right.key) if right else -1)
 
     @property
     def alone(self) -> bool:

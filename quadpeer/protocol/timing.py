@@ -9,6 +9,7 @@ SILENCE = 1.25  # a list neighbour is suspected after one missed heartbeat, jitt
 STALL = 0.25  # a timer this late means that this peer was not running
 CALM = 0.15  # without a list change, before quad edges are chosen
 CALM_TO_JOIN = 0.3  # longer, so that the neighbours have announced the joiner by then
+SETTLED = 0.5
 CHOICE_WAIT_MAX = 1.5
 FOUNDING_WAIT = 2.0
 KNOCK_BACKOFF = (0.25, 4.0)

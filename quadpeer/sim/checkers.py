@@ -56,7 +56,7 @@ class Legitimacy:
 
     def _edges_of(self, index: int) -> Edges:
         table = self.hosts[index].core.table
-        left, right = (w and self._identify(w) for w in table.neighbours)
+        left, right = (self._identify(w) if w else None for w in table.neighbours)
         return Edges(left, right, [self._identify(w) for w in table.quad.values()])
 
     def _identify(self, peer: Ref) -> int | str:

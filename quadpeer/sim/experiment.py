@@ -15,7 +15,7 @@ from quadpeer.sim.starts import STARTS
 PROTOCOLS: dict[str, type[Core]] = {"fast": FastCore, "paper": Core}
 
 _WATCHED_PAIRS = 64
-_SETTLING_PERIODS, _IDLE_PERIODS = 2, 8
+_SETTLING_PERIODS, _IDLE_PERIODS = 2, 5
 _SEARCHES_MIN, _SEARCHES_MAX, _SEARCH_BATCH = 1000, 20_000, 1000
 
 

@@ -1,13 +1,13 @@
 """The virtual network: delay, reordering, duplication, loss, partitions, stalls and crashes."""
 
-import heapq
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from random import Random
-from typing import Any
+from typing import Any, TypeAlias
 
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space
@@ -18,6 +18,10 @@ from quadpeer.protocol.messages import Message
 from quadpeer.protocol.refs import ANYONE, Address, Ref
 
 PERIOD = 1.0
+# The clock moves in whole instants, so that the queue is a calendar, which needs no sorting.
+_INSTANTS_PER_PERIOD = 4096
+
+_Action: TypeAlias = Callable[["Host", Any], None]
 
 
 @dataclass(slots=True, eq=False)
@@ -54,7 +58,8 @@ class Network:
         self.protocol = protocol
         self.loss = loss
         self.duplication = duplication
-        self.delay = delay
+        self._delay_min = _instants(delay[0])
+        self._delay_spread = _instants(delay[1]) - self._delay_min
         self.rng = Random(seed)
         self.now = 0.0
         self.messages_sent = 0
@@ -62,8 +67,8 @@ class Network:
         self.is_cut: Callable[[Address, Address], bool] | None = None
         self.on_event: Callable[[Host, Event], None] | None = None
         self.on_send: Callable[[Host, Message], None] | None = None
-        self._queue: list[tuple[float, int, Callable[[Host, Any], None], Host, Any]] = []
-        self._sequence = count()
+        self._instant = 0
+        self._calendar: defaultdict[int, list[tuple[_Action, Host, Any]]] = defaultdict(list)
         self._addresses = count(1)
 
     def add(self, site: Site, address: Address | None = None) -> Host:
@@ -112,16 +117,15 @@ class Network:
         self._flush(host)
 
     def run(self, periods: float) -> None:
-        end, queue, pop = self.now + periods, self._queue, heapq.heappop
-        while queue and queue[0][0] <= end:
-            self.now, _, action, host, argument = pop(queue)
-            if not host.alive:
-                continue
-            if host.stalled_until > self.now:
-                self._schedule(host.stalled_until, action, host, argument)
-            else:
-                action(host, argument)
-        self.now = end
+        calendar = self._calendar
+        for instant in range(self._instant, self._instant + _instants(periods) + 1):
+            self._instant, self.now = instant, instant / _INSTANTS_PER_PERIOD
+            while instant in calendar:
+                for action, host, argument in calendar.pop(instant):
+                    if host.stalled_until > self.now:
+                        self._schedule(host.stalled_until, action, host, argument)
+                    elif host.alive:
+                        action(host, argument)
 
     def run_until(self, done: Callable[[], bool], limit: float, step: float = 0.1) -> float | None:
         """The periods that it took, or None if the limit came first."""
@@ -131,10 +135,8 @@ class Network:
             self.run(step)
         return None
 
-    def _schedule(
-        self, time: float, action: Callable[[Host, Any], None], host: Host, argument: Any
-    ) -> None:
-        heapq.heappush(self._queue, (time, next(self._sequence), action, host, argument))
+    def _schedule(self, time: float, action: _Action, host: Host, argument: Any) -> None:
+        self._calendar[_instants(time)].append((action, host, argument))
 
     def _receive(self, host: Host, message: Message) -> None:
         host.core.receive(message, self.now)
@@ -176,18 +178,25 @@ class Network:
             self.crash(host)
 
     def _transmit(self, sender: Host, outbox: list[tuple[Address, int, Message]]) -> None:
-        random, (shortest, longest) = self.rng.random, self.delay
+        random, receive = self.rng.random, self._receive
         self.messages_sent += len(outbox)
         for address, instance, message in outbox:
             if self.on_send:
                 self.on_send(sender, message)
             host = self.hosts.get(address)
-            if host is None or (instance != host.ref.instance and instance != ANYONE):
+            if (
+                host is None
+                or (instance != host.ref.instance and instance != ANYONE)
+                or (self.loss and random() < self.loss)
+                or (self.is_cut and self.is_cut(sender.ref.address, address))
+            ):
                 continue
-            if self.loss and random() < self.loss:
-                continue
-            if self.is_cut and self.is_cut(sender.ref.address, address):
-                continue
-            for _ in range(2 if self.duplication and random() < self.duplication else 1):
-                arrival = self.now + shortest + (longest - shortest) * random()
-                self._schedule(arrival, self._receive, host, message)
+            arrival = self._instant + self._delay_min + int(self._delay_spread * random())
+            self._calendar[arrival].append((receive, host, message))
+            if self.duplication and random() < self.duplication:
+                again = arrival + int(self._delay_spread * random())
+                self._calendar[again].append((receive, host, message))
+
+
+def _instants(periods: float) -> int:
+    return math.ceil(periods * _INSTANTS_PER_PERIOD)

@@ -118,8 +118,9 @@ def _by_quad_edge(network: Network, host: Host, other: Host) -> None:
 def _by_message(network: Network, host: Host, other: Host) -> None:
     rng = network.rng
     step = rng.choice([step for step in Step if step is not Step.HINT])
-    false_request = QLinearize(step, other.ref, 1 << rng.randrange(8))
-    network.place_in_channel(host, rng.choice([Linearize(other.ref), false_request]), rng.random())
+    false_request = QLinearize(step, other.ref, 1 << rng.randrange(8), careful=True)
+    message = Linearize(other.ref) if rng.random() < 0.5 else false_request
+    network.place_in_channel(host, message, rng.random())
 
 
 _LINKS: list[Link] = [_by_list_edge, _by_quad_edge, _by_message]
