@@ -211,7 +211,7 @@ class FastCore(Core):
             self.joining.poll()
 
     def shed(self, parcel: m.Parcel | None) -> None:
-        """The driver drops a query for lack of time. Its parcel must not be sent again and again."""
+        """The driver drops a query for lack of time. Unacknowledged, it would come again."""
         self.detector.excuse_everyone()
         if parcel:
             self.courier.accept(parcel)

@@ -7,6 +7,7 @@ It goes when every farewell is acknowledged and no one has turned to it for a wh
 
 import math
 
+from quadpeer import limits
 from quadpeer.protocol import timing
 from quadpeer.protocol.context import Context
 from quadpeer.protocol.courier import Courier
@@ -32,10 +33,11 @@ class Leaving:
     def begin(self) -> None:
         context = self._context
         context.become(State.LEAVING)
-        allowance = min(timing.LEAVE_DEADLINE * context.period, timing.LEAVE_SECONDS_MAX)
+        allowance = min(timing.LEAVE_DEADLINE * context.period, limits.LEAVE_SECONDS)
         self._deadline = context.now + allowance
         for follower in self._followers:
             self._courier.deliver(follower, self._farewell(follower))
+        context.wake_by(context.now)
         self.poll()
 
     def turn_away(self, peer: Ref) -> None:

@@ -26,7 +26,6 @@ LINGER = 4
 PINGS_TO_SHUN = 7
 PINGS_TO_EVICT = 24
 
-LEAVE_SECONDS_MAX = 10.0
 _RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks like loss
 
 

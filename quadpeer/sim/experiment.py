@@ -43,12 +43,14 @@ def simulate(
     seed: int = 0,
     limit: float | None = None,
     observe: Callable[[float, Legitimacy], None] = lambda periods, state: None,
+    report: Callable[[str], None] = lambda progress: None,
     step: float = 0.1,
 ) -> Figures:
     """`observe` is shown the overlay after every `step` periods, until it is legitimate."""
     network = Network(space, seed, PROTOCOLS[protocol], loss=loss)
     hosts = [network.add(site) for site in sites]
     legitimacy = Legitimacy(space, hosts)
+    report("preparing the start")
     STARTS[start](network, hosts)
     began_at, sent_before = network.now, network.messages_sent
     monotonicity = Monotonicity(network)
@@ -56,6 +58,7 @@ def simulate(
 
     def is_done() -> bool:
         observe(network.now - began_at, legitimacy)
+        report(f"stabilizing, period {network.now - began_at:.1f}")
         monotonicity.repeat()
         return legitimacy()
 
@@ -63,10 +66,13 @@ def simulate(
     periods = network.run_until(is_done, limit, step)
     messages = network.messages_sent - sent_before
     for _ in range(4 * _SETTLING_PERIODS):
+        report("checking that searches keep working")
         monotonicity.repeat()
         network.run(0.25)
     checked, violations = monotonicity.verdict(legitimacy)
+    report("counting idle messages")
     idle = idle_rate(network)
+    report("measuring searches")
     hops_mean, hops_max, busiest_share = search_load(network, hosts)
     return Figures(
         peers=len(hosts),

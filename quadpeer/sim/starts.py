@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import TypeAlias
 
 from quadpeer.protocol.core import FastCore
@@ -27,7 +28,7 @@ def random_tree(network: Network, hosts: list[Host]) -> None:
 
 def line(network: Network, hosts: list[Host]) -> None:
     hosts = network.rng.sample(hosts, len(hosts))
-    for seed, host in zip(hosts, hosts[1:], strict=False):
+    for seed, host in pairwise(hosts):
         _join_within_a_period(network, host, seed)
 
 

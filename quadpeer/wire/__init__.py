@@ -1,0 +1,35 @@
+"""Bytes to messages and back: msgpack, validation, framing and encryption. See docs/wire.md."""
+
+VERSION = 1
+
+# 0xc1 is the one byte that msgpack never uses.
+SEALED = b"\xc1\x01"
+# These show whether UDP gets through, and need no key or cluster name.
+UDP_TEST = b"\xc1?"
+UDP_TEST_REPLY = b"\xc1!"
+
+
+class Rejected(Exception):
+    """The other side sent something unusable. `counter` names the kind; the text, the cause."""
+
+    counter = "malformed"
+
+
+class Foreign(Rejected):
+    """It belongs to another cluster, space or wire version."""
+
+    counter = "foreign"
+
+
+class WrongKey(Rejected):
+    counter = "wrong_key"
+
+
+class Replayed(Rejected):
+    counter = "replayed"
+
+
+class Misaddressed(Rejected):
+    """It is for another instance, such as the one that had this address before."""
+
+    counter = "misaddressed"

@@ -1,0 +1,134 @@
+"""How each kind of field is written and checked. A reader raises ValueError or TypeError."""
+
+import math
+from collections.abc import Callable
+from ipaddress import ip_address
+from typing import Any, NamedTuple
+
+import msgpack
+
+from quadpeer import limits
+from quadpeer.geometry.spaces import Space
+from quadpeer.protocol.refs import Ref, Tags
+from quadpeer.wire.values import check_name, check_payload, check_tags
+
+_HOST_CHARACTERS = 45
+
+
+class Field(NamedTuple):
+    read: Callable[[Any], Any]
+    write: Callable[[Any], Any] | None = None  # None: msgpack takes the value as it is
+
+
+def integer(highest: int) -> Field:
+    def read(value: Any) -> int:
+        if type(value) is not int or not 0 <= value <= highest:
+            raise ValueError(f"expected an integer from 0 to {highest}")
+        return value
+
+    return Field(read)
+
+
+def big_integer(size: int) -> Field:
+    """msgpack's integers stop at 64 bits, so keys and masks travel as big-endian bytes."""
+
+    def read(value: Any) -> int:
+        if type(value) is not bytes or len(value) > size:
+            raise ValueError(f"expected at most {size} bytes")
+        return int.from_bytes(value)
+
+    return Field(read, lambda number: number.to_bytes((number.bit_length() + 7) // 8))
+
+
+def optional(field: Field) -> Field:
+    read, write = field
+    return Field(
+        lambda value: None if value is None else read(value),
+        write and (lambda value: None if value is None else write(value)),
+    )
+
+
+def several(field: Field, most: int) -> Field:
+    read, write = field
+
+    def read_all(values: Any) -> tuple[Any, ...]:
+        if type(values) is not tuple or len(values) > most:
+            raise ValueError(f"expected an array of at most {most}")
+        return values and tuple(map(read, values))
+
+    return Field(read_all, write and (lambda values: [write(value) for value in values]))
+
+
+def _read_flag(value: Any) -> bool:
+    if type(value) is not bool:
+        raise ValueError("expected true or false")
+    return value
+
+
+def _read_seconds(value: Any) -> float:
+    if type(value) is not float or not math.isfinite(value):
+        raise ValueError("expected a finite float")
+    return value
+
+
+def _read_tags(value: Any) -> Tags:
+    return {} if value == {} else check_tags(value)
+
+
+def _read_payload(value: Any) -> bytes:
+    if type(value) is not bytes:
+        raise ValueError("expected bytes")
+    return check_payload(value)
+
+
+ID = integer((1 << 64) - 1)
+FLAG = Field(_read_flag)
+SECONDS = Field(_read_seconds)
+TAGS = Field(_read_tags)
+PAYLOAD = Field(_read_payload)
+_PORT = integer(65535)
+
+
+class References:
+    """A reference travels as msgpack inside a byte string, and never with its key.
+
+    Checking one and deriving its key costs more than the rest of a message, so those seen lately
+    are kept by their bytes. Nothing routes by them.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._by_bytes: dict[bytes, Ref] = {}
+        self._by_ref: dict[Ref, bytes] = {}
+
+    def read(self, data: Any) -> Ref:
+        return self._by_bytes.get(data) or self._keep(self._unpack(data), data)
+
+    def write(self, ref: Ref) -> bytes:
+        data = self._by_ref.get(ref)
+        if data is None:
+            data = msgpack.packb((ref.instance, ref.name, ref.position, *ref.address))
+            self._keep(ref, data)
+        return data
+
+    def _keep(self, ref: Ref, data: bytes) -> Ref:
+        if len(self._by_bytes) + len(self._by_ref) >= 2 * limits.DECODED_REFERENCES:
+            self._by_bytes.clear()
+            self._by_ref.clear()
+        # A longer one has fields of a later version. Passing them on could overfill a datagram.
+        if len(data) + 3 <= ref.size:
+            self._by_ref[ref] = data
+        self._by_bytes[data] = ref
+        return ref
+
+    def _unpack(self, data: Any) -> Ref:
+        instance, name, position, host, port, *_ = msgpack.unpackb(data, use_list=False)
+        if type(position) is not tuple or any(type(x) is not float for x in position):
+            raise ValueError("a position must be an array of floats")
+        if type(host) is not str or len(host) > _HOST_CHARACTERS or "%" in host:
+            raise ValueError("a host must be an IP address")
+        ip = ip_address(host)
+        if ip.is_unspecified or ip.is_multicast or not _PORT.read(port) or not ID.read(instance):
+            raise ValueError("a reference must name one peer")
+        key = self._space.peer_key(self._space.position(position), check_name(name))
+        return Ref(key, instance, name, position, (host, port))

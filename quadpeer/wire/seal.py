@@ -1,0 +1,112 @@
+"""Authenticated encryption, with AES-256-GCM and HKDF from `cryptography`.
+
+A cluster key never encrypts anything. Each sender draws a random 128-bit salt, derives a session
+key from it, and counts its nonces from zero. So nonces are unique across peers and restarts with
+no stored state, and a recipient can tell a repeat from its counter.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from quadpeer import limits
+from quadpeer.wire import SEALED, Rejected, Replayed, WrongKey
+
+SALT_BYTES = 16
+_NONCE_BYTES = 12
+_SESSION_END = len(SEALED) + SALT_BYTES
+_NONCE_END = _SESSION_END + _NONCE_BYTES
+_WINDOW = 1024
+_WINDOW_MASK = (1 << _WINDOW) - 1
+
+
+def _derive(key: bytes, salt: bytes, purpose: bytes) -> AESGCM:
+    return AESGCM(HKDF(SHA256(), 32, salt, b"quadpeer 1 " + purpose).derive(key))
+
+
+@dataclass(slots=True)
+class _Session:
+    key: bytes
+    cipher: AESGCM
+    highest: int = 0
+    seen: int = 0  # bit i: the counter `highest - i` has been accepted
+
+
+class DatagramSeal:
+    """Seals with the first key, and opens with any."""
+
+    def __init__(self, keys: Sequence[bytes]) -> None:
+        self._sessions: dict[bytes, _Session] = {}
+        self.use(keys)
+
+    def use(self, keys: Sequence[bytes]) -> None:
+        self._keys = keys
+        self._sessions = {head: s for head, s in self._sessions.items() if s.key in keys}
+        self._head = SEALED + os.urandom(SALT_BYTES)
+        self._encrypt = _derive(keys[0], self._head, b"datagram").encrypt
+        self._counter = 0
+
+    def seal(self, data: bytes) -> bytes:
+        self._counter += 1
+        nonce = self._counter.to_bytes(_NONCE_BYTES)
+        return self._head + nonce + self._encrypt(nonce, data, None)
+
+    def open(self, datagram: bytes) -> bytes:
+        head, nonce = datagram[:_SESSION_END], datagram[_SESSION_END:_NONCE_END]
+        session = self._sessions.get(head) or self._new_session(datagram)
+        try:
+            data = session.cipher.decrypt(nonce, datagram[_NONCE_END:], None)
+        except (InvalidTag, ValueError):
+            raise Rejected("the datagram was altered") from None
+        ahead = int.from_bytes(nonce) - session.highest
+        if ahead > 0:
+            session.seen = (session.seen << ahead) & _WINDOW_MASK | 1 if ahead < _WINDOW else 1
+            session.highest += ahead
+        elif -ahead >= _WINDOW or session.seen >> -ahead & 1:
+            raise Replayed("the datagram has been here before, or is far too late")
+        else:
+            session.seen |= 1 << -ahead
+        return data
+
+    def _new_session(self, datagram: bytes) -> _Session:
+        if not datagram.startswith(SEALED) or len(datagram) <= _NONCE_END:
+            raise WrongKey("the sender has no key, or is not a quadpeer")
+        head = datagram[:_SESSION_END]
+        for key in self._keys:
+            cipher = _derive(key, head, b"datagram")
+            try:
+                cipher.decrypt(datagram[_SESSION_END:_NONCE_END], datagram[_NONCE_END:], None)
+            except InvalidTag:
+                continue
+            if len(self._sessions) >= limits.SENDER_SESSIONS:
+                del self._sessions[next(iter(self._sessions))]
+            self._sessions[head] = _Session(key, cipher)
+            return self._sessions[head]
+        raise WrongKey("the sender has a key that this peer does not")
+
+
+class StreamSeal:
+    """One end of one connection. Both ends add to the salt, so a recording fits no other."""
+
+    def __init__(self, key: bytes, salt: bytes, *, is_client: bool) -> None:
+        self.key = key
+        up, down = _derive(key, salt, b"from client"), _derive(key, salt, b"from peer")
+        self._sending, self._receiving = (up, down) if is_client else (down, up)
+        self._sent = self._received = 0
+
+    def seal(self, data: bytes) -> bytes:
+        self._sent += 1
+        return self._sending.encrypt(self._sent.to_bytes(_NONCE_BYTES), data, None)
+
+    def open(self, data: bytes) -> bytes | None:
+        try:
+            plain = self._receiving.decrypt((self._received + 1).to_bytes(_NONCE_BYTES), data, None)
+        except InvalidTag:
+            return None
+        self._received += 1
+        return plain
