@@ -1,3 +1,69 @@
-"""Peers that find each other by place, in a self-stabilizing quadtree overlay."""
+"""Peers that find each other by place, in a self-stabilizing quadtree overlay.
+
+`Peer` joins an overlay, and `connect` queries one from outside. See docs/library.md.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from quadpeer.errors import (
+    DuplicatePeer,
+    InvalidInput,
+    ListenError,
+    Overloaded,
+    QuadpeerError,
+    QueryTimeout,
+    Refused,
+    Unreachable,
+)
+
+if TYPE_CHECKING:
+    from quadpeer.node.client import Client, connect
+    from quadpeer.node.events import (
+        AreaChanged,
+        Event,
+        Missed,
+        NeighbourGained,
+        NeighbourLost,
+        Received,
+    )
+    from quadpeer.node.peer import Peer
+    from quadpeer.node.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
+else:
+
+    def __getattr__(name):
+        # On first use, so that a client command does not pay for importing a whole peer.
+        if name in __all__:
+            for module in ("results", "events", "client", "peer"):
+                if value := getattr(import_module(f"quadpeer.node.{module}"), name, None):
+                    globals()[name] = value
+                    return value
+        raise AttributeError(f"module 'quadpeer' has no attribute {name!r}")
+
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AreaChanged",
+    "Client",
+    "DuplicatePeer",
+    "Event",
+    "InvalidInput",
+    "ListenError",
+    "Missed",
+    "NeighbourGained",
+    "NeighbourLost",
+    "Overloaded",
+    "Peer",
+    "PeerInfo",
+    "PeersResult",
+    "QuadpeerError",
+    "QueryTimeout",
+    "Received",
+    "Refused",
+    "SearchResult",
+    "SendResult",
+    "Status",
+    "Unreachable",
+    "connect",
+]

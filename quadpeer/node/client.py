@@ -1,0 +1,234 @@
+"""The client: a peer's queries and controls over TCP, without joining the overlay."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from typing import Any, Self
+
+from quadpeer import limits
+from quadpeer.errors import QueryTimeout, Unreachable
+from quadpeer.geometry.notation import to_position
+from quadpeer.node.addresses import DEFAULT_ADDRESS, format_address, parse_address
+from quadpeer.node.arguments import (
+    DEFAULT_TIMEOUT,
+    BoxLike,
+    PositionLike,
+    check_region,
+    check_timeout,
+)
+from quadpeer.node.connection import Connection
+from quadpeer.node.events import Event, event_from_json
+from quadpeer.node.key_file import read_keys
+from quadpeer.node.results import Json, PeerInfo, PeersResult, SearchResult, SendResult, Status
+from quadpeer.wire.values import check_payload, check_tags
+
+# The peer gives up a little earlier than the client, so that its partial answer still arrives.
+_PEERS_SHARE_OF_TIMEOUT = 0.9
+_CRAWL_TIMEOUT = 2.0
+_SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
+
+
+class Client:
+    """Made by `connect`. Its methods are those of `Peer`, and may run concurrently.
+
+    A connection that was lost or had gone idle is opened again by the next call.
+    """
+
+    def __init__(
+        self,
+        address: str = DEFAULT_ADDRESS,
+        *,
+        timeout: float = DEFAULT_TIMEOUT,
+        cluster: str | None = None,
+        key_file: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._address = parse_address(address)
+        self._timeout = check_timeout(timeout)
+        self._cluster = cluster
+        self._key_file = key_file
+        self._connection: Connection | None = None
+        self._connecting = asyncio.Lock()
+        self._slots = asyncio.Semaphore(limits.REQUESTS_PER_CONNECTION // 2)
+        self._is_closed = False
+        self.address = format_address(self._address)
+        self.space, self.dimensions = "", 0  # the peer's, once connected
+
+    async def __aenter__(self) -> Self:
+        await self._connected(self._timeout)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        self._is_closed = True
+        if self._connection:
+            await self._connection.close()
+
+    async def search(
+        self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
+    ) -> SearchResult:
+        json = await self._call("search", timeout, position=to_position(position), trace=trace)
+        return SearchResult.from_json(json)
+
+    async def nearest(
+        self,
+        position: PositionLike,
+        k: int = 1,
+        *,
+        tags: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+    ) -> PeersResult:
+        json = await self._call(
+            "nearest", timeout, position=to_position(position), k=k, tags=check_tags(tags or {})
+        )
+        return PeersResult.from_json(json)
+
+    async def within(
+        self,
+        position: PositionLike | None = None,
+        radius: float | str | None = None,
+        *,
+        box: BoxLike | None = None,
+        tags: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+    ) -> PeersResult:
+        json = await self._call(
+            "within",
+            timeout,
+            box=check_region(position, radius, box),
+            position=None if position is None else to_position(position),
+            radius=None if radius is None else str(radius),
+            tags=check_tags(tags or {}),
+        )
+        return PeersResult.from_json(json)
+
+    async def peers(
+        self, *, tags: Mapping[str, str] | None = None, timeout: float | None = None
+    ) -> PeersResult:
+        json = await self._call("peers", timeout, tags=check_tags(tags or {}))
+        return PeersResult.from_json(json)
+
+    async def send(
+        self,
+        position: PositionLike,
+        payload: bytes | str,
+        *,
+        radius: float | str | None = None,
+        tags: Mapping[str, str] | None = None,
+        id: str | None = None,
+        timeout: float | None = None,
+    ) -> SendResult:
+        json = await self._call(
+            "send",
+            timeout,
+            position=to_position(position),
+            payload=check_payload(payload),
+            radius=None if radius is None else str(radius),
+            tags=check_tags(tags or {}),
+            payload_id=id,
+        )
+        return SendResult.from_json(json)
+
+    async def status(self, *, timeout: float | None = None) -> Status:
+        return Status.from_json(await self._call("status", timeout))
+
+    async def status_at(self, address: str) -> Status:
+        """The status of another peer, asked with this client's key."""
+        keys, timeout = read_keys(self._key_file), min(self._timeout, _CRAWL_TIMEOUT)
+        return await fetch_status(address, keys, self._cluster, timeout)
+
+    async def update_tags(
+        self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
+    ) -> dict[str, str]:
+        keys = [delete] if isinstance(delete, str) else list(delete)
+        return dict(
+            (await self._call("tags", None, set=check_tags(set or {}), delete=keys))["tags"]
+        )
+
+    async def join(self, address: str, *, timeout: float | None = None) -> PeerInfo:
+        parse_address(address)
+        return PeerInfo.from_json((await self._call("join", timeout, address=address))["peer"])
+
+    async def leave(self) -> None:
+        """Make the peer leave the overlay and stop."""
+        await self._call("leave", self._timeout + limits.LEAVE_SECONDS)
+
+    async def events(self) -> AsyncIterator[Event]:
+        """The peer's events from the first iteration on. Ends when the peer leaves."""
+        # A connection of its own, so that a slow consumer holds up no query.
+        connection = await self._open(self._timeout)
+        try:
+            connection.request("watch")
+            while "event" in (frame := await connection.next_frame()):
+                if event := event_from_json(frame):
+                    yield event
+        finally:
+            await connection.close()
+
+    async def _call(self, op: str, timeout: float | None, **arguments: Any) -> Json:
+        timeout = self._timeout if timeout is None else check_timeout(timeout)
+        deadline = asyncio.get_running_loop().time() + timeout
+        connection = await self._connected(timeout)
+        try:
+            return await self._ask(connection, op, deadline, arguments)
+        except Unreachable:
+            if not connection.is_closed or op not in _SAFE_TO_REPEAT:
+                raise
+        connection = await self._connected(max(deadline - asyncio.get_running_loop().time(), 0.01))
+        return await self._ask(connection, op, deadline, arguments)
+
+    async def _ask(self, connection: Connection, op: str, deadline: float, arguments: Json) -> Json:
+        try:
+            async with asyncio.timeout_at(deadline), self._slots:
+                left = (deadline - asyncio.get_running_loop().time()) * _PEERS_SHARE_OF_TIMEOUT
+                return await connection.call(op, timeout=max(left, 0.001), **arguments)
+        except QueryTimeout:
+            raise
+        except TimeoutError:
+            raise QueryTimeout(f"{self.address} did not answer in time") from None
+
+    async def _connected(self, timeout: float) -> Connection:
+        if self._connection is None or self._connection.is_closed:
+            try:
+                async with asyncio.timeout(timeout + 0.1), self._connecting:
+                    if self._connection is None or self._connection.is_closed:
+                        self._connection = await self._open(timeout)
+            except TimeoutError:
+                raise Unreachable(f"no peer at {self.address} (no answer)") from None
+        return self._connection
+
+    async def _open(self, timeout: float) -> Connection:
+        if self._is_closed:
+            raise Unreachable("this client has been closed")
+        keys = read_keys(self._key_file)  # each time, to follow a rotation
+        connection = await Connection.open(self._address, keys, self._cluster, timeout)
+        self.space, self.dimensions = connection.hello["space"], connection.hello["dimensions"]
+        return connection
+
+
+async def fetch_status(
+    address: str, keys: Sequence[bytes], cluster: str | None, timeout: float = _CRAWL_TIMEOUT
+) -> Status:
+    connection = await Connection.open(parse_address(address), keys, cluster, timeout)
+    try:
+        async with asyncio.timeout(timeout):
+            return Status.from_json(await connection.call("status"))
+    except TimeoutError:
+        raise QueryTimeout(f"{address} did not answer in time") from None
+    finally:
+        await connection.close()
+
+
+def connect(
+    address: str = DEFAULT_ADDRESS,
+    *,
+    timeout: float = DEFAULT_TIMEOUT,
+    cluster: str | None = None,
+    key_file: str | os.PathLike[str] | None = None,
+) -> Client:
+    """`async with connect(address) as client:` gives a `Client` of the peer there.
+
+    With `cluster`, a peer of any other cluster is refused.
+    """
+    return Client(address, timeout=timeout, cluster=cluster, key_file=key_file)

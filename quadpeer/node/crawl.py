@@ -1,0 +1,106 @@
+"""Ask every live peer for its edges, and judge the overlay by the literal QuadDivision."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from quadpeer.errors import QuadpeerError
+from quadpeer.geometry.division import QuadDivision, Site
+from quadpeer.geometry.spaces import Space, parse_space
+from quadpeer.node.results import Json, PeerInfo, Status
+from quadpeer.protocol.legitimacy import Edges, problems_of
+
+_CONNECTIONS_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`division` numbers the peers as `statuses` does. `silent` are edges that did not answer."""
+
+    space: Space
+    statuses: list[Status]
+    silent: list[PeerInfo]
+    division: QuadDivision
+    problems: list[str]
+
+    @property
+    def legitimate(self) -> bool:
+        return not self.problems
+
+    def to_json(self) -> Json:
+        return {
+            "legitimate": self.legitimate,
+            "peers": len(self.statuses),
+            "problems": self.problems,
+        }
+
+
+async def crawl(
+    first: Status, status_at: Callable[[str], Awaitable[Status]], expect: int | None = None
+) -> Survey:
+    """The peers are asked one after another, so an overlay that is changing may look broken."""
+    space = parse_space(first.space, len(first.peer.position))
+    statuses, asked = {first.instance: first}, {first.peer.address}
+    silent: list[PeerInfo] = []
+    problems: list[str] = []
+    slots = asyncio.Semaphore(_CONNECTIONS_AT_ONCE)
+
+    def follow(status: Status) -> None:
+        for edge in filter(None, (status.left, status.right, *status.quad)):
+            if edge.address not in asked:
+                asked.add(edge.address)
+                tasks.create_task(visit(edge))
+
+    async def visit(edge: PeerInfo) -> None:
+        try:
+            async with slots:
+                status = await status_at(edge.address)
+        except QuadpeerError as error:
+            silent.append(edge)
+            problems.append(f"{edge.name}: {error}")
+            return
+        if _overlay_of(status) == _overlay_of(first):
+            statuses[status.instance] = status
+            follow(status)
+
+    async with asyncio.TaskGroup() as tasks:
+        follow(first)
+
+    by_key: dict[int, Status] = {}
+    for status in sorted(statuses.values(), key=lambda status: status.peer.address):
+        peer = status.peer
+        if by_key.setdefault(space.peer_key(peer.position, peer.name), status) is not status:
+            problems.append(
+                f"{peer.name}: a second peer has its name and position, at {peer.address}"
+            )
+    members = [by_key[key] for key in sorted(by_key)]
+    sites = [Site(status.peer.name, status.peer.position) for status in members]
+    division = QuadDivision(space, sites)
+    problems += _judge(members, sites, division)
+    if expect is not None and len(members) != expect:
+        problems.insert(0, f"expected {expect} peers, and found {len(members)}")
+    return Survey(space, members, silent, division, problems)
+
+
+def _overlay_of(status: Status) -> tuple[str, str, int]:
+    return status.cluster, status.space, len(status.peer.position)
+
+
+def _judge(members: list[Status], sites: list[Site], division: QuadDivision) -> list[str]:
+    at_address = {status.peer.address: index for index, status in enumerate(members)}
+
+    def identify(holder: Status, edge: PeerInfo) -> int | str:
+        index = at_address.get(edge.address)
+        if index is not None and members[index].instance in holder.edge_instances:
+            return index
+        return f"{edge.name} at {edge.address}"
+
+    problems = []
+    for index, status in enumerate(members):
+        if status.state in ("joining", "leaving"):
+            cause = f" ({status.problem})" if status.problem else ""
+            problems.append(f"{status.peer.name}: is {status.state}{cause}")
+        left, right = (identify(status, w) if w else None for w in (status.left, status.right))
+        edges = Edges(left, right, [identify(status, w) for w in status.quad])
+        problems += problems_of(division, sites, index, edges)
+    return problems

@@ -1,0 +1,203 @@
+"""The core on a UDP socket: feed it, send what it says, and keep one timer for its alarm."""
+
+import asyncio
+import math
+import socket
+import traceback
+from collections.abc import Callable, Sequence
+from time import monotonic
+from typing import TYPE_CHECKING, Any, cast
+
+from quadpeer import limits
+from quadpeer.node.addresses import Address, format_address
+from quadpeer.node.log import Log
+from quadpeer.protocol import timing
+from quadpeer.protocol.core import FastCore
+from quadpeer.protocol.events import Event
+from quadpeer.protocol.messages import Parcel, Search
+from quadpeer.wire import (
+    SEALED,
+    UDP_TEST,
+    UDP_TEST_REPLY,
+    Misaddressed,
+    Rejected,
+    Replayed,
+    WrongKey,
+)
+from quadpeer.wire.datagrams import Codec, is_query
+
+if TYPE_CHECKING:
+    from quadpeer.wire.seal import DatagramSeal
+
+_TIMER_RESOLUTION = 0.001
+_QUERY_BURST_SECONDS = 0.1
+
+
+def _seal_with(keys: Sequence[bytes]) -> "DatagramSeal":
+    from quadpeer.wire import seal  # `cryptography` is large, and only a key needs it
+
+    return seal.DatagramSeal(keys)
+
+
+class Engine(asyncio.DatagramProtocol):
+    def __init__(
+        self,
+        core: FastCore,
+        codec: Codec,
+        keys: Sequence[bytes],
+        log: Log,
+        on_event: Callable[[Event], None],
+    ) -> None:
+        self.core = core
+        self._context = core.context
+        self._counters = core.context.counters
+        self._codec = codec
+        self._log = log
+        self._on_event = on_event
+        self._loop = asyncio.get_running_loop()
+        self._seal = _seal_with(keys) if keys else None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = math.inf
+        # The time by which the queries served so far will have been paid for.
+        self._busy_until = 0.0
+        self._closed = self._loop.create_future()
+
+    async def start(self, udp: socket.socket) -> None:
+        self._is_ipv6 = udp.family == socket.AF_INET6
+        await self._loop.create_datagram_endpoint(lambda: self, sock=udp)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.DatagramTransport, transport)
+        self._queued_bytes = cast(asyncio.WriteTransport, transport).get_write_buffer_size
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._closed.set_result(None)
+
+    async def stop(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer_due = -math.inf
+        self._transport.close()
+        await self._closed
+
+    def use_keys(self, keys: Sequence[bytes]) -> None:
+        if self._seal:
+            self._seal.use(keys)
+
+    async def list_timeouts(self) -> None:
+        await self._every_period(self.core.list_timeout)
+
+    async def quad_timeouts(self) -> None:
+        await self._every_period(self.core.quad_timeout)
+
+    def __enter__(self) -> FastCore:
+        """`with engine as core:` starts something in the core from outside."""
+        self.core.advance(monotonic())
+        return self.core
+
+    def __exit__(self, *_: object) -> None:
+        self.core.settle()
+        self._flush()
+
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        now = monotonic()
+        self._counters["datagrams_received"] += 1
+        overloaded = self._busy_until > now + _QUERY_BURST_SECONDS
+        try:
+            plain = self._seal.open(data) if self._seal else data
+            query = is_query(plain)
+            if overloaded and query:
+                return self._shed(None)
+            message = self._codec.decode(plain)
+            if type(message) is Parcel and type(message.content) is Search:
+                query = True
+                if overloaded:
+                    return self._shed(message)
+            self.core.receive(message, now)
+            self._flush()
+            if query:
+                cost = (monotonic() - now) / limits.QUERY_TIME_SHARE
+                self._busy_until = max(self._busy_until, now) + min(cost, _QUERY_BURST_SECONDS / 8)
+        except Rejected as rejection:
+            self._reject(data, addr, rejection)
+        except Exception:
+            self._survive_bug()
+
+    def error_received(self, exc: Exception) -> None:
+        self._counters["send_errors"] += 1
+        self._log.recurring("a datagram could not be sent", str(getattr(exc, "strerror", exc)))
+
+    async def _every_period(self, timeout: Callable[[float], None]) -> None:
+        period, rng = self._context.period, self._context.rng
+        await asyncio.sleep(period * rng.random())
+        while True:
+            self._run(timeout)
+            await asyncio.sleep(timing.next_tick(period, rng))
+
+    def _on_timer(self) -> None:
+        self._timer_due = math.inf
+        self._run(self.core.wake)
+
+    def _run(self, action: Callable[[float], None]) -> None:
+        try:
+            action(monotonic())
+            self._flush()
+        except Exception:
+            self._survive_bug()
+
+    def _flush(self) -> None:
+        context = self._context
+        while context.events:
+            self._on_event(context.events.pop(0))
+        if outbox := context.outbox:
+            context.outbox = []
+            for address, recipient, message in outbox:
+                data = self._codec.encode(recipient, message)
+                self._send(self._seal.seal(data) if self._seal else data, address)
+        if context.alarm < self._timer_due:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_due = context.alarm
+            delay = max(context.alarm - monotonic(), _TIMER_RESOLUTION)
+            self._timer = self._loop.call_later(delay, self._on_timer)
+
+    def _send(self, data: bytes, address: Address) -> None:
+        transport = self._transport
+        if transport.is_closing():
+            return
+        if self._is_ipv6 and ":" not in address[0]:
+            address = f"::ffff:{address[0]}", address[1]
+        try:
+            # The transport's own queue has no bound.
+            if self._queued_bytes() > limits.SEND_QUEUE_BYTES:
+                raise BufferError("the send queue is full")
+            transport.sendto(data, address)
+        except ValueError:
+            self.error_received(ValueError("a peer's address is of the other IP version"))
+        except (OSError, BufferError) as error:
+            self.error_received(error)
+        else:
+            self._counters["datagrams_sent"] += 1
+
+    def _shed(self, parcel: Parcel | None) -> None:
+        self._counters["queries_shed"] += 1
+        self._log.recurring("queries are being dropped", "this peer is overloaded")
+        self.core.shed(parcel)
+        if parcel:
+            self._flush()
+
+    def _reject(self, data: bytes, source: Address, rejection: Rejected) -> None:
+        if data == UDP_TEST:
+            self._send(UDP_TEST_REPLY, source)
+            return
+        if not self._seal and data.startswith(SEALED):
+            rejection = WrongKey("the sender has a key, and this peer has none")
+        self._counters[f"datagrams_{rejection.counter}"] += 1
+        if not isinstance(rejection, Misaddressed | Replayed):  # both are normal on a network
+            self._log.recurring(
+                "a datagram was dropped", str(rejection), source=format_address(source)
+            )
+
+    def _survive_bug(self) -> None:
+        self._counters["internal_errors"] += 1
+        self._log.recurring("internal error", traceback.format_exc(limit=-3))

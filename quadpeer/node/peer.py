@@ -1,0 +1,356 @@
+"""`Peer`: one member of the overlay, from binding its sockets to leaving."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import socket
+from collections.abc import Coroutine, Iterable, Mapping
+from random import Random
+from time import monotonic
+from typing import Any, Self
+
+from quadpeer import limits
+from quadpeer.errors import DuplicatePeer, InvalidInput, QuadpeerError, QueryTimeout, Unreachable
+from quadpeer.geometry.keys import Area
+from quadpeer.geometry.notation import format_position, to_position
+from quadpeer.geometry.spaces import Bounds, parse_space
+from quadpeer.node import events, sockets
+from quadpeer.node.addresses import (
+    Address,
+    format_address,
+    is_ip,
+    is_loopback,
+    is_wildcard,
+    parse_address,
+)
+from quadpeer.node.arguments import DEFAULT_TIMEOUT, PositionLike, check_period, check_timeout
+from quadpeer.node.client import fetch_status
+from quadpeer.node.counters import COUNTERS
+from quadpeer.node.engine import Engine
+from quadpeer.node.key_file import read_keys
+from quadpeer.node.log import Log
+from quadpeer.node.queries import Queries, describe
+from quadpeer.node.results import PeerInfo, Status
+from quadpeer.node.seeds import Seeds
+from quadpeer.node.server import Server
+from quadpeer.node.service import PeerService
+from quadpeer.node.state_file import StateFile
+from quadpeer.protocol import events as core_events
+from quadpeer.protocol.core import FastCore
+from quadpeer.protocol.events import State
+from quadpeer.protocol.refs import Ref
+from quadpeer.wire.datagrams import Codec, overlay_id
+from quadpeer.wire.values import check_name, check_tags
+
+DEFAULT_CLUSTER = "default"
+
+
+class Peer(Queries):
+    """A member of the overlay, for the length of an `async with` block.
+
+    The arguments are the options of `quadpeer run`, except that `listen` defaults to a free port.
+    `name` defaults to the host's name and the port. `timeout` is the default for each query.
+    """
+
+    def __init__(
+        self,
+        position: PositionLike,
+        *,
+        name: str | None = None,
+        space: str = "unit",
+        listen: str = "127.0.0.1:0",
+        advertise: str | None = None,
+        join: Iterable[str] = (),
+        period: float = 1.0,
+        tags: Mapping[str, str] | None = None,
+        cluster: str = DEFAULT_CLUSTER,
+        state_dir: str | os.PathLike[str] | None = None,
+        key_file: str | os.PathLike[str] | None = None,
+        insecure: bool = False,
+        discover: bool = False,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> None:
+        position = to_position(position)
+        super().__init__(parse_space(space, len(position)), check_timeout(timeout))
+        self.position = self._space.position(position)
+        self.space = self._space.name
+        self.name = "" if name is None else check_name(name)
+        self.cluster = check_name(cluster, "the cluster's name")
+        self.address = ""  # known once it runs
+        self._listen = parse_address(listen, listen=True)
+        self._advertise = None if advertise is None else parse_address(advertise, 0, listen=True)
+        self._seed_names = [parse_address(s) for s in ([join] if isinstance(join, str) else join)]
+        self._period = check_period(period)
+        self._tags = check_tags(tags or {})
+        self._state_dir = state_dir
+        self._key_file = key_file
+        self._keys = read_keys(key_file)
+        self._insecure = insecure
+        self._discover = discover
+        if key_file is not None and insecure:
+            raise InvalidInput("give either a key file or insecure, not both")
+        if len(self._seed_names) > limits.SEEDS:
+            raise InvalidInput(f"there are more seeds than the limit of {limits.SEEDS}")
+        if is_ip(self._listen[0]):
+            self._check_exposure(self._listen[0])
+
+        self._hub = events.EventHub()
+        self._tasks: list[asyncio.Task[None]] = []
+        self._state_file: StateFile | None = None
+        self._state_changed = asyncio.Event()
+        self._departed = asyncio.Event()
+        self._closing: asyncio.Task[None] | None = None
+        self._failure: QuadpeerError | None = None
+
+    def __repr__(self) -> str:
+        return f"<Peer {self.name!r} at {format_position(self.position)} {self.address}>"
+
+    async def __aenter__(self) -> Self:
+        if self.address:
+            raise QuadpeerError("a Peer runs once: make a new one")
+        listen = await sockets.resolve_own(self._listen, "listen on")
+        self._check_exposure(listen[0])
+        udp, tcp = sockets.bind(listen)
+        try:
+            await self._start(udp, tcp, listen[0])
+        except BaseException:
+            if self._engine:
+                await self._engine.stop()
+            udp.close()
+            tcp.close()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.leave()
+
+    @property
+    def state(self) -> str:
+        """joining, ready, isolated or leaving; stopped outside the block."""
+        return self._engine.core.context.state.value if self._engine else "stopped"
+
+    @property
+    def tags(self) -> dict[str, str]:
+        return dict(self._tags)
+
+    async def ready(self, timeout: float | None = None) -> None:
+        """Wait until this peer has joined. It keeps trying for as long as it runs."""
+        try:
+            async with asyncio.timeout(timeout):
+                while not self._failure and self._running().core.context.state is not State.READY:
+                    self._state_changed.clear()
+                    await self._state_changed.wait()
+        except TimeoutError:
+            problem = self._seeds.problem or "no seed has answered yet"
+            raise QueryTimeout(f"not joined after {timeout:g} s: {problem}") from None
+        if self._failure:
+            raise self._failure
+
+    async def join(self, address: str, *, timeout: float | None = None) -> PeerInfo:
+        """Introduce this peer to another, which merges their overlays. Returns the other."""
+        self._running()
+        return describe(await self._seeds.join(parse_address(address), self._seconds(timeout)))
+
+    async def leave(self) -> None:
+        """Leave the overlay gracefully, and stop. Cancelling this does not interrupt the leave."""
+        if self.address:
+            await asyncio.shield(self._close_once())
+
+    async def stopped(self) -> None:
+        """Wait until this peer has stopped, as when a client tells it to leave."""
+        while self._closing is None:
+            self._state_changed.clear()
+            await self._state_changed.wait()
+        await asyncio.shield(self._closing)
+        if self._failure:
+            raise self._failure
+
+    def events(self) -> events.EventStream:
+        """Events from now on, after any payloads that arrived while no one was listening."""
+        return self._hub.subscribe()
+
+    async def update_tags(
+        self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
+    ) -> dict[str, str]:
+        """Delete some tags and set others, at once. Returns all the tags."""
+        if not isinstance(delete, Iterable):
+            raise InvalidInput("the tags to delete must be a list of keys")
+        unwanted = [delete] if isinstance(delete, str) else list(delete)
+        kept = {key: value for key, value in self._tags.items() if key not in unwanted}
+        context = self._running().core.context
+        context.tags = self._tags = check_tags(kept | check_tags(set or {}))
+        return self.tags
+
+    def reload_keys(self) -> None:
+        """Read the key file again. If it is unusable, this raises and the old keys stay."""
+        if self._key_file is not None:
+            self._keys = self._seeds.keys = keys = read_keys(self._key_file)
+            self._running().use_keys(keys)
+            self._server.use_keys(keys)
+            self._log.info("keys reloaded", keys=len(keys))
+
+    async def status(self, *, timeout: float | None = None) -> Status:
+        core = self._running().core
+        context, table = core.context, core.table
+        left, right = (describe(w) if w else None for w in table.neighbours)
+        edges = [*filter(None, table.neighbours), *table.quad.values()]
+        return Status(
+            peer=describe(context.me, self.tags),
+            left=left,
+            right=right,
+            quad=[describe(table.quad[level]) for level in sorted(table.quad)],
+            area=self._own_area(),
+            state=context.state.value,
+            counters={name: context.counters[name] for name in COUNTERS},
+            space=self.space,
+            cluster=self.cluster,
+            period=self._period,
+            problem=None if context.state is State.READY else self._seeds.problem,
+            instance=f"{context.me.instance:016x}",
+            edge_instances=sorted({f"{w.instance:016x}" for w in edges}),
+        )
+
+    async def status_at(self, address: str) -> Status:
+        """The status of another peer, asked over TCP with this one's key."""
+        return await fetch_status(address, self._keys, self.cluster)
+
+    def _check_exposure(self, host: str) -> None:
+        if not is_loopback(host) and not self._keys and not self._insecure:
+            raise InvalidInput(
+                f"listening on {host} exposes this peer to the network: give --key-file "
+                "(see `quadpeer keygen`), or --insecure to let anyone in"
+            )
+
+    async def _own_address(self, bound: Address) -> Address:
+        if self._advertise is None:
+            return await sockets.host_to_advertise(bound[0], self._seed_names), bound[1]
+        host, port = await sockets.resolve_own(self._advertise, "advertise")
+        sockets.check_advertisable(host)
+        return host, port or bound[1]
+
+    async def _start(self, udp: socket.socket, tcp: socket.socket, listening: str) -> None:
+        space, port = self._space, udp.getsockname()[1]
+        address = await self._own_address((listening, port))
+        self.name = self.name or f"{socket.gethostname().partition('.')[0][:40]}-{port}"
+        key, instance = space.peer_key(self.position, self.name), 1 + secrets.randbits(63)
+        me = Ref(key, instance, self.name, self.position, address)
+        core = FastCore(me, space.bits, self._period, Random(), monotonic())
+        core.context.tags = self._tags
+        self._log = log = Log(peer=self.name)
+        engine = Engine(core, Codec(self.cluster, space, instance), self._keys, log, self._on_event)
+        self._seeds = Seeds(
+            engine, self._seed_names, listening, space, self.cluster, self._keys, log
+        )
+        self._server = Server(
+            PeerService(self, self._depart), self._keys, core.context.counters, log
+        )
+        if self._state_dir is not None:
+            self._state_file = StateFile(self._state_dir, log)
+            self._seeds.hearsay += self._state_file.load()
+        await engine.start(udp)
+        self._engine = engine
+        self._area = self._own_area()
+        if self._seed_names or self._seeds.hearsay or self._discover:
+            with engine:
+                core.joining.begin(may_found=not self._seed_names)
+        await self._server.start(tcp)
+        self.address = format_address(address)
+        self._spawn(engine.list_timeouts(), engine.quad_timeouts(), self._keep_house())
+        if self._discover:
+            from quadpeer.node.discovery import discover
+
+            interface = address[0] if is_wildcard(listening) else listening
+            overlay = overlay_id(self.cluster, space)
+            self._spawn(discover(me, interface, overlay, self._seeds.discovered, log))
+        log.info(
+            "listening",
+            listen=format_address((listening, port)),
+            advertise=self.address,
+            position=format_position(self.position),
+            space=self.space,
+            encrypted=bool(self._keys),
+        )
+
+    def _spawn(self, *coroutines: Coroutine[Any, Any, None]) -> None:
+        self._tasks += map(asyncio.create_task, coroutines)
+
+    async def _keep_house(self) -> None:
+        while True:
+            await asyncio.sleep(self._period)
+            self._log.summarize_if_due()
+            await self._save_state()
+
+    async def _save_state(self) -> None:
+        if self._state_file:
+            await self._state_file.save([w.address for w in self._running().core.table.known()])
+
+    def _own_area(self) -> Bounds:
+        core = self._running().core
+        return self._space.bounds(
+            Area.around(core.context.me.key, core.table.depth, self._space.bits)
+        )
+
+    def _on_event(self, event: core_events.Event) -> None:
+        match event:
+            case core_events.EdgeChanged(role, old, new):
+                self._publish_edge_change(role, old, new)
+            case core_events.PayloadReceived(sender, payload):
+                self._hub.publish(events.Received(describe(sender), payload))
+            case core_events.StateChanged(state):
+                (self._log.warning if state is State.ISOLATED else self._log.info)(state.value)
+                self._state_changed.set()
+            case core_events.Evicted(peer):
+                self._log.info("evicted", name=peer.name, address=format_address(peer.address))
+            case core_events.SeedsDue():
+                asyncio.get_running_loop().call_soon(self._seeds.retry)
+            case core_events.Welcomed(peer):
+                self._seeds.welcomed(peer)
+            case core_events.Outranked(twin):
+                self._failure = DuplicatePeer(
+                    f"a live peer named {twin.name!r} already has this position, at "
+                    f"{format_address(twin.address)}: give this one another name"
+                )
+                self._close_once()
+            case core_events.Departed():
+                self._departed.set()
+
+    def _publish_edge_change(self, role: str, old: Ref | None, new: Ref | None) -> None:
+        self._log.debug("edge changed", role=role, old=old and old.name, new=new and new.name)
+        if old:
+            self._hub.publish(events.NeighbourLost(describe(old), role))
+        if new:
+            self._hub.publish(events.NeighbourGained(describe(new), role))
+        if role != "quad" and (area := self._own_area()) != self._area:
+            self._area = area
+            self._hub.publish(events.AreaChanged(*area))
+
+    def _close_once(self) -> asyncio.Task[None]:
+        self._closing = self._closing or asyncio.create_task(self._close())
+        self._state_changed.set()
+        return self._closing
+
+    async def _depart(self) -> None:
+        self._close_once()
+        await self._departed.wait()
+
+    async def _close(self) -> None:
+        engine = self._running()
+        try:
+            with engine as core:
+                core.leaving.begin()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(limits.LEAVE_SECONDS):
+                    await self._save_state()
+                    await self._departed.wait()
+        finally:
+            self._departed.set()
+            for task in self._tasks:
+                task.cancel()
+            self._stop_queries(self._failure or Unreachable("this peer has left the overlay"))
+            self._state_changed.set()
+            self._hub.close()
+            await engine.stop()
+            await asyncio.gather(*self._tasks, self._seeds.stop(), return_exceptions=True)
+            await self._server.stop()
+            self._log.info("stopped")

@@ -1,0 +1,198 @@
+"""A peer's queries: check the arguments, start the work in the core, and await its callback."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from time import monotonic
+from typing import Any, TypeVar
+
+from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
+from quadpeer.geometry.keys import name_hash
+from quadpeer.geometry.notation import format_position, to_radius
+from quadpeer.geometry.regions import Ball, Box, Region
+from quadpeer.geometry.spaces import Space
+from quadpeer.node.addresses import format_address
+from quadpeer.node.arguments import BoxLike, PositionLike, check_k, check_region, check_timeout
+from quadpeer.node.engine import Engine
+from quadpeer.node.results import PeerInfo, PeersResult, SearchResult, SendResult
+from quadpeer.protocol.events import State
+from quadpeer.protocol.messages import Found
+from quadpeer.protocol.refs import Ref, Tags
+from quadpeer.protocol.region_query import Answer, Match
+from quadpeer.wire.values import check_name, check_payload, check_tags
+
+T = TypeVar("T")
+
+_FINDING_SHARE_OF_SEND = 0.6
+
+
+def describe(ref: Ref, tags: Tags | None = None, distance: float | None = None) -> PeerInfo:
+    return PeerInfo(ref.name, ref.position, format_address(ref.address), tags, distance)
+
+
+class Queries:
+    """The half of `Peer` that asks the overlay."""
+
+    def __init__(self, space: Space, timeout: float) -> None:
+        self._space = space
+        self._timeout = timeout
+        self._engine: Engine | None = None
+        self._waiting: set[asyncio.Future[Any]] = set()
+
+    async def search(
+        self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
+    ) -> SearchResult:
+        """The paper's SearchQuad: the peer whose area holds the position.
+
+        In an empty area it ends at a peer beside it, which need not be the nearest.
+        """
+        space, engine, timeout = self._space, self._running(), self._seconds(timeout)
+        target = space.position(position)
+        future: asyncio.Future[tuple[Found | None, list[Ref]]] = asyncio.Future()
+        with engine as core:
+            search_id = core.lookups.start(
+                space.point_key(target),
+                space.position_bits,
+                timeout,
+                lambda *outcome: _resolve(future, outcome),
+                bool(trace),
+            )
+        found, path = await self._outcome(future, core.lookups.cancel, search_id)
+        if found is None:
+            raise QueryTimeout(self._why_no_answer(format_position(target), timeout))
+        peer = describe(found.peer, dict(found.tags))
+        return SearchResult(
+            peer, found.hops, found.in_area, [*map(describe, path)] if trace else None
+        )
+
+    async def nearest(
+        self,
+        position: PositionLike,
+        k: int = 1,
+        *,
+        tags: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+    ) -> PeersResult:
+        """Exactly the k nearest peers that have all these tags, the same from every peer."""
+        region = Ball(self._space, self._space.position(position))
+        return _result(await self._ask(region, tags, check_k(k), timeout), centred=True)
+
+    async def within(
+        self,
+        position: PositionLike | None = None,
+        radius: float | str | None = None,
+        *,
+        box: BoxLike | None = None,
+        tags: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+    ) -> PeersResult:
+        """Every peer with these tags within a radius of a position, or in a box. Edges count."""
+        region: Region
+        if corners := check_region(position, radius, box):
+            region = Box(self._space, *corners)
+        else:
+            assert position is not None
+            region = self._ball(position, radius)
+        return _result(await self._ask(region, tags, None, timeout), centred=not corners)
+
+    async def peers(
+        self, *, tags: Mapping[str, str] | None = None, timeout: float | None = None
+    ) -> PeersResult:
+        """Every peer with these tags. It visits the whole overlay."""
+        return await self.within(
+            box=(self._space.low, self._space.high), tags=tags, timeout=timeout
+        )
+
+    async def send(
+        self,
+        position: PositionLike,
+        payload: bytes | str,
+        *,
+        radius: float | str | None = None,
+        tags: Mapping[str, str] | None = None,
+        id: str | None = None,
+        timeout: float | None = None,
+    ) -> SendResult:
+        """Deliver a payload to the nearest peer with these tags, or to all within a radius.
+
+        Each gets it at most once. Give an `id` to make that hold if you call again.
+        """
+        data, timeout = check_payload(payload), self._seconds(timeout)
+        deadline, engine = monotonic() + timeout, self._running()
+        rng = engine.core.context.rng
+        payload_id = rng.getrandbits(64) if id is None else name_hash(check_name(id, "the id"))
+        region, k = self._ball(position, radius), 1 if radius is None else None
+        answer = await self._ask(region, tags, k, max(timeout * _FINDING_SHARE_OF_SEND, 0.001))
+        future: asyncio.Future[list[Match]] = asyncio.Future()
+        with self._running() as core:
+            mailing_id = core.delivery.start(
+                answer.matches,
+                payload_id,
+                data,
+                deadline - monotonic(),
+                lambda matches: _resolve(future, matches),
+            )
+        reached = await self._outcome(future, core.delivery.cancel, mailing_id)
+        keys = {match.key for match in reached}
+        silent = [match for match in answer.matches if match.key not in keys]
+        return SendResult(_peers(reached), _peers(silent), answer.complete and not silent)
+
+    def _running(self) -> Engine:
+        if self._engine is None:
+            raise Unreachable("this peer is not running")
+        return self._engine
+
+    def _stop_queries(self, error: QuadpeerError) -> None:
+        self._engine = None
+        for future in self._waiting:
+            if not future.done():
+                future.set_exception(error)
+
+    def _seconds(self, timeout: float | None) -> float:
+        return self._timeout if timeout is None else check_timeout(timeout)
+
+    def _ball(self, position: PositionLike, radius: float | str | None) -> Ball:
+        centre = self._space.position(position)
+        if radius is None:
+            return Ball(self._space, centre)
+        return Ball(self._space, centre, to_radius(radius, geo=self._space.name == "geo"))
+
+    async def _ask(
+        self, region: Region, tags: Mapping[str, str] | None, k: int | None, timeout: float | None
+    ) -> Answer:
+        wanted, seconds = check_tags(tags or {}), self._seconds(timeout)
+        future: asyncio.Future[Answer] = asyncio.Future()
+        with self._running() as core:
+            walk_id = core.visits.start(region, wanted, k, seconds, lambda a: _resolve(future, a))
+        return await self._outcome(future, core.visits.cancel, walk_id)
+
+    async def _outcome(
+        self, future: asyncio.Future[T], cancel: Callable[[int], None], work_id: int
+    ) -> T:
+        self._waiting.add(future)
+        try:
+            return await future
+        except asyncio.CancelledError:
+            cancel(work_id)
+            raise
+        finally:
+            self._waiting.discard(future)
+
+    def _why_no_answer(self, target: str, timeout: float) -> str:
+        state = self._running().core.context.state
+        cause = "a peer on the way is down, or the overlay is being repaired"
+        if state is not State.READY:
+            cause = f"the peer that was asked is {state}"
+        return f"no answer to the search for {target} within {timeout:.2g} s: {cause}"
+
+
+def _resolve(future: asyncio.Future[T], value: T) -> None:
+    if not future.done():
+        future.set_result(value)
+
+
+def _peers(matches: list[Match], *, centred: bool = True) -> list[PeerInfo]:
+    return [describe(m.peer, dict(m.tags), m.distance if centred else None) for m in matches]
+
+
+def _result(answer: Answer, *, centred: bool) -> PeersResult:
+    return PeersResult(_peers(answer.matches, centred=centred), answer.complete, answer.visited)

@@ -1,0 +1,150 @@
+"""What queries return. `to_json` gives the form that the commands and the HTTP API print."""
+
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+Json: TypeAlias = dict[str, Any]
+Position: TypeAlias = tuple[float, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class PeerInfo:
+    """It has `tags` if it answered for itself, and a `distance` if the query had a centre."""
+
+    name: str
+    position: Position
+    address: str
+    tags: dict[str, str] | None = None
+    distance: float | None = None
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.position, self.address))
+
+    def to_json(self) -> Json:
+        json: Json = {"name": self.name, "position": list(self.position), "address": self.address}
+        if self.tags is not None:
+            json["tags"] = self.tags
+        if self.distance is not None:
+            json["distance"] = self.distance
+        return json
+
+    @classmethod
+    def from_json(cls, json: Json) -> Self:
+        position = tuple(json["position"])
+        return cls(json["name"], position, json["address"], json.get("tags"), json.get("distance"))
+
+
+def _write(peers: list[PeerInfo]) -> list[Json]:
+    return [peer.to_json() for peer in peers]
+
+
+def _read(peers: list[Json]) -> list[PeerInfo]:
+    return [PeerInfo.from_json(peer) for peer in peers]
+
+
+@dataclass(frozen=True, slots=True)
+class SearchResult:
+    """`in_area`: the target lies in the peer's own A(v). `path`, if traced, has both ends."""
+
+    peer: PeerInfo
+    hops: int
+    in_area: bool
+    path: list[PeerInfo] | None = None
+
+    def to_json(self) -> Json:
+        json: Json = {"peer": self.peer.to_json(), "hops": self.hops, "in_area": self.in_area}
+        return json if self.path is None else json | {"path": _write(self.path)}
+
+    @classmethod
+    def from_json(cls, json: Json) -> Self:
+        path = _read(json["path"]) if "path" in json else None
+        return cls(PeerInfo.from_json(json["peer"]), json["hops"], json["in_area"], path)
+
+
+@dataclass(frozen=True, slots=True)
+class PeersResult:
+    """Nearest first, then by name. Not `complete` if part of the region could not be reached."""
+
+    peers: list[PeerInfo]
+    complete: bool
+    visited: int
+
+    def to_json(self) -> Json:
+        return {"peers": _write(self.peers), "complete": self.complete, "visited": self.visited}
+
+    @classmethod
+    def from_json(cls, json: Json) -> Self:
+        return cls(_read(json["peers"]), json["complete"], json["visited"])
+
+
+@dataclass(frozen=True, slots=True)
+class SendResult:
+    """An unacknowledged peer may or may not have had the payload."""
+
+    acknowledged: list[PeerInfo]
+    unacknowledged: list[PeerInfo]
+    complete: bool
+
+    def to_json(self) -> Json:
+        return {
+            "acknowledged": _write(self.acknowledged),
+            "unacknowledged": _write(self.unacknowledged),
+            "complete": self.complete,
+        }
+
+    @classmethod
+    def from_json(cls, json: Json) -> Self:
+        return cls(_read(json["acknowledged"]), _read(json["unacknowledged"]), json["complete"])
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """`area` is A(v) as its low and high corners. `problem` says why a peer has not joined.
+    `instance` tells this run of the peer from others, as `edge_instances` do for its edges."""
+
+    peer: PeerInfo
+    left: PeerInfo | None
+    right: PeerInfo | None
+    quad: list[PeerInfo]
+    area: tuple[Position, Position]
+    state: str
+    counters: dict[str, int]
+    space: str
+    cluster: str
+    period: float
+    problem: str | None
+    instance: str
+    edge_instances: list[str]
+
+    def to_json(self) -> Json:
+        return {
+            "self": self.peer.to_json(),
+            "left": self.left and self.left.to_json(),
+            "right": self.right and self.right.to_json(),
+            "quad": _write(self.quad),
+            "area": {"low": list(self.area[0]), "high": list(self.area[1])},
+            **{name: getattr(self, name) for name in _PLAIN_STATUS_FIELDS},
+        }
+
+    @classmethod
+    def from_json(cls, json: Json) -> Self:
+        return cls(
+            PeerInfo.from_json(json["self"]),
+            json["left"] and PeerInfo.from_json(json["left"]),
+            json["right"] and PeerInfo.from_json(json["right"]),
+            _read(json["quad"]),
+            (tuple(json["area"]["low"]), tuple(json["area"]["high"])),
+            **{name: json[name] for name in _PLAIN_STATUS_FIELDS},
+        )
+
+
+_PLAIN_STATUS_FIELDS = (
+    "state",
+    "counters",
+    "space",
+    "cluster",
+    "period",
+    "problem",
+    "instance",
+    "edge_instances",
+)

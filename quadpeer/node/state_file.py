@@ -1,0 +1,67 @@
+"""The peers that this one knew, kept on disk so that a restart needs no seed."""
+
+import asyncio
+import json
+import os
+from pathlib import Path
+
+from quadpeer import limits
+from quadpeer.node.addresses import Address, format_address, is_ip, parse_address
+from quadpeer.node.log import Log
+
+VERSION = 1
+FILE_NAME = "peers.json"
+
+
+class StateFile:
+    """Trouble with the file costs one warning, and never stops the peer."""
+
+    def __init__(self, directory: str | os.PathLike[str], log: Log) -> None:
+        self._path = Path(directory, FILE_NAME)
+        self._log = log
+        self._saved: list[Address] = []
+        self._has_warned = False
+        self._writing = asyncio.Lock()
+
+    def load(self) -> list[Address]:
+        try:
+            peers = json.loads(self._path.read_bytes())["peers"]
+            addresses = [parse_address(peer["address"]) for peer in peers]
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            self._warn("the state file cannot be read", error.strerror)
+            return []
+        except (ValueError, LookupError, TypeError, RecursionError):
+            self._warn("the state file is ignored", "it is empty or damaged")
+            return []
+        self._saved = [address for address in addresses if is_ip(address[0])][: limits.SEEDS]
+        return self._saved
+
+    async def save(self, known: list[Address]) -> None:
+        """Older entries stay behind the new ones, so a spell of isolation erases nothing."""
+        async with self._writing:
+            if set(known) <= set(self._saved):
+                return
+            addresses = list(dict.fromkeys(known + self._saved))[: limits.SEEDS]
+            try:
+                await asyncio.to_thread(self._write, addresses)
+            except OSError as error:
+                self._warn("the state file cannot be written", error.strerror)
+            else:
+                self._saved = addresses
+
+    def _write(self, addresses: list[Address]) -> None:
+        peers = [{"address": format_address(address)} for address in addresses]
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        draft = self._path.with_suffix(".new")
+        with draft.open("w") as file:
+            json.dump({"version": VERSION, "peers": peers}, file, indent=1)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self._path)
+
+    def _warn(self, event: str, cause: str | None) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            self._log.warning(event, path=str(self._path), cause=cause)
