@@ -10,12 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from quadpeer import limits
 from quadpeer.cli.text_files import decode_text, naming_file, quoted, read_text
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import Position, format_position
 from quadpeer.geometry.spaces import GeoSpace, Space, parse_space
+from quadpeer.wire.values import check_name
 
 _DELIMITERS = ",;\t|"
 _HEADER_LINES = 100
@@ -37,7 +37,6 @@ _FILLER_WORDS = {
 _HEADING_NOTE = re.compile(r"[(\[](?!°? ?(?:rad|[sw]\b|south|west))[^()\[\]]*[)\]]")
 
 _TOTAL_LABELS = {"total", "totals", "grand total", "sum", "average"}
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _NUMBER_SIGNS = str.maketrans(
     dict.fromkeys("−–‐‑－", "-") | dict.fromkeys(_SPACES + "'’", " ") | {"．": ".", "，": ","}
 )
@@ -305,13 +304,7 @@ def _first_unfit_name(rows: list[_Row], column: int) -> str | None:
 def _name(cell: str) -> str:
     # Names that look the same must be the same, however the editor spelt them.
     name = unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\u202f", " ")
-    if not name:
-        raise InvalidInput("the name is empty")
-    if _CONTROL.search(name):
-        raise InvalidInput(f"the name {quoted(name)} has a control character")
-    if len(name.encode()) > limits.NAME_BYTES:
-        raise InvalidInput(f"the name {quoted(name)} is longer than {limits.NAME_BYTES} bytes")
-    return name
+    return check_name(name)
 
 
 class _PositionReader:

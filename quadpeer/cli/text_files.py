@@ -8,8 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from quadpeer.errors import InvalidInput
-
-FILE_BYTES = 32 << 20
+from quadpeer.limits import FILE_BYTES
 
 _SAVE_AS_UTF8 = "save the file as UTF-8"
 # UTF-32 comes first, as its little-endian mark starts with UTF-16's.

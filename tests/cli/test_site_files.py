@@ -119,7 +119,7 @@ REJECTED = [
     ("x,note\n0," + "a" * 200_000, None, "line 2: a cell is too long"),
     ('name,x,note\na,0,"1\n2"\na,0.0', None, "line 4: 'a' at 0 is already on line 2"),
     ("name,x\n,0", None, "line 2: the name is empty"),
-    (f"name,x\n{'é' * 33},0", None, "longer than 64 bytes"),
+    (f"name,x\n{'é' * 33},0", None, "the limit is 64"),
     ("name,x\n\x1b[2J,0", None, r"line 2: the name '\x1b[2J' has a control character"),
     ("name,x\nМосква,0".encode("cp1251"), None, "line 2: not UTF-8, and the code page is unclear"),
     ("name,x\nŁódź,0".encode("cp1250"), None, "line 2: not UTF-8"),

@@ -1,0 +1,3 @@
+from quadpeer.cli import main
+
+main()

@@ -1,0 +1,110 @@
+"""What the commands share: negative positions, the environment, and the client's options."""
+
+import asyncio
+import functools
+import re
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, TypeVar
+
+import click
+
+from quadpeer.node.addresses import DEFAULT_ADDRESS
+from quadpeer.node.arguments import DEFAULT_TIMEOUT
+from quadpeer.node.client import Client
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_NEGATIVE = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
+_SHIELD = "\0"  # no real argument can hold it
+
+
+class Command(click.Command):
+    """Takes `-33.87,151.21` as an argument, and each `--flag` from QUADPEER_FLAG too."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        for option in self._options():
+            option.envvar = "QUADPEER_" + option.opts[0].lstrip("-").upper().replace("-", "_")
+
+    def _options(self) -> list[click.Option]:
+        return [param for param in self.params if isinstance(param, click.Option)]
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with_value = {
+            flag for option in self._options() if not option.is_flag for flag in option.opts
+        }
+        shielded = [
+            _SHIELD + arg if _NEGATIVE.match(arg) and before not in with_value else arg
+            for before, arg in zip(["", *args], args, strict=False)
+        ]
+        try:
+            rest = super().parse_args(ctx, shielded)
+        except click.UsageError as error:
+            raise click.UsageError(error.format_message().replace(_SHIELD, "")) from None
+        for name, value in ctx.params.items():
+            if isinstance(value, str):
+                ctx.params[name] = value.removeprefix(_SHIELD)
+        return rest
+
+
+class _Separated(click.types.StringParamType):
+    """For a repeatable flag, whose values share one variable in the environment."""
+
+    def __init__(self, separator: str) -> None:
+        self._separator = separator
+
+    def split_envvar_value(self, rv: str) -> list[str]:
+        return [value for value in re.split(self._separator, rv.strip()) if value]
+
+
+ADDRESSES = _Separated(r"[\s,]+")
+TAGS = _Separated(r"[\s,]+(?=[^\s,=]+=)")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    from difflib import get_close_matches
+
+    return "".join(
+        f"; did you mean {match!r}?" for match in get_close_matches(word, list(known), 1)
+    )
+
+
+def stack(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    return lambda function: functools.reduce(lambda f, wrap: wrap(f), decorators[::-1], function)
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+key_file_option = click.option("--key-file", type=click.Path(), help="The cluster's key file.")
+connection_options = stack(
+    click.option(
+        "--via", default=DEFAULT_ADDRESS, metavar="ADDR", show_default=True, help="The peer to ask."
+    ),
+    click.option(
+        "--timeout",
+        default=DEFAULT_TIMEOUT,
+        metavar="SECONDS",
+        show_default=True,
+        help="How long to wait for it.",
+    ),
+    click.option("--cluster", metavar="NAME", help="Refuse a peer of any other cluster."),
+    key_file_option,
+)
+
+
+def client_command(function: Callable[..., Awaitable[int | None]]) -> Callable[..., int | None]:
+    """Adds the client's options, and calls the coroutine with a `Client`, not yet connected."""
+
+    @functools.wraps(function)
+    def command(
+        via: str, timeout: float, cluster: str | None, key_file: str | None, **rest: Any
+    ) -> int | None:
+        async def run() -> int | None:
+            client = Client(via, timeout=timeout, cluster=cluster, key_file=key_file)
+            try:
+                return await function(client, **rest)
+            finally:
+                await client.close()
+
+        return asyncio.run(run())
+
+    return stack(connection_options, json_option)(command)

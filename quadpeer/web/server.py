@@ -1,0 +1,94 @@
+"""The HTTP server, and the guards that keep other web pages from reading it."""
+
+import contextlib
+import socket
+from collections.abc import AsyncIterator, Callable, Iterable
+from urllib.parse import urlsplit
+
+from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
+
+from quadpeer import limits
+from quadpeer.errors import InvalidInput, QuadpeerError, QueryTimeout
+from quadpeer.node import sockets
+from quadpeer.node.addresses import format_address, is_ip, is_wildcard, parse_http_address
+from quadpeer.web import api
+from quadpeer.web.api import Source
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+_IDLE_SECONDS = 30.0
+
+
+@contextlib.asynccontextmanager
+async def serve(
+    address: str, source: Callable[[], Source], hosts: Iterable[str] = ()
+) -> AsyncIterator[str]:
+    """Serve for the length of the block, and give the URL. `source` is the peer to ask just now."""
+    written = parse_http_address(address)
+    host, port = await sockets.resolve_own(written, "serve HTTP on")
+    names = {name.lower() for name in ("localhost", socket.gethostname(), written[0], *hosts)}
+    app = web.Application(
+        middlewares=[_guard(names), _errors], client_max_size=limits.REQUEST_BYTES
+    )
+    app.add_routes(api.routes(source))
+    app.on_response_prepare.append(_add_headers)
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        shutdown_timeout=0.25,
+        handler_cancellation=True,
+        keepalive_timeout=_IDLE_SECONDS,
+    )
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, host, port).start()
+        except OSError as error:
+            raise sockets.listen_error((host, port), error) from None
+        shown = "localhost" if is_wildcard(host) else host
+        yield f"http://{format_address((shown, runner.addresses[0][1]))}/"
+    finally:
+        await runner.cleanup()
+
+
+def _guard(names: set[str]) -> Middleware:
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        authority = request.headers.get("Host", "")
+        try:
+            host = urlsplit(f"//{authority}").hostname or ""
+        except ValueError:
+            host = ""
+        # A page that rebinds its own DNS name to this address still sends that name.
+        if not is_ip(host) and host.removesuffix(".") not in names:
+            return _error(403, "this Host is not known here: add it with --http-host")
+        own_origins = (None, f"http://{authority}", f"https://{authority}")
+        from_elsewhere = request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")
+        if request.headers.get("Origin") not in own_origins or (
+            from_elsewhere and request.path != "/"
+        ):
+            return _error(403, "requests from other origins are refused")
+        return await handler(request)
+
+    return guard
+
+
+@web.middleware
+async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except QuadpeerError as error:
+        return _error({InvalidInput: 400, QueryTimeout: 504}.get(type(error), 503), str(error))
+
+
+def _error(status: int, message: str) -> web.Response:
+    return web.json_response({"error": message}, status=status)
+
+
+async def _add_headers(_request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
