@@ -44,19 +44,10 @@ def name_hash(name: str) -> int:
 
 
 @cache
-def _spread_bytes(dimensions: int) -> list[int]:
+def spread_bytes(dimensions: int) -> list[int]:
+    """Each byte with its bits moved apart, to leave room for those of the other axes."""
     gap = "0" * (dimensions - 1)
     return [int(gap.join(f"{byte:08b}"), 2) for byte in range(256)]
-
-
-def interleave(cells: list[int]) -> int:
-    spread, step = _spread_bytes(len(cells)), 8 * len(cells)
-    woven = 0
-    for cell in cells:
-        high = spread[cell >> 24] << step | spread[cell >> 16 & 255]
-        low = spread[cell >> 8 & 255] << step | spread[cell & 255]
-        woven = woven << 1 | high << 2 * step | low
-    return woven
 
 
 def cell_spans(area: Area, dimensions: int) -> list[tuple[int, int]]:

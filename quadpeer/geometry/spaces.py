@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry import sphere
-from quadpeer.geometry.keys import AXIS_BITS, NAME_BITS, Area, cell_spans, interleave, name_hash
+from quadpeer.geometry.keys import AXIS_BITS, NAME_BITS, Area, cell_spans, name_hash, spread_bytes
 from quadpeer.geometry.notation import Position, format_position, parse_corners, to_position
 
 Bounds: TypeAlias = tuple[Position, Position]
@@ -26,6 +26,7 @@ class Space:
         self.dimensions = len(low)
         self.position_bits = AXIS_BITS * self.dimensions
         self.bits = self.position_bits + NAME_BITS
+        self._spread = spread_bytes(self.dimensions)
         # Which coordinate each of the quadtree's axes cuts.
         self.axes = tuple(range(self.dimensions))
 
@@ -34,6 +35,12 @@ class Space:
 
     def position(self, value: str | Iterable[float]) -> Position:
         """The value as a position in this space, or InvalidInput with the cause."""
+        if type(value) is tuple and len(value) == self.dimensions:
+            for x, low, high in zip(value, self.low, self.high):  # noqa: B905
+                if type(x) is not float or not low <= x <= high or x == 0:
+                    break
+            else:
+                return value  # the usual case, on every search's path
         position = to_position(value)
         if len(position) != self.dimensions:
             raise InvalidInput(
@@ -53,10 +60,23 @@ class Space:
         )
 
     def point_key(self, position: Position) -> int:
-        cells = [_cell(position[i], self.low[i], self.high[i]) for i in self.axes]
-        if len(cells) > 1:
-            cells[1] ^= _CELLS - 1  # north comes before south
-        return interleave(cells) << NAME_BITS
+        spread, step = self._spread, 8 * self.dimensions
+        woven = 0
+        for axis, index in enumerate(self.axes):
+            low, high = self.low[index], self.high[index]
+            scaled = (position[index] - low) / (high - low) * _CELLS
+            cell = int(scaled)
+            if not 0.001 < scaled - cell < 0.999:  # close to a cut, rounding could change sides
+                cell = _exact_cell(position[index], low, high)
+            if axis == 1:
+                cell ^= _CELLS - 1  # north comes before south
+            a, b, c, d = cell.to_bytes(4)
+            woven = (
+                woven << 1
+                | ((spread[a] << step | spread[b]) << step | spread[c]) << step
+                | spread[d]
+            )
+        return woven << NAME_BITS
 
     def peer_key(self, position: Position, name: str) -> int:
         return self.point_key(position) | name_hash(name)
@@ -136,12 +156,7 @@ def _check_dimensions(dimensions: int) -> None:
         raise InvalidInput(f"a space has 1 to {MAX_DIMENSIONS} dimensions, not {dimensions}")
 
 
-def _cell(x: float, low: float, high: float) -> int:
-    scaled = (x - low) / (high - low) * _CELLS
-    cell = int(scaled)
-    if 0.001 < scaled - cell < 0.999:
-        return cell
-    # Close to a cut, rounding could pick the wrong side.
+def _exact_cell(x: float, low: float, high: float) -> int:
     from fractions import Fraction
 
     exact = (Fraction(x) - Fraction(low)) * _CELLS // (Fraction(high) - Fraction(low))

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Any, Self
 
-from quadpeer import errors
+from quadpeer import errors, limits
 from quadpeer.errors import InvalidInput, Overloaded, QuadpeerError, Refused, Unreachable
-from quadpeer.limits import REQUEST_BYTES
 from quadpeer.node.addresses import Address, family_of, format_address, resolve
 from quadpeer.wire import UDP_TEST, UDP_TEST_REPLY, Foreign, Rejected, WrongKey
 from quadpeer.wire.channel import Channel, ClientChannel, Frame
@@ -80,8 +79,13 @@ class Connection:
     def is_closed(self) -> bool:
         return self._writer.is_closing()
 
+    @property
+    def is_backed_up(self) -> bool:
+        """Whether the peer has stopped reading requests."""
+        return self._writer.transport.get_write_buffer_size() > limits.FRAME_BYTES
+
     async def close(self) -> None:
-        self._writer.close()
+        self._writer.transport.abort()  # requests not yet sent are not wanted any more
         if self._reading:
             self._reading.cancel()
             await asyncio.wait([self._reading])
@@ -89,6 +93,8 @@ class Connection:
     async def call(self, op: str, **arguments: Any) -> Frame:
         if self.is_closed:
             raise self._lost()
+        if self.is_backed_up:
+            raise Overloaded(f"{self._name} is not reading requests")
         self._reading = self._reading or asyncio.create_task(self._read_replies())
         call_id = self.request(op, **arguments)
         call = self._calls[call_id] = _Call(asyncio.get_running_loop().create_future())
@@ -104,8 +110,10 @@ class Connection:
             size = len(Channel((), 0).pack(arguments))
         except (TypeError, ValueError, OverflowError) as error:
             raise InvalidInput(f"an argument cannot be sent: {error}") from None
-        if size > REQUEST_BYTES - 100:
-            raise InvalidInput(f"the request is longer than the limit of {REQUEST_BYTES} bytes")
+        if size > limits.REQUEST_BYTES - 100:
+            raise InvalidInput(
+                f"the request is longer than the limit of {limits.REQUEST_BYTES} bytes"
+            )
         self._writer.write(self._channel.pack({"id": call_id, "op": op, **arguments}))
         return call_id
 

@@ -24,13 +24,15 @@ from quadpeer.wire import (
     Replayed,
     WrongKey,
 )
-from quadpeer.wire.datagrams import Codec, is_query
+from quadpeer.wire.datagrams import QUERY_KINDS, Codec
 
 if TYPE_CHECKING:
     from quadpeer.wire.seal import DatagramSeal
 
 _TIMER_RESOLUTION = 0.001
 _QUERY_BURST_SECONDS = 0.1
+_TIME_PRICE = 1 / limits.QUERY_TIME_SHARE
+_COST_MAX = 0.002
 
 
 def _seal_with(keys: Sequence[bytes]) -> "DatagramSeal":
@@ -51,6 +53,7 @@ class Engine(asyncio.DatagramProtocol):
         self.core = core
         self._context = core.context
         self._counters = core.context.counters
+        self._plain_hop = core.search_quad.plain_hop
         self._codec = codec
         self._log = log
         self._on_event = on_event
@@ -96,7 +99,8 @@ class Engine(asyncio.DatagramProtocol):
         return self.core
 
     def __exit__(self, *_: object) -> None:
-        self.core.settle()
+        if self._context.to_self:
+            self.core.settle()
         self._flush()
 
     def datagram_received(self, data: bytes, addr: Any) -> None:
@@ -105,19 +109,25 @@ class Engine(asyncio.DatagramProtocol):
         overloaded = self._busy_until > now + _QUERY_BURST_SECONDS
         try:
             plain = self._seal.open(data) if self._seal else data
-            query = is_query(plain)
+            query = plain[2:3] in QUERY_KINDS
             if overloaded and query:
                 return self._shed(None)
             message = self._codec.decode(plain)
-            if type(message) is Parcel and type(message.content) is Search:
-                query = True
-                if overloaded:
-                    return self._shed(message)
-            self.core.receive(message, now)
-            self._flush()
+            if type(message) is Search and (edge := self._plain_hop(message)):
+                message.hops += 1
+                self._send(self._codec.encode(edge.instance, message), edge.address)
+            else:
+                if type(message) is Parcel and type(message.content) is Search:
+                    query = True
+                    if overloaded:
+                        return self._shed(message)
+                self.core.receive(message, now)
+                self._flush()
             if query:
-                cost = (monotonic() - now) / limits.QUERY_TIME_SHARE
-                self._busy_until = max(self._busy_until, now) + min(cost, _QUERY_BURST_SECONDS / 8)
+                # Capped, so that being descheduled in the middle is not taken for load.
+                cost = (monotonic() - now) * _TIME_PRICE
+                start = now if now > self._busy_until else self._busy_until
+                self._busy_until = start + (cost if cost < _COST_MAX else _COST_MAX)
         except Rejected as rejection:
             self._reject(data, addr, rejection)
         except Exception:
@@ -152,8 +162,7 @@ class Engine(asyncio.DatagramProtocol):
         if outbox := context.outbox:
             context.outbox = []
             for address, recipient, message in outbox:
-                data = self._codec.encode(recipient, message)
-                self._send(self._seal.seal(data) if self._seal else data, address)
+                self._send(self._codec.encode(recipient, message), address)
         if context.alarm < self._timer_due:
             if self._timer:
                 self._timer.cancel()
@@ -162,19 +171,18 @@ class Engine(asyncio.DatagramProtocol):
             self._timer = self._loop.call_later(delay, self._on_timer)
 
     def _send(self, data: bytes, address: Address) -> None:
-        transport = self._transport
-        if transport.is_closing():
-            return
+        if self._seal and data is not UDP_TEST_REPLY:
+            data = self._seal.seal(data)
         if self._is_ipv6 and ":" not in address[0]:
             address = f"::ffff:{address[0]}", address[1]
         try:
             # The transport's own queue has no bound.
             if self._queued_bytes() > limits.SEND_QUEUE_BYTES:
                 raise BufferError("the send queue is full")
-            transport.sendto(data, address)
+            self._transport.sendto(data, address)
         except ValueError:
             self.error_received(ValueError("a peer's address is of the other IP version"))
-        except (OSError, BufferError) as error:
+        except (OSError, BufferError, RuntimeError) as error:
             self.error_received(error)
         else:
             self._counters["datagrams_sent"] += 1

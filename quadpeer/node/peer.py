@@ -109,6 +109,7 @@ class Peer(Queries):
     async def __aenter__(self) -> Self:
         if self.address:
             raise QuadpeerError("a Peer runs once: make a new one")
+        self._loop = asyncio.get_running_loop()
         listen = await sockets.resolve_own(self._listen, "listen on")
         self._check_exposure(listen[0])
         udp, tcp = sockets.bind(listen)
@@ -303,7 +304,7 @@ class Peer(Queries):
             case core_events.Evicted(peer):
                 self._log.info("evicted", name=peer.name, address=format_address(peer.address))
             case core_events.SeedsDue():
-                asyncio.get_running_loop().call_soon(self._seeds.retry)
+                self._loop.call_soon(self._seeds.retry)
             case core_events.Welcomed(peer):
                 self._seeds.welcomed(peer)
             case core_events.Outranked(twin):

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
+from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -32,6 +33,8 @@ def describe(ref: Ref, tags: Tags | None = None, distance: float | None = None) 
 class Queries:
     """The half of `Peer` that asks the overlay."""
 
+    _loop: asyncio.AbstractEventLoop
+
     def __init__(self, space: Space, timeout: float) -> None:
         self._space = space
         self._timeout = timeout
@@ -45,21 +48,21 @@ class Queries:
 
         In an empty area it ends at a peer beside it, which need not be the nearest.
         """
-        space, engine, timeout = self._space, self._running(), self._seconds(timeout)
+        space, timeout = self._space, self._timeout if timeout is None else check_timeout(timeout)
         target = space.position(position)
-        future: asyncio.Future[tuple[Found | None, list[Ref]]] = asyncio.Future()
-        with engine as core:
+        future: asyncio.Future[tuple[Found | None, list[Ref]]] = self._loop.create_future()
+        with self._running() as core:
             search_id = core.lookups.start(
                 space.point_key(target),
                 space.position_bits,
                 timeout,
-                lambda *outcome: _resolve(future, outcome),
+                partial(_resolve, future),
                 bool(trace),
             )
         found, path = await self._outcome(future, core.lookups.cancel, search_id)
         if found is None:
             raise QueryTimeout(self._why_no_answer(format_position(target), timeout))
-        peer = describe(found.peer, dict(found.tags))
+        peer = describe(found.peer, found.tags.copy())
         return SearchResult(
             peer, found.hops, found.in_area, [*map(describe, path)] if trace else None
         )
@@ -122,14 +125,14 @@ class Queries:
         payload_id = rng.getrandbits(64) if id is None else name_hash(check_name(id, "the id"))
         region, k = self._ball(position, radius), 1 if radius is None else None
         answer = await self._ask(region, tags, k, max(timeout * _FINDING_SHARE_OF_SEND, 0.001))
-        future: asyncio.Future[list[Match]] = asyncio.Future()
+        future: asyncio.Future[list[Match]] = self._loop.create_future()
         with self._running() as core:
             mailing_id = core.delivery.start(
                 answer.matches,
                 payload_id,
                 data,
                 deadline - monotonic(),
-                lambda matches: _resolve(future, matches),
+                partial(_resolve, future),
             )
         reached = await self._outcome(future, core.delivery.cancel, mailing_id)
         keys = {match.key for match in reached}
@@ -160,9 +163,9 @@ class Queries:
         self, region: Region, tags: Mapping[str, str] | None, k: int | None, timeout: float | None
     ) -> Answer:
         wanted, seconds = check_tags(tags or {}), self._seconds(timeout)
-        future: asyncio.Future[Answer] = asyncio.Future()
+        future: asyncio.Future[Answer] = self._loop.create_future()
         with self._running() as core:
-            walk_id = core.visits.start(region, wanted, k, seconds, lambda a: _resolve(future, a))
+            walk_id = core.visits.start(region, wanted, k, seconds, partial(_resolve, future))
         return await self._outcome(future, core.visits.cancel, walk_id)
 
     async def _outcome(

@@ -7,7 +7,7 @@ Json: TypeAlias = dict[str, Any]
 Position: TypeAlias = tuple[float, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class PeerInfo:
     """It has `tags` if it answered for itself, and a `distance` if the query had a centre."""
 
@@ -42,7 +42,7 @@ def _read(peers: list[Json]) -> list[PeerInfo]:
     return [PeerInfo.from_json(peer) for peer in peers]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class SearchResult:
     """`in_area`: the target lies in the peer's own A(v). `path`, if traced, has both ends."""
 
@@ -61,7 +61,7 @@ class SearchResult:
         return cls(PeerInfo.from_json(json["peer"]), json["hops"], json["in_area"], path)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class PeersResult:
     """Nearest first, then by name. Not `complete` if part of the region could not be reached."""
 
@@ -77,7 +77,7 @@ class PeersResult:
         return cls(_read(json["peers"]), json["complete"], json["visited"])
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class SendResult:
     """An unacknowledged peer may or may not have had the payload."""
 
@@ -97,7 +97,7 @@ class SendResult:
         return cls(_read(json["acknowledged"]), _read(json["unacknowledged"]), json["complete"])
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Status:
     """`area` is A(v) as its low and high corners. `problem` says why a peer has not joined.
     `instance` tells this run of the peer from others, as `edge_instances` do for its edges."""

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import socket
 import traceback
-from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Protocol
 
@@ -47,7 +46,7 @@ class _Session:
 
 class Server:
     def __init__(
-        self, service: Service, keys: Sequence[bytes], counters: Counter[str], log: Log
+        self, service: Service, keys: Sequence[bytes], counters: dict[str, int], log: Log
     ) -> None:
         self._service = service
         self._keys = keys

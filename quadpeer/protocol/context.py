@@ -1,7 +1,7 @@
 """What all of one peer's state machines share: who it is, the time, and where effects go."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from random import Random
 
 from quadpeer.protocol.events import Event, State, StateChanged
@@ -23,7 +23,7 @@ class Context:
         self.started_at = now
         self.state = State.READY
         self.tags: Tags = {}
-        self.counters: Counter[str] = Counter()
+        self.counters: defaultdict[str, int] = defaultdict(int)
 
         self.outbox: list[tuple[Address, int, Message]] = []
         self.to_self: list[Message] = []

@@ -13,7 +13,7 @@ from quadpeer.protocol.refs import Ref
 from quadpeer.protocol.search_quad import SearchQuad
 
 # Called once: with the answer and, if traced, the path to it; or with None at the deadline.
-OnFound: TypeAlias = Callable[[Found | None, list[Ref]], None]
+OnFound: TypeAlias = Callable[[tuple[Found | None, list[Ref]]], None]
 
 
 @dataclass(slots=True)
@@ -51,7 +51,10 @@ class Lookups:
         retry_at = context.now + min(timing.SEARCH_RETRY * context.retry, timeout)
         self._pending[search.id] = _Lookup(search, done, retry_at, context.now + timeout, {})
         context.wake_by(retry_at)
-        self._search_quad.search(search)
+        if edge := self._search_quad.plain_hop(search):
+            context.send(edge, Search(search.id, context.me, target, depth, 1))
+        else:
+            self._search_quad.search(search)
         return search.id
 
     def cancel(self, search_id: int) -> None:
@@ -66,7 +69,7 @@ class Lookups:
             self._finish_if_traced(lookup)
         else:
             del self._pending[found.id]
-            lookup.done(found, [])
+            lookup.done((found, []))
 
     def on_hop(self, hop: Hop) -> None:
         if (lookup := self._pending.get(hop.id)) and lookup.search.trace:
@@ -81,7 +84,7 @@ class Lookups:
             if context.now >= lookup.deadline:
                 del self._pending[search_id]
                 context.counters["searches_timed_out"] += 1
-                lookup.done(None, [])
+                lookup.done((None, []))
                 continue
             retry_at = context.now + timing.SEARCH_RETRY * context.retry
             lookup.retry_at = min(retry_at, lookup.deadline)
@@ -93,4 +96,4 @@ class Lookups:
         found = lookup.found
         if found and all(hops in lookup.path for hops in range(found.hops)):
             del self._pending[found.id]
-            lookup.done(found, [*(lookup.path[hops] for hops in range(found.hops)), found.peer])
+            lookup.done((found, [*(lookup.path[hops] for hops in range(found.hops)), found.peer]))

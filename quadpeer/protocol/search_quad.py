@@ -15,6 +15,7 @@ from quadpeer.protocol.table import Table
 class SearchQuad:
     def __init__(self, context: Context, table: Table, quad_tree: BuildQuadTree) -> None:
         self._context = context
+        self._key, self._bits = context.me.key, context.bits
         self._table = table
         self._quad_tree = quad_tree
 
@@ -36,6 +37,17 @@ class SearchQuad:
             self._delegate(search, w, level)
         else:
             self._terminate(search, level)
+
+    def plain_hop(self, search: Search) -> Ref | None:
+        """The edge that `search` would forward over, if it would do nothing else. A driver may
+        then count the hop and pass the message on itself, which is far quicker."""
+        height = (self._key ^ search.target).bit_length()
+        level = self._bits - height
+        w = self._table.quad.get(level)
+        if w is None or search.trace or search.careful or search.avoid:
+            return None
+        is_sound = level < search.depth and (w.key ^ search.target).bit_length() < height
+        return w if is_sound and search.hops < limits.HOPS else None
 
     def _delegate(self, s: Search, w: Ref, level: int) -> None:
         self._context.send(w, Search(s.id, s.origin, s.target, s.depth, s.hops + 1, s.trace))

@@ -145,7 +145,8 @@ class Visits:
                 avoid=(guide.instance if guide else ANYONE,),
             )
 
-    def _on_guide_found(self, visit: _OpenVisit, found: Found | None, _path: list[Ref]) -> None:
+    def _on_guide_found(self, visit: _OpenVisit, outcome: tuple[Found | None, list[Ref]]) -> None:
+        found, _path = outcome
         if found is None:
             return
         lead = visit.lead

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 from quadpeer.geometry.notation import Position, format_position
 from quadpeer.geometry.regions import Region
@@ -42,8 +43,8 @@ def search(
     """Start a search. The outcome is filled in as the network runs."""
     outcome, space = Outcome(network.now), network.space
 
-    def done(found: Found | None, path: list[Ref]) -> None:
-        outcome.ended_at, outcome.found, outcome.path = network.now, found, path
+    def done(result: tuple[Found | None, list[Ref]]) -> None:
+        outcome.ended_at, (outcome.found, outcome.path) = network.now, result
 
     with network.driving(origin) as core:
         core.lookups.start(space.point_key(target), space.position_bits, timeout, done, trace)
@@ -61,20 +62,20 @@ def finish(network: Network, outcomes: list[Outcome]) -> None:
     network.run_until(all_over, _PATIENT_TIMEOUT + 1, step=0.02)
 
 
-def ask(
+def ask_all(
     network: Network,
-    origin: Host,
-    region: Region,
+    questions: list[tuple[Host, Region]],
     k: int | None = None,
     tags: Tags | None = None,
-    timeout: float = TIMEOUT,
-) -> Answer:
-    """Run a region query to its end."""
-    answers: list[Answer] = []
-    with network.driving(origin):
-        origin.fast.visits.start(region, tags or {}, k, timeout, answers.append)
-    network.run_until(lambda: bool(answers), timeout + 1, step=0.002)
-    return answers[0]
+) -> list[Answer]:
+    """Run region queries to their end, all at once."""
+    answers: dict[int, Answer] = {}
+    for index, (origin, region) in enumerate(questions):
+        with network.driving(origin):
+            done = partial(answers.__setitem__, index)
+            origin.fast.visits.start(region, tags or {}, k, TIMEOUT, done)
+    network.run_until(lambda: len(answers) == len(questions), TIMEOUT + 1, step=0.01)
+    return [answers[index] for index in range(len(questions))]
 
 
 class Monotonicity:

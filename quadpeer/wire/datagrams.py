@@ -16,6 +16,7 @@ from quadpeer.geometry.spaces import Space
 from quadpeer.protocol import messages as m
 from quadpeer.protocol.refs import ANYONE
 from quadpeer.wire import VERSION, Foreign, Misaddressed, Rejected
+from quadpeer.wire.express import FOUND, SEARCH, Express
 from quadpeer.wire.fields import (
     FLAG,
     ID,
@@ -27,14 +28,15 @@ from quadpeer.wire.fields import (
     big_integer,
     integer,
     optional,
+    references_in,
     several,
 )
 
 KINDS: dict[type[Any], int] = {
     m.Linearize: 1,
     m.QLinearize: 2,
-    m.Search: 3,
-    m.Found: 4,
+    m.Search: SEARCH,
+    m.Found: FOUND,
     m.Hop: 5,
     m.Parcel: 6,
     m.Ack: 7,
@@ -51,14 +53,10 @@ KINDS: dict[type[Any], int] = {
     m.Delivered: 18,
 }
 _IN_PARCELS = {KINDS[kind] for kind in (m.Linearize, m.QLinearize, m.Search, m.Leave)}
-_QUERIES = {bytes([KINDS[kind]]) for kind in (m.Search, m.Visit, m.Deliver)}
+# Work for someone else's query, as opposed to upkeep. `data[2:3]` shows it without decoding.
+QUERY_KINDS = {bytes([KINDS[kind]]) for kind in (m.Search, m.Visit, m.Deliver)}
 _KNOCK = KINDS[m.Knock]
 _REFS_IN_A_MESSAGE = 64
-
-
-def is_query(data: bytes) -> bool:
-    """Without decoding: is this work for someone else's query, as opposed to upkeep?"""
-    return data[2:3] in _QUERIES
 
 
 def overlay_id(cluster: str, space: Space) -> int:
@@ -78,13 +76,15 @@ class Codec:
         self._overlay = overlay_id(cluster, space)
         self._instance = instance
         self._pack = msgpack.Packer().pack
+        references = references_in(space.name, space.dimensions)
+        self._express = Express(VERSION, self._overlay, instance, space.bits, references)
         self._by_type = {
-            message: _layout(message, fields) for message, fields in self._schema(space).items()
+            message: _layout(message, fields)
+            for message, fields in self._schema(space, references).items()
         }
         self._by_kind = {layout.kind: layout for layout in self._by_type.values()}
 
-    def _schema(self, space: Space) -> dict[type[Any], list[Field]]:
-        references = References(space)
+    def _schema(self, space: Space, references: References) -> dict[type[Any], list[Field]]:
         ref = Field(references.read, references.write)
         refs = several(ref, _REFS_IN_A_MESSAGE)
         key = mask = big_integer(space.bits // 8)
@@ -113,6 +113,10 @@ class Codec:
         }
 
     def encode(self, recipient: int, message: m.Message) -> bytes:
+        if type(message) is m.Search:
+            return self._pack(self._express.search(recipient, message))
+        if type(message) is m.Found:
+            return self._pack(self._express.found(recipient, message))
         _, kind, values_of, _, writers = self._by_type[type(message)]
         array = [VERSION, kind, self._overlay, recipient, *values_of(message)]
         for index, write in writers:
@@ -125,6 +129,8 @@ class Codec:
             array = msgpack.unpackb(data, use_list=False)
             if type(array) is not tuple or len(data) > limits.DATAGRAM_BYTES:
                 raise ValueError("not an array that fits a datagram")
+            if message := self._express.read(array):
+                return message
             if array[0] != VERSION or array[2] != self._overlay or array[3] != self._instance:
                 self._check_header(*map(ID.read, array[:4]))
             layout = self._by_kind[array[1]]

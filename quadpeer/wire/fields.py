@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from ipaddress import ip_address
 from typing import Any, NamedTuple
 
 import msgpack
 
 from quadpeer import limits
-from quadpeer.geometry.spaces import Space
+from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.refs import Ref, Tags
 from quadpeer.wire.values import check_name, check_payload, check_tags
 
@@ -132,3 +133,9 @@ class References:
             raise ValueError("a reference must name one peer")
         key = self._space.peer_key(self._space.position(position), check_name(name))
         return Ref(key, instance, name, position, (host, port))
+
+
+@lru_cache(maxsize=8)
+def references_in(space: str, dimensions: int) -> References:
+    """The peers of one process share it."""
+    return References(parse_space(space, dimensions))

@@ -1,0 +1,1 @@
+"""The code behind scripts/bench, scripts/soak and scripts/fuzz."""
