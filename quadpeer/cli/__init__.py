@@ -24,6 +24,7 @@ _MODULES = {
     "send": "queries",
     "status": "control",
     "check": "check",
+    "map": "map",
     "watch": "control",
     "tags": "control",
     "join": "control",

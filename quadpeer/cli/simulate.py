@@ -6,6 +6,7 @@ import gc
 import click
 
 from quadpeer.cli import output
+from quadpeer.cli.map import picture_path, write_picture
 from quadpeer.cli.options import Command, json_option
 from quadpeer.cli.progress import Progress
 from quadpeer.cli.site_choice import choose_sites, site_options
@@ -38,6 +39,9 @@ _LOSS_MAX = 0.5
 @click.option(
     "--seed", default=0, metavar="N", show_default=True, help="The same seed gives the same run."
 )
+@click.option(
+    "--out", type=click.Path(), metavar="FILE.svg", help="Draw stages of the stabilization."
+)
 @json_option
 def simulate(
     count: int | None,
@@ -48,6 +52,7 @@ def simulate(
     start: str,
     loss: float,
     seed: int,
+    out: str | None,
     as_json: bool,
 ) -> int:
     """Run the daemon's own protocol core on a virtual network.
@@ -58,10 +63,15 @@ def simulate(
     Examples:
       quadpeer simulate --peers 1024 --start corrupt --loss 0.1
       quadpeer simulate --peers 64 --protocol paper --json
+      quadpeer simulate --peers 64 --start corrupt --out stages.svg
     """
+    from quadpeer.web.stages import Stages  # not above: `--help` imports every command
+
     if not 0 <= loss <= _LOSS_MAX:
         raise InvalidInput(f"--loss must be from 0 to {_LOSS_MAX}, not {loss:g}")
+    path = None if out is None else picture_path(out)
     chosen, sites = choose_sites(count, site_file, space, dimensions, default_count=256, seed=seed)
+    stages = Stages(chosen, sites) if path else None
     gc.disable()  # it would scan millions of live objects again and again, to find no garbage
     with Progress() as progress:
         figures = experiment.simulate(
@@ -71,8 +81,12 @@ def simulate(
             start=start,
             loss=loss,
             seed=seed,
+            observe=stages.observe if stages else lambda *_: None,
             report=lambda text: progress.show(f"{len(sites):,} peers: {text}"),
         )
+    if path and stages:
+        peers = output.count(len(sites), "peer")
+        write_picture(path, stages.draw(f"{peers}, from the {start} start ({protocol} protocol)"))
     if as_json:
         output.print_json(dataclasses.asdict(figures))
     else:

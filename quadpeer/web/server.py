@@ -1,5 +1,6 @@
 """The HTTP server, and the guards that keep other web pages from reading it."""
 
+import asyncio
 import contextlib
 import socket
 from collections.abc import AsyncIterator, Callable, Iterable
@@ -11,9 +12,10 @@ from aiohttp.typedefs import Handler, Middleware
 from quadpeer import limits
 from quadpeer.errors import InvalidInput, QuadpeerError, QueryTimeout
 from quadpeer.node import sockets
-from quadpeer.node.addresses import format_address, is_ip, is_wildcard, parse_http_address
-from quadpeer.web import api
+from quadpeer.node.addresses import Address, format_address, is_ip, is_wildcard, parse_http_address
+from quadpeer.web import api, page
 from quadpeer.web.api import Source
+from quadpeer.web.feed import Feed
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
@@ -22,6 +24,7 @@ _HEADERS = {
     "Cache-Control": "no-cache",
 }
 _IDLE_SECONDS = 30.0
+CONNECTIONS = 256
 
 
 @contextlib.asynccontextmanager
@@ -35,7 +38,8 @@ async def serve(
     app = web.Application(
         middlewares=[_guard(names), _errors], client_max_size=limits.REQUEST_BYTES
     )
-    app.add_routes(api.routes(source))
+    feed = Feed(source)
+    app.add_routes([*api.routes(source), *page.routes(feed)])
     app.on_response_prepare.append(_add_headers)
     runner = web.AppRunner(
         app,
@@ -45,15 +49,28 @@ async def serve(
         keepalive_timeout=_IDLE_SECONDS,
     )
     await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            raise sockets.listen_error((host, port), error) from None
+    async with contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback(feed.close)
+        stack.push_async_callback(runner.cleanup)
+        assert runner.server
+        listener = await _listen(runner.server, (host, port))
+        stack.callback(listener.close)
         shown = "localhost" if is_wildcard(host) else host
-        yield f"http://{format_address((shown, runner.addresses[0][1]))}/"
-    finally:
-        await runner.cleanup()
+        yield f"http://{format_address((shown, listener.sockets[0].getsockname()[1]))}/"
+
+
+async def _listen(server: web.Server, address: Address) -> asyncio.Server:
+    def accept() -> web.RequestHandler:
+        # The oldest give way, so that idle connections can never lock a health check out.
+        held = [connection for connection in server.connections if connection.transport]
+        for connection in held[: max(len(held) + 1 - CONNECTIONS, 0)]:
+            connection.force_close()
+        return server()
+
+    try:
+        return await asyncio.get_running_loop().create_server(accept, *address)
+    except OSError as error:
+        raise sockets.listen_error(address, error) from None
 
 
 def _guard(names: set[str]) -> Middleware:
@@ -84,6 +101,8 @@ async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
         return await handler(request)
     except QuadpeerError as error:
         return _error({InvalidInput: 400, QueryTimeout: 504}.get(type(error), 503), str(error))
+    except web.HTTPNotFound:
+        return _error(404, "there is no such route")
 
 
 def _error(status: int, message: str) -> web.Response:

@@ -1,0 +1,95 @@
+"""One crawl for all the map's viewers, at a bounded rate, and none while no one is looking."""
+
+import asyncio
+import contextlib
+import json
+import time
+from collections.abc import Callable, Iterator
+
+from quadpeer.errors import Overloaded, QuadpeerError
+from quadpeer.node.crawl import Survey, crawl
+from quadpeer.node.results import Json, Status
+from quadpeer.web.api import Source
+from quadpeer.web.scene import scene
+
+VIEWERS = 32
+PEERS = 5000
+REST_SECONDS = 1.0
+CRAWL_TIME_SHARE = 0.2
+
+
+class Feed:
+    """`latest` is a scene or an error, as JSON. It is empty until a crawl has finished."""
+
+    def __init__(self, source: Callable[[], Source]) -> None:
+        self.latest = b""
+        self._source = source
+        self._viewers = 0
+        self._changed = asyncio.Event()
+        self._crawling: asyncio.Task[None] | None = None
+
+    @contextlib.contextmanager
+    def viewer(self) -> Iterator[None]:
+        if self._viewers >= VIEWERS:
+            raise Overloaded(f"the map already has {VIEWERS} viewers, which is the limit")
+        self._viewers += 1
+        if self._crawling is None or self._crawling.done():
+            self.latest = b""
+            self._crawling = asyncio.create_task(self._crawl_while_viewed())
+        try:
+            yield
+        finally:
+            self._viewers -= 1
+
+    async def other_than(self, seen: bytes) -> bytes:
+        """The latest state, once it differs. A slow viewer skips states, and queues none."""
+        while self.latest == seen:
+            await self._changed.wait()
+        return self.latest
+
+    async def close(self) -> None:
+        if self._crawling:
+            self._crawling.cancel()
+            await asyncio.wait([self._crawling])
+
+    async def _crawl_while_viewed(self) -> None:
+        # The rest is taken even with no viewer left, so that reloading hastens nothing.
+        while self._viewers:
+            seconds = await self._look()
+            await asyncio.sleep(max(REST_SECONDS, seconds / CRAWL_TIME_SHARE - seconds))
+
+    async def _look(self) -> float:
+        """Publish one crawl, and give the time that it kept the overlay busy."""
+        began = None
+        try:
+            source = self._source()
+            first = await source.status()
+            began = time.monotonic()
+            self._publish(scene(await _bounded_crawl(source, first), first))
+        except QuadpeerError as error:
+            self._publish({"error": str(error)})
+        return 0.0 if began is None else time.monotonic() - began
+
+    def _publish(self, state: Json) -> None:
+        self.latest = json.dumps(state, separators=(",", ":")).encode()
+        self._changed.set()
+        self._changed.clear()
+
+
+async def _bounded_crawl(source: Source, first: Status) -> Survey:
+    too_many = Overloaded(
+        f"the live map shows at most {PEERS:,} peers: draw more with `quadpeer map --out`"
+    )
+    asked = 1
+
+    async def status_at(address: str) -> Status:
+        nonlocal asked
+        asked += 1
+        if asked > PEERS:
+            raise too_many
+        return await source.status_at(address)
+
+    survey = await crawl(first, status_at)
+    if asked > PEERS:
+        raise too_many
+    return survey

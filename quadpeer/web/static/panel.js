@@ -1,0 +1,64 @@
+// What is said in words: the verdict, the problems and the selected peer.
+
+import { byId, count, html, joined, peerLink } from "./dom.js";
+import { areasOf } from "./overlay.js";
+
+function showVerdict(text, kind) {
+  byId("verdict").textContent = text;
+  byId("verdict").className = kind;
+}
+
+export function showOutage(cause) {
+  showVerdict("no connection", "bad");
+  const text = `No live picture: ${cause}. Trying again…`;
+  if (byId("outage").textContent !== text) byId("outage").textContent = text;
+  byId("outage").hidden = false;
+  byId("map").classList.add("stale");
+}
+
+export function showOverlay(overlay) {
+  const { cluster, space, peers, problems, legitimate, via } = overlay;
+  byId("outage").hidden = true;
+  byId("map").classList.remove("stale");
+  showVerdict(legitimate ? "legitimate" : "not legitimate", legitimate ? "good" : "bad");
+  byId("count").textContent = count(peers.length, "peer");
+  byId("overlay-name").textContent = `cluster ${cluster} · space ${space.name}`;
+  byId("via").textContent = via ? `from ${via.name}` : "";
+  byId("credit").hidden = space.name !== "geo";
+  byId("known").replaceChildren(...peers.map((peer) => html("option", { value: peer.name })));
+  const more = overlay.problem_count - problems.length;
+  const lines = more ? [...problems, `and ${more} more`] : problems;
+  byId("problems").replaceChildren(...lines.map((line) => html("li", {}, line)));
+  byId("trouble").hidden = legitimate;
+}
+
+export function showPeer(peer) {
+  const hint = html("p", { class: "muted" }, "Click a peer to see its areas and edges.");
+  const details = html("div", {}, ...(peer ? describe(peer) : [hint]));
+  // Replacing what has not changed would take the focus and the text selection away.
+  if (!details.isEqualNode(byId("details").firstChild)) byId("details").replaceChildren(details);
+}
+
+function describe(peer) {
+  const rows = Object.entries(facts(peer)).flatMap(([term, parts]) => [
+    html("dt", {}, term),
+    html("dd", {}, ...(parts.length ? parts : ["none"])),
+  ]);
+  return [html("h3", {}, peer.name), html("dl", {}, ...rows)];
+}
+
+function facts(peer) {
+  const links = (...peers) => joined(peers.filter(Boolean).map(peerLink), ", ");
+  const known = { Position: [peer.position.join(",")], Address: [peer.address] };
+  if (!peer.cell) return { ...known, State: ["does not answer"] };
+  return {
+    ...known,
+    State: [peer.state],
+    Tags: Object.entries(peer.tags ?? {}).map(([key, value]) => html("div", {}, `${key}=${value}`)),
+    "A(v)": [`${peer.cell.low}:${peer.cell.high}`],
+    "Q(v)": [count(areasOf(peer).length, "area")],
+    Left: links(peer.left),
+    Right: links(peer.right),
+    "Quad edges": links(...peer.quad),
+  };
+}

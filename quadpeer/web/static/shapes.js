@@ -1,0 +1,72 @@
+// Path data. Points are [x, y] in pixels.
+
+const EARTH_RADIUS = 6371008.8;
+const RADIANS = Math.PI / 180;
+const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
+
+const xy = ([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`;
+const bend = ([ax, ay], [bx, by], share) => [
+  (ax + bx) / 2 + share * (by - ay),
+  (ay + by) / 2 - share * (bx - ax),
+];
+
+export const line = (a, b) => `M${xy(a)}L${xy(b)}`;
+export const arc = (a, b) => `M${xy(a)}Q${xy(bend(a, b, 0.14))} ${xy(b)}`;
+export const middleOfArc = (a, b) => bend(a, b, 0.07);
+
+/** The piece from one point to the next, of a smooth curve through them all. */
+export function curve(points, index) {
+  const [a, b] = [points[index], points[index + 1]];
+  const [before, after] = [points[index - 1] ?? a, points[index + 2] ?? b];
+  return `M${xy(a)}C${xy(handle(before, a, b))} ${xy(handle(after, b, a))} ${xy(b)}`;
+}
+
+// It shrinks at a sharp turn and beside a short piece, where the curve would overshoot.
+function handle(before, at, after) {
+  const arriving = Math.hypot(at[0] - before[0], at[1] - before[1]);
+  const leaving = Math.hypot(after[0] - at[0], after[1] - at[1]);
+  if (!arriving || !leaving) return at;
+  const reach = 0.2 * Math.min(leaving, 2 * arriving);
+  return at.map((x, i) => x + reach * ((x - before[i]) / arriving + (after[i] - x) / leaving));
+}
+
+/** Points that coincide are set out in a spiral, so that each can be seen and picked. */
+export function spread(points, gap) {
+  const seen = new Map();
+  return points.map(([x, y]) => {
+    const place = `${x} ${y}`;
+    const before = seen.get(place) ?? 0;
+    seen.set(place, before + 1);
+    const [reach, angle] = [gap * Math.sqrt(before), before * GOLDEN_ANGLE];
+    return [x + reach * Math.cos(angle), y + reach * Math.sin(angle)];
+  });
+}
+
+/** The outline of all that lies within a radius. In geo it breaks at the antimeridian. */
+export function outline(camera, centre, radius) {
+  const isGeo = camera.space.name === "geo";
+  if (isGeo && radius >= Math.PI * EARTH_RADIUS) return "";
+  const positions = Array.from({ length: 181 }, (_, step) => {
+    const angle = 2 * step * RADIANS;
+    return isGeo ? travel(centre, radius, angle) : onCircle(camera.axes, centre, radius, angle);
+  });
+  const pieces = positions.map((position, step) => {
+    const breaks = !step || (isGeo && Math.abs(position[1] - positions[step - 1][1]) > 180);
+    const inStrip = 0.5 + 0.1 * Math.sin(2 * step * RADIANS);
+    return `${breaks ? "M" : "L"}${xy(camera.point(position, inStrip))}`;
+  });
+  return pieces.join("");
+}
+
+function onCircle(axes, centre, radius, angle) {
+  const offsets = [Math.cos(angle), Math.sin(angle)];
+  return centre.map((x, axis) => x + radius * (offsets[axes.indexOf(axis)] ?? 0));
+}
+
+function travel([lat, lon], metres, bearing) {
+  const { sin, cos } = Math;
+  const [from, far] = [lat * RADIANS, metres / EARTH_RADIUS];
+  const to = Math.asin(sin(from) * cos(far) + cos(from) * sin(far) * cos(bearing));
+  const east = Math.atan2(sin(bearing) * sin(far) * cos(from), cos(far) - sin(from) * sin(to));
+  return [to / RADIANS, ((lon + east / RADIANS + 540) % 360) - 180];
+}
