@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import logging
 import time
 from collections.abc import Callable, Iterator
 
@@ -68,6 +69,9 @@ class Feed:
             self._publish(scene(await _bounded_crawl(source, first), first))
         except QuadpeerError as error:
             self._publish({"error": str(error)})
+        except Exception:  # viewers must not be left with an old picture that looks live
+            logging.getLogger(__name__).exception("the map's crawl failed")
+            self._publish({"error": "the crawl failed, and the server's log says why"})
         return 0.0 if began is None else time.monotonic() - began
 
     def _publish(self, state: Json) -> None:

@@ -22,8 +22,8 @@ def draw_overlay(survey: Survey, via: PeerInfo, axes: tuple[int, ...] | None = N
     verdict = "legitimate" if survey.legitimate else "not legitimate"
     heading = f"{count:,} peer{'s' * (count != 1)}, {verdict}"
     baseline, name = (size.imag - 17) * 1j, _shortened(via.name)
-    keys = [("cuts", "cells"), ("list", "the list"), ("own", f"A({name})")]
-    keys += [("area", "its Q(v)"), ("quad", "its quad edges")]
+    keys = [("cuts", "cells"), ("list", "the list"), ("own", f"A(v), for v = {name}")]
+    keys += [("area", "Q(v)"), ("quad", "quad edges of v")]
     parts = [
         svg.land_definition(plane),
         svg.text(heading, svg.MARGIN + 31j, "heading"),
@@ -56,14 +56,14 @@ class _Drawing:
         self._peers = [*(status.peer for status in survey.statuses), *survey.silent]
         self._index = {peer.address: index for index, peer in enumerate(self._peers)}
         self._chosen = self._index.get(via.address, 0)
-        self._radius = min(max(36 / math.sqrt(len(self._peers)), 1.5), 4.5)
+        self._radius = min(max(32 / math.sqrt(len(self._peers)), 2.2), 4.5)
         self._points = plane.spread((peer.position for peer in self._peers), 2.4 * self._radius)
 
     def layers(self) -> Iterator[str]:
         cuts = self._plane.cuts_above(self._survey.division.leaf.values())
         yield svg.backdrop(self._plane)
         yield from self._areas()
-        yield svg.path((svg.line(*cut) for cut in cuts), "cuts")
+        yield svg.path((svg.line(*cut) for cut in cuts), "cuts", 0.85)
         yield from self._list()
         yield self._quad_edges()
         yield from self._dots()
@@ -124,7 +124,7 @@ class _Drawing:
                     break
 
     def _is_free(self, a: Point, b: Point, taken: list[tuple[Point, Point]]) -> bool:
-        is_inside = a.real > -svg.MARGIN and b.real < self._plane.width + svg.MARGIN
+        is_inside = a.real > 0 and b.real < self._plane.width
         return is_inside and not any(
             a.real < d.real and c.real < b.real and a.imag < d.imag and c.imag < b.imag
             for c, d in taken

@@ -105,14 +105,14 @@ class Stages:
         edges = sorted(stage.list_edges)
         yield svg.backdrop(plane)
         yield svg.path(_lines(points, stage.quad_edges), "mesh", 0.2 * radius)
-        yield svg.path((svg.line(*cut) for cut in cuts), "cuts")
+        yield svg.path((svg.line(*cut) for cut in cuts), "cuts", 0.35 * radius)
         wrong = (svg.arc(points[a], points[b]) for a, b in edges if b - a != 1)
         yield svg.path(wrong, "wrong", 0.4 * radius)
         yield svg.path((svg.curve(points, a) for a, b in edges if b - a == 1), "list", 0.6 * radius)
         dots = "".join(svg.dot(point, radius, "") for point in points)
         yield svg.element("g", "peer", dots, stroke_width=0.25 * radius)
         verdict = f"{len(stage.placed):,} of {len(order):,} in place"
-        yield svg.text(f"after {round(stage.periods, 1):g} periods", (plane.height + 19) * 1j)
+        yield svg.text(f"after {stage.periods:.1f} periods", (plane.height + 19) * 1j)
         yield svg.text(
             "legitimate" if stage.legitimate else verdict, (plane.height + 36) * 1j, "note"
         )

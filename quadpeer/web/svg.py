@@ -22,19 +22,19 @@ text{{fill:{ink}}}.note{{fill:{muted}}}.page{{fill:{page};stroke:{border}}}
 """
 _LIGHT = {
     "page": "#fff", "border": "#d5dce5", "ink": "#17233a", "muted": "#5a687e", "sea": "#f5f9fd",
-    "land": "#d9e2ec", "cut": "#93a3b8", "list": "#0b9488", "wrong": "#dc3550", "quad": "#6a55e0",
+    "land": "#d9e2ec", "cut": "#93a3b8", "list": "#0b9488", "wrong": "#dc3550", "quad": "#8a48dc",
     "own": "#e08600",
 }  # fmt: skip
 _DARK = {
     "page": "#121a28", "border": "#2a364a", "ink": "#e8eef8", "muted": "#97a6bd", "sea": "#0b121e",
-    "land": "#1f2c41", "cut": "#4a5c78", "list": "#35d0bd", "wrong": "#ff6b81", "quad": "#a394ff",
+    "land": "#1f2c41", "cut": "#4a5c78", "list": "#35d0bd", "wrong": "#ff6b81", "quad": "#c49bff",
     "own": "#ffb638",
 }  # fmt: skip
 _SHAPES = """
 text{font:13px system-ui,-apple-system,"Segoe UI",Helvetica,Arial,sans-serif}
 .heading{font-size:16px;font-weight:600}.name{font-size:11px;font-weight:600}
 .end{text-anchor:end}.halo{stroke-width:3;stroke-linejoin:round;opacity:.8}
-.frame,.cuts,.list,.wrong,.quad,.mesh{fill:none;stroke-linecap:round}.cuts{stroke-width:.7}
+.frame,.cuts,.list,.wrong,.quad,.mesh{fill:none;stroke-linecap:round}
 .wrong{opacity:.7}.mesh{opacity:.16}.own{fill-opacity:.3}.area{stroke-opacity:.5}
 """
 
@@ -143,7 +143,7 @@ def legend(entries: Iterable[tuple[str, str]], at: Point) -> str:
         else:
             parts.append(path([line(at - 4.5j, at + 18 - 4.5j)], kind, 2))
         parts.append(text(meaning, at + 25, "note"))
-        at += 44 + 6.8 * len(meaning)
+        at += 48 + 6.8 * len(meaning)
     return "".join(parts)
 
 

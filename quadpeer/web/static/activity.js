@@ -24,8 +24,8 @@ export function reportChanges(before, after, mark) {
   const changes = [
     [without(after.peers, before.peers), "joined", "new"],
     [without(after.silent, before.silent), "stopped answering", "lost"],
-    [without(gone, before.silent), "left", "lost"],
-    [without(gone, before.peers), "dropped out", "lost"],
+    [without(gone, before.silent), "went away", "lost"],
+    [without(gone, before.peers), "dropped from all edges", "lost"],
   ];
   for (const [peers, verb, kind] of changes) {
     if (peers.length > NAMED_AT_ONCE) {

@@ -6,7 +6,7 @@ import { areasOf } from "./overlay.js";
 import { arc, curve, line, middleOfArc, outline, spread } from "./shapes.js";
 
 const LAND_ZOOM_MAX = 150; // closer in, coastlines this coarse would mislead
-const NAMED_ANSWERS = 40;
+const NAMED_FIRST = 12;
 
 let land;
 
@@ -15,7 +15,7 @@ export async function loadLand() {
   byId("land").setAttribute("d", land.path);
 }
 
-/** Returns where each peer was drawn. */
+/** Returns where the peers were drawn, and how large. */
 export function draw(camera, { overlay, selected, answer }) {
   const [width, height] = camera.size;
   const room = Math.sqrt((width * height) / overlay.everyone.length);
@@ -30,11 +30,10 @@ export function draw(camera, { overlay, selected, answer }) {
   drawSelection(camera, chosen, points);
   drawAnswer(camera, answer, (w) => points.get(current([w])[0]) ?? camera.point(w.position));
   drawPeers(points, radius, { via: overlay.via, chosen, found: new Set(found) });
-  const important = [chosen, ...found.slice(0, NAMED_ANSWERS), overlay.via]
-    .concat(chosen?.quad, overlay.silent.slice(0, NAMED_ANSWERS))
-    .filter(Boolean);
+  const few = (peers) => (peers.length <= NAMED_FIRST ? peers : []);
+  const important = [chosen, ...few(found), overlay.via, ...few(overlay.silent)].filter(Boolean);
   byId("names").replaceChildren(...names(camera, points, important, radius));
-  return points;
+  return { points, radius };
 }
 
 /** A ring that spreads from a position, to catch the eye. */
@@ -138,9 +137,10 @@ function drawPeers(points, radius, { via, chosen, found }) {
       silent: peer.state === "silent",
     };
     const kinds = Object.keys(flags).filter((kind) => flags[kind]);
-    const r = kinds.length ? radius + 1.5 : radius;
+    const r = flags.selected || flags.via ? Math.max(radius + 1.5, 5) : radius + kinds.length;
     const attributes = { cx, cy, r, class: kinds.join(" "), "data-name": peer.name };
     return svg("circle", attributes, svg("title", {}, peer.name));
   });
+  byId("peers").setAttribute("stroke-width", radius / 5);
   byId("peers").replaceChildren(...dots);
 }

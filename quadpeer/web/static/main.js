@@ -10,7 +10,8 @@ import { readScene } from "./overlay.js";
 import { showOutage, showOverlay, showPeer } from "./panel.js";
 import { Queries } from "./queries.js";
 
-const PICK_RADIUS = 10;
+const PICK_REACH = 2.2; // in radii of a dot
+const SMALL_DOT = 3;
 
 const state = { overlay: undefined, selected: undefined, answer: undefined };
 const camera = new Camera();
@@ -19,13 +20,13 @@ const queries = new Queries((answer) => {
   state.answer = answer;
   redraw();
 });
-let drawnAt = new Map();
+let dots = { points: new Map(), radius: 0 };
 let frame;
 
 function redraw() {
   cancelAnimationFrame(frame);
   frame = requestAnimationFrame(() => {
-    if (state.overlay) drawnAt = draw(camera, state);
+    if (state.overlay) dots = draw(camera, state);
   });
 }
 
@@ -42,14 +43,17 @@ function select(peer) {
 }
 
 function reveal(peer) {
-  if (peer && !camera.sees(camera.point(peer.position))) camera.centreOn(peer.position);
-  if (peer) pulse(camera, peer.position, "new");
   select(peer);
+  if (!peer) return;
+  const isCrowded = dots.radius < SMALL_DOT;
+  if (isCrowded) camera.zoomBy(3);
+  if (isCrowded || !camera.sees(camera.point(peer.position))) camera.centreOn(peer.position);
+  pulse(camera, peer.position, "new");
 }
 
 function picked([x, y]) {
-  let [nearest, best] = [undefined, PICK_RADIUS];
-  for (const [peer, point] of drawnAt) {
+  let [nearest, best] = [undefined, PICK_REACH * dots.radius];
+  for (const [peer, point] of dots.points) {
     const distance = Math.hypot(point[0] - x, point[1] - y);
     if (distance < best) [nearest, best] = [peer, distance];
   }

@@ -47,15 +47,18 @@ function describe(peer) {
   return [html("h3", {}, peer.name), html("dl", {}, ...rows)];
 }
 
+// Long positions wrap between numbers, and can still be copied whole.
+const breakable = (text) => text.split(/(?<=[,:])/).flatMap((part) => [part, html("wbr")]);
+
 function facts(peer) {
   const links = (...peers) => joined(peers.filter(Boolean).map(peerLink), ", ");
-  const known = { Position: [peer.position.join(",")], Address: [peer.address] };
+  const known = { Position: breakable(peer.position.join(",")), Address: [peer.address] };
   if (!peer.cell) return { ...known, State: ["does not answer"] };
   return {
     ...known,
     State: [peer.state],
     Tags: Object.entries(peer.tags ?? {}).map(([key, value]) => html("div", {}, `${key}=${value}`)),
-    "A(v)": [`${peer.cell.low}:${peer.cell.high}`],
+    "A(v)": breakable(`${peer.cell.low}:${peer.cell.high}`),
     "Q(v)": [count(areasOf(peer).length, "area")],
     Left: links(peer.left),
     Right: links(peer.right),

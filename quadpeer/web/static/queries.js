@@ -96,7 +96,7 @@ export class Queries {
 }
 
 function describePath({ peer, hops, path, in_area: inArea }) {
-  const place = inArea ? "The target is in its area." : "The target is in no area that it holds.";
+  const place = inArea ? "The target is in its area." : "The target is outside its area.";
   return [
     html("p", {}, html("strong", {}, peer.name), ` in ${count(hops, "hop")}`),
     html("p", { id: "path" }, ...joined(path.map(peerLink), " → ")),
