@@ -143,11 +143,25 @@ def crash(network: Network, victims: list[Host], *, within: float = 5.0) -> Tria
     return Trial(periods, len(sought), _misses(network, sought, within))
 
 
-def partition(network: Network, side: set[Host]) -> float | None:
-    """Cut the network for ten times the longest timer. Returns the periods that healing took."""
+def _twenty_neighbours(network: Network) -> list[Host]:
+    first = network.rng.randrange(len(network.hosts) - 20)
+    return sorted(network.hosts.values(), key=lambda host: host.ref.key)[first : first + 20]
+
+
+MASS_CRASHES: dict[str, Callable[[Network], list[Host]]] = {
+    "30% at random": lambda net: net.rng.sample(list(net.hosts.values()), len(net.hosts) * 3 // 10),
+    "20 list neighbours": _twenty_neighbours,
+    "a quadrant": lambda net: [host for host in net.hosts.values() if max(host.ref.position) < 0.5],
+}
+
+
+def partition(
+    network: Network, side: set[Host], periods: float = 10 * timing.FOLLOWER_LIFE
+) -> float | None:
+    """Cut the network, by default for ten times the longest timer. Returns the time to heal."""
     addresses = {host.ref.address for host in side}
     network.is_cut = lambda a, b: (a in addresses) != (b in addresses)
-    network.run(10 * timing.FOLLOWER_LIFE)
+    network.run(periods)
     network.is_cut = None
     return periods_to_legitimate(network)
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from functools import partial
 
+from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import Position, format_position
 from quadpeer.geometry.regions import Region
 from quadpeer.protocol.messages import Found
@@ -67,15 +68,22 @@ def ask_all(
     questions: list[tuple[Host, Region]],
     k: int | None = None,
     tags: Tags | None = None,
+    timeout: float = TIMEOUT,
 ) -> list[Answer]:
     """Run region queries to their end, all at once."""
     answers: dict[int, Answer] = {}
     for index, (origin, region) in enumerate(questions):
         with network.driving(origin):
             done = partial(answers.__setitem__, index)
-            origin.fast.visits.start(region, tags or {}, k, TIMEOUT, done)
-    network.run_until(lambda: len(answers) == len(questions), TIMEOUT + 1, step=0.01)
+            origin.fast.visits.start(region, tags or {}, k, timeout, done)
+    network.run_until(lambda: len(answers) == len(questions), timeout + 1, step=0.01)
     return [answers[index] for index in range(len(questions))]
+
+
+def brute_force(sites: list[Site], region: Region, k: int | None) -> list[str]:
+    """The names that a region query should give, from looking at every site."""
+    ranked = ((region.rank(position), name) for name, position in sites)
+    return [name for _, name in sorted(pair for pair in ranked if pair[0] is not None)[:k]]
 
 
 class Monotonicity:

@@ -1,0 +1,117 @@
+"""Functions of arbitrary bytes that must never raise. The tests call them too."""
+
+import contextlib
+from collections.abc import Callable
+from random import Random
+
+from quadpeer import limits
+from quadpeer.cli.site_files import parse_sites
+from quadpeer.errors import InvalidInput, Overloaded
+from quadpeer.geometry.spaces import parse_space
+from quadpeer.protocol import messages as m
+from quadpeer.protocol.core import FastCore
+from quadpeer.protocol.refs import Ref
+from quadpeer.wire import Rejected
+from quadpeer.wire.channel import Channel, ClientChannel, PeerChannel
+from quadpeer.wire.datagrams import Codec
+from quadpeer.wire.seal import DatagramSeal
+
+SPACE = parse_space("unit")
+KEY = bytes(range(32))
+
+
+def _ref(number: int, position: tuple[float, float]) -> Ref:
+    name = f"v{number}"
+    return Ref(SPACE.peer_key(position, name), number, name, position, ("127.0.0.1", 7419 + number))
+
+
+V1, V2, V3, V4 = map(_ref, range(1, 5), [(0.1, 0.8), (0.4, 0.7), (0.7, 0.9), (0.8, 0.2)])
+CODEC = Codec("default", SPACE, V2.instance)
+
+MESSAGES: list[m.Message] = [
+    m.Linearize(V1),
+    m.QLinearize(m.Step.CHOOSE, V1, 0b100, (V3, V4), 2, True, (9,)),
+    m.Search(7, V1, SPACE.point_key((0.75, 0.25)), 64, 1),
+    m.Found(7, V4, {"role": "cache"}, 2, True),
+    m.Hop(7, V3, 1),
+    m.Parcel(8, V1, m.Search(7, V1, V4.key, 128, 1, True, True, (3,))),
+    m.Ack(8),
+    m.Ping(V1, 1.5, True),
+    m.Pong(V1, 1.5, False),
+    m.Inquiry(V1, V2, V3, 0),
+    m.Knock(V4),
+    m.Welcome(V4),
+    m.Twin(V1, True, 2.5),
+    m.Leave(V3, V4, None),
+    m.Visit(9, V1, 1, True),
+    m.Report(9, V3, {"role": "cache"}, 1.5, (V4,), 0b1000, 5),
+    m.Deliver(10, V1, 11, 0.5, b"hello"),
+    m.Delivered(10),
+]
+
+
+def live_core() -> FastCore:
+    core = FastCore(V2, SPACE.bits, 1.0, Random(0), 0.0)
+    for w in (V1, V3):
+        core.build_list.linearize(w)
+        core.table.add_edge(core.table.level(w.key), w)
+    core.table.contacts.clear()
+    return core
+
+
+def exercise(core: FastCore, messages: list[m.Message]) -> None:
+    """Whatever the core is told, it keeps running, and what it says can be sent and read."""
+    for message in messages:
+        core.receive(message, 1.0)
+    for now in (1.1, 1.5, 2.5):
+        core.quad_timeout(now)
+        core.list_timeout(now)
+    for _, _, reply in core.context.outbox:
+        datagram = CODEC.encode(V2.instance, reply)
+        assert len(datagram) <= limits.DATAGRAM_BYTES
+        CODEC.decode(datagram)
+
+
+def datagrams(data: bytes) -> None:
+    with contextlib.suppress(Rejected):
+        DatagramSeal([KEY]).open(data)
+    try:
+        message = CODEC.decode(data)
+    except Rejected:
+        return
+    exercise(live_core(), [message])
+
+
+def frames(data: bytes) -> None:
+    for keys in ((), (KEY,)):
+        for channel in (PeerChannel(keys), ClientChannel(keys)):
+            with contextlib.suppress(Rejected, Overloaded):
+                _read_all(channel, data)
+
+
+def _read_all(channel: PeerChannel | ClientChannel, data: bytes) -> None:
+    is_greeted, piece = False, len(data) // 3 + 1
+    for start in range(0, len(data), piece):
+        channel.feed(data[start : start + piece])
+        while (frame := channel.next_frame()) is not None:
+            if not is_greeted:
+                channel.accept(frame)
+                is_greeted = True
+
+
+def site_files(data: bytes) -> None:
+    with contextlib.suppress(InvalidInput):
+        space, sites = parse_sites(data)
+        assert all(space.position(site.position) == site.position for site in sites)
+
+
+_REQUEST = Channel((), 0).pack(
+    {"id": 1, "op": "nearest", "position": [0.5, 0.5], "tags": {"a": "b"}}
+)
+_SITES = "Sites\nname;lat;lon\nOslo;59,9;10,7\nKöln;50,9;6,9\n"
+
+TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
+    "datagrams": (datagrams, [CODEC.encode(V2.instance, message) for message in MESSAGES]),
+    "frames": (frames, [ClientChannel(keys).greet() + _REQUEST for keys in ((), (KEY,))]),
+    "site-files": (site_files, [b"x,y\n0.1,0.2\n", *map(_SITES.encode, ("utf-16", "cp1252"))]),
+}
