@@ -193,6 +193,14 @@ async def test_finding_a_peer_and_asking_about_a_region(hall):
     await expect(hall.locator("#peers .found")).to_have_attribute("data-name", "p3")
 
 
+async def test_at_the_deepest_zoom_nothing_reaches_far_enough_to_hang_a_browser(hall):
+    await hall.locator("[data-name=p2]").hover()
+    await hall.mouse.wheel(0, -10_000)
+    await expect(hall.locator("[data-name=p3]")).to_have_count(0)
+    numbers = re.findall(r"[\d.]+", await hall.locator("#list").get_attribute("d"))
+    assert all(float(number) < 20_000 for number in numbers)
+
+
 async def test_zoom_axes_pan_and_phone_width(hall):
     async def change(action):
         """The height from p2 down to p3, and p3's own, once the action has moved p3."""
@@ -213,6 +221,19 @@ async def test_zoom_axes_pan_and_phone_width(hall):
     await hall.mouse.move(400, 400)
     await hall.mouse.down()
     assert await change(hall.mouse.move(400, 440)) == pytest.approx((between, y + 40), abs=0.1)
+    await hall.mouse.up()
 
     await hall.set_viewport_size({"width": 360, "height": 700})
     assert await hall.evaluate("document.documentElement.scrollWidth") == 360
+
+
+async def test_a_hidden_page_closes_its_stream_until_it_is_shown(hall):
+    script = """value => {
+        Object.defineProperty(document, "hidden", {value, configurable: true});
+        document.dispatchEvent(new Event("visibilitychange"));
+    }"""
+    async with hall.expect_event("requestfailed", lambda request: request.url.endswith("/v1/map")):
+        await hall.evaluate(script, True)
+    async with hall.expect_response("**/v1/map"):
+        await hall.evaluate(script, False)
+    await shows(hall, "4 peers")

@@ -3,7 +3,7 @@
 import { byId, setAttributes, svg } from "./dom.js";
 import { names } from "./names.js";
 import { areasOf } from "./overlay.js";
-import { arc, curve, line, middleOfArc, outline, spread } from "./shapes.js";
+import { arc, curve, isNear, line, middleOfArc, outline, spread } from "./shapes.js";
 
 const LAND_ZOOM_MAX = 150; // closer in, coastlines this coarse would mislead
 const NAMED_FIRST = 12;
@@ -111,17 +111,18 @@ function drawSelection(camera, peer, points) {
 
 function drawAnswer(camera, answer, pointOf) {
   const [shapes, steps] = [[], []];
-  if (answer) {
+  if (answer?.radius) shapes.push(svg("path", { d: outline(camera, answer.at, answer.radius) }));
+  if (answer && isNear(camera.point(answer.at))) {
     const [x, y] = camera.point(answer.at);
     shapes.push(svg("circle", { class: "target", cx: x, cy: y, r: 9 }));
     shapes.push(svg("path", { d: `M${x} ${y}m-14 0h9m10 0h9m-14-14v9m0 10v9` }));
-    if (answer.radius) shapes.push(svg("path", { d: outline(camera, answer.at, answer.radius) }));
   }
   answer?.path?.slice(1).forEach((peer, index) => {
     const ends = [pointOf(answer.path[index]), pointOf(peer)];
     shapes.push(svg("path", { class: "hop", d: arc(...ends) }));
     if (Math.hypot(ends[0][0] - ends[1][0], ends[0][1] - ends[1][1]) < 44) return;
     const [x, y] = middleOfArc(...ends);
+    if (!isNear([x, y])) return;
     steps.push(svg("circle", { cx: x, cy: y, r: 8 }), svg("text", { x, y: y + 4 }, index + 1));
   });
   byId("answer").replaceChildren(...shapes);
@@ -129,7 +130,8 @@ function drawAnswer(camera, answer, pointOf) {
 }
 
 function drawPeers(points, radius, { via, chosen, found }) {
-  const dots = [...points].map(([peer, [cx, cy]]) => {
+  const near = [...points].filter(([, point]) => isNear(point));
+  const dots = near.map(([peer, [cx, cy]]) => {
     const flags = {
       via: peer === via,
       found: found.has(peer),

@@ -1,5 +1,6 @@
 // Path data. Points are [x, y] in pixels.
 
+const SCREEN_MAX = 8000;
 const EARTH_RADIUS = 6371008.8;
 const RADIANS = Math.PI / 180;
 const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
@@ -10,15 +11,35 @@ const bend = ([ax, ay], [bx, by], share) => [
   (ay + by) / 2 - share * (bx - ax),
 ];
 
-export const line = (a, b) => `M${xy(a)}L${xy(b)}`;
-export const arc = (a, b) => `M${xy(a)}Q${xy(bend(a, b, 0.14))} ${xy(b)}`;
+/** Whether a point is on the screen or near it. Shapes far beyond can hang a browser. */
+export const isNear = (point) => point.every((x) => Math.abs(x) < 2 * SCREEN_MAX);
+
+// A curve that reaches far out is halved until each part is either near or out of sight.
+function bezier(points) {
+  if (points.every(isNear)) {
+    return `M${xy(points[0])}${"LQC"[points.length - 2]}${points.slice(1).map(xy).join(" ")}`;
+  }
+  const isBeyond = (i) => points.every((p) => p[i] < 0) || points.every((p) => p[i] > SCREEN_MAX);
+  if (isBeyond(0) || isBeyond(1) || !points.flat().every(Number.isFinite)) return "";
+  const [first, second] = [[], []];
+  for (let row = points; row.length; row = middles(row)) {
+    first.push(row[0]);
+    second.unshift(row.at(-1));
+  }
+  return bezier(first) + bezier(second);
+}
+
+const middles = (points) => points.slice(1).map((point, i) => bend(points[i], point, 0));
+
+export const line = (a, b) => bezier([a, b]);
+export const arc = (a, b) => bezier([a, bend(a, b, 0.14), b]);
 export const middleOfArc = (a, b) => bend(a, b, 0.07);
 
 /** The piece from one point to the next, of a smooth curve through them all. */
 export function curve(points, index) {
   const [a, b] = [points[index], points[index + 1]];
   const [before, after] = [points[index - 1] ?? a, points[index + 2] ?? b];
-  return `M${xy(a)}C${xy(handle(before, a, b))} ${xy(handle(after, b, a))} ${xy(b)}`;
+  return bezier([a, handle(before, a, b), handle(after, b, a), b]);
 }
 
 // It shrinks at a sharp turn and beside a short piece, where the curve would overshoot.
@@ -50,10 +71,10 @@ export function outline(camera, centre, radius) {
     const angle = 2 * step * RADIANS;
     return isGeo ? travel(centre, radius, angle) : onCircle(camera.axes, centre, radius, angle);
   });
-  const pieces = positions.map((position, step) => {
-    const breaks = !step || (isGeo && Math.abs(position[1] - positions[step - 1][1]) > 180);
-    const inStrip = 0.5 + 0.1 * Math.sin(2 * step * RADIANS);
-    return `${breaks ? "M" : "L"}${xy(camera.point(position, inStrip))}`;
+  const point = (step) => camera.point(positions[step], 0.5 + 0.1 * Math.sin(2 * step * RADIANS));
+  const pieces = positions.slice(1).map((position, step) => {
+    const breaks = isGeo && Math.abs(position[1] - positions[step][1]) > 180;
+    return breaks ? "" : line(point(step), point(step + 1));
   });
   return pieces.join("");
 }
