@@ -1,6 +1,7 @@
 """Finding the cluster's peers by mDNS. The records hold an address, and no name or position."""
 
 import asyncio
+import random
 from collections.abc import Callable
 
 from zeroconf import IPVersion, ServiceStateChange
@@ -14,6 +15,7 @@ from quadpeer.protocol.refs import Ref
 _SERVICE = "_quadpeer._udp.local."
 _ECHO_SECONDS = 5.0
 _LOOKUP_MILLISECONDS = 3000
+_REPEAT_SECONDS = (1.0, 30.0)  # the first wait, and the longest for each peer heard
 
 
 async def discover(
@@ -52,14 +54,36 @@ async def _browse(
     try:
         async with AsyncServiceBrowser(mdns.zeroconf, _SERVICE, handlers=[on_change]):
             await mdns.async_register_service(record, cooperating_responders=True)
-            while True:
-                other = AsyncServiceInfo(_SERVICE, await names.get())
-                if await other.async_request(mdns.zeroconf, _LOOKUP_MILLISECONDS) and other.port:
-                    for address in other.parsed_addresses():
-                        if family_of(address) == family_of(host):
-                            found((address, other.port))
+            repeating = asyncio.create_task(_keep_announcing(mdns, record))
+            try:
+                while True:
+                    for address in await _addresses_of(mdns, await names.get()):
+                        if family_of(address[0]) == family_of(host):
+                            found(address)
+            finally:
+                repeating.cancel()
     finally:
         no_echo.cancel()
+
+
+async def _addresses_of(mdns: AsyncZeroconf, name: str) -> list[Address]:
+    other = AsyncServiceInfo(_SERVICE, name)
+    if await other.async_request(mdns.zeroconf, _LOOKUP_MILLISECONDS) and other.port:
+        return [(host, other.port) for host in other.parsed_addresses()]
+    return []
+
+
+async def _keep_announcing(mdns: AsyncZeroconf, record: AsyncServiceInfo) -> None:
+    """mDNS falls silent for most of an hour, and machines often start before their switch does.
+
+    The wait grows with the number of peers, so the network hears a steady trickle from them all.
+    """
+    wait, longest = _REPEAT_SECONDS
+    while True:
+        await asyncio.sleep(wait * random.uniform(0.5, 1.5))
+        mdns.zeroconf.async_send(mdns.zeroconf.generate_service_broadcast(record, None))
+        heard = len(mdns.zeroconf.cache.entries_with_name(_SERVICE))
+        wait = min(2 * wait, longest * max(heard, 1))
 
 
 def _warn(log: Log, cause: str) -> None:

@@ -27,6 +27,7 @@ from quadpeer.protocol.refs import Ref
 _KNOCKS_AT_ONCE = 8
 _QUIET_ROUNDS = 2
 _DIAGNOSIS_SECONDS = 2.0
+_LONELY_PERIODS = 4
 
 
 class Seeds:
@@ -51,6 +52,7 @@ class Seeds:
         self.hearsay: deque[Address] = deque(maxlen=limits.SEEDS)  # remembered or discovered
         self.problem: str | None = None
         self._unanswered_rounds = 0
+        self._has_tried_tcp = False
         self._tasks: dict[object, asyncio.Task[None]] = {}
         self._awaited: dict[asyncio.Future[Ref], Address] = {}
 
@@ -73,13 +75,20 @@ class Seeds:
             # If everyone knocked at everyone, a start would cost n² messages.
             if len(self.hearsay) <= _KNOCKS_AT_ONCE or self._engine.core.table.alone:
                 self._knock([address])
+            if self._engine.core.table.alone:
+                self._spawn("loneliness", partial(self._report_if_still_alone, address))
 
     def welcomed(self, peer: Ref) -> None:
         if peer.instance != self._context.me.instance:
             self._unanswered_rounds, self.problem = 0, None
+            if lonely := self._tasks.get("loneliness"):
+                lonely.cancel()
             if is_loopback(self._context.me.address[0]) and not is_loopback(peer.address[0]):
                 cause = "this peer listens on loopback, and its seed does not"
                 self._log.recurring("other machines cannot reach this peer", cause)
+            if not self._has_tried_tcp and not is_loopback(peer.address[0]):
+                self._has_tried_tcp = True
+                self._spawn("tcp", partial(self._report_blocked_tcp, peer.address))
         for future, address in self._awaited.items():
             if address == peer.address and not future.done():
                 future.set_result(peer)
@@ -148,16 +157,36 @@ class Seeds:
         return addresses
 
     async def _report(self, seed: Address) -> None:
+        if problem := await self._diagnose(seed):
+            self._note(problem)
+
+    async def _report_if_still_alone(self, discovered: Address) -> None:
+        """With no seed this peer founds an overlay and is ready, so nothing else would tell."""
+        await asyncio.sleep(_LONELY_PERIODS * self._context.period)
+        if (problem := await self._diagnose(discovered)) and self._engine.core.table.alone:
+            self._log.recurring("a discovered peer cannot be joined", problem)
+
+    async def _report_blocked_tcp(self, peer: Address) -> None:
+        """Joining takes only UDP, so otherwise the first to notice would be a client."""
+        try:
+            await self._examine(peer, _DIAGNOSIS_SECONDS)
+        except TcpBlocked as error:
+            self._log.warning("clients cannot reach a peer", cause=str(error))
+        except QuadpeerError:
+            pass  # it has just answered over UDP, which is all that this peer needs
+
+    async def _diagnose(self, seed: Address) -> str | None:
+        """Why knocks there go unanswered. Nothing, if it is this peer itself."""
         try:
             await self._resolve(seed)
             if await self._examine(seed, _DIAGNOSIS_SECONDS) == self._context.me.address:
-                return
-            # It may only just have started, so give one more knock its chance.
-            await self._knock_at_name(seed)
-            await asyncio.sleep(4 * self._context.retry)
-            self._note(_udp_blocked(seed))
+                return None
         except QuadpeerError as error:
-            self._note(str(error))
+            return str(error)
+        # It may only just have started, so give one more knock its chance.
+        await self._knock_at_name(seed)
+        await asyncio.sleep(4 * self._context.retry)
+        return _udp_blocked(seed)
 
     async def _examine(self, seed: Address, timeout: float) -> Address:
         """Ask over TCP, where a refusal comes with its reason. Returns the advertised address."""
