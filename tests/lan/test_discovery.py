@@ -1,0 +1,101 @@
+"""--discover, where multicast works and where it does not."""
+
+from tests.lan.network import start_crowd
+from tests.support import PERIOD, wait_for
+
+WARNING = "discovery does not work here"
+ANNOUNCEMENTS_AT_START = 3
+
+
+def test_ten_peers_on_one_host_discover_each_other(lan):
+    host = lan.host("crowded")
+    settings = {"position": [0.5, 0.5], "discover": True, "period": PERIOD}
+
+    # With no names given, and one position for all, only the default names keep them apart.
+    crowd = start_crowd(host, [settings | {"listen": f"0.0.0.0:{7420 + n}"} for n in range(9)])
+    command = host.start(
+        *("quadpeer", "run", "--at", "0.5,0.5", "--listen", "0.0.0.0:0", "--discover"),
+        *("--key-file", host.key_file, "--period", PERIOD),
+    )
+
+    host.wait_for_overlay(10, via=command.address)
+    assert len({peer.name for peer in host.ask(lambda client: client.peers()).peers}) == 10
+    assert WARNING not in crowd.stderr + command.stderr
+
+
+def test_a_host_without_multicast_warns_once_and_joins_by_its_seed(lan):
+    seed, filtered, forbidden = lan.hosts(["seed", "filtered", "forbidden"])
+    filtered.drop("ip daddr 224.0.0.0/4")
+    forbidden.sh("echo 0 >/proc/sys/net/ipv4/igmp_max_memberships")
+
+    seed.run_peer("0.1,0.1")
+    peers = [
+        filtered.run_peer("0.9,0.1", "--discover", "--join", seed.ip),
+        forbidden.run_peer("0.9,0.9", "--discover", "--join", seed.ip),
+    ]
+
+    for peer in peers:
+        peer.wait_for(WARNING)
+    seed.wait_for_overlay(3)
+    for peer in peers:
+        assert peer.stop() == 0
+        assert peer.stderr.count(WARNING) == 1
+        assert "Traceback" not in peer.stderr
+        assert "[error" not in peer.stderr
+
+
+def test_a_discovered_peer_behind_a_firewall_is_reported(lan):
+    walled, founder = hosts = lan.hosts(["walled", "founder"])
+    walled.drop("udp dport 7420")  # as firewalls that allow mDNS from the start do
+
+    # Once it has founded an overlay of its own, it no longer counts as failing to join.
+    peer = founder.run_peer("0.9,0.9", "--discover")
+    peer.wait_for("ready")
+    walled.run_peer("0.1,0.1", "--discover")
+
+    peer.wait_for(f"{walled.address} answers on TCP, but UDP does not get through")
+    walled.drop()
+    founder.wait_for_overlay(len(hosts))
+
+
+def test_peers_that_started_while_the_network_was_down_find_each_other(lan):
+    early, late = hosts = lan.hosts(["early", "late"])
+    is_answer = "udp dport 5353 @th,80,1 1"
+    # A peer stops asking some 15 s after its start. To save that wait, no question gets across.
+    for host, other in (early, late), (late, early):
+        host.drop(f"ip saddr {other.ip} {is_answer}")
+        host.sh(
+            "nft -f -",
+            input="table ip deaf { chain arriving { type filter hook input priority 0;"
+            "udp dport 5353 @th,80,1 0 drop; }; }\n",
+        )
+        host.run_peer("0.5,0.5", "--discover")
+    wait_for(lambda: all(host.dropped() >= ANNOUNCEMENTS_AT_START for host in hosts))
+
+    for host in hosts:
+        host.drop()
+
+    early.wait_for_overlay(2)
+
+
+def test_discovery_keeps_to_the_listening_interface(lan):
+    inside, border = lan.hosts(["inside", "border"])
+    outside = lan.unplugged_host("outside")
+    border.sh(
+        f"ip link add name wan0 up type veth peer name eth0 netns {outside.pid};"
+        "ip address add 203.0.113.1/24 dev wan0; ip route add default dev wan0"
+    )
+    outside.sh("ip address add 203.0.113.2/24 dev eth0; ip link set eth0 up")
+    outside.drop("ip saddr != 203.0.113.2 meta l4proto udp")
+
+    peers = [
+        outside.run_peer("0.5,0.5", "--discover"),
+        inside.run_peer("0.1,0.1", "--discover"),
+        border.run_peer("0.9,0.9", "--discover", listen=border.ip),
+    ]
+
+    for peer in peers:
+        peer.wait_for("reachable at")
+    inside.wait_for_overlay(2)
+    assert peers[-1].stop() == 0
+    assert outside.dropped() == 0
