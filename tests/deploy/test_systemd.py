@@ -1,0 +1,118 @@
+"""The unit: validated by systemd's tools, and run with the test in the manager's place."""
+
+import configparser
+import shlex
+import socket
+from string import Template
+
+import pytest
+
+from tests.deploy.machines import (
+    CONFIG,
+    DEPLOY,
+    KEY,
+    QUICK,
+    as_user,
+    http_status,
+    install_program,
+    set_position,
+)
+from tests.lan.manual import code_blocks
+from tests.lan.network import require
+from tests.support import PATIENCE, wait_for
+
+UNIT = "/etc/systemd/system/quadpeer.service"
+_, SET_UP = code_blocks("deployment.md", "systemd", "sh")
+_parser = configparser.ConfigParser(strict=False, interpolation=None)
+_parser.read(DEPLOY / "systemd/quadpeer.service")
+SERVICE = _parser["Service"]
+USER = as_user(SERVICE["User"], SERVICE["Group"])
+
+
+@pytest.fixture
+def machine(lan):
+    require("systemd-analyze", "systemd-sysusers")
+    host = lan.host("machine")
+    install_program(host)
+    host.sh(SET_UP)
+    return host
+
+
+@pytest.fixture
+def notices(machine):
+    with machine.call(lambda: socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)) as manager:
+        manager.bind("\0manager")  # an abstract name, which only this host's network has
+        manager.settimeout(PATIENCE)
+        yield manager
+
+
+def start_service(host):
+    state = f"/var/lib/{SERVICE['StateDirectory']}"
+    host.sh(f"install -d -o {SERVICE['User']} -m {SERVICE['StateDirectoryMode']} {state}")
+    command = Template(SERVICE["ExecStart"]).substitute(STATE_DIRECTORY=state)
+    return host.start(*USER, *shlex.split(command), env=QUICK | {"NOTIFY_SOCKET": "@manager"})
+
+
+def test_the_unit_passes_verify_and_a_misspelt_one_does_not(machine):
+    def complaints():
+        # Its exit status ignores unknown keys, and it also reports on the system's own units.
+        result = machine.run("systemd-analyze", "verify", UNIT)
+        return [line for line in result.stderr.splitlines() if "quadpeer" in line]
+
+    assert complaints() == []
+    machine.sh(f"sed -i s/ProtectHome/ProtectHomes/ {UNIT}")
+    assert "ProtectHomes" in complaints()[0]
+
+
+def test_the_unit_is_rated_as_hardened_and_one_that_runs_as_root_is_not(machine):
+    rate = "systemd-analyze", "security", "--offline=true", "--threshold=16", UNIT
+
+    result = machine.run(*rate)
+    assert result.returncode == 0, result.stdout + result.stderr
+    machine.sh(f"sed -i '/^User=/d; /^CapabilityBoundingSet=/d' {UNIT}")
+    assert machine.run(*rate).returncode == 1
+
+
+def test_the_service_starts_reloads_and_stops(lan, machine, notices):
+    unedited = start_service(machine)
+    assert unedited.popen.wait(PATIENCE) == 2
+    assert "--at" in unedited.stderr
+    set_position(machine, "59.9,10.7")
+    other = lan.host("other")
+    other.run_peer("48.9,2.4", "--space", "geo", "--discover")
+
+    service = start_service(machine)
+
+    assert notices.recv(100) == b"STATUS=joining"
+    assert notices.recv(100).startswith(b"READY=1\n")
+    machine.wait_for_overlay(2)
+    assert http_status(machine, "127.0.0.1", 8420, "/metrics") == 200
+    wait_for(machine.path("/var/lib/quadpeer/peers.json").exists)
+    assert machine.run(*as_user(65534, 65534), "cat", KEY).returncode == 1
+
+    machine.sh("quadpeer keygen new.key; cat new.key >>cluster.key")
+    machine.sh(next(line for line in SET_UP.splitlines() if KEY in line))
+    main_pid = {"MAINPID": str(service.popen.pid)}
+    assert machine.run(*USER, *shlex.split(SERVICE["ExecReload"]), env=main_pid).returncode == 0
+    service.wait_for("keys reloaded")
+    machine.key_file = machine.home / "new.key"
+    assert machine.status().state == "ready"
+
+    assert service.stop() == 0
+    assert notices.recv(100) == b"STOPPING=1"
+
+
+def test_the_service_is_not_ready_before_it_has_joined(lan, machine, notices):
+    seed = lan.host("seed")
+    set_position(machine, "59.9,10.7")
+    machine.sh(f"""sed -i 's/^discover.*/join = ["{seed.ip}"]/' {CONFIG}""")
+
+    start_service(machine).wait_for("not joined, and still trying")
+
+    assert notices.recv(100) == b"STATUS=joining"
+    notices.setblocking(False)
+    with pytest.raises(BlockingIOError):
+        notices.recv(100)
+    notices.settimeout(PATIENCE)
+    seed.run_peer("48.9,2.4", "--space", "geo")
+    assert notices.recv(100).startswith(b"READY=1\n")
