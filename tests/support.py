@@ -135,8 +135,8 @@ class Process:
         self.wait_for("reachable at")
         return self.stdout.split()[-1]
 
-    def wait_for(self, text):
-        deadline = time.monotonic() + PATIENCE
+    def wait_for(self, text, patience=PATIENCE):
+        deadline = time.monotonic() + patience
         while True:
             has_ended = self.popen.poll() is not None
             if text in (said := self.stdout + self.stderr):

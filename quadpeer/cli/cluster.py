@@ -12,19 +12,19 @@ from pathlib import Path
 
 import click
 
+from quadpeer import limits
 from quadpeer.cli import daemon, output
-from quadpeer.cli.airports import AIRPORTS
 from quadpeer.cli.check import summary, survey_until_legitimate
-from quadpeer.cli.launcher import Child, Launcher
-from quadpeer.cli.options import Command, key_file_option
+from quadpeer.cli.launcher import Child, Launcher, check_ports
+from quadpeer.cli.options import Command, key_file_option, map_options
 from quadpeer.cli.progress import Progress
-from quadpeer.cli.site_choice import choose_sites, site_options
-from quadpeer.errors import InvalidInput, ListenError, QuadpeerError
+from quadpeer.cli.sites.airports import AIRPORTS
+from quadpeer.cli.sites.choice import choose_sites, site_options
+from quadpeer.errors import InvalidInput, QuadpeerError
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import format_position
 from quadpeer.node.addresses import (
     DEFAULT_ADDRESS,
-    DEFAULT_HTTP_PORT,
     DEFAULT_PORT,
     parse_http_address,
 )
@@ -32,7 +32,6 @@ from quadpeer.node.arguments import check_period
 from quadpeer.node.client import Client
 from quadpeer.node.key_file import read_keys
 
-_PROCESSES_MAX = 500
 _PATIENCE_PERIODS, _PATIENCE_SECONDS = 30, 60
 
 
@@ -43,6 +42,7 @@ class _Plan:
     base_port: int
     period: float
     http: str | None
+    http_hosts: tuple[str, ...]
     key_file: str | None
     once: bool
 
@@ -60,11 +60,7 @@ class _Plan:
 @click.option(
     "--period", default=1.0, metavar="SECONDS", show_default=True, help="Between rounds of upkeep."
 )
-@click.option(
-    "--http",
-    metavar="ADDR",
-    help=f"Where to serve the map.  [default: port {DEFAULT_HTTP_PORT}, or a free one]",
-)
+@map_options
 @key_file_option
 @click.option("--once", is_flag=True, help="Stop after the sample searches.")
 def cluster(
@@ -75,6 +71,7 @@ def cluster(
     base_port: int,
     period: float,
     http: str | None,
+    http_host: tuple[str, ...],
     key_file: str | None,
     once: bool,
 ) -> None:
@@ -93,16 +90,21 @@ def cluster(
     chosen, sites = choose_sites(count, site_file, space, dimensions, default_count=16, seed=0)
     if chosen.name == "geo" and not site_file:
         sites[: len(AIRPORTS)] = AIRPORTS[: len(sites)]
-    if len(sites) > _PROCESSES_MAX:
+    if len(sites) > limits.CLUSTER_PROCESSES:
         raise InvalidInput(
-            f"{len(sites)} processes are more than the limit of {_PROCESSES_MAX}: "
+            f"{len(sites)} processes are more than the limit of {limits.CLUSTER_PROCESSES}: "
             "take fewer with --peers, or use `quadpeer simulate`"
         )
     read_keys(key_file)
+    check_ports(base_port, len(sites))
     if http:
         parse_http_address(http)
     daemon.run_loop(
-        _run(_Plan(chosen.name, sites, base_port, check_period(period), http, key_file, once))
+        _run(
+            _Plan(
+                chosen.name, sites, base_port, check_period(period), http, http_host, key_file, once
+            )
+        )
     )
 
 
@@ -144,14 +146,7 @@ async def _tour(plan: _Plan, launcher: Launcher) -> None:
 
         from quadpeer.web.server import serve
 
-        try:
-            url = await stack.enter_async_context(
-                serve(plan.http or str(DEFAULT_HTTP_PORT), live_client)
-            )
-        except ListenError:
-            if plan.http:
-                raise
-            url = await stack.enter_async_context(serve("0", live_client))
+        url = await stack.enter_async_context(serve(plan.http, live_client, plan.http_hosts))
         _suggest(plan, children, url)
         await asyncio.gather(*map(_report_exit, children))
 

@@ -58,7 +58,6 @@ class Launcher:
     ) -> list[Child]:
         """Peer i listens on base port + i, or a free port if the base is 0. All join peer 0."""
         ports = [base_port and base_port + index for index in range(len(sites))]
-        _check_free([port for port in ports if port])
         seed = await self.start(sites[0], ports[0])
         # Starting all at once would starve the peers that already run.
         slots = asyncio.Semaphore(os.cpu_count() or 1)
@@ -98,10 +97,11 @@ class Launcher:
         return child
 
 
-def _check_free(ports: list[int]) -> None:
-    if ports and ports[-1] > 65535:
-        raise InvalidInput(f"{len(ports)} peers from port {ports[0]} would go past port 65535")
-    for port in ports:
+def check_ports(base_port: int, count: int) -> None:
+    """So that a taken port stops the cluster before any process has started."""
+    if base_port + count > 65536:
+        raise InvalidInput(f"{count} peers from port {base_port} would go past port 65535")
+    for port in range(base_port, base_port and base_port + count):
         try:
             for bound in sockets.bind((_HOST, port)):
                 bound.close()

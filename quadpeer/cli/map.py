@@ -1,6 +1,5 @@
 """`quadpeer map`."""
 
-import contextlib
 from pathlib import Path
 
 import click
@@ -8,27 +7,16 @@ from click.core import ParameterSource
 
 from quadpeer.cli import daemon, output
 from quadpeer.cli.check import summary
-from quadpeer.cli.options import ADDRESSES, Command, client_command
-from quadpeer.errors import InvalidInput, ListenError
+from quadpeer.cli.options import Command, client_command, map_options
+from quadpeer.errors import InvalidInput
 from quadpeer.geometry.spaces import Space, parse_space
-from quadpeer.node.addresses import DEFAULT_HTTP_PORT, parse_http_address
+from quadpeer.node.addresses import parse_http_address
 from quadpeer.node.client import Client
 from quadpeer.node.crawl import crawl
 
 
 @click.command("map", cls=Command)
-@click.option(
-    "--http",
-    metavar="ADDR",
-    help=f"Where to serve the map.  [default: port {DEFAULT_HTTP_PORT}, or a free one]",
-)
-@click.option(
-    "--http-host",
-    multiple=True,
-    type=ADDRESSES,
-    metavar="NAME",
-    help="A further host name to answer HTTP under.",
-)
+@map_options
 @click.option(
     "--out", type=click.Path(), metavar="FILE.svg", help="Save a picture, and serve nothing."
 )
@@ -113,17 +101,7 @@ async def _serve(client: Client, http: str | None, hosts: tuple[str, ...], as_js
 
     daemon.configure_logging()
     stop = daemon.stop_signal()
-    async with contextlib.AsyncExitStack() as stack:
-
-        async def listen(address: str) -> str:
-            return await stack.enter_async_context(serve(address, lambda: client, hosts))
-
-        try:
-            url = await listen(http or str(DEFAULT_HTTP_PORT))
-        except ListenError:
-            if http:
-                raise
-            url = await listen("0")
+    async with serve(http, lambda: client, hosts) as url:
         if as_json:
             output.print_json({"url": url})
         else:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import click
 
-from quadpeer.node.addresses import DEFAULT_ADDRESS
+from quadpeer.node.addresses import DEFAULT_ADDRESS, DEFAULT_HTTP_PORT
 from quadpeer.node.arguments import DEFAULT_TIMEOUT
 from quadpeer.node.client import Client
 
@@ -75,6 +75,21 @@ def stack(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 key_file_option = click.option("--key-file", type=click.Path(), help="The cluster's key file.")
+http_host_option = click.option(
+    "--http-host",
+    multiple=True,
+    type=ADDRESSES,
+    metavar="NAME",
+    help="A further host name to answer HTTP under.",
+)
+map_options = stack(
+    click.option(
+        "--http",
+        metavar="ADDR",
+        help=f"Where to serve the map.  [default: port {DEFAULT_HTTP_PORT}, or a free one]",
+    ),
+    http_host_option,
+)
 connection_options = stack(
     click.option(
         "--via", default=DEFAULT_ADDRESS, metavar="ADDR", show_default=True, help="The peer to ask."

@@ -10,7 +10,7 @@ import click
 
 from quadpeer.cli import daemon
 from quadpeer.cli.config import load_config
-from quadpeer.cli.options import ADDRESSES, TAGS, Command, key_file_option
+from quadpeer.cli.options import ADDRESSES, TAGS, Command, http_host_option, key_file_option
 from quadpeer.errors import QuadpeerError
 from quadpeer.geometry.notation import format_position
 from quadpeer.node.addresses import DEFAULT_ADDRESS, parse_http_address
@@ -67,13 +67,7 @@ from quadpeer.wire.values import parse_tags
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without a key.")
 @click.option("--discover", is_flag=True, help="Find the cluster's peers by mDNS.")
 @click.option("--http", metavar="ADDR", help="Serve the map, health, metrics and queries.")
-@click.option(
-    "--http-host",
-    multiple=True,
-    type=ADDRESSES,
-    metavar="NAME",
-    help="A further host name to answer HTTP under.",
-)
+@http_host_option
 @click.option(
     "--config",
     type=click.Path(),

@@ -9,7 +9,7 @@ from quadpeer.cli import output
 from quadpeer.cli.map import picture_path, write_picture
 from quadpeer.cli.options import Command, json_option
 from quadpeer.cli.progress import Progress
-from quadpeer.cli.site_choice import choose_sites, site_options
+from quadpeer.cli.sites.choice import choose_sites, site_options
 from quadpeer.errors import InvalidInput
 from quadpeer.sim import experiment
 from quadpeer.sim.starts import STARTS

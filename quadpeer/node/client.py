@@ -194,6 +194,7 @@ class Client:
                 async with asyncio.timeout(timeout + 0.1), self._connecting:
                     if self._connection is None or self._connection.is_closed:
                         self._connection = await self._open(timeout)
+                        self._connection.start_reading()
             except TimeoutError:
                 raise Unreachable(f"no peer at {self.address} (no answer)") from None
         return self._connection

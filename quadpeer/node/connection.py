@@ -90,12 +90,16 @@ class Connection:
             self._reading.cancel()
             await asyncio.wait([self._reading])
 
+    def start_reading(self) -> None:
+        """From now on replies go to their calls, and `is_closed` notices the peer hanging up."""
+        self._reading = self._reading or asyncio.create_task(self._read_replies())
+
     async def call(self, op: str, **arguments: Any) -> Frame:
         if self.is_closed:
             raise self._lost()
         if self.is_backed_up:
             raise Overloaded(f"{self._name} is not reading requests")
-        self._reading = self._reading or asyncio.create_task(self._read_replies())
+        self.start_reading()
         call_id = self.request(op, **arguments)
         call = self._calls[call_id] = _Call(asyncio.get_running_loop().create_future())
         try:

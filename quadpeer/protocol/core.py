@@ -238,6 +238,13 @@ class FastCore(Core):
         if recipient := self.courier.acknowledge(ack.ticket):
             self._heard(recipient)
 
+    def _on_bounce(self, to: Ref, content: m.Content) -> None:
+        match content:
+            case m.QLinearize(m.Step.CHOOSE, self.context.me, areas):
+                self.quad_tree.ask_again(areas.bit_length() - 1)
+            case _:
+                super()._on_bounce(to, content)
+
     def _on_q_linearize(self, message: m.QLinearize) -> None:
         step, sender = message.step, message.peer
         if sender and (step is m.Step.ASK or step is m.Step.GREET) and self._turns_away(sender):

@@ -136,6 +136,8 @@ class FastQuadTree(BuildQuadTree):
             return
         if level in table.quad or level not in self._asked_at or w in self._graveyard:
             self._list.linearize(w)
+            if w in self._graveyard and not self._graveyard.may_return(w):
+                self.ask_again(level)  # its farewell overtook its answer
             return
         self._list.learn(w)
         table.contacts.pop(level, None)

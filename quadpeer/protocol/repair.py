@@ -8,7 +8,7 @@ known, and BuildList corrects that guess.
 from quadpeer.protocol.context import Context
 from quadpeer.protocol.courier import Courier
 from quadpeer.protocol.detector import Detector
-from quadpeer.protocol.events import Evicted
+from quadpeer.protocol.events import Evicted, State
 from quadpeer.protocol.fast_list import FastList
 from quadpeer.protocol.fast_quad_tree import FastQuadTree
 from quadpeer.protocol.followers import Followers
@@ -80,19 +80,23 @@ class Repair:
             flank.spares = tuple(w for w in flank.spares if not same(w, gone))
         for level in [level for level, w in table.quad.items() if same(w, gone)]:
             table.lose_edge(level)
+            self._quad_tree.ask_again(level)
         for level in [level for level, w in table.contacts.items() if same(w, gone)]:
             del table.contacts[level]
             table.doubts |= 1 << level
+            self._quad_tree.ask_again(level)
         for side, neighbour in enumerate(table.neighbours):
             if same(neighbour, gone):
                 self._replace_neighbour(side, successor)
-        if (level := table.level(gone.key)) not in table.quad:
-            self._quad_tree.ask_again(level)
 
     def _replace_neighbour(self, side: int, successor: Ref | None) -> None:
         table, key = self._table, self._context.me.key
         table.set_neighbour(side, None)
         self._context.wake_by(self._context.now)
+        if self._context.state is State.LEAVING:  # it only passes the word on, and repairs nothing
+            if successor and table.side(successor.key) == side:
+                self._list.linearize(successor)
+            return
         for candidates in ([successor] if successor else [], [*table.known(), *self._followers]):
             on_side = [w for w in candidates if w.key != key and table.side(w.key) == side]
             if on_side:

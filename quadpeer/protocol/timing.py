@@ -27,6 +27,7 @@ PINGS_TO_SHUN = 7
 PINGS_TO_EVICT = 24
 
 _RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks like loss
+_RETRY_SECONDS_MAX = 0.25  # a long period saves traffic, and should not slow searches down
 
 
 def next_tick(period: float, rng: Random) -> float:
@@ -35,4 +36,5 @@ def next_tick(period: float, rng: Random) -> float:
 
 def retry_interval(period: float, round_trip: float) -> float:
     """How long to wait for a reply. A slow network or machine stretches every such wait."""
-    return max(period / 16, min(2 * round_trip, period / 2), _RETRY_SECONDS_MIN)
+    usual = min(period / 16, _RETRY_SECONDS_MAX)
+    return max(usual, min(2 * round_trip, period / 2), _RETRY_SECONDS_MIN)

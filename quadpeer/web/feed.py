@@ -7,16 +7,12 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 
+from quadpeer import limits
 from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.crawl import Survey, crawl
 from quadpeer.node.results import Json, Status
 from quadpeer.web.api import Source
 from quadpeer.web.scene import scene
-
-VIEWERS = 32
-PEERS = 5000
-REST_SECONDS = 1.0
-CRAWL_TIME_SHARE = 0.2
 
 
 class Feed:
@@ -31,8 +27,10 @@ class Feed:
 
     @contextlib.contextmanager
     def viewer(self) -> Iterator[None]:
-        if self._viewers >= VIEWERS:
-            raise Overloaded(f"the map already has {VIEWERS} viewers, which is the limit")
+        if self._viewers >= limits.MAP_VIEWERS:
+            raise Overloaded(
+                f"the map already has {limits.MAP_VIEWERS} viewers, which is the limit"
+            )
         self._viewers += 1
         if self._crawling is None or self._crawling.done():
             self.latest = b""
@@ -57,7 +55,9 @@ class Feed:
         # The rest is taken even with no viewer left, so that reloading hastens nothing.
         while self._viewers:
             seconds = await self._look()
-            await asyncio.sleep(max(REST_SECONDS, seconds / CRAWL_TIME_SHARE - seconds))
+            await asyncio.sleep(
+                max(limits.MAP_REST_SECONDS, seconds / limits.MAP_TIME_SHARE - seconds)
+            )
 
     async def _look(self) -> float:
         """Publish one crawl, and give the time that it kept the overlay busy."""
@@ -82,18 +82,18 @@ class Feed:
 
 async def _bounded_crawl(source: Source, first: Status) -> Survey:
     too_many = Overloaded(
-        f"the live map shows at most {PEERS:,} peers: draw more with `quadpeer map --out`"
+        f"the live map shows at most {limits.MAP_PEERS:,} peers: draw more with `quadpeer map --out`"
     )
     asked = 1
 
     async def status_at(address: str) -> Status:
         nonlocal asked
         asked += 1
-        if asked > PEERS:
+        if asked > limits.MAP_PEERS:
             raise too_many
         return await source.status_at(address)
 
     survey = await crawl(first, status_at)
-    if asked > PEERS:
+    if asked > limits.MAP_PEERS:
         raise too_many
     return survey

@@ -10,9 +10,16 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from quadpeer import limits
-from quadpeer.errors import InvalidInput, QuadpeerError, QueryTimeout
+from quadpeer.errors import InvalidInput, ListenError, QuadpeerError, QueryTimeout
 from quadpeer.node import sockets
-from quadpeer.node.addresses import Address, format_address, is_ip, is_wildcard, parse_http_address
+from quadpeer.node.addresses import (
+    DEFAULT_HTTP_PORT,
+    Address,
+    format_address,
+    is_ip,
+    is_wildcard,
+    parse_http_address,
+)
 from quadpeer.web import api, page
 from quadpeer.web.api import Source
 from quadpeer.web.feed import Feed
@@ -23,16 +30,17 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
-_IDLE_SECONDS = 30.0
-CONNECTIONS = 256
 
 
 @contextlib.asynccontextmanager
 async def serve(
-    address: str, source: Callable[[], Source], hosts: Iterable[str] = ()
+    address: str | None, source: Callable[[], Source], hosts: Iterable[str] = ()
 ) -> AsyncIterator[str]:
-    """Serve for the length of the block, and give the URL. `source` is the peer to ask just now."""
-    written = parse_http_address(address)
+    """Serve for the length of the block, and give the URL. `source` is the peer to ask just now.
+
+    With no address, it takes the default port on loopback, or a free one if that is taken.
+    """
+    written = parse_http_address(address or str(DEFAULT_HTTP_PORT))
     host, port = await sockets.resolve_own(written, "serve HTTP on")
     names = {name.lower() for name in ("localhost", socket.gethostname(), written[0], *hosts)}
     app = web.Application(
@@ -46,14 +54,19 @@ async def serve(
         access_log=None,
         shutdown_timeout=0.25,
         handler_cancellation=True,
-        keepalive_timeout=_IDLE_SECONDS,
+        keepalive_timeout=limits.HTTP_IDLE_SECONDS,
     )
     await runner.setup()
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(feed.close)
         stack.push_async_callback(runner.cleanup)
         assert runner.server
-        listener = await _listen(runner.server, (host, port))
+        try:
+            listener = await _listen(runner.server, (host, port))
+        except ListenError:
+            if address:
+                raise
+            listener = await _listen(runner.server, (host, 0))
         stack.callback(listener.close)
         shown = "localhost" if is_wildcard(host) else host
         yield f"http://{format_address((shown, listener.sockets[0].getsockname()[1]))}/"
@@ -63,7 +76,7 @@ async def _listen(server: web.Server, address: Address) -> asyncio.Server:
     def accept() -> web.RequestHandler:
         # The oldest give way, so that idle connections can never lock a health check out.
         held = [connection for connection in server.connections if connection.transport]
-        for connection in held[: max(len(held) + 1 - CONNECTIONS, 0)]:
+        for connection in held[: max(len(held) + 1 - limits.HTTP_CONNECTIONS, 0)]:
             connection.force_close()
         return server()
 

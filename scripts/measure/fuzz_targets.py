@@ -5,7 +5,7 @@ from collections.abc import Callable
 from random import Random
 
 from quadpeer import limits
-from quadpeer.cli.site_files import parse_sites
+from quadpeer.cli.sites.files import parse_sites
 from quadpeer.errors import InvalidInput, Overloaded
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol import messages as m

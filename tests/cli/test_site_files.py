@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quadpeer.cli import text_files
-from quadpeer.cli.airports import AIRPORTS
-from quadpeer.cli.site_files import parse_sites, read_sites
+from quadpeer.cli.sites.airports import AIRPORTS
+from quadpeer.cli.sites.files import parse_sites, read_sites
 from quadpeer.errors import InvalidInput
 
 CLEAN = "name,lat,lon\nTromsø,69.683,18.92\nSão Paulo,-23.43,-46.47\n"

@@ -175,8 +175,8 @@ def test_churn_fails_no_search_and_tables_stay_bounded():
 
 @pytest.mark.parametrize(
     ("period", "round_trip", "retry"),
-    [(1, 0.001, 1 / 16), (1, 0.1, 0.2), (1, 5, 0.5), (0.05, 0, 0.01)],
-    ids=["a LAN", "a slow link", "capped", "floored"],
+    [(1, 0.001, 1 / 16), (1, 0.1, 0.2), (1, 5, 0.5), (0.05, 0, 0.01), (60, 0, 0.25)],
+    ids=["a LAN", "a slow link", "capped", "floored", "a long period"],
 )
 def test_the_retry_interval(period, round_trip, retry):
     assert timing.retry_interval(period, round_trip) == retry

@@ -11,7 +11,7 @@ import pytest
 from yarl import URL
 
 import quadpeer
-from quadpeer.web import server
+from quadpeer import limits
 from quadpeer.web.server import serve
 from tests.support import PATIENCE, cli, cli_json, free_port, overlay
 
@@ -145,7 +145,7 @@ async def test_promtool_accepts_the_metrics(http):
 
 
 async def test_idle_connections_give_way_to_new_ones(peer, monkeypatch):
-    monkeypatch.setattr(server, "CONNECTIONS", 4)
+    monkeypatch.setattr(limits, "HTTP_CONNECTIONS", 4)
     async with serve("0", lambda: peer) as url, aiohttp.ClientSession(url) as http:
         idle = [await asyncio.open_connection("127.0.0.1", URL(url).port) for _ in range(8)]
         assert (await ask(http, "/healthz"))[0] == 200

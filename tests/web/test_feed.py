@@ -10,7 +10,7 @@ import aiohttp
 import pytest
 
 import quadpeer
-from quadpeer.web import feed
+from quadpeer import limits
 from quadpeer.web.server import serve
 from tests.support import eventually, overlay
 
@@ -19,7 +19,7 @@ REST = 0.05
 
 @pytest.fixture(autouse=True)
 def short_rest(monkeypatch):
-    monkeypatch.setattr(feed, "REST_SECONDS", REST)
+    monkeypatch.setattr(limits, "MAP_REST_SECONDS", REST)
 
 
 @pytest.fixture
@@ -74,7 +74,7 @@ async def test_the_scene_of_the_papers_example():
     assert [peer["cell"] for peer in scene["peers"]] == [7, 8, 4, 3]
 
 
-@pytest.mark.parametrize(("delay", "least_gap"), [(0, REST), (0.04, 0.04 / feed.CRAWL_TIME_SHARE)])
+@pytest.mark.parametrize(("delay", "least_gap"), [(0, REST), (0.04, 0.04 / limits.MAP_TIME_SHARE)])
 async def test_viewers_share_one_crawl_at_a_bounded_rate(pair, delay, least_gap):
     source = Watched(pair[0], delay)
     async with served(source) as http:
@@ -100,9 +100,11 @@ async def test_nothing_crawls_while_no_one_looks(pair):
         assert scene["peers"][0]["tags"] == {"fresh": "yes"}
 
 
-@pytest.mark.parametrize(("limit", "cause"), [("VIEWERS", "1 viewers"), ("PEERS", "most 1 peers")])
+@pytest.mark.parametrize(
+    ("limit", "cause"), [("MAP_VIEWERS", "1 viewers"), ("MAP_PEERS", "most 1 peers")]
+)
 async def test_past_a_limit_the_viewer_is_told(pair, monkeypatch, limit, cause):
-    monkeypatch.setattr(feed, limit, 1)
+    monkeypatch.setattr(limits, limit, 1)
     async with served(pair[0]) as http:
         streams = [await http.get("/v1/map") for _ in range(2)]
         assert cause in (await next_scene(streams[1]))["error"]

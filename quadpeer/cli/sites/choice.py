@@ -5,7 +5,7 @@ from random import Random
 import click
 
 from quadpeer.cli.options import stack
-from quadpeer.cli.site_files import read_sites
+from quadpeer.cli.sites.files import read_sites
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import MAX_DIMENSIONS, Space, parse_space

@@ -1,0 +1,79 @@
+"""`quadpeer cluster`, and overlays of many real processes."""
+
+import asyncio
+import contextlib
+import re
+import signal
+import socket
+from pathlib import Path
+from random import Random
+
+import airportsdata
+import pytest
+
+import quadpeer
+from tests.support import cli, cli_json, free_port, wait_for
+
+
+def children_of(cluster):
+    """(position, address, process id) from the table that it prints."""
+    rows = re.findall(r"(\S+) +(127\.0\.0\.1:\d+) +(\d+)\n", cluster.stdout)
+    return [(position, address, int(pid)) for position, address, pid in rows]
+
+
+def is_running(pid):
+    with contextlib.suppress(OSError):
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    return False
+
+
+async def each_finds_every_other(children):
+    for _, via, _ in children:
+        async with quadpeer.connect(via, timeout=30) as client:
+            found = await asyncio.gather(*(client.search(position) for position, _, _ in children))
+        assert [result.peer.address for result in found] == [address for _, address, _ in children]
+
+
+def test_64_processes_at_airports_each_find_every_other(spawn, tmp_path):
+    airports = Random(1).sample(sorted(airportsdata.load("IATA").items()), 64)
+    rows = [f"{code},{airport['lat']},{airport['lon']}" for code, airport in airports]
+    (tmp_path / "sites.csv").write_text("\n".join(["name,lat,lon", *rows]))
+    cluster = spawn("cluster", "--from", tmp_path / "sites.csv", "--base-port", 0, "--http", 0)
+    cluster.wait_for("Ctrl-C stops", patience=150)
+    children = children_of(cluster)
+    assert len(children) == 64
+    asyncio.run(each_finds_every_other(children))
+    assert cluster.stop(signal.SIGINT) == 0
+    assert not any(is_running(pid) for _, _, pid in children)
+
+
+@pytest.mark.parametrize("dimensions", [3, 8])
+def test_higher_dimensions_and_no_child_outlives_a_killed_launcher(spawn, dimensions):
+    cluster = spawn(
+        "cluster", "--peers", 6, "--dimensions", dimensions, "--base-port", 0, "--http", 0
+    )
+    cluster.wait_for("Ctrl-C stops")
+    children = children_of(cluster)
+    assert [position.count(",") + 1 for position, _, _ in children] == [dimensions] * 6
+    assert f"kill -9 {children[-1][2]}" in cluster.stdout
+    asyncio.run(each_finds_every_other(children))
+    assert cli_json("check", "--via", children[0][1], "--wait", 60)["peers"] == 6
+    cluster.stop(signal.SIGKILL)
+    wait_for(lambda: not any(is_running(pid) for _, _, pid in children))
+
+
+def test_once_stops_after_the_sample_searches():
+    result = cli("cluster", "--peers", 3, "--base-port", 0, "--period", 0.25, "--once")
+    assert result.returncode == 0
+    assert "legitimate: 3 peers" in result.stdout
+    assert re.search(r"search 49.01,2.55: OSL -> CDG \(1 hop\)", result.stdout)
+    assert not any(is_running(pid) for _, _, pid in children_of(result))
+
+
+def test_a_taken_port_starts_no_child():
+    port = free_port()
+    with socket.socket(type=socket.SOCK_DGRAM) as taken:
+        taken.bind(("127.0.0.1", port))
+        result = cli("cluster", "--peers", 2, "--base-port", port, "--once")
+    assert (result.returncode, result.stdout) == (1, "")
+    assert f"127.0.0.1:{port}: the port is already in use; choose other ports" in result.stderr
