@@ -64,7 +64,7 @@ class Legitimacy:
 
 
 class Growth:
-    """Lemma 6: Q(v), computed from v and its list neighbours, never loses an area."""
+    """Lemma 7: Q(v), computed from v and its list neighbours, never loses an area."""
 
     def __init__(self, space: Space, hosts: Iterable[Host]) -> None:
         self._space = space

@@ -82,7 +82,7 @@ class Feed:
 
 async def _bounded_crawl(source: Source, first: Status) -> Survey:
     too_many = Overloaded(
-        f"the live map shows at most {limits.MAP_PEERS:,} peers: draw more with `quadpeer map --out`"
+        f"the live map shows at most {limits.MAP_PEERS:,} peers: use `quadpeer map --out`"
     )
     asked = 1
 

@@ -122,9 +122,8 @@ def cost(peers: int) -> tuple[float, float]:
     figures = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     seconds, gigabytes = time.monotonic() - began, usage.ru_maxrss / 1e6
-    print(
-        f"\n{figures}\n  {seconds:.0f} s ({usage.ru_utime + usage.ru_stime:.0f} s of CPU), {gigabytes:.2f} GB"
-    )
+    cpu = usage.ru_utime + usage.ru_stime
+    print(f"\n{figures}\n  {seconds:.0f} s ({cpu:.0f} s of CPU), {gigabytes:.2f} GB")
     return seconds, gigabytes
 
 

@@ -159,7 +159,8 @@ def test_a_flag_wins_over_the_environment_which_wins_over_the_file(settings, tmp
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_config_file_saved_on_windows(settings, tmp_path, encoding):
-    text = 'at = "-1,2"\r\nname = "Köln"\r\njoin = "seed"\r\nkey_file = "k"\r\ndiscover = true\r\n[tags]\r\nrack = 7\r\n'
+    lines = ['at = "-1,2"', 'name = "Köln"', 'join = "seed"', 'key_file = "k"', "discover = true"]
+    text = "\r\n".join([*lines, "[tags]", "rack = 7", ""])
     (tmp_path / "etc").mkdir()
     (tmp_path / "etc/peer.toml").write_bytes(text.encode(encoding))
     made = settings("--config", "etc/peer.toml")

@@ -1,4 +1,4 @@
-"""Crashes, leaves, stalls and partitions in the simulator. `scripts/soak` runs them at full size."""
+"""Crashes, leaves, stalls and partitions, simulated. `scripts/soak` runs them at full size."""
 
 import pytest
 

@@ -1,0 +1,100 @@
+"""The docs' examples run, and their tables match the code."""
+
+import dataclasses
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+import quadpeer
+from quadpeer import limits
+from quadpeer.wire.datagrams import KINDS
+from tests.support import PATIENCE, ROOT, cli
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SOURCE = ROOT / "quadpeer"
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("program", "output"),
+    list(
+        zip(blocks(page("library.md"), "python"), blocks(page("library.md"), "text"), strict=True)
+    ),
+    ids=["two peers", "nearest cache"],
+)
+def test_the_library_guide(program, output):
+    result = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, timeout=PATIENCE
+    )
+    assert (result.stdout, result.returncode) == (output, 0), result.stderr
+
+
+def test_the_commands_page(spawn):
+    cluster = spawn("cluster", "--peers", 4, "--base-port", 0, "--http", 0)
+    cluster.wait_for("Ctrl-C stops")
+    via = re.search(r"--via (\S+)", cluster.stdout)[1]
+    lines = "".join(blocks(page("commands.md"), "sh")).splitlines()
+    assert len(lines) > 10
+    for line in lines:
+        result = cli(*shlex.split(line, comments=True)[1:], env={"QUADPEER_VIA": via})
+        assert (result.returncode, bool(result.stdout)) == (0, True), line + result.stderr
+    assert cluster.stop() == 0
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    assert path.name == "README.md" or f"(docs/{path.name})" in PAGES[0].read_text()
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", path.read_text()):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_limits_page_has_every_limit():
+    listed = re.findall(r"^\| `(\w+)` \| ([\d,.]+) \|", page("limits.md"), re.MULTILINE)
+    assert {name: float(value.replace(",", "")) for name, value in listed} == {
+        name: value for name, value in vars(limits).items() if name.isupper()
+    }
+
+
+def test_the_wire_page_has_every_message():
+    for message, kind in KINDS.items():
+        fields = ", ".join(field.name for field in dataclasses.fields(message))
+        assert f"| {kind} | {message.__name__} | {fields} |" in page("wire.md")
+
+
+def test_the_library_page_has_every_export():
+    assert [
+        name
+        for name in quadpeer.__all__
+        if not re.search(rf"`(quadpeer\.)?{name}`", page("library.md"))
+    ] == []
+
+
+def test_the_architecture_page_matches_the_layout():
+    text = page("architecture.md")
+    assert set(re.findall(r"^\| `(\w+)/`", text, re.MULTILINE)) == {
+        p.parent.name for p in SOURCE.glob("*/__init__.py")
+    }
+    assert [m.name for m in SOURCE.glob("protocol/[a-z]*.py") if f"`{m.name}`" not in text] == []
+
+
+def test_the_protocol_page_names_code_that_exists():
+    code = "".join(path.read_text() for path in SOURCE.glob("*/*.py"))
+    named = re.findall(r"`([A-Z]\w+)\.(\w+)`", page("protocol.md"))
+    assert len(named) > 10
+    for cls, member in named:
+        body = re.search(rf"^class {cls}\b.*?(?=^\S)", code, re.MULTILINE | re.DOTALL)[0]
+        assert re.search(rf"(def |self\.){member}\b", body), (cls, member)
