@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from quadpeer.wire.seal import DatagramSeal
 
 _TIMER_RESOLUTION = 0.001
+_READS_BEFORE_A_TIMER = 1024
 _QUERY_BURST_SECONDS = 0.1
 _TIME_PRICE = 1 / limits.QUERY_TIME_SHARE
 _COST_MAX = 0.002
@@ -63,9 +64,11 @@ class Engine(asyncio.DatagramProtocol):
         self._timer_due = math.inf
         # The time by which the queries served so far will have been paid for.
         self._busy_until = 0.0
+        self._is_stopped = False
         self._closed = self._loop.create_future()
 
     async def start(self, udp: socket.socket) -> None:
+        self._udp = udp
         self._is_ipv6 = udp.family == socket.AF_INET6
         await self._loop.create_datagram_endpoint(lambda: self, sock=udp)
 
@@ -80,6 +83,7 @@ class Engine(asyncio.DatagramProtocol):
         if self._timer:
             self._timer.cancel()
         self._timer_due = -math.inf
+        self._is_stopped = True
         self._transport.close()
         await self._closed
 
@@ -150,10 +154,22 @@ class Engine(asyncio.DatagramProtocol):
 
     def _run(self, action: Callable[[float], None]) -> None:
         try:
+            self._read_what_waits()
             action(monotonic())
             self._flush()
         except Exception:
             self._survive_bug()
+
+    def _read_what_waits(self) -> None:
+        """Nothing may be judged overdue while its answer lies in the socket. A busy loop can run
+        many timers for each datagram that it reads, and their repeats would make it busier."""
+        for _ in range(_READS_BEFORE_A_TIMER):
+            try:
+                data, source = self._udp.recvfrom(2 * limits.DATAGRAM_BYTES)
+            except OSError:
+                return
+            self.datagram_received(data, source)
+        self.core.shed(None)
 
     def _flush(self) -> None:
         context = self._context
@@ -171,6 +187,8 @@ class Engine(asyncio.DatagramProtocol):
             self._timer = self._loop.call_later(delay, self._on_timer)
 
     def _send(self, data: bytes, address: Address) -> None:
+        if self._is_stopped:
+            return
         if self._seal and data is not UDP_TEST_REPLY:
             data = self._seal.seal(data)
         if self._is_ipv6 and ":" not in address[0]:
@@ -182,7 +200,7 @@ class Engine(asyncio.DatagramProtocol):
             self._transport.sendto(data, address)
         except ValueError:
             self.error_received(ValueError("a peer's address is of the other IP version"))
-        except (OSError, BufferError, RuntimeError) as error:
+        except (OSError, BufferError) as error:
             self.error_received(error)
         else:
             self._counters["datagrams_sent"] += 1

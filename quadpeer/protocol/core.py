@@ -72,7 +72,9 @@ class Core:
     def advance(self, now: float) -> None:
         context = self.context
         context.now = now
-        if now - context.alarm > timing.STALL * context.period:
+        if (lateness := now - context.alarm) > context.retry:
+            self.detector.note_delay(lateness)
+        if lateness > timing.STALL * context.period:
             self.detector.excuse_everyone()
 
     def settle(self) -> None:
@@ -211,7 +213,7 @@ class FastCore(Core):
             self.joining.poll()
 
     def shed(self, parcel: m.Parcel | None) -> None:
-        """The driver drops a query for lack of time. Unacknowledged, it would come again."""
+        """The driver cannot keep up. A parcel that it drops is acknowledged, or it would return."""
         self.detector.excuse_everyone()
         if parcel:
             self.courier.accept(parcel)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from quadpeer import limits
+from quadpeer.protocol import timing
 from quadpeer.protocol.context import Context
 from quadpeer.protocol.detector import Detector
 from quadpeer.protocol.messages import Ack, Content, Linearize, Parcel
@@ -20,6 +21,7 @@ class _Unacknowledged:
     to: Ref
     parcel: Parcel
     resend_at: float
+    tries: int = 1
 
 
 class Courier:
@@ -85,16 +87,15 @@ class Courier:
     def poll(self) -> None:
         context = self._context
         for entry in list(self._pending.values()):
-            if not context.is_due(entry.resend_at):
-                continue
-            if self._detector.shuns(entry.to):
+            if entry.tries > 1 and self._detector.shuns(entry.to):
                 self._take_back(entry)
-                continue
-            self._detector.suspect(entry.to)
-            context.counters["parcels_resent"] += 1
-            context.send(entry.to, entry.parcel)
-            entry.resend_at = context.now + context.retry
-            context.wake_by(entry.resend_at)
+            elif context.is_due(entry.resend_at):
+                self._detector.suspect(entry.to)
+                context.counters["parcels_resent"] += 1
+                context.send(entry.to, entry.parcel)
+                entry.tries += 1
+                entry.resend_at = context.now + timing.backoff(entry.tries) * context.retry
+                context.wake_by(entry.resend_at)
 
     def _take_back(self, entry: _Unacknowledged) -> None:
         self.acknowledge(entry.parcel.ticket)

@@ -37,6 +37,7 @@ class Detector:
         self._suspicions: dict[int, _Suspicion] = {}
         self._heard_at: dict[int, float] = {}  # for list neighbours and quad edges
         self._round_trip = 0.0
+        self._next_rise_at = context.now
 
     def __len__(self) -> int:
         return len(self._suspicions) + len(self._heard_at)
@@ -99,9 +100,17 @@ class Detector:
         self._context.send(ping.sender, pong)
 
     def on_pong(self, pong: Pong) -> None:
+        self.note_delay(self._context.now - pong.stamp)
+
+    def note_delay(self, seconds: float) -> None:
+        """A round trip, or the lateness of this peer's own timer."""
         context = self._context
-        sample = min(max(context.now - pong.stamp, 0.0), context.period)
-        self._round_trip += (sample - self._round_trip) / 8
+        sample = min(max(seconds, 0.0), max(context.period, 1.0))
+        if sample < self._round_trip:
+            self._round_trip = (self._round_trip + sample) / 2
+        elif context.now >= self._next_rise_at:  # a burst of late pongs is one observation
+            self._next_rise_at = context.now + context.retry
+            self._round_trip += (sample - self._round_trip) / 4
         context.retry = timing.retry_interval(context.period, self._round_trip)
 
     def on_inquiry(self, inquiry: Inquiry) -> None:

@@ -24,6 +24,7 @@ class _Lookup:
     deadline: float
     path: dict[int, Ref]
     found: Found | None = None
+    tries: int = 1
 
 
 class Lookups:
@@ -86,8 +87,9 @@ class Lookups:
                 context.counters["searches_timed_out"] += 1
                 lookup.done((None, []))
                 continue
-            retry_at = context.now + timing.SEARCH_RETRY * context.retry
-            lookup.retry_at = min(retry_at, lookup.deadline)
+            lookup.tries += 1
+            wait = timing.SEARCH_RETRY * timing.backoff(lookup.tries - 1) * context.retry
+            lookup.retry_at = min(context.now + wait, lookup.deadline)
             context.wake_by(lookup.retry_at)
             context.counters["searches_retried"] += 1
             self._search_quad.search(replace(lookup.search, careful=True))

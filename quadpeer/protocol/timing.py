@@ -23,11 +23,14 @@ LEAVE_DEADLINE = 3.0
 SEARCH_RETRY = 4
 CHOICE_RETRY = 8
 LINGER = 4
+VISITS_TO_GIVE_UP = 4
 PINGS_TO_SHUN = 7
 PINGS_TO_EVICT = 24
 
 _RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks like loss
 _RETRY_SECONDS_MAX = 0.25  # a long period saves traffic, and should not slow searches down
+_STRETCH_SECONDS = 0.5
+_DOUBLINGS = 2
 
 
 def next_tick(period: float, rng: Random) -> float:
@@ -37,4 +40,9 @@ def next_tick(period: float, rng: Random) -> float:
 def retry_interval(period: float, round_trip: float) -> float:
     """How long to wait for a reply. A slow network or machine stretches every such wait."""
     usual = min(period / 16, _RETRY_SECONDS_MAX)
-    return max(usual, min(2 * round_trip, period / 2), _RETRY_SECONDS_MIN)
+    return max(usual, min(2 * round_trip, max(period / 2, _STRETCH_SECONDS)), _RETRY_SECONDS_MIN)
+
+
+def backoff(tries: int) -> int:
+    """The factor for the wait after so many tries. Without it, repeats would feed an overload."""
+    return 1 << min(max(tries - 2, 0), _DOUBLINGS)

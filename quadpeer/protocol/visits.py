@@ -126,11 +126,11 @@ class Visits:
     def _try(self, visit: _OpenVisit) -> None:
         context, lead = self._context, visit.lead
         visit.tries += 1
-        visit.retry_at = context.now + context.retry
+        visit.retry_at = context.now + timing.backoff(visit.tries) * context.retry
         context.wake_by(visit.retry_at)
         if lead.guide:
             context.send(lead.guide, Visit(visit.id, context.me, lead.area.depth, lead.first_page))
-        silent = visit.tries > timing.PINGS_TO_SHUN and not same(lead.guide, context.me)
+        silent = visit.tries > timing.VISITS_TO_GIVE_UP and not same(lead.guide, context.me)
         if (silent or lead.guide is None) and visit.lookup is None:
             self._look_for_a_guide(visit)
 

@@ -135,6 +135,14 @@ async def test_requests_with_absurd_values_are_refused_and_the_connection_goes_o
         assert (await peer.status()).counters["internal_errors"] == 0
 
 
+async def test_a_burst_that_outlasts_the_timers_does_not_collapse_into_repeats():
+    rng = Random(1)
+    async with overlay([(rng.random(), rng.random()) for _ in range(32)], period=0.1) as peers:
+        pairs = [(a, b) for a in peers for b in peers] * 3
+        found = await asyncio.gather(*(a.search(b.position) for a, b in pairs))
+    assert [result.peer.name for result in found] == [b.name for _, b in pairs]
+
+
 async def test_overload_sheds_queries_and_not_upkeep():
     async with overlay([(0.5, 0.5)]) as (peer,):
         with socket.socket(type=socket.SOCK_DGRAM) as udp:
