@@ -12,9 +12,8 @@ from typing import Any, Self
 
 from quadpeer import limits
 from quadpeer.errors import DuplicatePeer, InvalidInput, QuadpeerError, QueryTimeout, Unreachable
-from quadpeer.geometry.keys import Area
 from quadpeer.geometry.notation import format_position, to_position
-from quadpeer.geometry.spaces import Bounds, parse_space
+from quadpeer.geometry.spaces import parse_space
 from quadpeer.node import events, sockets
 from quadpeer.node.addresses import (
     Address,
@@ -26,11 +25,11 @@ from quadpeer.node.addresses import (
 )
 from quadpeer.node.arguments import DEFAULT_TIMEOUT, PositionLike, check_period, check_timeout
 from quadpeer.node.client import fetch_status
-from quadpeer.node.counters import COUNTERS
 from quadpeer.node.engine import Engine
 from quadpeer.node.key_file import read_keys
 from quadpeer.node.log import Log
 from quadpeer.node.queries import Queries, describe
+from quadpeer.node.reporter import Reporter
 from quadpeer.node.results import PeerInfo, Status
 from quadpeer.node.seeds import Seeds
 from quadpeer.node.server import Server
@@ -192,25 +191,9 @@ class Peer(Queries):
             self._log.info("keys reloaded", keys=len(keys))
 
     async def status(self, *, timeout: float | None = None) -> Status:
-        core = self._running().core
-        context, table = core.context, core.table
-        left, right = (describe(w) if w else None for w in table.neighbours)
-        edges = [*filter(None, table.neighbours), *table.quad.values()]
-        return Status(
-            peer=describe(context.me, self.tags),
-            left=left,
-            right=right,
-            quad=[describe(table.quad[level]) for level in sorted(table.quad)],
-            area=self._own_area(),
-            state=context.state.value,
-            counters={name: context.counters[name] for name in COUNTERS},
-            space=self.space,
-            cluster=self.cluster,
-            period=self._period,
-            problem=None if context.state is State.READY else self._seeds.problem,
-            instance=f"{context.me.instance:016x}",
-            edge_instances=sorted({f"{w.instance:016x}" for w in edges}),
-        )
+        """This peer's state, edges and counters. `timeout` is only there to match the client."""
+        self._running()
+        return self._reporter.status(self._seeds.problem)
 
     async def status_at(self, address: str) -> Status:
         """The status of another peer, asked over TCP with this one's key."""
@@ -239,6 +222,7 @@ class Peer(Queries):
         core = FastCore(me, space.bits, self._period, Random(), monotonic())
         core.context.tags = self._tags
         self._log = log = Log(peer=self.name)
+        self._reporter = Reporter(core, space, self.cluster, self._hub, log)
         engine = Engine(core, Codec(self.cluster, space, instance), self._keys, log, self._on_event)
         self._seeds = Seeds(
             engine, self._seed_names, listening, space, self.cluster, self._keys, log
@@ -251,7 +235,6 @@ class Peer(Queries):
             self._seeds.hearsay += self._state_file.load()
         await engine.start(udp)
         self._engine = engine
-        self._area = self._own_area()
         if self._seed_names or self._seeds.hearsay or self._discover:
             with engine:
                 core.joining.begin(may_found=not self._seed_names)
@@ -286,23 +269,11 @@ class Peer(Queries):
         if self._state_file:
             await self._state_file.save([w.address for w in self._running().core.table.known()])
 
-    def _own_area(self) -> Bounds:
-        core = self._running().core
-        return self._space.bounds(
-            Area.around(core.context.me.key, core.table.depth, self._space.bits)
-        )
-
     def _on_event(self, event: core_events.Event) -> None:
+        self._reporter.report(event)
         match event:
-            case core_events.EdgeChanged(role, old, new):
-                self._publish_edge_change(role, old, new)
-            case core_events.PayloadReceived(sender, payload):
-                self._hub.publish(events.Received(describe(sender), payload))
-            case core_events.StateChanged(state):
-                (self._log.warning if state is State.ISOLATED else self._log.info)(state.value)
+            case core_events.StateChanged():
                 self._state_changed.set()
-            case core_events.Evicted(peer):
-                self._log.info("evicted", name=peer.name, address=format_address(peer.address))
             case core_events.SeedsDue():
                 self._loop.call_soon(self._seeds.retry)
             case core_events.Welcomed(peer):
@@ -315,16 +286,6 @@ class Peer(Queries):
                 self._close_once()
             case core_events.Departed():
                 self._departed.set()
-
-    def _publish_edge_change(self, role: str, old: Ref | None, new: Ref | None) -> None:
-        self._log.debug("edge changed", role=role, old=old and old.name, new=new and new.name)
-        if old:
-            self._hub.publish(events.NeighbourLost(describe(old), role))
-        if new:
-            self._hub.publish(events.NeighbourGained(describe(new), role))
-        if role != "quad" and (area := self._own_area()) != self._area:
-            self._area = area
-            self._hub.publish(events.AreaChanged(*area))
 
     def _close_once(self) -> asyncio.Task[None]:
         self._closing = self._closing or asyncio.create_task(self._close())
