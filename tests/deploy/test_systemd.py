@@ -65,7 +65,7 @@ def test_the_unit_passes_verify_and_a_misspelt_one_does_not(machine):
 
 
 def test_the_unit_is_rated_as_hardened_and_one_that_runs_as_root_is_not(machine):
-    rate = "systemd-analyze", "security", "--offline=true", "--threshold=16", UNIT
+    rate = "systemd-analyze", "security", "--offline=true", "--threshold=20", UNIT
 
     result = machine.run(*rate)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -9,8 +9,17 @@ import quadpeer
 from quadpeer.cli import daemon
 
 
+async def start(settings):
+    """One after another: hundreds that join at once would swamp the loop that they share."""
+    peer = await quadpeer.Peer(**settings).__aenter__()
+    while settings.get("join") and not (await peer.status()).edge_instances:
+        await asyncio.sleep(0.002)
+    print("started", peer.name, flush=True)
+    return peer
+
+
 async def main(settings):
-    peers = [await quadpeer.Peer(**each).__aenter__() for each in settings]
+    peers = [await start(each) for each in settings]
     await asyncio.gather(*(peer.ready() for peer in peers))
     print("all are ready", flush=True)
     await asyncio.Event().wait()

@@ -58,12 +58,14 @@ def test_the_largest_answers_pass_a_path_that_drops_large_datagrams(lan, dimensi
             "tags": tags,
             "listen": f"[{hosts[n % 2].ip}]:{7420 + n // 2}",
             "join": [seed] if n else [],
-            "period": count / 100,  # so that upkeep leaves time for the rest
+            "period": max(count / 150, 0.5),  # so that upkeep leaves time for the rest
         }
         for n, name in enumerate(names)
     ]
 
     crowds = [start_crowd(host, settings[n::2]) for n, host in enumerate(hosts)]
+    for n, name in enumerate(names):  # a slow machine has time as long as it makes progress
+        crowds[n % 2].wait_for(f"started {name}")
     for crowd in crowds:
         crowd.wait_for("all are ready")
 

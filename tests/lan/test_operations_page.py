@@ -78,20 +78,17 @@ def test_five_hosts_form_an_overlay_that_strangers_cannot_read_or_touch(lan):
     wrong, keyless = lan.hosts(["wrong", "keyless"])
     wrong.sh("quadpeer keygen other.key")
     run = "quadpeer", "run", "--at", "1,1", "--space", "geo", "--listen", "0.0.0.0", "--discover"
-    joiners = {
-        # One has only what it discovers, and the other is told where to knock.
-        wrong: wrong.start(*run, "--key-file", "other.key", env=QUICK),
-        keyless: keyless.start(*run, "--insecure", "--join", oslo.ip, env=QUICK),
-    }
-    for host, key, message in [
-        (wrong, ["--key-file", "other.key"], "wrong key"),
-        (keyless, [], "it needs a key"),
+    # In turn, so that the first has only members to discover. The second also has a seed.
+    for host, key, more, message in [
+        (wrong, ["--key-file", "other.key"], [], "wrong key"),
+        (keyless, [], ["--insecure", "--join", oslo.ip], "it needs a key"),
     ]:
+        joiner = host.start(*run, *key, *more, env=QUICK)
         for command in ["search", "1,1"], ["leave"]:
             refused = host.run("quadpeer", *command, "--via", oslo.ip, *key)
             assert (refused.returncode, refused.stdout) == (1, "")
             assert message in refused.stderr
-        joiners[host].wait_for(message)
+        joiner.wait_for(message)
 
     laptop.wait_for_overlay(5, via=oslo.address)
     everyone = laptop.ask(lambda client: client.peers(), via=oslo.address).peers

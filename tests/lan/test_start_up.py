@@ -1,0 +1,19 @@
+"""A seed that others are already knocking at when it starts."""
+
+import quadpeer
+from quadpeer.node.engine import Engine
+from tests.support import PERIOD, eventually, free_port
+
+
+async def test_a_seed_may_gain_a_neighbour_while_its_socket_is_being_set_up(monkeypatch):
+    address = f"127.0.0.1:{free_port()}"
+    start = Engine.start
+
+    async def start_as_on_a_busy_machine(engine, udp):
+        await start(engine, udp)
+        await eventually(lambda: not engine.core.table.alone)
+
+    async with quadpeer.Peer((0.1, 0.1), join=[address], period=PERIOD):
+        monkeypatch.setattr(Engine, "start", start_as_on_a_busy_machine)
+        async with quadpeer.Peer((0.9, 0.9), listen=address, period=PERIOD) as seed:
+            assert (await seed.status()).counters["internal_errors"] == 0
