@@ -5,7 +5,6 @@ hash of the peer's name that separates peers at one position. So ≺ is integer 
 key prefix, and w lies in the area of Q(v) whose *level* is the length of the prefix they share.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 AXIS_BITS = 32
@@ -41,13 +40,6 @@ def name_hash(name: str) -> int:
     from hashlib import blake2b  # a client never needs it, and it is slow to import
 
     return int.from_bytes(blake2b(name.encode(), digest_size=NAME_BITS // 8).digest())
-
-
-@cache
-def spread_bytes(dimensions: int) -> list[int]:
-    """Each byte with its bits moved apart, to leave room for those of the other axes."""
-    gap = "0" * (dimensions - 1)
-    return [int(gap.join(f"{byte:08b}"), 2) for byte in range(256)]
 
 
 def cell_spans(area: Area, dimensions: int) -> list[tuple[int, int]]:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry import sphere
-from quadpeer.geometry.keys import AXIS_BITS, NAME_BITS, Area, cell_spans, name_hash, spread_bytes
+from quadpeer.geometry.keys import AXIS_BITS, NAME_BITS, Area, cell_spans, name_hash
 from quadpeer.geometry.notation import Position, format_position, parse_corners, to_position
 
 Bounds: TypeAlias = tuple[Position, Position]
@@ -19,16 +19,22 @@ _BOX_EXTENT_MIN, _BOX_COORDINATE_MAX = 1e-100, 1e100
 class Space:
     """A Euclidean box. `low` and `high` are corners, in the order that users write positions."""
 
-    def __init__(self, name: str, low: Position, high: Position) -> None:
+    def __init__(
+        self, name: str, low: Position, high: Position, axes: tuple[int, ...] = ()
+    ) -> None:
         self.name = name
         self.low = low
         self.high = high
         self.dimensions = len(low)
         self.position_bits = AXIS_BITS * self.dimensions
         self.bits = self.position_bits + NAME_BITS
-        self._spread = spread_bytes(self.dimensions)
         # Which coordinate each of the quadtree's axes cuts.
-        self.axes = tuple(range(self.dimensions))
+        self.axes = axes or tuple(range(self.dimensions))
+        # The second axis is reversed, since north comes before south.
+        self._cuts = [
+            (i, low[i], high[i], _CELLS - 1 if axis == 1 else 0) for axis, i in enumerate(self.axes)
+        ]
+        self._gap = "0" * (self.dimensions - 1)
 
     def __str__(self) -> str:
         return f"unit ({self.dimensions}-dimensional)" if self.name == "unit" else self.name
@@ -60,22 +66,14 @@ class Space:
         )
 
     def point_key(self, position: Position) -> int:
-        spread, step = self._spread, 8 * self.dimensions
         woven = 0
-        for axis, index in enumerate(self.axes):
-            low, high = self.low[index], self.high[index]
+        for index, low, high, reversal in self._cuts:
             scaled = (position[index] - low) / (high - low) * _CELLS
             cell = int(scaled)
             if not 0.001 < scaled - cell < 0.999:  # close to a cut, rounding could change sides
                 cell = _exact_cell(position[index], low, high)
-            if axis == 1:
-                cell ^= _CELLS - 1  # north comes before south
-            a, b, c, d = cell.to_bytes(4)
-            woven = (
-                woven << 1
-                | ((spread[a] << step | spread[b]) << step | spread[c]) << step
-                | spread[d]
-            )
+            # Zeros between its bits make room for those of the other axes.
+            woven = woven << 1 | int(self._gap.join(f"{cell ^ reversal:b}"), 2)
         return woven << NAME_BITS
 
     def peer_key(self, position: Position, name: str) -> int:
@@ -115,8 +113,7 @@ class GeoSpace(Space):
     """Latitude and longitude in degrees, with great-circle distances in metres."""
 
     def __init__(self) -> None:
-        super().__init__("geo", (-90.0, -180.0), (90.0, 180.0))
-        self.axes = (1, 0)
+        super().__init__("geo", (-90.0, -180.0), (90.0, 180.0), axes=(1, 0))
 
     def _why_outside(self, position: Position, index: int) -> str:
         lat, lon = position

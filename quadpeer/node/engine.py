@@ -34,6 +34,10 @@ _READS_BEFORE_A_TIMER = 1024
 _QUERY_BURST_SECONDS = 0.1
 _TIME_PRICE = 1 / limits.QUERY_TIME_SHARE
 _COST_MAX = 0.002
+_SEND_ERRORS: dict[type[OSError], str] = {
+    BlockingIOError: "the send queue is full",
+    socket.gaierror: "the address is of the other IP version",
+}
 
 
 def _seal_with(keys: Sequence[bytes]) -> "DatagramSeal":
@@ -54,7 +58,8 @@ class Engine(asyncio.DatagramProtocol):
         self.core = core
         self._context = core.context
         self._counters = core.context.counters
-        self._plain_hop = core.search_quad.plain_hop
+        self._edge_for = core.search_quad.edge_for
+        self._read_express = codec.express.read
         self._codec = codec
         self._log = log
         self._on_event = on_event
@@ -64,17 +69,16 @@ class Engine(asyncio.DatagramProtocol):
         self._timer_due = math.inf
         # The time by which the queries served so far will have been paid for.
         self._busy_until = 0.0
-        self._is_stopped = False
         self._closed = self._loop.create_future()
 
     async def start(self, udp: socket.socket) -> None:
-        self._udp = udp
+        self._udp, self._sendto = udp, udp.sendto
+        udp.setblocking(False)
         self._is_ipv6 = udp.family == socket.AF_INET6
         await self._loop.create_datagram_endpoint(lambda: self, sock=udp)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.DatagramTransport, transport)
-        self._queued_bytes = cast(asyncio.WriteTransport, transport).get_write_buffer_size
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._closed.set_result(None)
@@ -83,7 +87,6 @@ class Engine(asyncio.DatagramProtocol):
         if self._timer:
             self._timer.cancel()
         self._timer_due = -math.inf
-        self._is_stopped = True
         self._transport.close()
         await self._closed
 
@@ -110,20 +113,18 @@ class Engine(asyncio.DatagramProtocol):
     def datagram_received(self, data: bytes, addr: Any) -> None:
         now = monotonic()
         self._counters["datagrams_received"] += 1
-        overloaded = self._busy_until > now + _QUERY_BURST_SECONDS
         try:
             plain = self._seal.open(data) if self._seal else data
             query = plain[2:3] in QUERY_KINDS
-            if overloaded and query:
+            if query and self._busy_until - now > _QUERY_BURST_SECONDS:
                 return self._shed(None)
-            message = self._codec.decode(plain)
-            if type(message) is Search and (edge := self._plain_hop(message)):
-                message.hops += 1
-                self._send(self._codec.encode(edge.instance, message), edge.address)
+            message = self._read_express(plain, self._edge_for) or self._codec.decode(plain)
+            if isinstance(message, tuple):
+                self._send(*message)
             else:
                 if type(message) is Parcel and type(message.content) is Search:
                     query = True
-                    if overloaded:
+                    if self._busy_until - now > _QUERY_BURST_SECONDS:
                         return self._shed(message)
                 self.core.receive(message, now)
                 self._flush()
@@ -136,10 +137,6 @@ class Engine(asyncio.DatagramProtocol):
             self._reject(data, addr, rejection)
         except Exception:
             self._survive_bug()
-
-    def error_received(self, exc: Exception) -> None:
-        self._counters["send_errors"] += 1
-        self._log.recurring("a datagram could not be sent", str(getattr(exc, "strerror", exc)))
 
     async def _every_period(self, timeout: Callable[[float], None]) -> None:
         period, rng = self._context.period, self._context.rng
@@ -187,21 +184,20 @@ class Engine(asyncio.DatagramProtocol):
             self._timer = self._loop.call_later(delay, self._on_timer)
 
     def _send(self, data: bytes, address: Address) -> None:
-        if self._is_stopped:
-            return
+        """Straight to the socket, whose buffer is bounded. A transport's own queue is not."""
         if self._seal and data is not UDP_TEST_REPLY:
             data = self._seal.seal(data)
         if self._is_ipv6 and ":" not in address[0]:
             address = f"::ffff:{address[0]}", address[1]
         try:
-            # The transport's own queue has no bound.
-            if self._queued_bytes() > limits.SEND_QUEUE_BYTES:
-                raise BufferError("the send queue is full")
-            self._transport.sendto(data, address)
-        except ValueError:
-            self.error_received(ValueError("a peer's address is of the other IP version"))
-        except (OSError, BufferError) as error:
-            self.error_received(error)
+            self._sendto(data, address)
+        except OSError as error:
+            if not self._transport.is_closing():
+                self._counters["send_errors"] += 1
+                cause = _SEND_ERRORS.get(type(error)) or str(error.strerror)
+                self._log.recurring(
+                    "a datagram could not be sent", cause, to=format_address(address)
+                )
         else:
             self._counters["datagrams_sent"] += 1
 

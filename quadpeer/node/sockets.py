@@ -7,6 +7,7 @@ import os
 import socket
 from ipaddress import ip_address
 
+from quadpeer import limits
 from quadpeer.errors import InvalidInput, ListenError, Unreachable
 from quadpeer.node.addresses import (
     Address,
@@ -57,6 +58,7 @@ def _bind_pair(address: Address) -> tuple[socket.socket, socket.socket]:
         if os.name == "posix":
             tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, limits.SEND_QUEUE_BYTES)
         tcp.bind((host, port))
         udp.bind((host, tcp.getsockname()[1]))
         tcp.listen()

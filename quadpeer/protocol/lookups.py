@@ -52,10 +52,7 @@ class Lookups:
         retry_at = context.now + min(timing.SEARCH_RETRY * context.retry, timeout)
         self._pending[search.id] = _Lookup(search, done, retry_at, context.now + timeout, {})
         context.wake_by(retry_at)
-        if edge := self._search_quad.plain_hop(search):
-            context.send(edge, Search(search.id, context.me, target, depth, 1))
-        else:
-            self._search_quad.search(search)
+        self._search_quad.search(search)
         return search.id
 
     def cancel(self, search_id: int) -> None:

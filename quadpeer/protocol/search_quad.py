@@ -20,34 +20,29 @@ class SearchQuad:
         self._quad_tree = quad_tree
 
     def search(self, search: Search) -> None:
-        context, quad = self._context, self._table.quad
+        context = self._context
         if search.hops >= limits.HOPS:
             context.counters["searches_over_hop_limit"] += 1
             return
         if search.trace:
             context.send(search.origin, Hop(search.id, context.me, search.hops))
-        height = (context.me.key ^ search.target).bit_length()
-        level = context.bits - height
-        w = quad.get(level) if level < search.depth else None
-        # The paper checks all of Q here. Only the edge about to be used matters.
-        if w and (w.key ^ search.target).bit_length() >= height:
-            self._quad_tree.consistency_check()
-            w = quad.get(level)
-        if w:
+        level = self._bits - (self._key ^ search.target).bit_length()
+        if level >= search.depth or level not in self._table.quad:
+            self._terminate(search, level)
+        elif w := self.edge_for(search.target, search.depth):
             self._delegate(search, w, level)
         else:
-            self._terminate(search, level)
+            # The paper checks all of Q for every search. Only the edge about to be used matters.
+            self._quad_tree.consistency_check()
+            self.search(search)
 
-    def plain_hop(self, search: Search) -> Ref | None:
-        """The edge that `search` would forward over, if it would do nothing else. A driver may
-        then count the hop and pass the message on itself, which is far quicker."""
-        height = (self._key ^ search.target).bit_length()
+    def edge_for(self, target: int, depth: int) -> Ref | None:
+        """The quad edge whose area holds the target. Forwarding over it is all that there is to
+        do for a search that is neither traced nor careful, so a driver may do that itself."""
+        height = (self._key ^ target).bit_length()
         level = self._bits - height
         w = self._table.quad.get(level)
-        if w is None or search.trace or search.careful or search.avoid:
-            return None
-        is_sound = level < search.depth and (w.key ^ search.target).bit_length() < height
-        return w if is_sound and search.hops < limits.HOPS else None
+        return w if w and level < depth and (w.key ^ target).bit_length() < height else None
 
     def _delegate(self, s: Search, w: Ref, level: int) -> None:
         self._context.send(w, Search(s.id, s.origin, s.target, s.depth, s.hops + 1, s.trace))

@@ -77,7 +77,7 @@ class Codec:
         self._instance = instance
         self._pack = msgpack.Packer().pack
         references = references_in(space.name, space.dimensions)
-        self._express = Express(VERSION, self._overlay, instance, space.bits, references)
+        self.express = Express(self._overlay, instance, space.bits, references)
         self._by_type = {
             message: _layout(message, fields)
             for message, fields in self._schema(space, references).items()
@@ -114,9 +114,9 @@ class Codec:
 
     def encode(self, recipient: int, message: m.Message) -> bytes:
         if type(message) is m.Search:
-            return self._pack(self._express.search(recipient, message))
+            return self.express.search(recipient, message)
         if type(message) is m.Found:
-            return self._pack(self._express.found(recipient, message))
+            return self.express.found(recipient, message)
         _, kind, values_of, _, writers = self._by_type[type(message)]
         array = [VERSION, kind, self._overlay, recipient, *values_of(message)]
         for index, write in writers:
@@ -129,8 +129,6 @@ class Codec:
             array = msgpack.unpackb(data, use_list=False)
             if type(array) is not tuple or len(data) > limits.DATAGRAM_BYTES:
                 raise ValueError("not an array that fits a datagram")
-            if message := self._express.read(array):
-                return message
             if array[0] != VERSION or array[2] != self._overlay or array[3] != self._instance:
                 self._check_header(*map(ID.read, array[:4]))
             layout = self._by_kind[array[1]]

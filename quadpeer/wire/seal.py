@@ -8,6 +8,8 @@ no stored state, and a recipient can tell a repeat from its counter.
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
+from weakref import WeakValueDictionary
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -29,10 +31,24 @@ def _derive(key: bytes, salt: bytes, purpose: bytes) -> AESGCM:
     return AESGCM(HKDF(SHA256(), 32, salt, b"quadpeer 1 " + purpose).derive(key))
 
 
+class _Cipher:
+    """One sender's session key. The peers of one process share it, for as long as one needs it."""
+
+    _shared: ClassVar["WeakValueDictionary[tuple[bytes, bytes], _Cipher]"] = WeakValueDictionary()
+
+    def __init__(self, key: bytes, head: bytes) -> None:
+        self.key = key
+        aead = _derive(key, head, b"datagram")
+        self.encrypt, self.decrypt = aead.encrypt, aead.decrypt
+
+    @classmethod
+    def of(cls, key: bytes, head: bytes) -> "_Cipher":
+        return cls._shared.get((key, head)) or cls._shared.setdefault((key, head), cls(key, head))
+
+
 @dataclass(slots=True)
 class _Session:
-    key: bytes
-    cipher: AESGCM
+    cipher: _Cipher
     highest: int = 0
     seen: int = 0  # bit i: the counter `highest - i` has been accepted
 
@@ -46,15 +62,15 @@ class DatagramSeal:
 
     def use(self, keys: Sequence[bytes]) -> None:
         self._keys = keys
-        self._sessions = {head: s for head, s in self._sessions.items() if s.key in keys}
+        self._sessions = {head: s for head, s in self._sessions.items() if s.cipher.key in keys}
         self._head = SEALED + os.urandom(SALT_BYTES)
-        self._encrypt = _derive(keys[0], self._head, b"datagram").encrypt
+        self._cipher = _Cipher.of(keys[0], self._head)
         self._counter = 0
 
     def seal(self, data: bytes) -> bytes:
         self._counter += 1
         nonce = self._counter.to_bytes(_NONCE_BYTES)
-        return self._head + nonce + self._encrypt(nonce, data, None)
+        return self._head + nonce + self._cipher.encrypt(nonce, data, None)
 
     def open(self, datagram: bytes) -> bytes:
         head, nonce = datagram[:_SESSION_END], datagram[_SESSION_END:_NONCE_END]
@@ -78,14 +94,14 @@ class DatagramSeal:
             raise WrongKey("the sender has no key, or is not a quadpeer")
         head = datagram[:_SESSION_END]
         for key in self._keys:
-            cipher = _derive(key, head, b"datagram")
+            cipher = _Cipher.of(key, head)
             try:
                 cipher.decrypt(datagram[_SESSION_END:_NONCE_END], datagram[_NONCE_END:], None)
             except InvalidTag:
                 continue
             if len(self._sessions) >= limits.SENDER_SESSIONS:
                 del self._sessions[next(iter(self._sessions))]
-            self._sessions[head] = _Session(key, cipher)
+            self._sessions[head] = _Session(cipher)
             return self._sessions[head]
         raise WrongKey("the sender has a key that this peer does not")
 

@@ -75,9 +75,11 @@ def exercise(core: FastCore, messages: list[m.Message]) -> None:
 def datagrams(data: bytes) -> None:
     with contextlib.suppress(Rejected):
         DatagramSeal([KEY]).open(data)
+    by_hand = CODEC.express.read(data, lambda target, depth: V3 if depth % 2 else None)
     try:
         message = CODEC.decode(data)
     except Rejected:
+        assert by_hand is None
         return
     exercise(live_core(), [message])
 

@@ -1,19 +1,25 @@
 """Searches a second: 64 peers in one process, beside the floor and two DHTs."""
 
+import asyncio
 import contextlib
+import multiprocessing
 import tempfile
 from collections.abc import AsyncIterator
+from dataclasses import replace
+from functools import partial
 from itertools import cycle
+from multiprocessing.connection import Connection
 from pathlib import Path
 from random import Random
 from statistics import median
 
+from quadpeer.cli.daemon import run_loop
 from quadpeer.cli.output import print_table
 from quadpeer.node.key_file import write_new_key
 from scripts.measure import contenders
 from scripts.measure.common import Job, Load, local_overlay, milliseconds, placed, verdict
 
-PEERS, IN_FLIGHT, ROUNDS, ROUND_SECONDS = 64, 16, 9, 0.5
+PEERS, IN_FLIGHT, ROUNDS, ROUND_SECONDS = 64, 16, 15, 0.4
 WARM_UP_SECONDS = 3
 
 HOW_THE_JOBS_DIFFER = """
@@ -26,46 +32,69 @@ HOW_THE_JOBS_DIFFER = """
 
 
 @contextlib.asynccontextmanager
-async def _quadpeer(name: str, key_file: Path | None, rng: Random) -> AsyncIterator[dict[str, Job]]:
-    async with local_overlay(*placed("uniform", PEERS, seed=1), key_file) as peers:
-        pairs = cycle([rng.sample(peers, 2) for _ in range(8192)])
+async def _quadpeer(nodes: int, rng: Random, *, keyed: bool) -> AsyncIterator[dict[str, Job]]:
+    with tempfile.TemporaryDirectory() as folder:
+        write_new_key(key_file := Path(folder, "key"))
+        space, sites = placed("uniform", nodes, seed=1)
+        async with local_overlay(space, sites, key_file if keyed else None) as peers:
+            pairs = cycle([rng.sample(peers, 2) for _ in range(8192)])
 
-        async def search() -> None:
-            origin, target = next(pairs)
-            assert (await origin.search(target.position)).peer.name == target.name
+            async def search() -> None:
+                origin, target = next(pairs)
+                assert (await origin.search(target.position)).peer.name == target.name
 
-        yield {name: search}
+            yield {"quadpeer with a key" if keyed else "quadpeer": search}
 
 
-async def _measure(
-    *systems: contextlib.AbstractAsyncContextManager[dict[str, Job]],
-) -> dict[str, Load]:
+SYSTEMS = [
+    contenders.floor,
+    partial(_quadpeer, keyed=False),
+    partial(_quadpeer, keyed=True),
+    contenders.kademlia,
+    contenders.opendht,
+]
+
+
+def _contend(system: int, turns: Connection) -> None:
+    """One system in a process of its own, so that it pays for its own upkeep and no other's."""
+
+    async def take_turns() -> None:
+        async with SYSTEMS[system](PEERS, Random(1)) as jobs:
+            for job in jobs.values():
+                await Load(job, IN_FLIGHT).run(WARM_UP_SECONDS)
+            loads = {name: Load(job, IN_FLIGHT) for name, job in jobs.items()}
+            for _ in range(ROUNDS):
+                turns.send("waiting")
+                await asyncio.to_thread(turns.recv)
+                for load in loads.values():
+                    await load.run(ROUND_SECONDS)
+            turns.send("waiting")
+            await asyncio.to_thread(turns.recv)
+            turns.send({name: replace(load, job=None) for name, load in loads.items()})
+
+    run_loop(take_turns())
+
+
+def _measure() -> dict[str, Load]:
     """The systems take turns, so that a slow spell of the machine hits them alike."""
-    async with contextlib.AsyncExitStack() as stack:
-        jobs = [await stack.enter_async_context(system) for system in systems]
-        loads = {name: Load(job, IN_FLIGHT) for some in jobs for name, job in some.items()}
-        for job in (job for some in jobs for job in some.values()):
-            await Load(job, IN_FLIGHT).run(WARM_UP_SECONDS)
-        for _ in range(ROUNDS):
-            for load in loads.values():
-                await load.run(ROUND_SECONDS)
+    spawn, pipes, loads = multiprocessing.get_context("spawn"), [], {}
+    for system in range(len(SYSTEMS)):
+        ours, theirs = spawn.Pipe()
+        spawn.Process(target=_contend, args=(system, theirs), daemon=True).start()
+        theirs.close()
+        ours.recv()
+        pipes.append(ours)
+    for _ in range(ROUNDS + 1):
+        replies = [pipe.send("your turn") or pipe.recv() for pipe in pipes]
+    for reply in replies:
+        loads |= reply
     return loads
 
 
 async def run() -> None:
     print(f"\n{PEERS} peers in one process, {IN_FLIGHT} in flight, median of {ROUNDS} rounds")
-    rng = Random(1)
-    with tempfile.TemporaryDirectory() as folder:
-        write_new_key(key_file := Path(folder, "key"))
-        loads = await _measure(
-            contenders.floor(PEERS, rng),
-            _quadpeer("quadpeer", None, rng),
-            _quadpeer("quadpeer with a key", key_file, rng),
-        )
-    others = await _measure(contenders.kademlia(PEERS, rng)) | await _measure(
-        contenders.opendht(PEERS, rng)
-    )
-    rate = {name: median(load.rates) for name, load in (loads | others).items()}
+    loads = _measure()
+    rate = {name: median(load.rates) for name, load in loads.items()}
     print_table(
         [
             [
@@ -74,13 +103,18 @@ async def run() -> None:
                 *milliseconds(load.latencies),
                 f"{load.datagrams / len(load.latencies):.1f}",
             ]
-            for name, load in (loads | others).items()
+            for name, load in loads.items()
         ],
         ["", "A SECOND", "P50 MS", "P99 MS", "DATAGRAMS EACH"],
     )
     print(HOW_THE_JOBS_DIFFER, end="\n\n")
+    best_dht = max(rate[name] for name in rate if name.startswith(("kademlia", "opendht")))
     verdict("share of the floor", rate["quadpeer"] / rate["floor"], at_least=0.4)
     verdict(
         "share of the floor, with a key", rate["quadpeer with a key"] / rate["floor"], at_least=0.3
     )
-    verdict("times the best DHT", rate["quadpeer"] / max(rate[name] for name in others), at_least=3)
+    verdict(
+        "times the best DHT",
+        rate["quadpeer"] / best_dht,
+        at_least=3,
+    )

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 from random import Random
+from unittest.mock import Mock
 
 import pytest
 
@@ -164,7 +165,7 @@ async def test_overload_sheds_queries_and_not_upkeep():
 async def test_a_full_send_queue_drops_datagrams_and_the_socket_keeps_serving(monkeypatch):
     async with overlay([(0.1, 0.1), (0.9, 0.9)], period=1) as (peer, other):
         with monkeypatch.context() as patch:
-            patch.setattr(limits, "SEND_QUEUE_BYTES", -1)
+            patch.setattr(peer._engine, "_sendto", Mock(side_effect=BlockingIOError))
             search = asyncio.create_task(peer.search(other.position))
             await counter_reaches(peer, "send_errors", 1)
         assert (await search).peer.name == other.name

@@ -17,7 +17,6 @@ from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
 from quadpeer.wire import Foreign, Misaddressed, Rejected
 from quadpeer.wire.datagrams import KINDS, Codec
-from quadpeer.wire.express import Express
 from quadpeer.wire.seal import DatagramSeal
 from scripts.measure.fuzz_targets import CODEC, KEY, MESSAGES, SPACE, V1, V2, exercise, live_core
 
@@ -26,7 +25,8 @@ each_message = pytest.mark.parametrize("message", MESSAGES, ids=lambda m: type(m
 
 absurd = st.sampled_from(
     [None, True, False, -1, 0, 1, 3, 64, 127, 128, 129, 1024, 2**63, 2**64 - 1, 0.0, 1e308, -1e308,
-     float("nan"), "", "x" * 99, b"", b"\xff" * 16, b"\xff" * 17, b"\x01", [], [[]], [0], {}, {"a": 1}]
+     float("nan"), "", "x" * 99, b"", b"\xff" * 16, b"\xff" * 17, b"\x01",
+     [], [[]], [0], {}, {"a": 1}]
 )  # fmt: skip
 
 
@@ -118,10 +118,18 @@ def test_absurd_references_are_rejected(fields):
 @given(mutated([MESSAGES[2], MESSAGES[3]]))
 @settings(max_examples=400)
 def test_the_hand_written_decoder_agrees_with_the_table(data):
-    by_hand = outcome(data)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Express, "read", lambda *_: None)
-        assert by_hand == outcome(data)
+    if by_hand := CODEC.express.read(data, lambda *_: None):
+        assert plain(by_hand) == outcome(data)
+    if isinstance(relayed := CODEC.express.read(data, lambda *_: V2), tuple):
+        onward = dataclasses.replace(by_hand, hops=by_hand.hops + 1)
+        assert (outcome(relayed[0]), relayed[1]) == (plain(onward), V2.address)
+
+
+def test_the_usual_search_and_its_answer_are_decoded_by_hand():
+    for message in MESSAGES[2:4]:
+        assert plain(
+            CODEC.express.read(CODEC.encode(V2.instance, message), lambda *_: None)
+        ) == plain(message)
 
 
 @given(st.lists(mutated(), min_size=1, max_size=4))
