@@ -152,7 +152,9 @@ class Client:
 
     async def leave(self) -> None:
         """Make the peer leave the overlay and stop."""
-        await self._call("leave", self._timeout + limits.LEAVE_SECONDS)
+        await self._call(
+            "leave", min(self._timeout + limits.LEAVE_SECONDS, limits.TIMEOUT_SECONDS_MAX)
+        )
 
     async def events(self) -> AsyncIterator[Event]:
         """The peer's events from the first iteration on. Ends when the peer leaves."""
