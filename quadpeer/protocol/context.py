@@ -32,10 +32,10 @@ class Context:
         self._last_id = rng.randrange(_ID_LIMIT)
 
     def send(self, to: Ref, message: Message) -> None:
-        if to.instance == self.me.instance:
-            self.to_self.append(message)
-        else:
+        if to.instance != self.me.instance:
             self.outbox.append((to.address, to.instance, message))
+        elif to.key == self.me.key:  # any other names no one, and would be routed to without end
+            self.to_self.append(message)
 
     def wake_by(self, time: float) -> None:
         """Have every state machine polled no later than this. Each asks again when polled."""

@@ -91,9 +91,10 @@ class FastList(BuildList):
 
     def _admits(self, w: Ref) -> bool:
         me = self._context.me
+        if w.instance == me.instance:
+            return False
         if w.key == me.key:
-            if w.instance != me.instance:
-                twins.challenge(self._context, w)
+            twins.challenge(self._context, w)
             return False
         if w in self._graveyard:
             # Reverse the edge instead. If w is alive after all, its acknowledgement revives it.

@@ -18,7 +18,7 @@ with atheris.instrument_imports(include=["quadpeer"]):
 @click.option("--seconds", default=600, show_default=True, help="For each target.")
 @click.option("--corpus", hidden=True)
 def fuzz(targets: tuple[str, ...], seconds: int, corpus: str | None) -> None:
-    """Fuzz the named targets, or all. An input that fails is saved as crash-*."""
+    """Fuzz the named targets, or all. An input that fails is saved as crash-* or timeout-*."""
     if corpus:
         logging.disable()
         options = [corpus, f"-max_total_time={seconds}", "-max_len=2048", "-timeout=20"]

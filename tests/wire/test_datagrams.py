@@ -140,6 +140,17 @@ def test_well_formed_messages_with_absurd_values_do_no_harm(datagrams):
     assert all(w.key != V2.key for w in core.table.routes())
 
 
+@pytest.mark.parametrize("position", [(0.41, 0.7), (0.39, 0.7), (0.4, 0.1), (0.6, 0.6)])
+def test_a_peer_does_not_route_to_its_own_instance_at_another_place(position):
+    stray = dataclasses.replace(V2, key=SPACE.peer_key(position, V2.name), position=position)
+    core = live_core()
+    exercise(core, [m.QLinearize(m.Step.HINT, None, 0b101101, (stray, V1)), m.Linearize(stray)])
+    assert stray not in core.table.routes()
+
+    core.context.send(stray, m.Linearize(V1))
+    assert not core.context.to_self
+
+
 def test_the_largest_messages_fit_a_sealed_datagram():
     space, sizes = parse_space("unit", 16), {}
     network = Network(space, seed=1, loss=0.05)
