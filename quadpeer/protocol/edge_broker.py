@@ -20,7 +20,7 @@ from quadpeer.protocol.refs import Ref
 from quadpeer.protocol.router import Router
 from quadpeer.protocol.table import Table
 
-CROWD = 3
+CROWD = 2
 PASSES = 6
 
 
