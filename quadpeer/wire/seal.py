@@ -6,8 +6,10 @@ no stored state, and a recipient can tell a repeat from its counter.
 """
 
 import os
+import struct
+from array import array
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 from weakref import WeakValueDictionary
 
@@ -23,8 +25,9 @@ SALT_BYTES = 16
 _NONCE_BYTES = 12
 _SESSION_END = len(SEALED) + SALT_BYTES
 _NONCE_END = _SESSION_END + _NONCE_BYTES
-_WINDOW = 1024
-_WINDOW_MASK = (1 << _WINDOW) - 1
+_head_and_counter = struct.Struct(f">{_SESSION_END}s4xQ").unpack_from
+_LANES = 128
+_NO_KEY = "the sender has no key, or is not a quadpeer"
 
 
 def _derive(key: bytes, salt: bytes, purpose: bytes) -> AESGCM:
@@ -38,8 +41,7 @@ class _Cipher:
 
     def __init__(self, key: bytes, head: bytes) -> None:
         self.key = key
-        aead = _derive(key, head, b"datagram")
-        self.encrypt, self.decrypt = aead.encrypt, aead.decrypt
+        self.aead = _derive(key, head, b"datagram")
 
     @classmethod
     def of(cls, key: bytes, head: bytes) -> "_Cipher":
@@ -49,8 +51,9 @@ class _Cipher:
 @dataclass(slots=True)
 class _Session:
     cipher: _Cipher
-    highest: int = 0
-    seen: int = 0  # bit i: the counter `highest - i` has been accepted
+    # Counters take turns in the lanes, and each lane only rises. So none is accepted twice, and a
+    # late one is refused only if another in its own lane has overtaken it.
+    highest: "array[int]" = field(default_factory=lambda: array("Q", [0] * _LANES))
 
 
 class DatagramSeal:
@@ -70,33 +73,33 @@ class DatagramSeal:
     def seal(self, data: bytes) -> bytes:
         self._counter += 1
         nonce = self._counter.to_bytes(_NONCE_BYTES)
-        return self._head + nonce + self._cipher.encrypt(nonce, data, None)
+        return self._head + nonce + self._cipher.aead.encrypt(nonce, data, None)
 
     def open(self, datagram: bytes) -> bytes:
-        head, nonce = datagram[:_SESSION_END], datagram[_SESSION_END:_NONCE_END]
-        session = self._sessions.get(head) or self._new_session(datagram)
         try:
-            data = session.cipher.decrypt(nonce, datagram[_NONCE_END:], None)
-        except (InvalidTag, ValueError):
+            head, counter = _head_and_counter(datagram)
+        except struct.error:
+            raise WrongKey(_NO_KEY) from None
+        session = self._sessions.get(head) or self._new_session(datagram)
+        nonce = datagram[_SESSION_END:_NONCE_END]
+        try:
+            data = session.cipher.aead.decrypt(nonce, datagram[_NONCE_END:], None)
+        except InvalidTag:
             raise Rejected("the datagram was altered") from None
-        ahead = int.from_bytes(nonce) - session.highest
-        if ahead > 0:
-            session.seen = (session.seen << ahead) & _WINDOW_MASK | 1 if ahead < _WINDOW else 1
-            session.highest += ahead
-        elif -ahead >= _WINDOW or session.seen >> -ahead & 1:
+        highest, lane = session.highest, counter % _LANES
+        if counter <= highest[lane]:
             raise Replayed("the datagram has been here before, or is far too late")
-        else:
-            session.seen |= 1 << -ahead
+        highest[lane] = counter
         return data
 
     def _new_session(self, datagram: bytes) -> _Session:
-        if not datagram.startswith(SEALED) or len(datagram) <= _NONCE_END:
-            raise WrongKey("the sender has no key, or is not a quadpeer")
+        if not datagram.startswith(SEALED):
+            raise WrongKey(_NO_KEY)
         head = datagram[:_SESSION_END]
         for key in self._keys:
             cipher = _Cipher.of(key, head)
             try:
-                cipher.decrypt(datagram[_SESSION_END:_NONCE_END], datagram[_NONCE_END:], None)
+                cipher.aead.decrypt(datagram[_SESSION_END:_NONCE_END], datagram[_NONCE_END:], None)
             except InvalidTag:
                 continue
             if len(self._sessions) >= limits.SENDER_SESSIONS:

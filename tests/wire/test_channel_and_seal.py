@@ -1,4 +1,6 @@
+import contextlib
 from pathlib import Path
+from random import Random
 
 import pytest
 from hypothesis import given, settings
@@ -93,6 +95,17 @@ def test_datagrams_open_in_any_order_but_only_once():
     for number in (2999, 2500, 2):
         with pytest.raises(Replayed):
             recipient.open(sealed[number])
+
+
+def test_no_order_of_arrival_lets_a_datagram_in_twice():
+    sender, recipient, rng = DatagramSeal([OLD]), DatagramSeal([OLD]), Random(1)
+    sealed = [sender.seal(b"%d" % number) for number in range(1000)]
+    opened = []
+    for number in range(1000):
+        for late_by in (rng.randrange(300), rng.randrange(3), 0):
+            with contextlib.suppress(Replayed):
+                opened.append(recipient.open(sealed[max(number - late_by, 0)]))
+    assert sorted(map(int, opened)) == list(range(1000))
 
 
 def test_no_two_runs_share_a_session_key():
