@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cache
 from typing import TypeAlias
 
 from quadpeer.errors import InvalidInput
@@ -32,9 +33,10 @@ class Space:
         self.axes = axes or tuple(range(self.dimensions))
         # The second axis is reversed, since north comes before south.
         self._cuts = [
-            (i, low[i], high[i], _CELLS - 1 if axis == 1 else 0) for axis, i in enumerate(self.axes)
+            (i, low[i], high[i], _CELLS / (high[i] - low[i]), _CELLS - 1 if axis == 1 else 0)
+            for axis, i in enumerate(self.axes)
         ]
-        self._gap = "0" * (self.dimensions - 1)
+        self._spread = _spread_bytes(self.dimensions)
 
     def __str__(self) -> str:
         return f"unit ({self.dimensions}-dimensional)" if self.name == "unit" else self.name
@@ -42,8 +44,9 @@ class Space:
     def position(self, value: str | Iterable[float]) -> Position:
         """The value as a position in this space, or InvalidInput with the cause."""
         if type(value) is tuple and len(value) == self.dimensions:
-            for x, low, high in zip(value, self.low, self.high):  # noqa: B905
-                if type(x) is not float or not low <= x <= high or x == 0:
+            for index, low, high, _, _ in self._cuts:
+                x = value[index]
+                if type(x) is not float or not low <= x <= high or x == 0.0:
                     break
             else:
                 return value  # the usual case, on every search's path
@@ -66,14 +69,15 @@ class Space:
         )
 
     def point_key(self, position: Position) -> int:
-        woven = 0
-        for index, low, high, reversal in self._cuts:
-            scaled = (position[index] - low) / (high - low) * _CELLS
-            cell = int(scaled)
-            if not 0.001 < scaled - cell < 0.999:  # close to a cut, rounding could change sides
+        woven, spread, step = 0, self._spread, 8 * self.dimensions
+        for index, low, high, scale, reversal in self._cuts:
+            scaled = (position[index] - low) * scale
+            cell = math.floor(scaled)
+            if not 0.001 < scaled % 1.0 < 0.999:  # close to a cut, rounding could change sides
                 cell = _exact_cell(position[index], low, high)
-            # Zeros between its bits make room for those of the other axes.
-            woven = woven << 1 | int(self._gap.join(f"{cell ^ reversal:b}"), 2)
+            a, b, c, d = (cell ^ reversal).to_bytes(4)
+            bits = ((spread[a] << step | spread[b]) << step | spread[c]) << step | spread[d]
+            woven = woven << 1 | bits
         return woven << NAME_BITS
 
     def peer_key(self, position: Position, name: str) -> int:
@@ -151,6 +155,13 @@ def parse_space(text: str, dimensions: int = 2) -> Space:
 def _check_dimensions(dimensions: int) -> None:
     if not 1 <= dimensions <= MAX_DIMENSIONS:
         raise InvalidInput(f"a space has 1 to {MAX_DIMENSIONS} dimensions, not {dimensions}")
+
+
+@cache
+def _spread_bytes(dimensions: int) -> list[int]:
+    """Each byte with zeros between its bits, which make room for those of the other axes."""
+    gap = "0" * (dimensions - 1)
+    return [int(gap.join(f"{byte:b}"), 2) for byte in range(256)]
 
 
 def _exact_cell(x: float, low: float, high: float) -> int:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, cast
 from quadpeer import limits
 from quadpeer.node.addresses import Address, format_address
 from quadpeer.node.log import Log
+from quadpeer.node.send_queue import SendQueue
 from quadpeer.protocol import timing
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.events import Event
@@ -58,12 +59,13 @@ class Engine(asyncio.DatagramProtocol):
         self.core = core
         self._context = core.context
         self._counters = core.context.counters
-        self._edge_for = core.search_quad.edge_for
-        self._read_express = codec.express.read
+        self._rules = core.search_quad
+        self._express = codec.express
         self._codec = codec
         self._log = log
         self._on_event = on_event
         self._loop = asyncio.get_running_loop()
+        self._queue = SendQueue.of(self._loop)
         self._seal = _seal_with(keys) if keys else None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
@@ -72,7 +74,7 @@ class Engine(asyncio.DatagramProtocol):
         self._closed = self._loop.create_future()
 
     async def start(self, udp: socket.socket) -> None:
-        self._udp, self._sendto = udp, udp.sendto
+        self._udp = udp
         udp.setblocking(False)
         self._is_ipv6 = udp.family == socket.AF_INET6
         await self._loop.create_datagram_endpoint(lambda: self, sock=udp)
@@ -87,6 +89,7 @@ class Engine(asyncio.DatagramProtocol):
         if self._timer:
             self._timer.cancel()
         self._timer_due = -math.inf
+        self._queue.flush()
         self._transport.close()
         await self._closed
 
@@ -115,24 +118,26 @@ class Engine(asyncio.DatagramProtocol):
         self._counters["datagrams_received"] += 1
         try:
             plain = self._seal.open(data) if self._seal else data
-            query = plain[2:3] in QUERY_KINDS
-            if query and self._busy_until - now > _QUERY_BURST_SECONDS:
-                return self._shed(None)
-            message = self._read_express(plain, self._edge_for) or self._codec.decode(plain)
-            if isinstance(message, tuple):
-                self._send(*message)
-            else:
-                if type(message) is Parcel and type(message.content) is Search:
-                    query = True
-                    if self._busy_until - now > _QUERY_BURST_SECONDS:
-                        return self._shed(message)
+            if plain[2:3] not in QUERY_KINDS:
+                message = self._express.read_found(plain) or self._codec.decode(plain)
+                if type(message) is not Parcel or type(message.content) is not Search:
+                    self.core.receive(message, now)
+                    return self._flush()
+                if self._busy_until - now > _QUERY_BURST_SECONDS:
+                    return self._shed(message)
                 self.core.receive(message, now)
                 self._flush()
-            if query:
-                # Capped, so that being descheduled in the middle is not taken for load.
-                cost = (monotonic() - now) * _TIME_PRICE
-                start = now if now > self._busy_until else self._busy_until
-                self._busy_until = start + (cost if cost < _COST_MAX else _COST_MAX)
+            elif self._busy_until - now > _QUERY_BURST_SECONDS:
+                return self._shed(None)
+            elif reply := self._express.serve(plain, self._rules):
+                self._queue.post(self._send, reply[0], reply[1])
+            else:
+                self.core.receive(self._codec.decode(plain), now)
+                self._flush()
+            # It was a query. The cap keeps being descheduled in the middle from counting as load.
+            cost = (monotonic() - now + self._queue.seconds_each) * _TIME_PRICE
+            start = now if now > self._busy_until else self._busy_until
+            self._busy_until = start + (cost if cost < _COST_MAX else _COST_MAX)
         except Rejected as rejection:
             self._reject(data, addr, rejection)
         except Exception:
@@ -175,7 +180,7 @@ class Engine(asyncio.DatagramProtocol):
         if outbox := context.outbox:
             context.outbox = []
             for address, recipient, message in outbox:
-                self._send(self._codec.encode(recipient, message), address)
+                self._queue.post(self._send, self._codec.encode(recipient, message), address)
         if context.alarm < self._timer_due:
             if self._timer:
                 self._timer.cancel()
@@ -190,7 +195,7 @@ class Engine(asyncio.DatagramProtocol):
         if self._is_ipv6 and ":" not in address[0]:
             address = f"::ffff:{address[0]}", address[1]
         try:
-            self._sendto(data, address)
+            self._udp.sendto(data, address)
         except OSError as error:
             if not self._transport.is_closing():
                 self._counters["send_errors"] += 1

@@ -35,29 +35,28 @@ class CarefulSearch(SearchQuad):
         self._courier = courier
         self._router = router
 
-    def _delegate(self, s: Search, w: Ref, level: int) -> None:
+    def _is_dead_end(self, level: int) -> bool:
+        table = self._table
+        may_be_inhabited = table.ref_at(level) or table.doubts >> level & 1
+        return not may_be_inhabited and self._context.state is not State.JOINING
+
+    def _delegate(self, s: Search, w: Ref) -> None:
         if not s.careful:
-            SearchQuad._delegate(self, s, w, level)
+            SearchQuad._delegate(self, s, w)
         elif self._router.usable(w, s.avoid):
             self._courier.deliver(w, replace(s, hops=s.hops + 1))
         else:
             avoid = s.avoid if w.instance in s.avoid else (*s.avoid, w.instance)
-            self._go_round(replace(s, avoid=avoid[-limits.AVOIDED_PEERS :]), level)
+            self._go_round(replace(s, avoid=avoid[-limits.AVOIDED_PEERS :]))
 
-    def _go_round(self, search: Search, level: int) -> None:
-        area = Area.beside(self._context.me.key, level, self._context.bits)
+    def _get_past(self, search: Search, level: int) -> None:
+        if level < search.depth and level in self._table.quad:
+            super()._get_past(search, level)
+        elif search.avoid and self._context.state not in (State.JOINING, State.LEAVING):
+            self._go_round(search)
+
+    def _go_round(self, search: Search) -> None:
+        context = self._context
+        area = Area.beside(context.me.key, self._table.level(search.target), context.bits)
         if hop := self._router.towards(area, search.avoid):
             self._courier.deliver(hop, replace(search, hops=search.hops + 1))
-
-    def _terminate(self, search: Search, level: int) -> None:
-        state, table = self._context.state, self._table
-        if state is State.LEAVING:
-            return
-        if level < search.depth:
-            if state is State.JOINING:
-                return
-            if level in table.contacts or table.doubts >> level & 1:
-                if search.avoid:
-                    self._go_round(search, level)
-                return
-        SearchQuad._terminate(self, search, level)

@@ -48,9 +48,10 @@ class Lookups:
         context = self._context
         if len(self._pending) >= limits.QUERIES:
             raise Overloaded(f"this peer already has {limits.QUERIES} searches in flight")
-        search = Search(context.new_id(), context.me, target, depth, 0, trace, bool(avoid), avoid)
-        retry_at = context.now + min(timing.SEARCH_RETRY * context.retry, timeout)
-        self._pending[search.id] = _Lookup(search, done, retry_at, context.now + timeout, {})
+        search = Search(context.new_id(), context.me, target, depth, 0, trace, avoid != (), avoid)
+        wait, deadline = timing.SEARCH_RETRY * context.retry, context.now + timeout
+        retry_at = context.now + wait if wait < timeout else deadline
+        self._pending[search.id] = _Lookup(search, done, retry_at, deadline, {})
         context.wake_by(retry_at)
         self._search_quad.search(search)
         return search.id

@@ -7,6 +7,7 @@ peers on its way keep no state for it.
 from quadpeer import limits
 from quadpeer.protocol.build_quad_tree import BuildQuadTree
 from quadpeer.protocol.context import Context
+from quadpeer.protocol.events import State
 from quadpeer.protocol.messages import Found, Hop, Search
 from quadpeer.protocol.refs import Ref
 from quadpeer.protocol.table import Table
@@ -26,30 +27,37 @@ class SearchQuad:
             return
         if search.trace:
             context.send(search.origin, Hop(search.id, context.me, search.hops))
-        level = self._bits - (self._key ^ search.target).bit_length()
-        if level >= search.depth or level not in self._table.quad:
-            self._terminate(search, level)
-        elif w := self.edge_for(search.target, search.depth):
-            self._delegate(search, w, level)
+        if w := self.edge_for(search.target, search.depth):
+            self._delegate(search, w)
+        elif found := self.answer(search.id, search.target, search.depth, search.hops):
+            context.send(search.origin, found)
         else:
-            # The paper checks all of Q for every search. Only the edge about to be used matters.
-            self._quad_tree.consistency_check()
-            self.search(search)
+            self._get_past(search, self._table.level(search.target))
+
+    # For a search that is neither traced nor careful, a driver may act on these two itself.
 
     def edge_for(self, target: int, depth: int) -> Ref | None:
-        """The quad edge whose area holds the target. Forwarding over it is all that there is to
-        do for a search that is neither traced nor careful, so a driver may do that itself."""
+        """The quad edge whose area holds the target."""
         height = (self._key ^ target).bit_length()
         level = self._bits - height
         w = self._table.quad.get(level)
         return w if w and level < depth and (w.key ^ target).bit_length() < height else None
 
-    def _delegate(self, s: Search, w: Ref, level: int) -> None:
+    def answer(self, search_id: int, target: int, depth: int, hops: int) -> Found | None:
+        """This peer's answer, if the search ends here."""
+        context, level = self._context, self._bits - (self._key ^ target).bit_length()
+        if context.state is State.LEAVING or (level < depth and not self._is_dead_end(level)):
+            return None
+        in_area = level >= depth or level >= self._table.depth
+        return Found(search_id, context.me, context.tags, hops, in_area)
+
+    def _is_dead_end(self, level: int) -> bool:
+        return level not in self._table.quad
+
+    def _delegate(self, s: Search, w: Ref) -> None:
         self._context.send(w, Search(s.id, s.origin, s.target, s.depth, s.hops + 1, s.trace))
 
-    def _terminate(self, search: Search, level: int) -> None:
-        context = self._context
-        in_area = level >= search.depth or level >= self._table.depth
-        context.send(
-            search.origin, Found(search.id, context.me, context.tags, search.hops, in_area)
-        )
+    def _get_past(self, search: Search, level: int) -> None:
+        # The paper checks all of Q for every search. Only the edge about to be used matters.
+        self._quad_tree.consistency_check()
+        self.search(search)

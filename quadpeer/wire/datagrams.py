@@ -77,7 +77,7 @@ class Codec:
         self._instance = instance
         self._pack = msgpack.Packer().pack
         references = references_in(space.name, space.dimensions)
-        self.express = Express(self._overlay, instance, space.bits, references)
+        self.express = Express(self._overlay, instance, space, references)
         self._by_type = {
             message: _layout(message, fields)
             for message, fields in self._schema(space, references).items()

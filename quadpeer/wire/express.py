@@ -1,16 +1,20 @@
-"""The usual search, untraced and unacknowledged, and its answer: read and written by hand.
+"""A short cut for the usual search, untraced and unacknowledged, and for its answer.
 
 These two are nearly all of a busy overlay's traffic, and the table-driven codec spends a call on
-each field. The checks here are the same ones, in line. Anything unusual is left to that codec,
-and a test holds the two to the same results.
+each field. With random 64-bit ids, msgpack gives such a search one layout for each length, so it is
+checked in place and passed on with two fields changed. Anything else is left to that codec, and a
+test holds the two to the same results.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from functools import cache
+from struct import Struct
+from typing import Any, Protocol
 
 from msgpack import Packer, packb, unpackb
 
 from quadpeer import limits
+from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.messages import Found, Search
 from quadpeer.protocol.refs import Address, Ref
 from quadpeer.wire import VERSION
@@ -19,73 +23,101 @@ from quadpeer.wire.values import check_tags
 
 SEARCH, FOUND = 3, 4
 
-EdgeFor: TypeAlias = Callable[[int, int], Ref | None]
+_UINT64, _BIN8 = b"\xcf", 0xC400  # msgpack's markers; the second has the length added to it
+_ONE_BYTE_HOPS = 127
+_from_bytes = int.from_bytes  # a class method is bound afresh at each call
 
-_RECIPIENT, _SEARCH_HOPS = 3, 8  # places in the array
-_HOPS = limits.HOPS
+
+class Rules(Protocol):
+    """What a peer does with a search, where that changes none of its state."""
+
+    def edge_for(self, target: int, depth: int) -> Ref | None: ...
+
+    def answer(self, search_id: int, target: int, depth: int, hops: int) -> Found | None: ...
+
+
+@cache
+def _tails(depth: int) -> dict[bytes, tuple[int, bytes]]:
+    """For each way that such a search can end: its hops, and how it ends one hop later."""
+    tails = [packb([depth, hops, False, False, []])[1:] for hops in range(_ONE_BYTE_HOPS + 1)]
+    return {tails[hops]: (hops, tails[hops + 1]) for hops in range(_ONE_BYTE_HOPS)}
+
+
+@cache
+def _layouts(head: int, key: int, tail: int) -> dict[int, Callable[[bytes], tuple[Any, ...]]]:
+    """By a datagram's length, which only the origin's reference varies."""
+    structs = [Struct(f">{head}sQH{origin}sH{key}s{tail}s") for origin in range(256)]
+    return {struct.size: struct.unpack for struct in structs}
 
 
 class Express:
-    def __init__(self, overlay: int, instance: int, bits: int, references: References) -> None:
+    def __init__(self, overlay: int, instance: int, space: Space, references: References) -> None:
         self._overlay = overlay
-        self._bits = bits
-        self._key_bytes = bits // 8
-        self._read_ref = references.read
-        self._write_ref = references.write
-        self._pack = Packer().pack
+        self._depth = space.position_bits
+        self._key_bytes = space.bits // 8
+        self._references = references
+        self._packer = Packer()
         # A datagram that starts like this has the right length, version, overlay and recipient.
-        self._search_head = packb([VERSION, SEARCH, overlay, instance, *[None] * 8])[:-8]
         self._found_head = packb([VERSION, FOUND, overlay, instance, *[None] * 5])[:-5]
+        self._to_anyone = packb([VERSION, SEARCH, overlay, *[None] * 9])[:-9] + _UINT64
+        self._search_head = self._to_anyone + instance.to_bytes(8) + _UINT64
+        self._tails = _tails(self._depth)
+        tail_bytes = len(next(iter(self._tails)))
+        self._layouts = _layouts(len(self._search_head), self._key_bytes, tail_bytes)
+        self._unchanged = slice(len(self._to_anyone) + 8, -tail_bytes)
+        self._target_marker = _BIN8 + self._key_bytes
 
-    def read(self, data: bytes, edge_for: EdgeFor) -> tuple[bytes, Address] | Search | Found | None:
-        """A search that has an edge to go over comes back as the datagram to send there.
-
-        None means that this is anything else, well-formed or not.
-        """
+    def serve(self, data: bytes, rules: Rules) -> tuple[bytes, Address] | None:
+        """The search one hop on, or its answer, and where to send it. None for anything else."""
         try:
-            if data.startswith(self._search_head):
-                array = unpackb(data)
-                _, _, _, _, id, origin, target, depth, hops, trace, careful, avoid = array
-                if (
-                    type(id) is type(depth) is type(hops) is int
-                    and id >= 0
-                    and 0 <= depth <= self._bits
-                    and 0 <= hops < _HOPS
-                    and type(target) is bytes
-                    and len(target) <= self._key_bytes
-                    and trace is careful is False
-                    and avoid == []
-                    and len(data) <= limits.MESSAGE_BYTES
-                ):
-                    origin, target = self._read_ref(origin), int.from_bytes(target)
-                    if edge := edge_for(target, depth):
-                        array[_RECIPIENT], array[_SEARCH_HOPS] = edge.instance, hops + 1
-                        return self._pack(array), edge.address
-                    return Search(id, origin, target, depth, hops)
-            elif data.startswith(self._found_head):
-                _, _, _, _, id, peer, tags, hops, in_area = unpackb(data)
-                if (
-                    type(id) is type(hops) is int
-                    and id >= 0
-                    and 0 <= hops <= _HOPS
-                    and type(in_area) is bool
-                    and len(data) <= limits.MESSAGE_BYTES
-                ):
-                    tags = tags if tags == {} else check_tags(tags)
-                    return Found(id, self._read_ref(peer), tags, hops, in_area)
+            layout = self._layouts[len(data)]
+            head, search_id, origin_marker, origin, target_marker, target, tail = layout(data)
+            hops, next_tail = self._tails[tail]
+            if (
+                head != self._search_head
+                or origin_marker != _BIN8 + len(origin)
+                or target_marker != self._target_marker
+            ):
+                return None
+            origin = self._references.read(origin)
         except Exception:  # the codec will meet it again, and name it
+            return None
+        target = _from_bytes(target)
+        if edge := rules.edge_for(target, self._depth):
+            onward = self._to_anyone + edge.instance.to_bytes(8) + data[self._unchanged] + next_tail
+            return onward, edge.address
+        if found := rules.answer(search_id, target, self._depth, hops):
+            return self.found(origin.instance, found), origin.address
+        return None
+
+    def read_found(self, data: bytes) -> Found | None:
+        """None means that this is anything else, well-formed or not."""
+        if not data.startswith(self._found_head):
+            return None
+        try:
+            _, _, _, _, search_id, peer, tags, hops, in_area = unpackb(data)
+            if (
+                type(search_id) is type(hops) is int
+                and search_id >= 0
+                and 0 <= hops <= limits.HOPS
+                and type(in_area) is bool
+                and len(data) <= limits.MESSAGE_BYTES
+            ):
+                tags = tags if tags == {} else check_tags(tags)
+                return Found(search_id, self._references.read(peer), tags, hops, in_area)
+        except Exception:
             pass
         return None
 
     def search(self, to: int, s: Search) -> bytes:
-        origin, target = self._write_ref(s.origin), s.target.to_bytes(self._key_bytes)
-        return self._pack(
+        origin, target = self._references.write(s.origin), s.target.to_bytes(self._key_bytes)
+        return self._packer.pack(
             (VERSION, SEARCH, self._overlay, to, s.id, origin, target, s.depth, s.hops,
              s.trace, s.careful, s.avoid)
         )  # fmt: skip
 
     def found(self, to: int, f: Found) -> bytes:
-        peer = self._write_ref(f.peer)
-        return self._pack(
+        peer = self._references.write(f.peer)
+        return self._packer.pack(
             (VERSION, FOUND, self._overlay, to, f.id, peer, f.tags, f.hops, f.in_area)
         )

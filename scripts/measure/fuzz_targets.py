@@ -18,11 +18,12 @@ from quadpeer.wire.seal import DatagramSeal
 
 SPACE = parse_space("unit")
 KEY = bytes(range(32))
+_WIDE = 1 << 60  # real instances and ids are random, so msgpack gives them eight bytes
 
 
 def _ref(number: int, position: tuple[float, float]) -> Ref:
-    name = f"v{number}"
-    return Ref(SPACE.peer_key(position, name), number, name, position, ("127.0.0.1", 7419 + number))
+    name, address = f"v{number}", ("127.0.0.1", 7419 + number)
+    return Ref(SPACE.peer_key(position, name), _WIDE + number, name, position, address)
 
 
 V1, V2, V3, V4 = map(_ref, range(1, 5), [(0.1, 0.8), (0.4, 0.7), (0.7, 0.9), (0.8, 0.2)])
@@ -31,8 +32,8 @@ CODEC = Codec("default", SPACE, V2.instance)
 MESSAGES: list[m.Message] = [
     m.Linearize(V1),
     m.QLinearize(m.Step.CHOOSE, V1, 0b100, (V3, V4), 2, True, (9,)),
-    m.Search(7, V1, SPACE.point_key((0.75, 0.25)), 64, 1),
-    m.Found(7, V4, {"role": "cache"}, 2, True),
+    m.Search(_WIDE + 7, V1, SPACE.point_key((0.75, 0.25)), 64, 1),
+    m.Found(_WIDE + 7, V4, {"role": "cache"}, 2, True),
     m.Hop(7, V3, 1),
     m.Parcel(8, V1, m.Search(7, V1, V4.key, 128, 1, True, True, (3,))),
     m.Ack(8),
@@ -72,14 +73,29 @@ def exercise(core: FastCore, messages: list[m.Message]) -> None:
         CODEC.decode(datagram)
 
 
+def check_short_cut(data: bytes) -> bool:
+    """Whether `Express` takes the datagram. If so, it does what the codec and the core would."""
+    core = live_core()
+    if found := CODEC.express.read_found(data):
+        assert CODEC.encode(1, found) == CODEC.encode(1, CODEC.decode(data))
+    if served := CODEC.express.serve(data, core.search_quad):
+        search = CODEC.decode(data)
+        core.context.outbox.clear()
+        core.receive(search, 1.0)
+        assert core.context.outbox or search.origin.instance == V2.instance
+        for address, recipient, expected in core.context.outbox:
+            sent = Codec("default", SPACE, recipient).decode(served[0])
+            assert (served[1], CODEC.encode(1, sent)) == (address, CODEC.encode(1, expected))
+    return bool(found or served)
+
+
 def datagrams(data: bytes) -> None:
     with contextlib.suppress(Rejected):
         DatagramSeal([KEY]).open(data)
-    by_hand = CODEC.express.read(data, lambda target, depth: V3 if depth % 2 else None)
+    check_short_cut(data)
     try:
         message = CODEC.decode(data)
     except Rejected:
-        assert by_hand is None
         return
     exercise(live_core(), [message])
 

@@ -71,7 +71,8 @@ async def _datagram_flood(space: Space, target: Child, instance: int) -> float:
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.bind(("127.0.0.1", 0))
         origin = Ref(0, 1, "load", (0.5, 0.5), udp.getsockname())
-        search = Search(1, origin, space.point_key(target.site.position), space.position_bits)
+        key = space.point_key(target.site.position)
+        search = Search(Random(1).getrandbits(62), origin, key, space.position_bits)
         datagram = Codec("default", space, 1).encode(instance, search)
         udp.setsockopt(socket.SOL_UDP, _UDP_SEGMENT, len(datagram))
 

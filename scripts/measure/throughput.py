@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import cycle
 from multiprocessing.connection import Connection
+from operator import truediv
 from pathlib import Path
 from random import Random
 from statistics import median
@@ -19,7 +20,7 @@ from quadpeer.node.key_file import write_new_key
 from scripts.measure import contenders
 from scripts.measure.common import Job, Load, local_overlay, milliseconds, placed, verdict
 
-PEERS, IN_FLIGHT, ROUNDS, ROUND_SECONDS = 64, 16, 15, 0.4
+PEERS, IN_FLIGHT, ROUNDS, ROUND_SECONDS = 64, 16, 31, 0.3
 WARM_UP_SECONDS = 3
 
 HOW_THE_JOBS_DIFFER = """
@@ -108,13 +109,12 @@ async def run() -> None:
         ["", "A SECOND", "P50 MS", "P99 MS", "DATAGRAMS EACH"],
     )
     print(HOW_THE_JOBS_DIFFER, end="\n\n")
-    best_dht = max(rate[name] for name in rate if name.startswith(("kademlia", "opendht")))
-    verdict("share of the floor", rate["quadpeer"] / rate["floor"], at_least=0.4)
-    verdict(
-        "share of the floor, with a key", rate["quadpeer with a key"] / rate["floor"], at_least=0.3
-    )
-    verdict(
-        "times the best DHT",
-        rate["quadpeer"] / best_dht,
-        at_least=3,
-    )
+    best_dht = max((n for n in rate if n.startswith(("kademlia", "opendht"))), key=rate.get)
+
+    def ratio(ours: str, theirs: str) -> float:
+        """Round by round, since the machine's speed drifts."""
+        return median(map(truediv, loads[ours].rates, loads[theirs].rates))
+
+    verdict("share of the floor", ratio("quadpeer", "floor"), at_least=0.4)
+    verdict("share of the floor, with a key", ratio("quadpeer with a key", "floor"), at_least=0.3)
+    verdict("times the best DHT", ratio("quadpeer", best_dht), at_least=3)

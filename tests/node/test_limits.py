@@ -165,7 +165,8 @@ async def test_overload_sheds_queries_and_not_upkeep():
 async def test_a_full_send_queue_drops_datagrams_and_the_socket_keeps_serving(monkeypatch):
     async with overlay([(0.1, 0.1), (0.9, 0.9)], period=1) as (peer, other):
         with monkeypatch.context() as patch:
-            patch.setattr(peer._engine, "_sendto", Mock(side_effect=BlockingIOError))
+            full = Mock(wraps=peer._engine._udp, sendto=Mock(side_effect=BlockingIOError))
+            patch.setattr(peer._engine, "_udp", full)
             search = asyncio.create_task(peer.search(other.position))
             await counter_reaches(peer, "send_errors", 1)
         assert (await search).peer.name == other.name

@@ -65,8 +65,8 @@ def test_monotonicity_fails_if_quad_edges_are_dropped_for_a_while(monkeypatch):
 def test_the_hop_bound_fails_if_searches_walk_the_list(monkeypatch):
     delegate = SearchQuad._delegate
 
-    def next_door(self, search, w, level):
-        delegate(self, search, self._table.neighbours[self._table.side(w.key)], level)
+    def next_door(self, search, w):
+        delegate(self, search, self._table.neighbours[self._table.side(w.key)])
 
     monkeypatch.setattr(SearchQuad, "_delegate", next_door)
     assert hops_beyond_the_bounds(Core, seed=1)

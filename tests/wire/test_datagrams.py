@@ -18,7 +18,17 @@ from quadpeer.sim.placement import random_position
 from quadpeer.wire import Foreign, Misaddressed, Rejected
 from quadpeer.wire.datagrams import KINDS, Codec
 from quadpeer.wire.seal import DatagramSeal
-from scripts.measure.fuzz_targets import CODEC, KEY, MESSAGES, SPACE, V1, V2, exercise, live_core
+from scripts.measure.fuzz_targets import (
+    CODEC,
+    KEY,
+    MESSAGES,
+    SPACE,
+    V1,
+    V2,
+    check_short_cut,
+    exercise,
+    live_core,
+)
 
 SAMPLES = Path(__file__).parent / "samples"
 each_message = pytest.mark.parametrize("message", MESSAGES, ids=lambda m: type(m).__name__)
@@ -115,21 +125,36 @@ def test_absurd_references_are_rejected(fields):
     )
 
 
-@given(mutated([MESSAGES[2], MESSAGES[3]]))
+# A search to pass on, its answer, and searches that end here: in A(v), and beside an empty area.
+USUAL = [
+    *MESSAGES[2:4],
+    *(
+        dataclasses.replace(MESSAGES[2], target=SPACE.point_key(position))
+        for position in (V2.position, (0.1, 0.1))
+    ),
+]
+
+
+@pytest.mark.parametrize("message", USUAL)
+def test_the_usual_search_and_its_answer_take_the_short_cut(message):
+    assert check_short_cut(CODEC.encode(V2.instance, message))
+
+
+@given(mutated(USUAL))
 @settings(max_examples=400)
-def test_the_hand_written_decoder_agrees_with_the_table(data):
-    if by_hand := CODEC.express.read(data, lambda *_: None):
-        assert plain(by_hand) == outcome(data)
-    if isinstance(relayed := CODEC.express.read(data, lambda *_: V2), tuple):
-        onward = dataclasses.replace(by_hand, hops=by_hand.hops + 1)
-        assert (outcome(relayed[0]), relayed[1]) == (plain(onward), V2.address)
+def test_the_short_cut_agrees_with_the_codec_and_the_core(data):
+    check_short_cut(data)
 
 
-def test_the_usual_search_and_its_answer_are_decoded_by_hand():
-    for message in MESSAGES[2:4]:
-        assert plain(
-            CODEC.express.read(CODEC.encode(V2.instance, message), lambda *_: None)
-        ) == plain(message)
+@pytest.mark.parametrize("message", USUAL)
+def test_the_short_cut_agrees_whichever_byte_is_changed(message):
+    data = CODEC.encode(V2.instance, message)
+    taken = [
+        check_short_cut(data[:index] + bytes([data[index] ^ flip]) + data[index + 1 :])
+        for index in range(len(data))
+        for flip in (1, 0x10, 0x80)
+    ]
+    assert set(taken) == {True, False}
 
 
 @given(st.lists(mutated(), min_size=1, max_size=4))
