@@ -124,11 +124,11 @@ class Engine(asyncio.DatagramProtocol):
                     self.core.receive(message, now)
                     return self._flush()
                 if self._busy_until - now > _QUERY_BURST_SECONDS:
-                    return self._shed(message)
+                    return self._shed(message, now)
                 self.core.receive(message, now)
                 self._flush()
             elif self._busy_until - now > _QUERY_BURST_SECONDS:
-                return self._shed(None)
+                return self._shed(None, now)
             elif reply := self._express.serve(plain, self._rules):
                 self._queue.post(self._send, reply[0], reply[1])
             else:
@@ -171,7 +171,7 @@ class Engine(asyncio.DatagramProtocol):
             except OSError:
                 return
             self.datagram_received(data, source)
-        self.core.shed(None)
+        self.core.shed(None, monotonic())
 
     def _flush(self) -> None:
         context = self._context
@@ -206,12 +206,11 @@ class Engine(asyncio.DatagramProtocol):
         else:
             self._counters["datagrams_sent"] += 1
 
-    def _shed(self, parcel: Parcel | None) -> None:
+    def _shed(self, parcel: Parcel | None, now: float) -> None:
         self._counters["queries_shed"] += 1
         self._log.recurring("queries are being dropped", "this peer is overloaded")
-        self.core.shed(parcel)
-        if parcel:
-            self._flush()
+        self.core.shed(parcel, now)
+        self._flush()
 
     def _reject(self, data: bytes, source: Address, rejection: Rejected) -> None:
         if data == UDP_TEST:

@@ -212,9 +212,12 @@ class FastCore(Core):
             self.quad_tree.poll()
             self.joining.poll()
 
-    def shed(self, parcel: m.Parcel | None) -> None:
+    def shed(self, parcel: m.Parcel | None, now: float) -> None:
         """The driver cannot keep up. A parcel that it drops is acknowledged, or it would return."""
+        self.context.now = now
         self.detector.excuse_everyone()
+        if not self._is_leaving:
+            self.detector.reassure(self.followers)
         if parcel:
             self.courier.accept(parcel)
 

@@ -10,6 +10,7 @@ Any sign of life ends a suspicion. Counting pings, not seconds, means that a pee
 not running has gathered no evidence.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from quadpeer import limits
@@ -37,7 +38,7 @@ class Detector:
         self._suspicions: dict[int, _Suspicion] = {}
         self._heard_at: dict[int, float] = {}  # for list neighbours and quad edges
         self._round_trip = 0.0
-        self._next_rise_at = context.now
+        self._next_rise_at = self._reassure_at = context.now
 
     def __len__(self) -> int:
         return len(self._suspicions) + len(self._heard_at)
@@ -75,6 +76,15 @@ class Detector:
         """This peer was stalled or overloaded, so the silence may be its own doing."""
         for suspicion in self._suspicions.values():
             suspicion.pings = min(suspicion.pings, timing.PINGS_TO_SHUN)
+
+    def reassure(self, watchers: Iterable[Ref]) -> None:
+        """A full socket drops pings with the rest, so an overloaded peer speaks up unasked."""
+        context = self._context
+        if context.now >= self._reassure_at:
+            shortest_retry = timing.retry_interval(context.period, 0.0)
+            self._reassure_at = context.now + timing.REASSURANCE * shortest_retry
+            for peer in watchers:
+                context.send(peer, Ping(context.me, context.now, self._follows(peer)))
 
     def poll(self) -> list[Ref]:
         """Returns the peers that are now taken for dead."""

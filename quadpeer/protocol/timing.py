@@ -24,6 +24,7 @@ SEARCH_RETRY = 4
 CHOICE_RETRY = 8
 LINGER = 4
 VISITS_TO_GIVE_UP = 4
+REASSURANCE = 6  # sooner than a peer is shunned
 PINGS_TO_SHUN = 7
 PINGS_TO_EVICT = 24
 

@@ -92,12 +92,12 @@ async def _datagram_flood(space: Space, target: Child, instance: int) -> float:
 
 
 async def _request_flood(children: list[Child]) -> float:
-    """Searches come due at ten times the rate just measured. Those that TCP holds back, because
-    the peer has stopped reading, count as offered."""
+    """Searches come due at 30 times the rate that one client gets, which is below the peer's limit.
+    Those that TCP holds back, because the peer has stopped reading, count as offered."""
     rng, address = Random(1), parse_address(children[0].address)
     async with quadpeer.connect(children[0].address) as client:
         await (load := Load(lambda: client.search(rng.choice(children).site.position), 64)).run(2)
-    capacity, served, refused = load.rates[0], 0, 0
+    one_client, served, refused = load.rates[0], 0, 0
 
     async def read(connection: Connection) -> None:
         nonlocal served, refused
@@ -109,7 +109,7 @@ async def _request_flood(children: list[Child]) -> float:
     readers = [asyncio.create_task(read(connection)) for connection in connections]
     began, offered = time.monotonic(), 0
     while (elapsed := time.monotonic() - began) < _SECONDS:
-        due = int(10.5 * capacity * elapsed) - offered
+        due = int(30 * one_client * elapsed) - offered
         offered += due
         for connection in connections:
             for _ in range(0 if connection.is_backed_up else min(due // _CONNECTIONS, 256)):
@@ -121,7 +121,7 @@ async def _request_flood(children: list[Child]) -> float:
             await reader
         await connection.close()
     print(
-        f"  TCP: it serves {capacity:,.0f} a second, and {served / _SECONDS:,.0f} when overloaded, "
+        f"  TCP: {offered / _SECONDS:,.0f} offered and {served / _SECONDS:,.0f} served a second, "
         f"with {refused:,} refusals in all"
     )
-    return offered / _SECONDS / capacity
+    return offered / served

@@ -60,6 +60,17 @@ def test_a_peer_that_stalls_nine_tenths_of_the_time_evicts_no_one_and_comes_back
     assert periods_to_legitimate(network) <= 10
 
 
+def test_a_peer_too_flooded_to_hear_pings_is_not_evicted():
+    network = overlay(32, seed=1)
+    flooded = max(network.hosts.values(), key=lambda host: len(host.fast.followers))
+    network.is_cut = lambda _, to: to == flooded.ref.address
+    for _ in range(400):
+        with network.driving(flooded) as core:
+            core.shed(None, network.now)
+        network.run(0.05)
+    assert not any(host.core.context.counters["evictions"] for host in network.hosts.values())
+
+
 def test_a_peer_frozen_for_two_minutes_comes_back():
     network = overlay(16, seed=1)
     frozen = in_order(network)[5]
