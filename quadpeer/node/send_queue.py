@@ -15,6 +15,8 @@ from quadpeer.node.addresses import Address
 
 Send: TypeAlias = Callable[[bytes, Address], None]
 
+_SEND_SECONDS_MAX = 0.0001  # any longer, and the process was descheduled
+
 
 class SendQueue:
     _by_loop: ClassVar["WeakValueDictionary[object, SendQueue]"] = WeakValueDictionary()
@@ -39,4 +41,4 @@ class SendQueue:
             self._waiting, began = [], monotonic()
             for send, data, address in batch:
                 send(data, address)
-            self.seconds_each = (monotonic() - began) / len(batch)
+            self.seconds_each = min((monotonic() - began) / len(batch), _SEND_SECONDS_MAX)
