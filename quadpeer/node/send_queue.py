@@ -1,8 +1,8 @@
 """Datagrams wait for the end of the event loop's turn, and then leave together.
 
 A send runs through much of the kernel, and pushes the interpreter out of the processor's caches.
-Doing a turn's sends in a row makes a busy peer about 7% faster. The queue is emptied every turn, so
-it holds no more than one turn produces.
+So a turn's sends are cheaper in a row. The queue is emptied every turn, and holds no more than one
+turn produces.
 """
 
 import asyncio
