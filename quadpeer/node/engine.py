@@ -118,26 +118,25 @@ class Engine(asyncio.DatagramProtocol):
         self._counters["datagrams_received"] += 1
         try:
             plain = self._seal.open(data) if self._seal else data
-            if plain[2:3] not in QUERY_KINDS:
-                message = self._express.read_found(plain) or self._codec.decode(plain)
-                if type(message) is not Parcel or type(message.content) is not Search:
-                    self.core.receive(message, now)
-                    return self._flush()
-                if self._busy_until - now > _QUERY_BURST_SECONDS:
-                    return self._shed(message, now)
-                self.core.receive(message, now)
-                self._flush()
-            elif self._busy_until - now > _QUERY_BURST_SECONDS:
+            query = plain[2:3] in QUERY_KINDS
+            overloaded = self._busy_until - now > _QUERY_BURST_SECONDS
+            if query and overloaded:
                 return self._shed(None, now)
-            elif reply := self._express.serve(plain, self._rules):
+            if query and (reply := self._express.serve(plain, self._rules)):
                 self._queue.post(self._send, reply[0], reply[1])
             else:
-                self.core.receive(self._codec.decode(plain), now)
+                message = self._express.read_found(plain) or self._codec.decode(plain)
+                if type(message) is Parcel and type(message.content) is Search:
+                    query = True
+                    if overloaded:
+                        return self._shed(message, now)
+                self.core.receive(message, now)
                 self._flush()
-            # It was a query. The cap keeps being descheduled in the middle from counting as load.
-            cost = (monotonic() - now + self._queue.seconds_each) * _TIME_PRICE
-            start = now if now > self._busy_until else self._busy_until
-            self._busy_until = start + (cost if cost < _COST_MAX else _COST_MAX)
+            if query:
+                # Capped, so that being descheduled in the middle is not taken for load.
+                cost = (monotonic() - now + self._queue.seconds_each) * _TIME_PRICE
+                start = now if now > self._busy_until else self._busy_until
+                self._busy_until = start + (cost if cost < _COST_MAX else _COST_MAX)
         except Rejected as rejection:
             self._reject(data, addr, rejection)
         except Exception:

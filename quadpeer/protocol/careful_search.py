@@ -49,9 +49,10 @@ class CarefulSearch(SearchQuad):
             avoid = s.avoid if w.instance in s.avoid else (*s.avoid, w.instance)
             self._go_round(replace(s, avoid=avoid[-limits.AVOIDED_PEERS :]))
 
-    def _get_past(self, search: Search, level: int) -> None:
+    def _get_past(self, search: Search) -> None:
+        level = self._table.level(search.target)
         if level < search.depth and level in self._table.quad:
-            super()._get_past(search, level)
+            super()._get_past(search)
         elif search.avoid and self._context.state not in (State.JOINING, State.LEAVING):
             self._go_round(search)
 

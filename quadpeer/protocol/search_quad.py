@@ -32,7 +32,7 @@ class SearchQuad:
         elif found := self.answer(search.id, search.target, search.depth, search.hops):
             context.send(search.origin, found)
         else:
-            self._get_past(search, self._table.level(search.target))
+            self._get_past(search)
 
     # For a search that is neither traced nor careful, a driver may act on these two itself.
 
@@ -45,7 +45,7 @@ class SearchQuad:
 
     def answer(self, search_id: int, target: int, depth: int, hops: int) -> Found | None:
         """This peer's answer, if the search ends here."""
-        context, level = self._context, self._bits - (self._key ^ target).bit_length()
+        context, level = self._context, self._table.level(target)
         if context.state is State.LEAVING or (level < depth and not self._is_dead_end(level)):
             return None
         in_area = level >= depth or level >= self._table.depth
@@ -57,7 +57,7 @@ class SearchQuad:
     def _delegate(self, s: Search, w: Ref) -> None:
         self._context.send(w, Search(s.id, s.origin, s.target, s.depth, s.hops + 1, s.trace))
 
-    def _get_past(self, search: Search, level: int) -> None:
+    def _get_past(self, search: Search) -> None:
         # The paper checks all of Q for every search. Only the edge about to be used matters.
         self._quad_tree.consistency_check()
         self.search(search)

@@ -59,12 +59,12 @@ class Express:
         self._packer = Packer()
         # A datagram that starts like this has the right length, version, overlay and recipient.
         self._found_head = packb([VERSION, FOUND, overlay, instance, *[None] * 5])[:-5]
-        self._to_anyone = packb([VERSION, SEARCH, overlay, *[None] * 9])[:-9] + _UINT64
-        self._search_head = self._to_anyone + instance.to_bytes(8) + _UINT64
+        self._prefix = packb([VERSION, SEARCH, overlay, *[None] * 9])[:-9] + _UINT64
+        self._search_head = self._prefix + instance.to_bytes(8) + _UINT64
         self._tails = _tails(self._depth)
         tail_bytes = len(next(iter(self._tails)))
         self._layouts = _layouts(len(self._search_head), self._key_bytes, tail_bytes)
-        self._unchanged = slice(len(self._to_anyone) + 8, -tail_bytes)
+        self._unchanged = slice(len(self._prefix) + 8, -tail_bytes)
         self._target_marker = _BIN8 + self._key_bytes
 
     def serve(self, data: bytes, rules: Rules) -> tuple[bytes, Address] | None:
@@ -84,7 +84,7 @@ class Express:
             return None
         target = _from_bytes(target)
         if edge := rules.edge_for(target, self._depth):
-            onward = self._to_anyone + edge.instance.to_bytes(8) + data[self._unchanged] + next_tail
+            onward = self._prefix + edge.instance.to_bytes(8) + data[self._unchanged] + next_tail
             return onward, edge.address
         if found := rules.answer(search_id, target, self._depth, hops):
             return self.found(origin.instance, found), origin.address
