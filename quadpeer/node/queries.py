@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable, Mapping
 from functools import partial
-from time import monotonic
 from typing import Any, TypeVar
 
 from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
@@ -19,11 +18,10 @@ from quadpeer.protocol.events import State
 from quadpeer.protocol.messages import Found
 from quadpeer.protocol.refs import Ref, Tags
 from quadpeer.protocol.region_query import Answer, Match
+from quadpeer.protocol.sending import Sent
 from quadpeer.wire.values import check_name, check_payload, check_tags
 
 T = TypeVar("T")
-
-_FINDING_SHARE_OF_SEND = 0.6
 
 
 def describe(ref: Ref, tags: Tags | None = None, distance: float | None = None) -> PeerInfo:
@@ -120,24 +118,16 @@ class Queries:
         Each gets it at most once. Give an `id` to make that hold if you call again.
         """
         data, timeout = check_payload(payload), self._seconds(timeout)
-        deadline, engine = monotonic() + timeout, self._running()
-        rng = engine.core.context.rng
+        wanted, rng = check_tags(tags or {}), self._running().core.context.rng
         payload_id = rng.getrandbits(64) if id is None else name_hash(check_name(id, "the id"))
         region, k = self._ball(position, radius), 1 if radius is None else None
-        answer = await self._ask(region, tags, k, max(timeout * _FINDING_SHARE_OF_SEND, 0.001))
-        future: asyncio.Future[list[Match]] = self._loop.create_future()
+        future: asyncio.Future[Sent] = self._loop.create_future()
         with self._running() as core:
-            mailing_id = core.delivery.start(
-                answer.matches,
-                payload_id,
-                data,
-                deadline - monotonic(),
-                partial(_resolve, future),
+            send_id = core.sending.start(
+                region, wanted, k, payload_id, data, timeout, partial(_resolve, future)
             )
-        reached = await self._outcome(future, core.delivery.cancel, mailing_id)
-        keys = {match.key for match in reached}
-        silent = [match for match in answer.matches if match.key not in keys]
-        return SendResult(_peers(reached), _peers(silent), answer.complete and not silent)
+        reached, silent, found_all = await self._outcome(future, core.sending.cancel, send_id)
+        return SendResult(_peers(reached), _peers(silent), found_all and not silent)
 
     def _running(self) -> Engine:
         if self._engine is None:

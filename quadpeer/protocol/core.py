@@ -38,6 +38,7 @@ from quadpeer.protocol.refs import Ref
 from quadpeer.protocol.repair import Repair
 from quadpeer.protocol.router import Router
 from quadpeer.protocol.search_quad import SearchQuad
+from quadpeer.protocol.sending import Sending
 from quadpeer.protocol.table import Table
 from quadpeer.protocol.visits import Visits
 
@@ -159,6 +160,7 @@ class FastCore(Core):
         )
         self.visits = Visits(context, table, self.lookups)
         self.delivery = Delivery(context)
+        self.sending = Sending(context, self.visits, self.delivery)
         self._handlers |= {
             m.QLinearize: self._on_q_linearize,
             m.Ping: self._on_ping,
