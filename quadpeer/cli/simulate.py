@@ -12,6 +12,7 @@ from quadpeer.cli.progress import Progress
 from quadpeer.cli.sites.choice import choose_sites, site_options
 from quadpeer.errors import InvalidInput
 from quadpeer.sim import experiment
+from quadpeer.sim.latency import LATENCIES
 from quadpeer.sim.starts import STARTS
 
 _LOSS_MAX = 0.5
@@ -37,6 +38,13 @@ _LOSS_MAX = 0.5
     "--loss", default=0.0, metavar="P", help=f"The share of messages lost, 0 to {_LOSS_MAX}."
 )
 @click.option(
+    "--latency",
+    type=click.Choice(list(LATENCIES)),
+    default="lan",
+    show_default=True,
+    help="One-way delays: 1 to 5 ms, by distance on the globe, or that with a heavy tail.",
+)
+@click.option(
     "--seed", default=0, metavar="N", show_default=True, help="The same seed gives the same run."
 )
 @click.option(
@@ -51,6 +59,7 @@ def simulate(
     protocol: str,
     start: str,
     loss: float,
+    latency: str,
     seed: int,
     out: str | None,
     as_json: bool,
@@ -62,6 +71,7 @@ def simulate(
     \b
     Examples:
       quadpeer simulate --peers 1024 --start corrupt --loss 0.1
+      quadpeer simulate --space geo --latency tail
       quadpeer simulate --peers 64 --protocol paper --json
       quadpeer simulate --peers 64 --start corrupt --out stages.svg
     """
@@ -80,6 +90,7 @@ def simulate(
             protocol=protocol,
             start=start,
             loss=loss,
+            latency=latency,
             seed=seed,
             observe=stages.observe if stages else lambda *_: None,
             report=lambda text: progress.show(f"{len(sites):,} peers: {text}"),

@@ -8,6 +8,7 @@ from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.core import Core, FastCore
 from quadpeer.sim.checkers import Legitimacy
+from quadpeer.sim.latency import LATENCIES
 from quadpeer.sim.network import Host, Network
 from quadpeer.sim.searches import Monotonicity, finish, search
 from quadpeer.sim.starts import STARTS
@@ -40,6 +41,7 @@ def simulate(
     protocol: str = "fast",
     start: str = "star",
     loss: float = 0.0,
+    latency: str = "lan",
     seed: int = 0,
     limit: float | None = None,
     observe: Callable[[float, Legitimacy], None] = lambda periods, state: None,
@@ -48,6 +50,7 @@ def simulate(
 ) -> Figures:
     """`observe` is shown the overlay after every `step` periods, until it is legitimate."""
     network = Network(space, seed, PROTOCOLS[protocol], loss=loss)
+    network.latency = LATENCIES[latency](network)
     hosts = [network.add(site) for site in sites]
     legitimacy = Legitimacy(space, hosts)
     report("preparing the start")

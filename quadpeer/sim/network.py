@@ -1,4 +1,4 @@
-"""The virtual network: delay, reordering, duplication, loss, partitions, stalls and crashes."""
+"""The virtual network: delay, reordering, duplication, loss, cuts, stalls and crashes."""
 
 import math
 from collections import defaultdict
@@ -22,6 +22,8 @@ PERIOD = 1.0
 _INSTANTS_PER_PERIOD = 4096
 
 _Action: TypeAlias = Callable[["Host", Any], None]
+# One message's delay in periods, from its sender and its recipient.
+Latency: TypeAlias = Callable[["Host", "Host"], float]
 
 
 @dataclass(slots=True, eq=False)
@@ -64,9 +66,11 @@ class Network:
         self.now = 0.0
         self.messages_sent = 0
         self.hosts: dict[Address, Host] = {}
+        self.latency: Latency | None = None  # takes the place of `delay`
         self.is_cut: Callable[[Address, Address], bool] | None = None
         self.on_event: Callable[[Host, Event], None] | None = None
         self.on_send: Callable[[Host, Message], None] | None = None
+        self._cut_links: set[tuple[Address, Address]] = set()
         self._instant = 0
         self._calendar: defaultdict[int, list[tuple[_Action, Host, Any]]] = defaultdict(list)
         self._addresses = count(1)
@@ -100,6 +104,16 @@ class Network:
     def crash(self, host: Host) -> None:
         host.alive = False
         del self.hosts[host.ref.address]
+
+    def cut(self, a: Host, b: Host, both_ways: bool = True) -> None:
+        """Drop what a sends to b from now on. A link is two addresses, so it outlasts a restart."""
+        self._cut_links.add((a.ref.address, b.ref.address))
+        if both_ways:
+            self._cut_links.add((b.ref.address, a.ref.address))
+
+    def mend(self, a: Host, b: Host) -> None:
+        """Restore the link in both directions."""
+        self._cut_links -= {(a.ref.address, b.ref.address), (b.ref.address, a.ref.address)}
 
     def place_in_channel(self, host: Host, message: Message, delay: float) -> None:
         """A message that is already on its way, and so cannot be lost."""
@@ -179,6 +193,7 @@ class Network:
 
     def _transmit(self, sender: Host, outbox: list[tuple[Address, int, Message]]) -> None:
         random, receive = self.rng.random, self._receive
+        cut_links, latency = self._cut_links, self.latency
         self.messages_sent += len(outbox)
         for address, instance, message in outbox:
             if self.on_send:
@@ -189,7 +204,13 @@ class Network:
                 or (instance != host.ref.instance and instance != ANYONE)
                 or (self.loss and random() < self.loss)
                 or (self.is_cut and self.is_cut(sender.ref.address, address))
+                or (cut_links and (sender.ref.address, address) in cut_links)
             ):
+                continue
+            if latency:
+                for _ in range(2 if self.duplication and random() < self.duplication else 1):
+                    arrival = self._instant + max(1, _instants(latency(sender, host)))
+                    self._calendar[arrival].append((receive, host, message))
                 continue
             arrival = self._instant + self._delay_min + int(self._delay_spread * random())
             self._calendar[arrival].append((receive, host, message))

@@ -13,7 +13,8 @@ from quadpeer.protocol.events import Event, Evicted, State
 from quadpeer.protocol.refs import Ref
 from quadpeer.sim import starts
 from quadpeer.sim.checkers import Growth, Legitimacy
-from quadpeer.sim.network import Host, Network
+from quadpeer.sim.latency import LATENCIES
+from quadpeer.sim.network import Host, Latency, Network
 from quadpeer.sim.placement import random_position, random_sites
 from quadpeer.sim.searches import Monotonicity, Outcome, finish, search
 
@@ -27,8 +28,10 @@ class Trial:
     violations: list[str]
 
 
-def overlay(sites: list[Site] | int, seed: int, space: Space = PLANE) -> Network:
-    """A legitimate overlay, built by the protocol itself."""
+def overlay(
+    sites: list[Site] | int, seed: int, space: Space = PLANE, latency: str | Latency = "lan"
+) -> Network:
+    """A legitimate overlay, built by the protocol itself on a LAN. Then `latency` applies."""
     network = Network(space, seed)
     if isinstance(sites, int):
         sites = random_sites(space, sites, network.rng)
@@ -36,7 +39,8 @@ def overlay(sites: list[Site] | int, seed: int, space: Space = PLANE) -> Network
     starts.star(network, hosts)
     periods = periods_to_legitimate(network)
     assert periods is not None, f"seed {seed}: the overlay did not form"
-    network.run(3)  # for the spares to fill
+    network.latency = LATENCIES[latency](network) if isinstance(latency, str) else latency
+    network.run(3)  # for the spares to fill, and the round trips to be measured
     return network
 
 

@@ -14,7 +14,7 @@ from quadpeer.sim import scenarios, searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
 from quadpeer.sim.scenarios import Trial, overlay
-from scripts.measure import common, scaling
+from scripts.measure import common, mixed, scaling
 from scripts.measure.common import verdict
 from scripts.measure.scaling import in_parallel
 
@@ -147,6 +147,8 @@ PARTS = {
     "evictions": evictions,
     "partitions": partitions,
     "churn": churn,
+    "replacement": mixed.replacement,
+    "mixed": mixed.mixed,
     "airports": airports,
 }
 LONG_PARTS = {
@@ -158,11 +160,25 @@ LONG_PARTS = {
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice([*PARTS, *LONG_PARTS]))
-def soak(parts: tuple[str, ...]) -> None:
+@click.option(
+    "--seeds",
+    type=mixed.seed_range,
+    metavar="N|FIRST:STOP",
+    help=f"For mixed: the first N seeds, or a range. The default is {len(mixed.SEEDS)}.",
+)
+@click.option("--seed", type=int, metavar="N", help="For mixed: replay one, with its timeline.")
+def soak(parts: tuple[str, ...], seeds: range | None, seed: int | None) -> None:
     """Run the named parts, or all but the last three. Exits 1 if a target is missed."""
+    runners = PARTS | LONG_PARTS
+    if seed is not None:
+        runners["mixed"] = partial(mixed.replay, seed)
+    elif seeds is not None:
+        runners["mixed"] = partial(mixed.mixed, seeds)
+    if (seed is not None or seeds is not None) and "mixed" not in parts:
+        raise click.UsageError("--seed and --seeds belong to the part mixed")
     print(common.machine())
     for part in parts or PARTS:
-        (PARTS | LONG_PARTS)[part]()
+        runners[part]()
     sys.exit(bool(common.missed))
 
 

@@ -1,0 +1,225 @@
+"""The kinds of question, and who asks them when. To add one, enter it in `KINDS`.
+
+Any running peer asks, also one that is cut off or still joining. Questions come at a steady rate,
+and in a burst after each fault begins or ends, from and about the peers near it.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from random import Random
+from typing import NamedTuple, TypeAlias
+
+from quadpeer.geometry.notation import Position
+from quadpeer.geometry.regions import Ball, Box, Region
+from quadpeer.protocol.messages import Found
+from quadpeer.protocol.refs import Ref, same
+from quadpeer.protocol.region_query import Answer, Match
+from quadpeer.protocol.sending import Sent
+from quadpeer.sim.mixed.plan import COMMON_TAGS, RARE_TAG, scatter
+from quadpeer.sim.mixed.question import Question, diameter
+from quadpeer.sim.mixed.report import Wrong
+from quadpeer.sim.mixed.truth import Life, in_list_order
+from quadpeer.sim.mixed.world import World
+from quadpeer.sim.placement import random_position
+
+_PER_PERIOD = 5
+_BURST = 36
+_BURST_BACKLOG = 90  # many faults at once share their bursts
+# A fault bites at once, and again when its victims are evicted.
+_BURST_SPANS = (0.15, 1.0, 4.5)
+_TIMEOUTS = (1.5, 5.0, 5.0, 5.0, 5.0, 5.0)
+_PATIENT_TIMEOUT = 30.0  # the last round is about what is found, not how fast
+_LATENESS = 0.01
+
+_Ended: TypeAlias = Callable[[], None]
+
+
+def _search(world: World, question: Question, ended: _Ended) -> None:
+    def done(outcome: tuple[Found | None, list[Ref]]) -> None:
+        ended()
+        world.oracle.judge_search(question, outcome[0].peer if outcome[0] else None)
+
+    target, depth = world.space.point_key(question.centre), world.space.position_bits
+    question.origin.host.fast.lookups.start(target, depth, question.timeout, done)
+
+
+def _list(world: World, question: Question, ended: _Ended) -> None:
+    def done(answer: Answer) -> None:
+        ended()
+        world.oracle.judge_answer(question, _peers(answer.matches), answer.complete)
+
+    visits = question.origin.host.fast.visits
+    visits.start(_region(question), question.tags, question.k, question.timeout, done)
+
+
+def _send(world: World, question: Question, ended: _Ended) -> None:
+    def done(sent: Sent) -> None:
+        ended()
+        acknowledged, silent = _peers(sent.acknowledged), _peers(sent.unacknowledged)
+        world.oracle.judge_send(question, acknowledged, silent, sent.found_all)
+
+    number = len(world.sends) + 1
+    payload = str(number).encode()
+    world.sends[payload] = question
+    question.origin.host.fast.sending.start(
+        _region(question), question.tags, question.k, number, payload, question.timeout, done
+    )
+
+
+def _region(question: Question) -> Region:
+    if question.box:
+        return Box(question.space, *question.box)
+    return Ball(question.space, question.centre, question.radius)
+
+
+def _peers(matches: list[Match]) -> list[Ref]:
+    return [match.peer for match in matches]
+
+
+def _at_the_centre(question: Question, rng: Random) -> None:
+    """A search needs nothing more."""
+
+
+def _nearest(question: Question, rng: Random) -> None:
+    question.k = 1
+    if rng.random() < 0.5:
+        question.centre = scatter(question.space, question.centre, 10 ** rng.uniform(-5, -1), rng)
+
+
+def _several_nearest(question: Question, rng: Random) -> None:
+    _nearest(question, rng)
+    question.k = rng.choice([2, 3, 5, 10])
+
+
+def _ball(question: Question, rng: Random) -> None:
+    question.radius = diameter(question.space) * rng.choice([0, 0.001, 0.05, 0.1, 0.2, 0.4])
+
+
+def _box(question: Question, rng: Random) -> None:
+    space, share = question.space, rng.choice([0.001, 0.1, 0.3, 0.45])
+    low, high = [], []
+    for axis, (x, start, stop) in enumerate(
+        zip(question.centre, space.low, space.high, strict=True)
+    ):
+        below, above = (x + sign * share * rng.random() * (stop - start) for sign in (-1, 1))
+        wraps = space.name == "geo" and axis == 1
+        low.append(math.remainder(below, 360) if wraps else max(below, start))
+        high.append(math.remainder(above, 360) if wraps else min(above, stop))
+    question.box = tuple(low), tuple(high)
+
+
+def _everywhere(question: Question, rng: Random) -> None:
+    question.box = question.space.low, question.space.high
+
+
+class Kind(NamedTuple):
+    shape: Callable[[Question, Random], None]
+    start: Callable[[World, Question, _Ended], None]
+    weight: float
+    tagged_share: float = 0.3
+
+
+KINDS = {
+    "search": Kind(_at_the_centre, _search, 5, tagged_share=0),
+    "nearest": Kind(_nearest, _list, 3),
+    "several nearest": Kind(_several_nearest, _list, 1.5),
+    "within a ball": Kind(_ball, _list, 1.5),
+    "within a box": Kind(_box, _list, 1.5),
+    "peers": Kind(_everywhere, _list, 1.5),
+    "send to the nearest": Kind(_nearest, _send, 3),
+    "send to a radius": Kind(_ball, _send, 1),
+}
+
+
+class Asking:
+    def __init__(self, world: World, rng: Random) -> None:
+        self._world = world
+        self._rng = rng
+        self._open: list[Question] = []
+        self._backlog = 0
+        self._is_on = False
+
+    def begin(self) -> None:
+        self._is_on = True
+        self._world.on_change = self._burst
+        self._ask_steadily()
+
+    def stop(self) -> None:
+        self._is_on = False
+
+    def pose(self, question: Question) -> None:
+        self._open.append(question)
+        with self._world.network.driving(question.origin.host):
+            KINDS[question.kind].start(self._world, question, partial(self._open.remove, question))
+
+    def draw(self, kind: str, origin: Life, centre: Position) -> Question:
+        world, rng = self._world, self._rng
+        question = Question(kind, world.space, origin, world.now, centre)
+        KINDS[kind].shape(question, rng)
+        if rng.random() < KINDS[kind].tagged_share:
+            question.tags = rng.choice([*COMMON_TAGS, RARE_TAG, RARE_TAG | COMMON_TAGS[0]])
+        return question
+
+    def last_round(self, part: list[Life]) -> None:
+        """Every kind of question, none of which may give up."""
+        for kind in [*KINDS] * 2:
+            origin, target = self._rng.choices(part, k=2)
+            question = self.draw(kind, origin, target.position)
+            question.timeout, question.after_repair = _PATIENT_TIMEOUT, True
+            self.pose(question)
+
+    def finish(self) -> None:
+        """Wait for every question whose origin is still there."""
+        world = self._world
+        while waiting := [question for question in self._open if question.origin.host.alive]:
+            for question in waiting:
+                due = max(question.began + question.timeout, question.origin.host.stalled_until)
+                if world.now > due + _LATENESS:
+                    world.flag(Wrong.ENDLESS, str(question))
+                    self._open.remove(question)
+            world.run(0.1)
+        world.oracle.judge_receipts()
+
+    def _ask_steadily(self) -> None:
+        if self._is_on:
+            self._ask_near(None)
+            self._world.later(self._rng.expovariate(_PER_PERIOD), self._ask_steadily)
+
+    def _burst(self, affected: list[Life]) -> None:
+        def ask() -> None:
+            self._backlog -= 1
+            self._ask_near(rng.choice(affected))
+
+        rng = self._rng
+        for _ in range(max(min(_BURST, _BURST_BACKLOG - self._backlog), 3)):
+            self._backlog += 1
+            self._world.later(rng.uniform(0, rng.choice(_BURST_SPANS)), ask)
+
+    def _ask_near(self, focus: Life | None) -> None:
+        world, rng = self._world, self._rng
+        running = world.running()
+        if not (self._is_on and running):
+            return
+        origins, targets = running, world.present()
+        if focus:
+            around = self._around(focus)
+            targets = rng.choice([[focus], around, around, targets])
+            holders = [life for life in running if _has_an_edge_to(life, focus)]
+            choice = rng.choice([[focus], around, holders, holders, running])
+            origins = [life for life in choice if life in running] or running
+        kind = rng.choices(list(KINDS), [kind.weight for kind in KINDS.values()])[0]
+        anywhere = rng.random() < 0.1
+        centre = random_position(world.space, rng) if anywhere else rng.choice(targets).position
+        question = self.draw(kind, rng.choice(origins), centre)
+        question.timeout = rng.choice(_TIMEOUTS)
+        self.pose(question)
+
+    def _around(self, focus: Life) -> list[Life]:
+        ordered = in_list_order(self._world.present())
+        rank = sum(life.host.ref.key < focus.host.ref.key for life in ordered)
+        return ordered[max(rank - 4, 0) : rank + 5]
+
+
+def _has_an_edge_to(life: Life, other: Life) -> bool:
+    return any(same(w, other.host.ref) for w in life.host.core.table.quad.values())

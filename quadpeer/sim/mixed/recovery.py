@@ -1,0 +1,87 @@
+"""After the last fault, the overlay must be legitimate in time, with every peer ready.
+
+Survivors that no reference, lost address or seed connects cannot find each other, so each such
+part is judged by itself. A part of joiners alone has nothing to join, and must not become ready.
+"""
+
+from quadpeer.protocol.events import State
+from quadpeer.sim.checkers import Legitimacy
+from quadpeer.sim.mixed import graph
+from quadpeer.sim.mixed.report import Wrong
+from quadpeer.sim.mixed.truth import Life, names
+from quadpeer.sim.mixed.world import World
+
+REPAIR_PERIODS = 15
+_HOLD = 2.0  # tables can look right while an eviction is still on its way
+_STEP = 0.25
+
+
+class Recovery:
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._survivors = world.present()
+        self._members = set(world.members())
+        self._parts: list[list[Life]] = []
+        self._overlays: list[tuple[list[Life], Legitimacy]] = []
+        self._stranded: list[Life] = []
+        self._merge_parts()
+
+    def wait(self) -> list[list[Life]]:
+        """The parts that must now answer every question. There are none if the repair failed."""
+        world, report = self._world, self._world.report
+        began, sound_since = world.now, None
+        while sound_since is None or world.now < sound_since + _HOLD:
+            if not self._is_sound():
+                sound_since = None
+                if world.now >= began + REPAIR_PERIODS:
+                    world.flag(Wrong.UNREPAIRED, self._diagnosis())
+                    return []
+            elif sound_since is None:
+                sound_since = world.now
+            world.run(min(_STEP, max(began + REPAIR_PERIODS - world.now, 0.0)) or _STEP)
+            if len(self._parts) > 1:
+                self._merge_parts()
+        report.repair_periods = sound_since - began
+        world.log(f"repaired, {report.repair_periods:.2f} periods after the last fault")
+        parts = [part for part, _ in self._overlays]
+        report.counts["overlays left in parts"] += len(parts) > 1
+        report.counts["joiners left with no seed"] += len(self._stranded)
+        return [part for part in parts if _state(part[0]) is State.READY]
+
+    def _merge_parts(self) -> None:
+        """A message in flight may join two parts, but a part that loses its links stays one."""
+        lives = self._survivors
+        links = [(part[0], life) for part in self._parts for life in part]
+        parts = graph.components(lives, [*links, *graph.references(lives), *graph.addresses(lives)])
+        if len(parts) != len(self._parts):
+            self._parts, self._overlays, self._stranded = parts, [], []
+            for part in parts:
+                if self._members.isdisjoint(part):
+                    self._stranded += part
+                else:
+                    hosts = [life.host for life in part]
+                    self._overlays.append((part, Legitimacy(self._world.space, hosts)))
+
+    def _is_sound(self) -> bool:
+        return not self._in_a_wrong_state() and all(check() for _, check in self._overlays)
+
+    def _in_a_wrong_state(self) -> list[Life]:
+        wrong = [life for life in self._stranded if _state(life) is not State.JOINING]
+        for part, _ in self._overlays:
+            may_be_isolated = len(part) == 1 and self._world.has_silenced_a_peer
+            allowed = (State.READY, State.ISOLATED) if may_be_isolated else (State.READY,)
+            wrong += [life for life in part if _state(life) not in allowed]
+        return wrong
+
+    def _diagnosis(self) -> str:
+        lines = [f"{life.name} is {_state(life)}" for life in self._in_a_wrong_state()][:4]
+        for part, check in self._overlays:
+            lines += check.problems()[:3]
+            pieces = graph.components(part, graph.references(part))
+            if len(pieces) > 1:
+                lines.append(f"only seeds or lost addresses join {' | '.join(map(names, pieces))}")
+        return "; ".join(lines)
+
+
+def _state(life: Life) -> State:
+    return life.host.core.context.state

@@ -1,0 +1,44 @@
+"""One seed: faults and questions, then calm, the repair, and a last round of questions."""
+
+import traceback
+from functools import partial
+from random import Random
+
+from quadpeer.sim.mixed.asking import Asking
+from quadpeer.sim.mixed.faults import FAULTS
+from quadpeer.sim.mixed.plan import Plan, draw
+from quadpeer.sim.mixed.recovery import Recovery
+from quadpeer.sim.mixed.report import Report, Violation, Wrong
+from quadpeer.sim.mixed.world import World
+
+
+def mixed_faults(seed: int) -> Report:
+    return run(draw(seed, {name: fault.weight for name, fault in FAULTS.items()}))
+
+
+def run(plan: Plan) -> Report:
+    report, world = Report(str(plan)), None
+    try:
+        world = World(plan, report)
+        _put_to_the_test(world, plan)
+    except Exception:  # one seed's failure must not hide what the other seeds found
+        at = world.now if world else 0.0
+        report.violations.append(Violation(at, Wrong.EXCEPTION, traceback.format_exc()))
+    return report
+
+
+def _put_to_the_test(world: World, plan: Plan) -> None:
+    asking = Asking(world, Random(f"questions {plan.seed}"))
+    asking.begin()
+    for delay, kind in plan.faults:
+        world.fault_later(delay, partial(FAULTS[kind].begin, world))
+    while world.faults_to_come:
+        world.step(1.0)
+    world.network.loss = world.network.duplication = 0.0
+    world.log("all faults stop")
+    parts = Recovery(world).wait()
+    asking.stop()
+    for part in parts:
+        asking.last_round(part)
+    asking.finish()
+    world.report.counts["messages"] = world.network.messages_sent

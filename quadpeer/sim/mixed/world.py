@@ -1,0 +1,237 @@
+"""An overlay under trial. Whatever befalls it goes through here, so the ground truth is kept.
+
+Two rules keep out situations that no protocol could get right and that the oracle does not excuse:
+
+- Each side of a split is connected by its own references. Peers that are not get a side of their
+  own, and the network really cuts them off.
+- A peer has one cut link at most, and the link is mended when no third member is in reach of both
+  ends. Anything more is a partition.
+"""
+
+import heapq
+import math
+from collections.abc import Callable
+from itertools import count
+from random import Random
+
+from quadpeer.geometry.division import Site
+from quadpeer.protocol import events
+from quadpeer.protocol.refs import Address
+from quadpeer.sim.mixed.oracle import Oracle
+from quadpeer.sim.mixed.plan import Plan
+from quadpeer.sim.mixed.question import Question
+from quadpeer.sim.mixed.report import Report, Violation, Wrong
+from quadpeer.sim.mixed.rifts import Rifts, Split
+from quadpeer.sim.mixed.truth import Life, names
+from quadpeer.sim.network import Host
+from quadpeer.sim.scenarios import overlay
+
+
+class World:
+    def __init__(self, plan: Plan, report: Report) -> None:
+        self.report = report
+        self.rng = Random(f"faults {plan.seed}")
+        self.population = population = plan.population
+        self.space = population.space
+        self._names = (f"p{number}" for number in count())
+        sites = [self.new_site() for _ in range(plan.peers)]
+        self.network = network = overlay(sites, plan.seed, self.space, plan.latency)
+        network.loss, network.duplication = plan.loss, plan.duplication
+        network.on_event = self._on_event
+
+        self.lives: dict[int, Life] = {}  # by instance
+        self.rifts = Rifts(lambda: network.now, self.present, self.log)
+        self.oracle = Oracle(lambda: network.now, self.lives, self.rifts, report)
+        self.sends: dict[bytes, Question] = {}  # by payload
+        self.cuts: list[tuple[Life, Life]] = []
+        self.has_silenced_a_peer = False  # other than by a graceful leave
+        self.on_change: Callable[[list[Life]], None] = lambda affected: None
+        self.faults_to_come = 0
+        self._blocking: list[Split] = []
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = count()
+
+        hosts = list(network.hosts.values())
+        well_known = self.rng.sample(hosts, self.rng.choice([2, 3, 3]))
+        for host in hosts:
+            self._record(host).joined_at = -math.inf
+            host.seeds = [seed.ref.address for seed in well_known if seed is not host]
+
+    @property
+    def now(self) -> float:
+        return self.network.now
+
+    def present(self) -> list[Life]:
+        return [life for life in self.lives.values() if life.is_present]
+
+    def members(self) -> list[Life]:
+        return [life for life in self.present() if life.has_joined]
+
+    def running(self) -> list[Life]:
+        return [life for life in self.present() if life.host.stalled_until <= self.now]
+
+    def log(self, text: str) -> None:
+        self.report.timeline.append((self.now, text))
+
+    def flag(self, kind: Wrong, detail: str) -> None:
+        self.report.violations.append(Violation(self.now, kind, detail))
+
+    def announce(self, text: str, affected: list[Life]) -> None:
+        """A fault begins or ends."""
+        self.log(text)
+        self.on_change(affected)
+
+    def later(self, delay: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (self.now + delay, next(self._order), action))
+
+    def fault_later(self, delay: float, action: Callable[[], None]) -> None:
+        """The time for the repair starts when the last of these has run."""
+
+        def act() -> None:
+            self.faults_to_come -= 1
+            action()
+
+        self.faults_to_come += 1
+        self.later(delay, act)
+
+    def step(self, longest: float) -> None:
+        """Run the next action on the agenda, or for so many periods if that comes first."""
+        if self._agenda and self._agenda[0][0] <= self.now + longest:
+            at, _, action = heapq.heappop(self._agenda)
+            self.network.run(max(at - self.now, 0.0))
+            action()
+        else:
+            self.network.run(longest)
+
+    def run(self, periods: float) -> None:
+        end = self.now + periods
+        while self.now < end:
+            self.step(end - self.now)
+
+    def new_site(self) -> Site:
+        return Site(next(self._names), self.population.position())
+
+    def join(self, site: Site, seeds: list[Life], address: Address | None = None) -> Life:
+        life = self._record(self.network.add(site, address))
+        self.network.join(life.host, [seed.host for seed in seeds])
+        verb = "restarts" if address else "starts"
+        self.announce(f"{life.name} {verb}, with the seeds {names(seeds)}", [life])
+        return life
+
+    def leave(self, life: Life) -> None:
+        life.gone_at = self.now
+        self.announce(f"{life.name} begins to leave", [life])
+        self.network.leave(life.host)
+        self._after_a_loss()
+
+    def crash(self, victims: list[Life]) -> None:
+        self.has_silenced_a_peer = True
+        for life in victims:
+            life.gone_at = self.now
+            self.network.crash(life.host)
+        self.announce(f"crash of {names(victims)}", victims)
+        self.rifts.on_crashes()
+        self._after_a_loss()
+
+    def cut(self, a: Life, b: Life, periods: float, *, both_ways: bool = True) -> None:
+        taken = [end.address for pair in self.cuts for end in pair]
+        if a.address in taken or b.address in taken or not self._has_a_go_between(a, b):
+            return
+        self.has_silenced_a_peer = True
+        self.cuts.append((a, b))
+        self.network.cut(a.host, b.host, both_ways)
+        self.announce(f"cut {a.name} {'<->' if both_ways else '->'} {b.name}", [a, b])
+        self.fault_later(periods, lambda: self._mend(a, b))
+
+    def split(self, kind: str, sides: list[list[Life]], periods: float) -> None:
+        """Cut each of these groups off from the others, and from everyone else."""
+        self._begin_split(kind, sides + self._strays(sides), periods, blocks=True)
+
+    def stall(self, life: Life, periods: float) -> None:
+        if not self._strays([[life]]):
+            life.host.stalled_until = self.now + periods
+            self._begin_split("stall", [[life]], periods, blocks=False)
+
+    def _strays(self, sides: list[list[Life]]) -> list[list[Life]]:
+        """The groups that such a split would leave with no reference to the rest of their side."""
+        side_of = {life: number for number, side in enumerate(sides, 1) for life in side}
+        strays = []
+        for part in self.rifts.reachable_parts(self.present()):
+            for number in range(len(sides) + 1):
+                together = [life for life in part if side_of.get(life, 0) == number]
+                strays += self.rifts.reachable_parts(together)[1:]
+        return strays
+
+    def _begin_split(
+        self, kind: str, sides: list[list[Life]], periods: float, *, blocks: bool
+    ) -> None:
+        split = Split({life.address: n for n, side in enumerate(sides, 1) for life in side})
+        affected = [life for side in sides for life in side]
+        what = f"{kind} of {' | '.join(map(names, sides))}"
+
+        def end() -> None:
+            self._block([other for other in self._blocking if other is not split])
+            self.announce(f"end of the {what}", affected)
+            self.rifts.end_split(split)
+            self._mend_lonely_cuts()
+
+        self.has_silenced_a_peer = True
+        self.rifts.begin_split(split)
+        self._block(self._blocking + [split] * blocks)
+        self.announce(what, affected)
+        self._mend_lonely_cuts()
+        self.fault_later(periods, end)
+
+    def _block(self, splits: list[Split]) -> None:
+        def is_cut(a: Address, b: Address) -> bool:
+            return any(split.separates(a, b) for split in splits)
+
+        self._blocking = splits
+        self.network.is_cut = is_cut if splits else None
+
+    def _has_a_go_between(self, a: Life, b: Life) -> bool:
+        apart = self.rifts.keeps_apart
+        others = (life for life in self.members() if life.address not in (a.address, b.address))
+        return apart(a, b) or any(not apart(a, life) for life in others)
+
+    def _mend(self, a: Life, b: Life) -> None:
+        if (a, b) in self.cuts:
+            self.cuts.remove((a, b))
+            self.network.mend(a.host, b.host)
+            self.announce(f"mend {a.name} <-> {b.name}", [a, b])
+
+    def _mend_lonely_cuts(self) -> None:
+        for a, b in list(self.cuts):
+            if not self._has_a_go_between(a, b):
+                self._mend(a, b)
+
+    def _after_a_loss(self) -> None:
+        self.rifts.close_the_knit()
+        self._mend_lonely_cuts()
+
+    def _record(self, host: Host) -> Life:
+        life = self.lives[host.ref.instance] = Life(host, self.population.tags())
+        host.core.context.tags = dict(life.tags)
+        return life
+
+    def _on_event(self, host: Host, event: events.Event) -> None:
+        life = self.lives[host.ref.instance]
+        match event:
+            case events.EdgeChanged("left" | "right"):
+                self.rifts.close_the_knit()
+            case events.StateChanged(state):
+                self.log(f"  {life.name} is {state}")
+                if state is events.State.READY and not life.has_joined:
+                    life.joined_at = self.now
+                    self.rifts.place(life)
+                    self.rifts.close_the_knit()
+            case events.Evicted(peer):
+                self.report.counts["evictions"] += 1
+                self.rifts.on_eviction(life, self.lives[peer.instance])
+            case events.PayloadReceived(_, payload):
+                self.oracle.judge_delivery(self.sends[payload], life)
+            case events.Departed() if self.rifts.splits:
+                self.rifts.on_crashes()  # to those who could not hear its farewell, it crashed
+            case events.Outranked() if life.is_present:
+                life.gone_at = self.now
+                self.flag(Wrong.STOPPED, f"{life.name} gave way to a twin that is not there")

@@ -1,0 +1,91 @@
+"""The parts of scripts/soak that run under the oracle: mixed faults, and steady replacement."""
+
+import time
+from collections import Counter
+
+from quadpeer.sim.mixed import replacement as churn
+from quadpeer.sim.mixed.recovery import REPAIR_PERIODS
+from quadpeer.sim.mixed.report import Report, Wrong
+from quadpeer.sim.mixed.trial import mixed_faults
+from scripts.measure.common import percentile, verdict
+from scripts.measure.scaling import in_parallel
+
+SEEDS = range(2000)
+_FAILURES_SHOWN = 40
+
+
+def seed_range(text: str) -> range:
+    first, _, stop = text.rpartition(":")
+    if not (seeds := range(int(first or 0), int(stop))):
+        raise ValueError(f"{text} holds no seed")
+    return seeds
+
+
+def _timed(seed: int) -> tuple[Report, float]:
+    began = time.process_time()
+    report = mixed_faults(seed)
+    report.timeline.clear()
+    return report, time.process_time() - began
+
+
+def mixed(seeds: range = SEEDS) -> None:
+    print(f"\nMixed faults, seeds {seeds[0]} to {seeds[-1]}", flush=True)
+    reports, seconds = zip(*in_parallel(_timed, [(seed,) for seed in seeds]), strict=True)
+    failed = {seed: r for seed, r in zip(seeds, reports, strict=True) if r.violations}
+    for seed, report in list(failed.items())[:_FAILURES_SHOWN]:
+        first = str(report.violations[0]).strip()
+        print(f"  seed {seed}, first of {len(report.violations)}: {first}")
+    for kind in Wrong:
+        guilty = [seed for seed, r in failed.items() if any(v.kind is kind for v in r.violations)]
+        if guilty:
+            shown = " ".join(map(str, guilty[:_FAILURES_SHOWN]))
+            print(f"  {kind.name} in {len(guilty)} seeds: {shown}")
+    if failed:
+        print(f"  {len(failed)} seeds fail; replay one with scripts/soak mixed --seed N")
+    print(f"  {sum(seconds) / len(seeds):.2f} s of CPU a seed")
+    _summarize(list(reports))
+
+
+def replay(seed: int) -> None:
+    report = mixed_faults(seed)
+    print(report.story())
+    _summarize([report])
+
+
+def _summarize(reports: list[Report]) -> None:
+    counts = sum((report.counts for report in reports), Counter[str]())
+
+    def share(what: str, how: str) -> str:
+        part = counts[f"{what} {how}"]
+        return f"{part:,} {how} ({part / max(counts[what], 1):.2%})"
+
+    for what, outcomes in (
+        ("answers", ["incomplete", "excused"]),
+        ("searches", ["unanswered", "excused"]),
+        ("deliveries", ["excused"]),
+    ):
+        print(f"  {counts[what]:,} {what}: {', '.join(share(what, how) for how in outcomes)}")
+    for what in ("overlays left in parts", "joiners left with no seed"):
+        print(f"  {what}: {counts[what]:,}")
+    if repairs := [r.repair_periods for r in reports if r.repair_periods is not None]:
+        print(
+            f"  periods to repair, of {REPAIR_PERIODS} allowed: "
+            f"median {percentile(repairs, 0.5):.1f}, most {max(repairs):.1f}"
+        )
+    found = Counter(violation.kind for report in reports for violation in report.violations)
+    for kind in Wrong:
+        verdict(kind.value, found[kind], at_most=0)
+
+
+def replacement() -> None:
+    print("\n1,024 peers, 1% replaced each period, 40 periods", flush=True)
+    ways = {"half crash and half leave": 0.5, "all crash": 1.0}
+    reports = in_parallel(churn.replacement, [(1, 1024, 40, share) for share in ways.values()])
+    for way, report in zip(ways, reports, strict=True):
+        for violation in report.violations[:5]:
+            print(f"  {violation}")
+        answers = report.counts["answers"]
+        complete = 1 - report.counts["answers incomplete"] / answers
+        verdict(f"{way}: share of {answers:,} answers that are complete", complete, at_least=0.99)
+        inexact = len(report.violations) + report.counts["answers excused"]
+        verdict(f"{way}: answers that are not exact", inexact, at_most=0)
