@@ -11,9 +11,9 @@ A question that overlaps the time between is excused, but never for a peer on it
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from itertools import combinations, pairwise
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import pairwise
 
 from quadpeer.protocol.refs import Address, same
 from quadpeer.sim.mixed import graph
@@ -36,8 +36,6 @@ class Split:
 class _Rift:
     parts: dict[Life, int]
     split: Split | None = None
-    # Pairs that these splits kept apart already have only those splits' excuse.
-    under: list[Split] = field(default_factory=list)
     excused_until: float = -math.inf  # infinite while it is open
 
     @property
@@ -49,12 +47,13 @@ class _Rift:
         return self.split is not None and self.split.ended_at == math.inf
 
     def separates(self, a: Life, b: Life) -> bool:
-        return (
-            a in self.parts
-            and b in self.parts
-            and self.parts[a] != self.parts[b]
-            and not any(split.separates(a.address, b.address) for split in self.under)
-        )
+        return a in self.parts and b in self.parts and self.parts[a] != self.parts[b]
+
+
+def _parts(lives: list[Life], links: Iterable[graph.Link] | None = None) -> list[list[Life]]:
+    """The components of the graph of references. Mere joiners are not a part."""
+    components = graph.components(lives, graph.references(lives) if links is None else links)
+    return [part for part in components if any(life.has_joined for life in part)]
 
 
 class Rifts:
@@ -78,10 +77,9 @@ class Rifts:
         return any(split.separates(a.address, b.address) for split in self.splits)
 
     def reachable_parts(self, lives: list[Life]) -> list[list[Life]]:
-        """The components, over references that no split blocks. Mere joiners are not a part."""
+        """The parts, over the references that no split blocks."""
         links = (link for link in graph.references(lives) if not self.keeps_apart(*link))
-        parts = graph.components(lives, links)
-        return [part for part in parts if any(life.has_joined for life in part)]
+        return _parts(lives, links)
 
     def begin_split(self, split: Split) -> None:
         self.splits.append(split)
@@ -101,13 +99,18 @@ class Rifts:
                 self._log(f"apart: {by.name} evicts {evicted.name} across a split")
         self.close_the_knit()
 
-    def on_crashes(self) -> None:
-        self.open_between(self.reachable_parts(self._present()))
+    def on_crashes(self, going: list[Life]) -> None:
+        """Only what was connected through those that are going comes apart by their going."""
+        present = self._present()
+        for parts_of in [_parts, self.reachable_parts] if self.splits else [_parts]:
+            if len(after := parts_of(present)) > 1:
+                for whole in map(set, parts_of(present + going)):
+                    self._open_between([part for part in after if part[0] in whole])
 
-    def open_between(self, parts: list[list[Life]]) -> None:
-        if any(not self.keeps_apart(a[0], b[0]) for a, b in combinations(parts, 2)):
+    def _open_between(self, parts: list[list[Life]]) -> None:
+        if len(parts) > 1:
             numbered = {life: number for number, part in enumerate(parts) for life in part}
-            self._rifts.append(_Rift(numbered, under=list(self.splits), excused_until=math.inf))
+            self._rifts.append(_Rift(numbered, excused_until=math.inf))
             self._log(f"apart: no reference joins {' | '.join(map(names, parts))}")
 
     def place(self, newcomer: Life) -> None:

@@ -130,7 +130,7 @@ class World:
             life.gone_at = self.now
             self.network.crash(life.host)
         self.announce(f"crash of {names(victims)}", victims)
-        self.rifts.on_crashes()
+        self.rifts.on_crashes(victims + self._leavers())
         self._after_a_loss()
 
     def cut(self, a: Life, b: Life, periods: float, *, both_ways: bool = True) -> None:
@@ -205,6 +205,9 @@ class World:
             if not self._has_a_go_between(a, b):
                 self._mend(a, b)
 
+    def _leavers(self) -> list[Life]:
+        return [life for life in self.lives.values() if life.host.alive and not life.is_present]
+
     def _after_a_loss(self) -> None:
         self.rifts.close_the_knit()
         self._mend_lonely_cuts()
@@ -231,7 +234,8 @@ class World:
             case events.PayloadReceived(_, payload):
                 self.oracle.judge_delivery(self.sends[payload], life)
             case events.Departed() if self.rifts.splits:
-                self.rifts.on_crashes()  # to those who could not hear its farewell, it crashed
+                # To those who could not hear its farewell, it crashed.
+                self.rifts.on_crashes(self._leavers())
             case events.Outranked() if life.is_present:
                 life.gone_at = self.now
                 self.flag(Wrong.STOPPED, f"{life.name} gave way to a twin that is not there")
