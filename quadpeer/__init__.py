@@ -28,7 +28,14 @@ if TYPE_CHECKING:
         Received,
     )
     from quadpeer.node.peer import Peer
-    from quadpeer.node.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
+    from quadpeer.node.results import (
+        Detour,
+        PeerInfo,
+        PeersResult,
+        SearchResult,
+        SendResult,
+        Status,
+    )
 else:
 
     def __getattr__(name):
@@ -46,6 +53,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AreaChanged",
     "Client",
+    "Detour",
     "DuplicatePeer",
     "Event",
     "InvalidInput",

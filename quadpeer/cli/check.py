@@ -47,6 +47,8 @@ async def check(client: Client, expect: int | None, wait: float, as_json: bool) 
         click.echo(summary(survey))
         for problem in survey.problems:
             click.echo(f"  {inert(problem)}")
+        for warning in survey.warnings:
+            click.echo(f"  warning: {inert(warning)}")
     return 0 if survey.legitimate else 1
 
 

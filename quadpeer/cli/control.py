@@ -39,6 +39,10 @@ async def status(client: Client, as_json: bool) -> None:
     if rows := [[role, *output.peer_cells(peer)] for role, peer in edges if peer]:
         click.echo()
         output.print_table(rows, ["EDGE", "NAME", "POSITION", "ADDRESS"])
+    if report.detours:
+        click.echo()
+    for detour in report.detours:
+        click.echo(inert(detour.describe(report.peer)))
 
 
 @click.command(cls=Command)

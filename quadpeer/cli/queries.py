@@ -12,7 +12,7 @@ from quadpeer.errors import InvalidInput
 from quadpeer.geometry.notation import to_radius
 from quadpeer.node.arguments import check_k
 from quadpeer.node.client import Client
-from quadpeer.node.results import PeersResult
+from quadpeer.node.results import PeersResult, SendResult
 from quadpeer.wire.values import parse_tags
 
 INCOMPLETE = 3
@@ -159,7 +159,7 @@ async def send(
     if result.complete and not result.acknowledged:
         output.note("no peer matches, so nothing was sent")
         return 1
-    return _status(complete=result.complete)
+    return _status(result)
 
 
 def _checked(radius: str | None) -> str | None:
@@ -182,11 +182,13 @@ def _print_listing(client: Client, result: PeersResult, form: str) -> int:
         output.print_peers(result.peers, client.space)
     elif result.complete:
         output.note("no peer matches")
-    return _status(complete=result.complete)
+    return _status(result)
 
 
-def _status(*, complete: bool) -> int:
-    if complete:
+def _status(result: PeersResult | SendResult) -> int:
+    if result.complete:
         return 0
-    output.note("incomplete: part of the region could not be reached in time")
+    output.note(
+        f"incomplete: {result.problem or 'part of the region could not be reached in time'}"
+    )
     return INCOMPLETE

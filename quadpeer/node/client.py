@@ -133,10 +133,11 @@ class Client:
     async def status(self, *, timeout: float | None = None) -> Status:
         return Status.from_json(await self._call("status", timeout))
 
-    async def status_at(self, address: str) -> Status:
-        """The status of another peer, asked with this client's key."""
+    async def status_at(self, address: str, *, through: str | None = None) -> Status:
+        """The status of another peer, asked with this client's key: directly, or `through` a peer
+        that has an edge to it."""
         keys, timeout = read_keys(self._key_file), min(self._timeout, _CRAWL_TIMEOUT)
-        return await fetch_status(address, keys, self._cluster, timeout)
+        return await fetch_status(address, keys, self._cluster, timeout, through)
 
     async def update_tags(
         self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
@@ -211,11 +212,17 @@ class Client:
 
 
 async def fetch_status(
-    address: str, keys: Sequence[bytes], cluster: str | None, timeout: float = _CRAWL_TIMEOUT
+    address: str,
+    keys: Sequence[bytes],
+    cluster: str | None,
+    timeout: float = _CRAWL_TIMEOUT,
+    through: str | None = None,
 ) -> Status:
-    connection = await Connection.open(parse_address(address), keys, cluster, timeout)
+    connection = await Connection.open(parse_address(through or address), keys, cluster, timeout)
     try:
         async with asyncio.timeout(timeout):
+            if through:
+                return Status.from_json(await connection.call("edge_status", address=address))
             return Status.from_json(await connection.call("status"))
     except TimeoutError:
         raise QueryTimeout(f"{address} did not answer in time") from None

@@ -8,6 +8,7 @@ COUNTERS = {
     "datagrams_wrong_key": "Datagrams dropped because of a wrong or missing key",
     "datagrams_replayed": "Datagrams dropped because they had arrived before",
     "datagrams_misaddressed": "Datagrams dropped because they were for an earlier peer here",
+    "datagrams_relayed": "Datagrams passed on for two peers that cannot reach each other",
     "send_errors": "Datagrams that could not be sent",
     "queries_shed": "Query datagrams dropped under overload",
     "frames_malformed": "Client connections closed because of a malformed frame",

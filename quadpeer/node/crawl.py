@@ -1,27 +1,35 @@
 """Ask every live peer for its edges, and judge the overlay by the literal QuadDivision."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from dataclasses import dataclass
+from typing import Protocol
 
-from quadpeer.errors import QuadpeerError
+from quadpeer.errors import QuadpeerError, Unreachable
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.spaces import Space, parse_space
+from quadpeer.node.connection import TcpBlocked
 from quadpeer.node.results import Json, PeerInfo, Status
 from quadpeer.protocol.legitimacy import Edges, problems_of
 
 _CONNECTIONS_AT_ONCE = 32
 
 
+class StatusAt(Protocol):
+    def __call__(self, address: str, *, through: str | None = None) -> Awaitable[Status]: ...
+
+
 @dataclass(frozen=True)
 class Survey:
-    """`division` numbers the peers as `statuses` does. `silent` are edges that did not answer."""
+    """`division` numbers the peers as `statuses` does. `silent` are edges that did not answer.
+    `warnings` are faults that the overlay works round."""
 
     space: Space
     statuses: list[Status]
     silent: list[PeerInfo]
     division: QuadDivision
     problems: list[str]
+    warnings: list[str]
 
     @property
     def legitimate(self) -> bool:
@@ -32,40 +40,51 @@ class Survey:
             "legitimate": self.legitimate,
             "peers": len(self.statuses),
             "problems": self.problems,
+            **({"warnings": self.warnings} if self.warnings else {}),
         }
 
 
-async def crawl(
-    first: Status, status_at: Callable[[str], Awaitable[Status]], expect: int | None = None
-) -> Survey:
+async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -> Survey:
     """The peers are asked one after another, so an overlay that is changing may look broken."""
     space = parse_space(first.space, len(first.peer.position))
     statuses, asked = {first.instance: first}, {first.peer.address}
-    silent: list[PeerInfo] = []
-    problems: list[str] = []
+    failures: dict[PeerInfo, QuadpeerError] = {}
+    warnings: list[str] = []
     slots = asyncio.Semaphore(_CONNECTIONS_AT_ONCE)
 
     def follow(status: Status) -> None:
-        for edge in filter(None, (status.left, status.right, *status.quad)):
+        for edge in _edges_of(status):
             if edge.address not in asked:
                 asked.add(edge.address)
                 tasks.create_task(visit(edge))
 
-    async def visit(edge: PeerInfo) -> None:
+    async def visit(edge: PeerInfo, through: PeerInfo | None = None) -> None:
         try:
             async with slots:
-                status = await status_at(edge.address)
+                way = {"through": through.address} if through else {}
+                status = await status_at(edge.address, **way)
         except QuadpeerError as error:
-            silent.append(edge)
-            problems.append(f"{edge.name}: {error}")
+            failures.setdefault(edge, error)
             return
+        if through:
+            warnings.append(
+                f"{edge.name} cannot be reached from here, beside {first.peer.name}, and was asked "
+                f"through {through.name}: {failures.pop(edge)}"
+            )
         if _overlay_of(status) == _overlay_of(first):
             statuses[status.instance] = status
             follow(status)
 
     async with asyncio.TaskGroup() as tasks:
         follow(first)
+    # The dead link may be the one from here.
+    async with asyncio.TaskGroup() as tasks:
+        for edge, error in failures.items():
+            holders = [s.peer for s in statuses.values() if s is not first and edge in _edges_of(s)]
+            if holders and isinstance(error, Unreachable) and not isinstance(error, TcpBlocked):
+                tasks.create_task(visit(edge, holders[0]))
 
+    silent, problems = list(failures), [f"{edge.name}: {e}" for edge, e in failures.items()]
     by_key: dict[int, Status] = {}
     for status in sorted(statuses.values(), key=lambda status: status.peer.address):
         peer = status.peer
@@ -79,7 +98,16 @@ async def crawl(
     problems += _judge(members, sites, division)
     if expect is not None and len(members) != expect:
         problems.insert(0, f"expected {expect} peers, and found {len(members)}")
-    return Survey(space, members, silent, division, problems)
+    pairs = {
+        frozenset((status.peer.address, detour.peer.address)): detour.describe(status.peer)
+        for status in members
+        for detour in status.detours
+    }
+    return Survey(space, members, silent, division, problems, [*pairs.values(), *warnings])
+
+
+def _edges_of(status: Status) -> list[PeerInfo]:
+    return list(filter(None, (status.left, status.right, *status.quad)))
 
 
 def _overlay_of(status: Status) -> tuple[str, str, int]:

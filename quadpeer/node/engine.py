@@ -122,7 +122,8 @@ class Engine(asyncio.DatagramProtocol):
             overloaded = self._busy_until - now > _QUERY_BURST_SECONDS
             if query and overloaded:
                 return self._shed(None, now)
-            if query and (reply := self._express.serve(plain, self._rules)):
+            direct = query and not self._context.detours
+            if direct and (reply := self._express.serve(plain, self._rules)):
                 self._queue.post(self._send, reply[0], reply[1])
             else:
                 message = self._express.read_found(plain) or self._codec.decode(plain)

@@ -195,9 +195,9 @@ class Peer(Queries):
         self._running()
         return self._reporter.status(self._seeds.problem)
 
-    async def status_at(self, address: str) -> Status:
+    async def status_at(self, address: str, *, through: str | None = None) -> Status:
         """The status of another peer, asked over TCP with this one's key."""
-        return await fetch_status(address, self._keys, self.cluster)
+        return await fetch_status(address, self._keys, self.cluster, through=through)
 
     def _check_exposure(self, host: str) -> None:
         if not is_loopback(host) and not self._keys and not self._insecure:

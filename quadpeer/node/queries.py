@@ -75,7 +75,7 @@ class Queries:
     ) -> PeersResult:
         """Exactly the k nearest peers that have all these tags, the same from every peer."""
         region = Ball(self._space, self._space.position(position))
-        return _result(await self._ask(region, tags, check_k(k), timeout), centred=True)
+        return self._result(await self._ask(region, tags, check_k(k), timeout), centred=True)
 
     async def within(
         self,
@@ -93,7 +93,7 @@ class Queries:
         else:
             assert position is not None
             region = self._ball(position, radius)
-        return _result(await self._ask(region, tags, None, timeout), centred=not corners)
+        return self._result(await self._ask(region, tags, None, timeout), centred=not corners)
 
     async def peers(
         self, *, tags: Mapping[str, str] | None = None, timeout: float | None = None
@@ -115,7 +115,8 @@ class Queries:
     ) -> SendResult:
         """Deliver a payload to the nearest peer with these tags, or to all within a radius.
 
-        Each gets it at most once. Give an `id` to make that hold if you call again.
+        If the nearest cannot be told for sure, no one gets it. Each gets it at most once.
+        Give an `id` to make that hold if you call again.
         """
         data, timeout = check_payload(payload), self._seconds(timeout)
         wanted, rng = check_tags(tags or {}), self._running().core.context.rng
@@ -127,7 +128,15 @@ class Queries:
                 region, wanted, k, payload_id, data, timeout, partial(_resolve, future)
             )
         reached, silent, found_all = await self._outcome(future, core.sending.cancel, send_id)
-        return SendResult(_peers(reached), _peers(silent), found_all and not silent)
+        problems = []
+        if not found_all:
+            outcome = "nothing was sent, as the nearest is unknown" if k else "some may be missing"
+            problems.append(f"{outcome}: {self._why_incomplete()}")
+        if silent:
+            problems.append(f"{len(silent):,} of the recipients did not acknowledge in time")
+        return SendResult(
+            _peers(reached), _peers(silent), not problems, "; ".join(problems) or None
+        )
 
     def _running(self) -> Engine:
         if self._engine is None:
@@ -170,12 +179,21 @@ class Queries:
         finally:
             self._waiting.discard(future)
 
+    def _result(self, answer: Answer, *, centred: bool) -> PeersResult:
+        peers = _peers(answer.matches, centred=centred)
+        problem = None if answer.complete else self._why_incomplete()
+        return PeersResult(peers, answer.complete, answer.visited, problem)
+
+    def _why_incomplete(self) -> str:
+        return self._own_trouble() or "part of the region could not be reached in time"
+
     def _why_no_answer(self, target: str, timeout: float) -> str:
-        state = self._running().core.context.state
-        cause = "a peer on the way is down, or the overlay is being repaired"
-        if state is not State.READY:
-            cause = f"the peer that was asked is {state}"
+        cause = self._own_trouble() or "a peer on the way is down, or the overlay is being repaired"
         return f"no answer to the search for {target} within {timeout:.2g} s: {cause}"
+
+    def _own_trouble(self) -> str | None:
+        state = self._engine.core.context.state if self._engine else State.LEAVING
+        return None if state is State.READY else f"the peer that was asked is {state}"
 
 
 def _resolve(future: asyncio.Future[T], value: T) -> None:
@@ -185,7 +203,3 @@ def _resolve(future: asyncio.Future[T], value: T) -> None:
 
 def _peers(matches: list[Match], *, centred: bool = True) -> list[PeerInfo]:
     return [describe(m.peer, dict(m.tags), m.distance if centred else None) for m in matches]
-
-
-def _result(answer: Answer, *, centred: bool) -> PeersResult:
-    return PeersResult(_peers(answer.matches, centred=centred), answer.complete, answer.visited)

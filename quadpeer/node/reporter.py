@@ -7,7 +7,7 @@ from quadpeer.node.addresses import format_address
 from quadpeer.node.counters import COUNTERS
 from quadpeer.node.log import Log
 from quadpeer.node.queries import describe
-from quadpeer.node.results import Status
+from quadpeer.node.results import Detour, Status
 from quadpeer.protocol import events as core_events
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.events import State
@@ -20,6 +20,7 @@ class Reporter:
     ) -> None:
         self._context = core.context
         self._table = core.table
+        self._detours = core.detours
         self._space = space
         self._cluster = cluster
         self._hub = hub
@@ -44,6 +45,7 @@ class Reporter:
             problem=None if context.state is State.READY else problem,
             instance=f"{context.me.instance:016x}",
             edge_instances=sorted({f"{w.instance:016x}" for w in edges}),
+            detours=[Detour(describe(d.peer), describe(d.helper)) for d in self._detours.broken()],
         )
 
     def report(self, event: core_events.Event) -> None:
@@ -54,7 +56,7 @@ class Reporter:
                 self._hub.publish(events.Received(describe(sender), payload))
             case core_events.StateChanged(state):
                 (self._log.warning if state is State.ISOLATED else self._log.info)(state.value)
-            case core_events.Evicted(peer):
+            case core_events.Evicted(peer, held=True):
                 self._log.info("evicted", name=peer.name, address=format_address(peer.address))
 
     def _report_edge(self, role: str, old: Ref | None, new: Ref | None) -> None:

@@ -1,6 +1,6 @@
 """What queries return. `to_json` gives the form that the commands and the HTTP API print."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self, TypeAlias
 
 Json: TypeAlias = dict[str, Any]
@@ -34,6 +34,11 @@ class PeerInfo:
         return cls(json["name"], position, json["address"], json.get("tags"), json.get("distance"))
 
 
+def _given(**values: object) -> Json:
+    """Keys that are there only when they have something to say."""
+    return {key: value for key, value in values.items() if value}
+
+
 def _write(peers: list[PeerInfo]) -> list[Json]:
     return [peer.to_json() for peer in peers]
 
@@ -63,38 +68,64 @@ class SearchResult:
 
 @dataclass(slots=True)
 class PeersResult:
-    """Nearest first, then by name. Not `complete` if part of the region could not be reached."""
+    """Nearest first, then by name. Not `complete` if part of the region could not be reached,
+    and then `problem` says why."""
 
     peers: list[PeerInfo]
     complete: bool
     visited: int
+    problem: str | None = field(default=None, compare=False)
 
     def to_json(self) -> Json:
-        return {"peers": _write(self.peers), "complete": self.complete, "visited": self.visited}
+        json = {"peers": _write(self.peers), "complete": self.complete, "visited": self.visited}
+        return json | _given(problem=self.problem)
 
     @classmethod
     def from_json(cls, json: Json) -> Self:
-        return cls(_read(json["peers"]), json["complete"], json["visited"])
+        return cls(_read(json["peers"]), json["complete"], json["visited"], json.get("problem"))
 
 
 @dataclass(slots=True)
 class SendResult:
-    """An unacknowledged peer may or may not have had the payload."""
+    """An unacknowledged peer may or may not have had the payload. `problem` says why the send is
+    not `complete`."""
 
     acknowledged: list[PeerInfo]
     unacknowledged: list[PeerInfo]
     complete: bool
+    problem: str | None = field(default=None, compare=False)
 
     def to_json(self) -> Json:
         return {
             "acknowledged": _write(self.acknowledged),
             "unacknowledged": _write(self.unacknowledged),
             "complete": self.complete,
+            **_given(problem=self.problem),
         }
 
     @classmethod
     def from_json(cls, json: Json) -> Self:
-        return cls(_read(json["acknowledged"]), _read(json["unacknowledged"]), json["complete"])
+        acknowledged, unacknowledged = _read(json["acknowledged"]), _read(json["unacknowledged"])
+        return cls(acknowledged, unacknowledged, json["complete"], json.get("problem"))
+
+
+@dataclass(slots=True)
+class Detour:
+    """There is no direct link to `peer`, so traffic goes by way of `via`."""
+
+    peer: PeerInfo
+    via: PeerInfo
+
+    def describe(self, start: PeerInfo) -> str:
+        ends = " and ".join(sorted(f"{end.name} ({end.address})" for end in (start, self.peer)))
+        return f"{ends} cannot talk directly: traffic goes by way of {self.via.name}"
+
+    def to_json(self) -> Json:
+        return {"peer": self.peer.to_json(), "via": self.via.to_json()}
+
+    @classmethod
+    def from_json(cls, json: Json) -> Self:
+        return cls(PeerInfo.from_json(json["peer"]), PeerInfo.from_json(json["via"]))
 
 
 @dataclass(slots=True)
@@ -115,6 +146,7 @@ class Status:
     problem: str | None
     instance: str
     edge_instances: list[str]
+    detours: list[Detour] = field(default_factory=list)
 
     def to_json(self) -> Json:
         return {
@@ -124,6 +156,7 @@ class Status:
             "quad": _write(self.quad),
             "area": {"low": list(self.area[0]), "high": list(self.area[1])},
             **{name: getattr(self, name) for name in _PLAIN_STATUS_FIELDS},
+            **_given(detours=[detour.to_json() for detour in self.detours]),
         }
 
     @classmethod
@@ -135,6 +168,7 @@ class Status:
             _read(json["quad"]),
             (tuple(json["area"]["low"]), tuple(json["area"]["high"])),
             **{name: json[name] for name in _PLAIN_STATUS_FIELDS},
+            detours=[Detour.from_json(detour) for detour in json.get("detours", ())],
         )
 
 

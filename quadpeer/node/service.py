@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any
 
 from quadpeer.errors import InvalidInput, Refused
+from quadpeer.node.results import Status
 from quadpeer.wire.channel import Frame
 
 if TYPE_CHECKING:
@@ -52,6 +53,8 @@ class PeerService:
                 return {"tags": await peer.update_tags(given("set"), given("delete") or ())}
             case "join":
                 return {"peer": (await peer.join(given("address"), timeout=timeout)).to_json()}
+            case "edge_status":
+                return (await self._status_of_an_edge(given("address"))).to_json()
             case "leave":
                 await self._depart()
                 return {}
@@ -59,6 +62,14 @@ class PeerService:
                 await self._watch(push)
                 return {}
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
+
+    async def _status_of_an_edge(self, address: object) -> Status:
+        """Only of an edge, so that a client cannot make this peer connect wherever it likes."""
+        own = await self._peer.status()
+        for edge in filter(None, (own.left, own.right, *own.quad)):
+            if edge.address == address:
+                return await self._peer.status_at(edge.address)
+        raise InvalidInput(f"this peer has no edge to {address!r:.80}")
 
     async def _watch(self, push: Callable[[Frame], Awaitable[None]]) -> None:
         events = self._peer.events()

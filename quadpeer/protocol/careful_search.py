@@ -4,7 +4,8 @@ The usual path is the paper's, at one datagram a hop. Two things are added:
 
 - A peer that cannot vouch for a dead end stays silent, and the origin tries again. So a search
   that meets a join or a repair is delayed, where it would otherwise get a wrong answer.
-- A retry is *careful*: each hop is acknowledged, so it finds a dead edge and goes round it.
+- A retry is *careful*: each hop is acknowledged, so it finds a dead edge and goes round it. Its
+  answer may be what was lost, so the peer that answers also checks its own link to the origin.
 """
 
 from dataclasses import replace
@@ -14,12 +15,14 @@ from quadpeer.geometry.keys import Area
 from quadpeer.protocol.build_quad_tree import BuildQuadTree
 from quadpeer.protocol.context import Context
 from quadpeer.protocol.courier import Courier
+from quadpeer.protocol.detector import Detector
 from quadpeer.protocol.events import State
-from quadpeer.protocol.messages import Search
-from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.messages import UNSURE, Found, Search
+from quadpeer.protocol.refs import Ref, same
 from quadpeer.protocol.router import Router
 from quadpeer.protocol.search_quad import SearchQuad
 from quadpeer.protocol.table import Table
+from quadpeer.protocol.witness import Witness
 
 
 class CarefulSearch(SearchQuad):
@@ -30,15 +33,39 @@ class CarefulSearch(SearchQuad):
         quad_tree: BuildQuadTree,
         courier: Courier,
         router: Router,
+        detector: Detector,
+        witness: Witness,
     ) -> None:
         super().__init__(context, table, quad_tree)
         self._courier = courier
         self._router = router
+        self._detector = detector
+        self._witness = witness
+
+    def search(self, search: Search) -> None:
+        context = self._context
+        if search.careful and (search.trace or not self.edge_for(search.target, search.depth)):
+            self._detector.suspect(search.origin)
+        if self._is_left_to_itself() and same(search.origin, context.me):
+            # No one else is left to name, but the rest of the overlay may be alive.
+            own = self._table.level(search.target) >= search.depth
+            context.send(context.me, Found(search.id, context.me, context.tags, 0, own))
+        else:
+            super().search(search)
+
+    def _is_left_to_itself(self) -> bool:
+        context, flanks = self._context, self._table.flanks
+        return context.state is State.ISOLATED and all(
+            context.is_due(flank.quarantined_until) for flank in flanks
+        )
 
     def _is_dead_end(self, level: int) -> bool:
-        table = self._table
-        may_be_inhabited = table.ref_at(level) or table.doubts >> level & 1
-        return not may_be_inhabited and self._context.state is not State.JOINING
+        table, witness = self._table, self._witness
+        if table.ref_at(level) or table.doubts >> level & 1 or self._context.state is State.JOINING:
+            return False
+        side = table.side_of_level(level)
+        unsure = witness.is_unsure(side) or table.flanks[side].caveats & UNSURE
+        return not (unsure and witness.gap(side) >> level & 1)
 
     def _delegate(self, s: Search, w: Ref) -> None:
         if not s.careful:

@@ -2,14 +2,24 @@
 
 import math
 from collections import defaultdict
+from dataclasses import dataclass
 from random import Random
 
 from quadpeer.protocol.events import Event, State, StateChanged
-from quadpeer.protocol.messages import Message
-from quadpeer.protocol.refs import Address, Ref, Tags
+from quadpeer.protocol.messages import Knock, Message, Ping, Pong, Relay
+from quadpeer.protocol.refs import ANYONE, Address, Ref, Tags
 from quadpeer.protocol.timing import retry_interval
 
 _ID_LIMIT = 1 << 62
+
+
+@dataclass(slots=True)
+class Detour:
+    peer: Ref
+    helper: Ref
+    used_at: float
+    test_at: float
+    tests: int = 0  # of the direct link, all unanswered
 
 
 class Context:
@@ -25,6 +35,7 @@ class Context:
         self.tags: Tags = {}
         self.counters: defaultdict[str, int] = defaultdict(int)
 
+        self.detours: dict[int, Detour] = {}  # by the instance that they lead to
         self.outbox: list[tuple[Address, int, Message]] = []
         self.to_self: list[Message] = []
         self.events: list[Event] = []
@@ -32,10 +43,21 @@ class Context:
         self._last_id = rng.randrange(_ID_LIMIT)
 
     def send(self, to: Ref, message: Message) -> None:
+        if self.detours and (detour := self.detours.get(to.instance)):
+            if type(message) is not Ping and type(message) is not Pong:
+                detour.used_at = self.now
+            self.send_direct(detour.helper, Relay(to.instance, to.address, message))
+        else:
+            self.send_direct(to, message)
+
+    def send_direct(self, to: Ref, message: Message) -> None:
         if to.instance != self.me.instance:
             self.outbox.append((to.address, to.instance, message))
         elif to.key == self.me.key:  # any other names no one, and would be routed to without end
             self.to_self.append(message)
+
+    def knock(self, address: Address, *, again: bool = False) -> None:
+        self.outbox.append((address, ANYONE, Knock(self.me, self.now, again)))
 
     def wake_by(self, time: float) -> None:
         """Have every state machine polled no later than this. Each asks again when polled."""
@@ -48,6 +70,10 @@ class Context:
             return True
         self.wake_by(time)
         return False
+
+    def no_later(self, time: float, wait: float = 0.0) -> float:
+        """A stored time, mended if it lies further ahead than its rule could have set it."""
+        return time if time <= self.now + wait else self.now + wait
 
     def new_id(self) -> int:
         self._last_id += 1

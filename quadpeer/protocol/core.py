@@ -25,6 +25,7 @@ from quadpeer.protocol.context import Context
 from quadpeer.protocol.courier import Courier
 from quadpeer.protocol.delivery import Delivery
 from quadpeer.protocol.detector import Detector
+from quadpeer.protocol.detours import Detours
 from quadpeer.protocol.edge_broker import EdgeBroker
 from quadpeer.protocol.events import State
 from quadpeer.protocol.fast_list import FastList
@@ -36,11 +37,13 @@ from quadpeer.protocol.leaving import Leaving
 from quadpeer.protocol.lookups import Lookups
 from quadpeer.protocol.refs import Ref
 from quadpeer.protocol.repair import Repair
+from quadpeer.protocol.round_trips import RoundTrips
 from quadpeer.protocol.router import Router
 from quadpeer.protocol.search_quad import SearchQuad
 from quadpeer.protocol.sending import Sending
 from quadpeer.protocol.table import Table
 from quadpeer.protocol.visits import Visits
+from quadpeer.protocol.witness import Witness
 
 
 class Core:
@@ -51,8 +54,10 @@ class Core:
     def __init__(self, me: Ref, bits: int, period: float, rng: Random, now: float) -> None:
         self.context = context = Context(me, bits, period, rng, now)
         self.table = Table(context)
-        self.detector = Detector(context, self.table, enabled=self.detects_failures)
-        self.courier = Courier(context, self.detector, self._on_bounce)
+        self.round_trips = round_trips = RoundTrips(context, self.table)
+        self.detector = Detector(context, self.table, round_trips, enabled=self.detects_failures)
+        self.courier = Courier(context, self.detector, round_trips, self._on_bounce)
+        self._absence = timing.ABSENCE * period
         self.build_list, self.quad_tree, self.search_quad = self._rules()
         self.lookups = Lookups(context, self.search_quad)
         self._handlers: dict[type, Callable[[Any], None]] = {
@@ -72,9 +77,11 @@ class Core:
 
     def advance(self, now: float) -> None:
         context = self.context
-        context.now = now
-        if (lateness := now - context.alarm) > context.retry:
-            self.detector.note_delay(lateness)
+        absent, context.now = now - context.now > self._absence, now
+        if absent:
+            self._on_absence()
+        if (lateness := now - context.alarm) > self.round_trips.pace:
+            self.round_trips.note_delay(lateness)
         if lateness > timing.STALL * context.period:
             self.detector.excuse_everyone()
 
@@ -85,6 +92,8 @@ class Core:
             self._handle(to_self.pop(0))
 
     def receive(self, message: m.Message, now: float) -> None:
+        if now - self.context.now > self._absence:
+            self.advance(now)
         self.context.now = now
         self._handlers[type(message)](message)
         if self.context.to_self:
@@ -92,7 +101,8 @@ class Core:
 
     def list_timeout(self, now: float) -> None:
         self.advance(now)
-        self.courier.age_receipts()
+        self.round_trips.tick()
+        self.courier.tick()
         self._on_list_timeout()
         self.wake(now)
 
@@ -106,6 +116,9 @@ class Core:
         self.context.alarm = math.inf
         self._poll()
         self.settle()
+
+    def _on_absence(self) -> None:
+        pass
 
     def _on_list_timeout(self) -> None:
         self.build_list.list_timeout()
@@ -145,8 +158,10 @@ class FastCore(Core):
     def __init__(self, me: Ref, bits: int, period: float, rng: Random, now: float) -> None:
         super().__init__(me, bits, period, rng, now)
         context, table, courier = self.context, self.table, self.courier
-        self.joining = Joining(context, table, self.build_list)
-        self.leaving = Leaving(context, table, courier, self.followers)
+        witness, detector, round_trips = self.witness, self.detector, self.round_trips
+        self.detours = Detours(context, table, detector, round_trips, self.followers)
+        self.joining = Joining(context, table, self.build_list, witness, detector)
+        self.leaving = Leaving(context, table, courier, self.followers, witness)
         self.repair = Repair(
             context,
             table,
@@ -157,15 +172,18 @@ class FastCore(Core):
             self.graveyard,
             self.followers,
             self.joining,
+            witness,
+            self.detours,
         )
-        self.visits = Visits(context, table, self.lookups)
-        self.delivery = Delivery(context)
+        self.visits = Visits(context, table, self.lookups, witness, detector, round_trips)
+        self.delivery = Delivery(context, detector, round_trips)
         self.sending = Sending(context, self.visits, self.delivery)
         self._handlers |= {
             m.QLinearize: self._on_q_linearize,
             m.Ping: self._on_ping,
             m.Pong: self._on_ping,
-            m.Inquiry: self.detector.on_inquiry,
+            m.Inquiry: self.detours.on_inquiry,
+            m.Relay: self.detours.on_relay,
             m.Knock: self._on_knock,
             m.Welcome: self._on_welcome,
             m.Twin: partial(twins.on_twin, context),
@@ -178,24 +196,33 @@ class FastCore(Core):
 
     def _rules(self) -> tuple[BuildList, BuildQuadTree, SearchQuad]:
         context, table, courier = self.context, self.table, self.courier
-        self.graveyard = graveyard = Graveyard(context)
-        self.followers = Followers(context)
-        router = Router(context, table, self.detector)
-        fast_list = FastList(context, table, courier, router, self.detector, graveyard)
-        broker = EdgeBroker(context, table, fast_list, courier, router, self.followers, graveyard)
-        quad_tree = FastQuadTree(context, table, fast_list, broker, courier, graveyard)
-        return fast_list, quad_tree, CarefulSearch(context, table, quad_tree, courier, router)
+        detector = self.detector
+        self.graveyard = graveyard = Graveyard(context, detector)
+        self.followers = followers = Followers(context)
+        self.witness = witness = Witness(context, table, detector, courier)
+        router = Router(context, table, detector)
+        fast_list = FastList(context, table, courier, router, detector, graveyard, witness)
+        broker = EdgeBroker(
+            context, table, fast_list, courier, router, witness, followers, graveyard
+        )
+        quad_tree = FastQuadTree(context, table, fast_list, broker, courier, graveyard, witness)
+        search = CarefulSearch(context, table, quad_tree, courier, router, detector, witness)
+        return fast_list, quad_tree, search
 
     @property
     def _is_leaving(self) -> bool:
         return self.context.state is State.LEAVING
 
+    def _on_absence(self) -> None:
+        self.witness.on_stall()
+
     def _on_list_timeout(self) -> None:
-        self.graveyard.expire()
-        self.followers.expire()
+        for part in (self.detector, self.detours, self.graveyard, self.followers, self.witness):
+            part.tick()
+        self.delivery.tick()
         if not self._is_leaving:
             self.build_list.list_timeout()
-            self.joining.retry_the_absent()
+            self.joining.tick()
 
     def _on_quad_timeout(self) -> None:
         if not self._is_leaving:
@@ -206,6 +233,7 @@ class FastCore(Core):
         for dead in self.detector.poll():
             self.repair.evict(dead)
         super()._poll()
+        self.detours.poll()
         self.visits.poll()
         self.delivery.poll()
         if self._is_leaving:
@@ -213,6 +241,7 @@ class FastCore(Core):
         else:
             self.quad_tree.poll()
             self.joining.poll()
+            self.build_list.poll()
 
     def shed(self, parcel: m.Parcel | None, now: float) -> None:
         """The driver cannot keep up. A parcel that it drops is acknowledged, or it would return."""
@@ -244,6 +273,8 @@ class FastCore(Core):
     def _on_ack(self, ack: m.Ack) -> None:
         if recipient := self.courier.acknowledge(ack.ticket):
             self._heard(recipient)
+            if self.context.state is State.JOINING:  # it may have been waiting for this
+                self.context.wake_by(self.context.now + self.context.retry / 8)
 
     def _on_bounce(self, to: Ref, content: m.Content) -> None:
         match content:
@@ -266,6 +297,8 @@ class FastCore(Core):
             self.detector.on_ping(message)
         else:
             self.detector.on_pong(message)
+            if message.direct:
+                self.detours.forget(message.sender)
         # An edge that this peer did not grant may be all that joins two parts of the graph.
         if message.follows and self.followers.register(message.sender):
             self.build_list.linearize(message.sender)

@@ -14,25 +14,32 @@ from quadpeer.protocol.context import Context
 from quadpeer.protocol.detector import Detector
 from quadpeer.protocol.messages import Ack, Content, Linearize, Parcel
 from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.round_trips import RoundTrips
 
 
 @dataclass(slots=True)
 class _Unacknowledged:
     to: Ref
     parcel: Parcel
-    resend_at: float
+    sent_at: float
+    resend_at: float = 0.0
     tries: int = 1
 
 
 class Courier:
     def __init__(
-        self, context: Context, detector: Detector, bounce: Callable[[Ref, Content], None]
+        self,
+        context: Context,
+        detector: Detector,
+        round_trips: RoundTrips,
+        bounce: Callable[[Ref, Content], None],
     ) -> None:
         self._context = context
         self._detector = detector
+        self._round_trips = round_trips
         self._bounce = bounce
         self._pending: dict[int, _Unacknowledged] = {}
-        self._delegations: set[tuple[int, int]] = set()
+        self._delegations: dict[tuple[int, int] | None, int] = {}  # an index into those, no more
         # Two generations, so that forgetting is cheap and never takes the newest.
         self._receipts: set[int] = set()
         self._older_receipts: set[int] = set()
@@ -40,21 +47,23 @@ class Courier:
     def __len__(self) -> int:
         return len(self._pending)
 
+    def is_delegating(self) -> bool:
+        return any(self._delegations)
+
     def deliver(self, to: Ref, content: Content) -> None:
         context = self._context
         if len(self._pending) >= limits.PARCELS:
             context.counters["parcels_sent_unacknowledged"] += 1
             context.send(to, content)
             return
-        if type(content) is Linearize:
-            delegation = to.instance, content.peer.instance
-            if delegation in self._delegations:
-                return
-            self._delegations.add(delegation)
+        delegation = _delegation(to, content)
+        earlier = self._pending.get(self._delegations.get(delegation, -1))
+        if delegation and earlier and _delegation(earlier.to, earlier.parcel.content) == delegation:
+            return
         parcel = Parcel(context.new_id(), context.me, content)
-        self._pending[parcel.ticket] = _Unacknowledged(to, parcel, context.now + context.retry)
-        context.wake_by(context.now + context.retry)
-        context.send(to, parcel)
+        self._delegations[delegation] = parcel.ticket
+        self._pending[parcel.ticket] = entry = _Unacknowledged(to, parcel, context.now)
+        self._send(entry)
 
     def accept(self, parcel: Parcel) -> bool:
         """Acknowledge a parcel, and say whether it is new."""
@@ -62,20 +71,18 @@ class Courier:
         if parcel.ticket in self._receipts or parcel.ticket in self._older_receipts:
             return False
         if len(self._receipts) >= limits.RECEIPTS:
-            self.age_receipts()
+            self._age_receipts()
         self._receipts.add(parcel.ticket)
         return True
 
-    def age_receipts(self) -> None:
-        self._older_receipts, self._receipts = self._receipts, set()
-
     def acknowledge(self, ticket: int) -> Ref | None:
         """Let go of a parcel. Returns who had it."""
-        entry = self._pending.pop(ticket, None)
+        entry = self._pending.get(ticket)
         if entry is None:
             return None
-        if type(content := entry.parcel.content) is Linearize:
-            self._delegations.discard((entry.to.instance, content.peer.instance))
+        self._release(ticket)
+        if entry.tries == 1:  # after a repeat, there is no telling which copy this answers
+            self._round_trips.note(entry.to, entry.sent_at)
         return entry.to
 
     def recall(self, gone: Ref) -> None:
@@ -83,6 +90,15 @@ class Courier:
         for entry in list(self._pending.values()):
             if entry.to.instance == gone.instance:
                 self._take_back(entry)
+
+    def tick(self) -> None:
+        self._age_receipts()
+        self._pending = {entry.parcel.ticket: entry for entry in self._pending.values()}
+        self._delegations.clear()
+        for entry in self._pending.values():
+            entry.tries = max(entry.tries, 1)
+            entry.resend_at = self._context.no_later(entry.resend_at, self._pause(entry))
+            self._delegations[_delegation(entry.to, entry.parcel.content)] = entry.parcel.ticket
 
     def poll(self) -> None:
         context = self._context
@@ -92,11 +108,29 @@ class Courier:
             elif context.is_due(entry.resend_at):
                 self._detector.suspect(entry.to)
                 context.counters["parcels_resent"] += 1
-                context.send(entry.to, entry.parcel)
                 entry.tries += 1
-                entry.resend_at = context.now + timing.backoff(entry.tries) * context.retry
-                context.wake_by(entry.resend_at)
+                self._send(entry)
+
+    def _send(self, entry: _Unacknowledged) -> None:
+        context = self._context
+        entry.resend_at = context.now + self._pause(entry)
+        context.wake_by(entry.resend_at)
+        context.send(entry.to, entry.parcel)
+
+    def _pause(self, entry: _Unacknowledged) -> float:
+        return timing.backoff(entry.tries) * self._round_trips.timeout(entry.to)
+
+    def _age_receipts(self) -> None:
+        self._older_receipts, self._receipts = self._receipts, set()
+
+    def _release(self, ticket: int) -> None:
+        if entry := self._pending.pop(ticket, None):
+            self._delegations.pop(_delegation(entry.to, entry.parcel.content), None)
 
     def _take_back(self, entry: _Unacknowledged) -> None:
-        self.acknowledge(entry.parcel.ticket)
+        self._release(entry.parcel.ticket)
         self._bounce(entry.to, entry.parcel.content)
+
+
+def _delegation(to: Ref, content: Content) -> tuple[int, int] | None:
+    return (to.instance, content.peer.instance) if type(content) is Linearize else None

@@ -11,14 +11,23 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from quadpeer import limits
-from quadpeer.errors import Overloaded
+from quadpeer.protocol import timing
 from quadpeer.protocol.context import Context
+from quadpeer.protocol.detector import Detector
 from quadpeer.protocol.events import PayloadReceived, State
 from quadpeer.protocol.messages import Deliver, Delivered
 from quadpeer.protocol.region_query import Match
+from quadpeer.protocol.round_trips import RoundTrips
 
 # Called once, with those who acknowledged.
 OnDelivered: TypeAlias = Callable[[list[Match]], None]
+
+
+@dataclass(slots=True)
+class _Letter:
+    to: Match
+    resend_at: float = 0.0
+    tries: int = 0
 
 
 @dataclass(slots=True)
@@ -29,14 +38,15 @@ class _Mailing:
     deadline: float
     done: OnDelivered
     id: int
-    resend_at: float = math.inf
-    in_flight: dict[int, Match] = field(default_factory=dict)
+    in_flight: dict[int, _Letter] = field(default_factory=dict)
     acknowledged: list[Match] = field(default_factory=list)
 
 
 class Delivery:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, detector: Detector, round_trips: RoundTrips) -> None:
         self._context = context
+        self._detector = detector
+        self._round_trips = round_trips
         self._mailings: dict[int, _Mailing] = {}
         self._received: dict[int, float] = {}  # oldest first
         self._forgotten_until = -math.inf
@@ -48,14 +58,11 @@ class Delivery:
         self, to: list[Match], payload_id: int, payload: bytes, timeout: float, done: OnDelivered
     ) -> int:
         context = self._context
-        if len(self._mailings) >= limits.REGION_QUERIES:
-            raise Overloaded(f"this peer already has {limits.REGION_QUERIES} payloads in flight")
         deadline = context.now + timeout
         mailing = _Mailing(payload_id, payload, to[::-1], deadline, done, context.new_id())
-        mailing.resend_at = context.now + context.retry
         self._mailings[mailing.id] = mailing
-        context.wake_by(min(mailing.resend_at, deadline))
-        self._advance(mailing, limits.VISITS_IN_FLIGHT)
+        context.wake_by(deadline)
+        self._advance(mailing)
         return mailing.id
 
     def cancel(self, mailing_id: int) -> None:
@@ -79,36 +86,47 @@ class Delivery:
 
     def on_delivered(self, receipt: Delivered) -> None:
         for mailing in self._mailings.values():
-            if match := mailing.in_flight.pop(receipt.id, None):
-                mailing.acknowledged.append(match)
-                self._advance(mailing, 1)
+            if letter := mailing.in_flight.pop(receipt.id, None):
+                mailing.acknowledged.append(letter.to)
+                self._advance(mailing)
                 return
+
+    def tick(self) -> None:
+        self._forgotten_until = self._context.no_later(self._forgotten_until)
 
     def poll(self) -> None:
         context = self._context
         for mailing in list(self._mailings.values()):
             if context.is_due(mailing.deadline):
                 self._finish(mailing)
-            elif context.is_due(mailing.resend_at):
-                mailing.resend_at = context.now + context.retry
-                context.wake_by(mailing.resend_at)
-                for delivery_id in mailing.in_flight:
-                    self._send(mailing, delivery_id)
-                # Silent recipients must not use up the window for good.
-                self._advance(mailing, int(len(mailing.in_flight) < 4 * limits.VISITS_IN_FLIGHT))
+                continue
+            for letter_id, letter in mailing.in_flight.items():
+                if context.is_due(letter.resend_at):
+                    self._send(mailing, letter_id)
+            self._advance(mailing)
 
-    def _advance(self, mailing: _Mailing, room: int) -> None:
-        for _ in range(min(room, len(mailing.waiting))):
-            delivery_id = self._context.new_id()
-            mailing.in_flight[delivery_id] = mailing.waiting.pop()
-            self._send(mailing, delivery_id)
-        if not mailing.in_flight:
+    def _advance(self, mailing: _Mailing) -> None:
+        # Silent recipients do not use up the window, within a bound.
+        in_flight, window = mailing.in_flight, limits.VISITS_IN_FLIGHT
+        prompt = sum(letter.tries == 1 for letter in in_flight.values())
+        for _ in range(min(window - prompt, 4 * window - len(in_flight), len(mailing.waiting))):
+            letter_id = self._context.new_id()
+            in_flight[letter_id] = _Letter(mailing.waiting.pop())
+            self._send(mailing, letter_id)
+        if not in_flight:
             self._finish(mailing)
 
-    def _send(self, mailing: _Mailing, delivery_id: int) -> None:
-        context, to = self._context, mailing.in_flight[delivery_id]
-        deliver = Deliver(delivery_id, context.me, mailing.payload_id, to.stamp, mailing.payload)
-        context.send(to.peer, deliver)
+    def _send(self, mailing: _Mailing, letter_id: int) -> None:
+        context, letter = self._context, mailing.in_flight[letter_id]
+        to, stamp = letter.to.peer, letter.to.stamp
+        letter.tries += 1
+        letter.resend_at = context.now + timing.backoff(letter.tries) * self._round_trips.timeout(
+            to
+        )
+        context.wake_by(letter.resend_at)
+        context.send(to, Deliver(letter_id, context.me, mailing.payload_id, stamp, mailing.payload))
+        if letter.tries > timing.TRIES_TO_SUSPECT:
+            self._detector.suspect(to)
 
     def _finish(self, mailing: _Mailing) -> None:
         del self._mailings[mailing.id]

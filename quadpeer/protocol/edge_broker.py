@@ -19,6 +19,7 @@ from quadpeer.protocol.messages import QLinearize, Step
 from quadpeer.protocol.refs import Ref
 from quadpeer.protocol.router import Router
 from quadpeer.protocol.table import Table
+from quadpeer.protocol.witness import Witness
 
 CROWD = 2
 PASSES = 6
@@ -32,6 +33,7 @@ class EdgeBroker:
         build_list: BuildList,
         courier: Courier,
         router: Router,
+        witness: Witness,
         followers: Followers,
         graveyard: Graveyard,
     ) -> None:
@@ -39,7 +41,8 @@ class EdgeBroker:
         self._table = table
         self._list = build_list
         self._courier = courier
-        self.router = router
+        self._router = router
+        self._witness = witness
         self._followers = followers
         self._graveyard = graveyard
 
@@ -61,14 +64,18 @@ class EdgeBroker:
     def _route_towards(self, asker: Ref, level: int, request: QLinearize) -> None:
         me, table = self._context.me, self._table
         area = Area.beside(me.key, level, self._context.bits)
-        if hop := self.router.towards(area, request.avoid):
+        if hop := self._router.towards(area, request.avoid):
             self._send(hop, request, request)
-        elif asker.instance != me.instance and self.router.is_vacant(area):
+        elif asker.instance != me.instance and self._is_vacant(level):
             across = table.neighbours[table.side(area.first)]
             vacant = QLinearize(Step.VACANT, me, hints=(across,) if across else ())
             self._send(asker, vacant, request)
         else:
             self._list.linearize(asker)  # the list is being repaired here; it will ask again
+
+    def _is_vacant(self, level: int) -> bool:
+        side = self._table.side_of_level(level)
+        return bool(self._witness.gap(side) >> level & 1) and self._witness.is_gapless(side)
 
     def _route_inside(self, asker: Ref, level: int, request: QLinearize) -> None:
         context, table = self._context, self._table
@@ -81,11 +88,11 @@ class EdgeBroker:
             differing = context.me.key ^ asker.key
             for depth in sorted(deeper):
                 closer = differing >> (context.bits - depth - 1) & 1
-                if closer and self.router.usable(deeper[depth], request.avoid):
+                if closer and self._router.usable(deeper[depth], request.avoid):
                     self._send(deeper[depth], request, request)
                     return
         if request.passes < PASSES and self._followers.count_beside(asker) >= CROWD:
-            others = [w for w in deeper.values() if self.router.usable(w, request.avoid)]
+            others = [w for w in deeper.values() if self._router.usable(w, request.avoid)]
             if others:
                 passed_on = replace(request, passes=request.passes + 1)
                 self._send(context.rng.choice(others), passed_on, request)

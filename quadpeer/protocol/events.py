@@ -29,6 +29,7 @@ class EdgeChanged:
 @dataclass(slots=True)
 class Evicted:
     peer: Ref
+    held: bool = True  # it was a neighbour, an edge or a contact
 
 
 @dataclass(slots=True)

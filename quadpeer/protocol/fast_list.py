@@ -5,7 +5,7 @@
 - A new neighbour is greeted at once. A settled peer also offers it one quad edge: when two
   overlays meet, that starts the merge at many places.
 - One heartbeat a period to each neighbour is the paper's Linearize and QLinearize together, and
-  asks for all missing areas.
+  asks for all missing areas. One is also sent as soon as what it vouches for has changed.
 
 A contact is kept until an edge that was reached through it takes its place. So a reference
 delegated over a contact stays connected to the peer that delegated it.
@@ -20,9 +20,10 @@ from quadpeer.protocol.detector import Detector
 from quadpeer.protocol.events import State
 from quadpeer.protocol.graveyard import Graveyard
 from quadpeer.protocol.messages import Linearize, QLinearize, Step
-from quadpeer.protocol.refs import Ref, fitting, same
+from quadpeer.protocol.refs import ANYONE, Ref, fitting, same
 from quadpeer.protocol.router import Router
 from quadpeer.protocol.table import SIDES, Table
+from quadpeer.protocol.witness import Witness
 
 _HINT_BYTES = limits.MESSAGE_BYTES - 100  # less the mask of areas and the other fields
 
@@ -36,16 +37,23 @@ class FastList(BuildList):
         router: Router,
         detector: Detector,
         graveyard: Graveyard,
+        witness: Witness,
     ) -> None:
         super().__init__(context, table, courier)
         self._router = router
         self._detector = detector
         self._graveyard = graveyard
+        self._witness = witness
 
     def list_timeout(self) -> None:
         self.consistency_check()
         for side in SIDES:
             self._send_heartbeat(side)
+
+    def poll(self) -> None:
+        for side, flank in enumerate(self._table.flanks):
+            if flank.confirmed and flank.said != self._word_to(side):
+                self._send_heartbeat(side)
 
     def linearize(self, w: Ref) -> None:
         if self._admits(w):
@@ -64,6 +72,7 @@ class FastList(BuildList):
         flank, old = table.flanks[side], table.neighbours[side]
         self._keep_spares(side, w, (old, *flank.spares) if old else flank.spares)
         was_settled = context.now - table.changed_at > timing.SETTLED * context.period
+        self._witness.on_displaced(side)
         super().adopt(side, w)
         context.wake_by(context.now + context.retry)
         if context.state is not State.LEAVING:
@@ -72,20 +81,21 @@ class FastList(BuildList):
                 self._courier.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
 
     def on_heartbeat(self, sender: Ref, heartbeat: QLinearize) -> None:
-        context, table = self._context, self._table
+        table = self._table
         self.linearize(sender)
         side = table.side(sender.key)
         if same(table.neighbours[side], sender):
-            flank = table.flanks[side]
-            if not flank.confirmed:
-                context.wake_by(context.now + context.retry)
-            flank.confirmed, flank.lacks = True, heartbeat.areas
+            beyond = next((w for w in heartbeat.hints if _is_past(w, sender, side)), None)
+            self._witness.on_confirmed(side, heartbeat.caveats, beyond)
+            table.flanks[side].lacks = heartbeat.areas
             self._keep_spares(side, sender, heartbeat.hints)
             for hint in heartbeat.hints:
-                if table.neighbours[table.side(hint.key)] is None:
+                # A greeting names the peer that this one displaced, which may be on its way still.
+                is_handed_over = heartbeat.step is Step.GREET and table.is_closer(hint)
+                if is_handed_over or table.neighbours[table.side(hint.key)] is None:
                     self.linearize(hint)
             if heartbeat.step is Step.GREET:
-                self._send_heartbeat(side)
+                self._send_heartbeat(side, may_greet=False)
         if shared := heartbeat.areas & ((1 << table.level(sender.key)) - 1):
             self._send_hints(sender, shared)
 
@@ -98,8 +108,7 @@ class FastList(BuildList):
             return False
         if w in self._graveyard:
             # Reverse the edge instead. If w is alive after all, its acknowledgement revives it.
-            if self._graveyard.may_return(w):
-                self._courier.deliver(w, Linearize(me))
+            self._courier.deliver(w, Linearize(me))
             return False
         return True
 
@@ -126,15 +135,17 @@ class FastList(BuildList):
 
     def _keep_spares(self, side: int, neighbour: Ref, candidates: tuple[Ref, ...]) -> None:
         beyond = [
-            w
-            for w in candidates
-            if (w.key > neighbour.key if side else w.key < neighbour.key)
-            and w not in self._graveyard
+            w for w in candidates if _is_past(w, neighbour, side) and w not in self._graveyard
         ]
         self._table.flanks[side].spares = tuple(beyond[: limits.SPARES])
 
-    def _send_heartbeat(self, side: int) -> None:
-        me, table = self._context.me, self._table
+    def _word_to(self, side: int) -> tuple[int, int]:
+        behind = self._table.neighbours[1 - side]
+        return self._witness.caveats(side), behind.instance if behind else ANYONE
+
+    def _send_heartbeat(self, side: int, *, may_greet: bool = True) -> None:
+        context, table = self._context, self._table
+        me, flank = context.me, table.flanks[side]
         neighbour = table.neighbours[side]
         if neighbour is None:
             return
@@ -142,12 +153,14 @@ class FastList(BuildList):
         for level in (*table.quad, *table.contacts, table.level(neighbour.key)):
             lacking &= ~(1 << level)
         # First a peer on its far side, so that it never takes itself for the end of the list.
-        hints = list(table.flanks[side].spares[:1])
+        hints = list(flank.spares[:1])
         if behind := table.neighbours[1 - side]:
             hints += behind, *table.flanks[1 - side].spares[: limits.SPARES - 1]
-        step = Step.ASK if table.flanks[side].confirmed else Step.GREET
-        heartbeat = QLinearize(step, me, lacking, fitting(hints, _HINT_BYTES - me.size))
-        self._context.send(neighbour, heartbeat)
+        overdue = context.now - flank.confirmed_at > timing.SILENCE * context.period
+        step = Step.GREET if may_greet and (overdue or not flank.confirmed) else Step.ASK
+        flank.said = caveats, _ = self._word_to(side)
+        hinted = fitting(hints, _HINT_BYTES - me.size)
+        context.send(neighbour, QLinearize(step, me, lacking, hinted, caveats=caveats))
 
     def _send_hints(self, to: Ref, areas: int) -> None:
         known = self._table.quad | self._table.contacts
@@ -158,3 +171,7 @@ class FastList(BuildList):
             batch = fitting(hints, _HINT_BYTES)
             self._context.send(to, QLinearize(Step.HINT, None, hints=batch))
             del hints[: len(batch)]
+
+
+def _is_past(w: Ref, neighbour: Ref, side: int) -> bool:
+    return w.key > neighbour.key if side else w.key < neighbour.key

@@ -20,6 +20,7 @@ from quadpeer.protocol.graveyard import Graveyard
 from quadpeer.protocol.messages import QLinearize, Step
 from quadpeer.protocol.refs import Ref, same
 from quadpeer.protocol.table import SIDES, Table, levels_in
+from quadpeer.protocol.witness import Witness
 
 # An offer to BuildList costs about two messages for each edge held, whatever the overlay's size.
 _PERIODS_PER_EDGE_BETWEEN_OFFERS = 8
@@ -36,15 +37,23 @@ class FastQuadTree(BuildQuadTree):
         broker: EdgeBroker,
         courier: Courier,
         graveyard: Graveyard,
+        witness: Witness,
     ) -> None:
         super().__init__(context, table, fast_list)
         self._broker = broker
         self._courier = courier
         self._graveyard = graveyard
+        self._witness = witness
         self._asked_at: dict[int, float] = {}
         self._waiting_since = math.inf
 
     def quad_timeout(self) -> None:
+        context = self._context
+        self._table.doubts &= (1 << context.bits) - 1
+        self._waiting_since = (
+            self._waiting_since if self._waiting_since <= context.now else math.inf
+        )
+        self._asked_at = {level: context.no_later(at) for level, at in self._asked_at.items()}
         self.consistency_check()
         # Invariant 3: every quad edge is offered to BuildList again and again.
         rng, edges = self._context.rng, list(self._table.quad.values())
@@ -109,19 +118,20 @@ class FastQuadTree(BuildQuadTree):
                 self._broker.request(level, careful=repairing or asked_at > -math.inf)
 
     def _levels_to_explore(self) -> list[int]:
-        """Each with a contact, and the nearest doubt on each side: one gap may settle many."""
+        """Each with a contact or in doubt. A joiner doubts them all, and takes the nearest on each
+        side first: one gap may settle many."""
         context, table = self._context, self._table
         levels = list(table.contacts)
         if not table.doubts or (table.alone and context.state is State.JOINING):
             return levels
         for side in SIDES:
-            if self._broker.router.is_gapless(side):
-                self._clear_doubts_between(side, context.me, table.neighbours[side])
-        nearest: dict[int, int] = {}
-        for level in levels_in(table.doubts & ((1 << table.depth) - 1)):
-            if table.ref_at(level) is None:
-                nearest.setdefault(table.side_of_level(level), level)
-        return [*levels, *nearest.values()]
+            if self._witness.is_gapless(side):
+                table.doubts &= ~self._witness.gap(side)
+        for_others = table.doubts & ((1 << context.bits) - 1) & ~sum(map(self._witness.gap, SIDES))
+        doubted = [level for level in levels_in(for_others) if table.ref_at(level) is None]
+        if context.state is State.JOINING:
+            doubted = list({table.side_of_level(level): level for level in doubted[::-1]}.values())
+        return levels + doubted
 
     def _clear_doubts_between(self, side: int, near: Ref, far: Ref | None = None) -> None:
         table = self._table

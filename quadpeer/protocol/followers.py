@@ -43,7 +43,8 @@ class Followers:
         height = (peer.key ^ self._context.me.key).bit_length()
         return sum((w.key ^ peer.key).bit_length() < height for w, _ in self._heard.values())
 
-    def expire(self) -> None:
-        oldest = self._context.now - timing.FOLLOWER_LIFE * self._context.period
-        for peer in [peer for peer, heard_at in self._heard.values() if heard_at < oldest]:
-            self.forget(peer)
+    def tick(self) -> None:
+        now, life = self._context.now, timing.FOLLOWER_LIFE * self._context.period
+        for instance, (peer, heard_at) in list(self._heard.items()):
+            if not 0 <= now - heard_at <= life or instance != peer.instance:
+                del self._heard[instance]

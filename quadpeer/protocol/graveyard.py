@@ -2,6 +2,8 @@
 
 A tombstone names one instance, and is private to this peer. The instance itself refutes it by
 speaking, and a restarted peer is a new instance. So no counter has to survive a restart.
+A burial may be wrong, and drop the last reference to a live peer. So the buried are pinged a few
+times, ever more rarely.
 """
 
 from dataclasses import dataclass
@@ -10,20 +12,23 @@ from quadpeer import limits
 from quadpeer.geometry.keys import Area
 from quadpeer.protocol import timing
 from quadpeer.protocol.context import Context
+from quadpeer.protocol.detector import Detector
 from quadpeer.protocol.refs import Ref
 
 
 @dataclass(slots=True)
 class _Tombstone:
-    key: int
+    peer: Ref
     laid_at: float
     said_farewell: bool
     successor: Ref | None
+    pings: int = 0
 
 
 class Graveyard:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, detector: Detector) -> None:
         self._context = context
+        self._detector = detector
         self._tombstones: dict[int, _Tombstone] = {}  # oldest first
 
     def __len__(self) -> int:
@@ -34,10 +39,13 @@ class Graveyard:
 
     def bury(self, peer: Ref, *, said_farewell: bool, successor: Ref | None = None) -> None:
         tombstones = self._tombstones
-        tombstones.pop(peer.instance, None)
+        old = tombstones.pop(peer.instance, None)
+        if old and not said_farewell:  # it is still silent, which is no news
+            tombstones[peer.instance] = old
+            return
         if len(tombstones) >= limits.TOMBSTONES:
             del tombstones[next(iter(tombstones))]
-        stone = _Tombstone(peer.key, self._context.now, said_farewell, successor)
+        stone = _Tombstone(peer, self._context.now, said_farewell, successor)
         tombstones[peer.instance] = stone
 
     def may_return(self, peer: Ref) -> bool:
@@ -51,25 +59,32 @@ class Graveyard:
             return True
         return False
 
-    def first_unburied(self, peer: Ref | None) -> Ref | None:
-        """Follow the successors of leavers outwards, to a peer not known to be gone."""
-        for _ in range(len(self._tombstones) + 1):
-            if peer is None or peer not in self:
-                return peer
-            peer = self._tombstones[peer.instance].successor
-        return None
+    def past_leavers(self, peer: Ref | None) -> Ref | None:
+        """Follow the successors of leavers outwards. None is the end of the list."""
+        for _ in range(len(self._tombstones)):
+            stone = self._tombstones.get(peer.instance) if peer else None
+            if stone is None or not stone.said_farewell:
+                break
+            peer = stone.successor
+        return peer
 
     def latest_in(self, area: Area) -> tuple[int, ...]:
-        buried = [instance for instance, stone in self._tombstones.items() if area.holds(stone.key)]
+        stones = self._tombstones.items()
+        buried = [instance for instance, stone in stones if area.holds(stone.peer.key)]
         return tuple(buried[-limits.AVOIDED_PEERS :])
 
-    def expire(self) -> None:
-        if self._tombstones:
-            self._tombstones = {
-                instance: stone
-                for instance, stone in self._tombstones.items()
-                if 0 <= self._age(stone) < timing.TOMBSTONE_LIFE
-            }
+    def tick(self) -> None:
+        for instance, stone in list(self._tombstones.items()):
+            age = self._age(stone)
+            pings_due = sum(age >= due for due in timing.TOMBSTONE_PINGS)
+            if not 0 <= age < timing.TOMBSTONE_LIFE:
+                del self._tombstones[instance]
+            elif stone.pings != pings_due:
+                stone.pings = pings_due
+                if stone.said_farewell:
+                    self._detector.ping_once(stone.peer)
+                else:  # whoever is there now: it may have been restarted
+                    self._context.knock(stone.peer.address)
 
     def _age(self, stone: _Tombstone) -> float:
         return (self._context.now - stone.laid_at) / self._context.period

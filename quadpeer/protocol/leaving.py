@@ -13,25 +13,35 @@ from quadpeer.protocol.context import Context
 from quadpeer.protocol.courier import Courier
 from quadpeer.protocol.events import Departed, State
 from quadpeer.protocol.followers import Followers
-from quadpeer.protocol.messages import Leave
+from quadpeer.protocol.messages import UNSURE, Leave
 from quadpeer.protocol.refs import Ref
-from quadpeer.protocol.table import Table
+from quadpeer.protocol.table import SIDES, Table
+from quadpeer.protocol.witness import Witness
 
 
 class Leaving:
     def __init__(
-        self, context: Context, table: Table, courier: Courier, followers: Followers
+        self,
+        context: Context,
+        table: Table,
+        courier: Courier,
+        followers: Followers,
+        witness: Witness,
     ) -> None:
         self._context = context
         self._table = table
         self._courier = courier
         self._followers = followers
+        self._witness = witness
+        self._was_ready = True
         self._told: list[Ref | None] = [None, None]
         self._needed_at = -math.inf
         self._deadline = math.inf
 
     def begin(self) -> None:
         context = self._context
+        self._was_ready = context.state is State.READY
+        self._told, self._needed_at = [None, None], -math.inf
         context.become(State.LEAVING)
         allowance = min(timing.LEAVE_DEADLINE * context.period, limits.LEAVE_SECONDS)
         self._deadline = context.now + allowance
@@ -46,7 +56,7 @@ class Leaving:
 
     def poll(self) -> None:
         context, neighbours = self._context, self._table.neighbours
-        if self._deadline == math.inf:
+        if self._deadline == math.inf or context.state is not State.LEAVING:
             return
         # A neighbour that leaves at the same moment names a new one, who must be told too.
         if neighbours != self._told:
@@ -63,4 +73,7 @@ class Leaving:
         level = table.level(to.key)
         in_same_area = [w for depth, w in table.quad.items() if depth > level]
         replacement = context.rng.choice(in_same_area) if in_same_area else None
-        return Leave(context.me, table.neighbours[1 - table.side(to.key)], replacement)
+        unsure = not self._was_ready or any(
+            self._witness.is_unsure(side) or table.flanks[side].caveats & UNSURE for side in SIDES
+        )
+        return Leave(context.me, table.neighbours[1 - table.side(to.key)], replacement, unsure)

@@ -1,5 +1,7 @@
 """What peers say to each other. docs/wire.md gives the encoding. Never change one once sent.
 
+A field that was added after the first release has the default that its absence stands for.
+
 A set of areas is a bit mask: bit `level` stands for that level's area of Q(v).
 """
 
@@ -7,7 +9,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import TypeAlias
 
-from quadpeer.protocol.refs import Ref, Tags
+from quadpeer.protocol.refs import Address, Ref, Tags
 
 # The paper's three
 
@@ -28,6 +30,12 @@ class Step(IntEnum):
     VACANT = 5  # nobody lies between `peer` and its list neighbour, `hints[0]`, or the list's end
 
 
+# A heartbeat's caveats
+UNSURE = 1  # the sender cannot vouch for the gap between it and the recipient
+BEHIND_UNSURE = 2  # nor for the gap on its other side; if it is joining, for all up to a member
+UNROOTED = 4  # it is new, and no member lies behind it
+
+
 @dataclass(slots=True)
 class QLinearize:
     step: Step
@@ -37,6 +45,7 @@ class QLinearize:
     passes: int = 0
     careful: bool = False
     avoid: tuple[int, ...] = ()
+    caveats: int = 0
 
 
 @dataclass(slots=True)
@@ -95,6 +104,7 @@ class Ping:
     sender: Ref
     stamp: float  # the pinging peer's own clock
     follows: bool  # the sender has a quad edge to the recipient
+    direct: bool = False  # a test of the link itself: neither it nor its Pong takes a detour
 
 
 @dataclass(slots=True)
@@ -102,6 +112,7 @@ class Pong:
     sender: Ref
     stamp: float
     follows: bool
+    direct: bool = False
 
 
 @dataclass(slots=True)
@@ -115,13 +126,26 @@ class Inquiry:
 
 
 @dataclass(slots=True)
+class Relay:
+    """Pass this on, for a sender that cannot reach the recipient itself."""
+
+    recipient: int
+    address: Address
+    content: "Message"
+
+
+@dataclass(slots=True)
 class Knock:
     sender: Ref
+    stamp: float | None = None
+    again: bool = False  # its earlier knocks went unanswered
 
 
 @dataclass(slots=True)
 class Welcome:
     sender: Ref
+    stamp: float | None = None  # the Knock's
+    rooted: bool = True  # the sender is a member, or has one in its list
 
 
 @dataclass(slots=True)
@@ -138,6 +162,7 @@ class Leave:
     sender: Ref
     successor: Ref | None  # its list neighbour on the side away from the recipient
     replacement: Ref | None  # another peer in the area where the recipient sees it
+    unsure: bool = False  # members may be hidden between it and its neighbours
 
 
 # Region queries and payloads
@@ -162,6 +187,7 @@ class Report:
     edges: tuple[Ref, ...]
     doubts: int  # areas that may be inhabited although it has no edge there
     rest: int | None  # the depth to ask for next, where not all edges fitted
+    vacant: int | None = None  # areas that it knows at first hand to be empty
 
 
 @dataclass(slots=True)
@@ -188,6 +214,7 @@ Message: TypeAlias = (
     | Ping
     | Pong
     | Inquiry
+    | Relay
     | Knock
     | Welcome
     | Twin

@@ -10,6 +10,7 @@ Address: TypeAlias = tuple[str, int]
 Tags: TypeAlias = dict[str, str]
 
 ANYONE = 0  # in place of an instance: whoever listens at the address
+EDITION = 1  # what a peer can do; docs/wire.md lists the editions
 
 
 @dataclass(slots=True, frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Ref:
     name: str
     position: Position
     address: Address
+    edition: int = EDITION
     size: int = field(init=False, repr=False)  # an upper bound on its bytes in a message
 
     def __post_init__(self) -> None:

@@ -5,9 +5,12 @@ vacant. A lost neighbour gives way to the successor that it named, or else to th
 known, and BuildList corrects that guess.
 """
 
+import math
+
 from quadpeer.protocol.context import Context
 from quadpeer.protocol.courier import Courier
 from quadpeer.protocol.detector import Detector
+from quadpeer.protocol.detours import Detours
 from quadpeer.protocol.events import Evicted, State
 from quadpeer.protocol.fast_list import FastList
 from quadpeer.protocol.fast_quad_tree import FastQuadTree
@@ -16,7 +19,8 @@ from quadpeer.protocol.graveyard import Graveyard
 from quadpeer.protocol.joining import Joining
 from quadpeer.protocol.messages import Leave
 from quadpeer.protocol.refs import Ref, same
-from quadpeer.protocol.table import Table
+from quadpeer.protocol.table import SIDES, Table
+from quadpeer.protocol.witness import Witness
 
 
 class Repair:
@@ -31,6 +35,8 @@ class Repair:
         graveyard: Graveyard,
         followers: Followers,
         joining: Joining,
+        witness: Witness,
+        detours: Detours,
     ) -> None:
         self._context = context
         self._table = table
@@ -41,22 +47,31 @@ class Repair:
         self._graveyard = graveyard
         self._followers = followers
         self._joining = joining
+        self._witness = witness
+        self._detours = detours
 
     def evict(self, dead: Ref) -> None:
         context, table = self._context, self._table
+        # The farewells of others may have accounted for it, although its own never came.
+        all_have_left = table.flanks[table.side(dead.key)].orderly and all(
+            flank.horizon == math.inf for flank in table.flanks
+        )
         held = any(same(w, dead) for w in table.routes())
+        for side, neighbour in enumerate(table.neighbours):
+            if same(neighbour, dead):
+                self._witness.on_evicted(side, dead)
         self._graveyard.bury(dead, said_farewell=False)
         self._remove(dead, successor=None)
         self._courier.recall(dead)
+        context.events.append(Evicted(dead, held))
         if held:
             context.counters["evictions"] += 1
-            context.events.append(Evicted(dead))
             self._joining.remember_lost(dead.address)
-            if table.alone:
+            if table.alone and not all_have_left:
                 self._joining.isolate()
-            # Machines tend to fail together.
-            for w in table.known():
-                self._detector.suspect(w)
+            self._detector.suspect_everyone()
+            if any(map(self._witness.in_quarantine, SIDES)):
+                self._joining.seek_the_rest()
 
     def on_leave(self, leave: Leave) -> None:
         leaver, table = leave.sender, self._table
@@ -67,7 +82,11 @@ class Repair:
         side = table.side(leaver.key)
         if same(table.neighbours[side], leaver) and leave.successor is None:
             table.flanks[side].spares = ()  # it was the end of the list, so they have left too
-        self._remove(leaver, self._graveyard.first_unburied(leave.successor))
+        successor = self._graveyard.past_leavers(leave.successor)
+        self._witness.on_farewell(leaver, successor, unsure=leave.unsure)
+        self._remove(
+            leaver, None if successor is None or successor in self._graveyard else successor
+        )
         if (w := leave.replacement) and table.doubts >> level & 1 and w not in self._graveyard:
             self._list.learn(w)
         self._courier.recall(leaver)
@@ -76,6 +95,7 @@ class Repair:
         table = self._table
         self._detector.forget(gone)
         self._followers.forget(gone)
+        self._detours.forget(gone)
         for flank in table.flanks:
             flank.spares = tuple(w for w in flank.spares if not same(w, gone))
         for level in [level for level, w in table.quad.items() if same(w, gone)]:
@@ -102,5 +122,6 @@ class Repair:
             if on_side:
                 closest = min(on_side, key=lambda w: abs(w.key - key))
                 self._list.linearize(closest)
-                self._detector.suspect(closest)  # it may have gone as well
+                for w in on_side:  # they may have gone as well, and one by one that takes long
+                    self._detector.suspect(w)
                 return

@@ -7,7 +7,6 @@ loop, and it ends either inside the area or at the gap in the list where the are
 from collections.abc import Iterable
 
 from quadpeer.geometry.keys import Area
-from quadpeer.protocol import timing
 from quadpeer.protocol.context import Context
 from quadpeer.protocol.detector import Detector
 from quadpeer.protocol.refs import Ref
@@ -38,24 +37,6 @@ class Router:
             if hop := next(inside, None) or self._best_between(candidates, area.first, avoid):
                 return hop
         return None
-
-    def is_gapless(self, side: int) -> bool:
-        """Whether this peer can vouch that no one lies between it and its neighbour there."""
-        context, table = self._context, self._table
-        if neighbour := table.neighbours[side]:
-            return table.flanks[side].confirmed and not self._detector.shuns(neighbour)
-        # No one can confirm the end of the list, but the other neighbour would have objected.
-        other = 1 - side
-        calm = context.is_due(table.flanks[side].changed_at + timing.CALM * context.period)
-        return calm and (table.neighbours[other] is None or table.flanks[other].confirmed)
-
-    def is_vacant(self, area: Area) -> bool:
-        """Whether an area of Q(v) lies wholly in the gap beside this peer."""
-        table = self._table
-        side = table.side(area.first)
-        neighbour = table.neighbours[side]
-        beyond = neighbour is None or table.level(neighbour.key) < area.depth - 1
-        return beyond and self.is_gapless(side)
 
     def _best_between(
         self, candidates: Iterable[Ref], goal: int, avoid: tuple[int, ...]

@@ -1,4 +1,8 @@
-"""`send`: find the recipients with a region query, and then deliver to them."""
+"""`send`: find the recipients with a region query, and then deliver to them.
+
+Invariant 7: the nearest match is acted on only when the answer is complete, so that nothing goes
+to a second-best recipient. A send to a whole region reaches those that it found.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +18,7 @@ from quadpeer.protocol.refs import Tags
 from quadpeer.protocol.region_query import Answer, Match
 from quadpeer.protocol.visits import Visits
 
-_FINDING_SHARE = 0.6
+_FINDING_SHARE = 0.75
 
 
 class Sent(NamedTuple):
@@ -72,7 +76,7 @@ class Sending:
             self._delivery.cancel(send.mailing)
 
     def _on_found(self, send: _Send, answer: Answer) -> None:
-        recipients = answer.matches
+        recipients = answer.matches if answer.complete or not send.nearest_only else []
 
         def finish(reached: list[Match]) -> None:
             del self._sends[send.id]

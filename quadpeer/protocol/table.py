@@ -21,6 +21,12 @@ class Flank:
 
     changed_at: float = -math.inf
     confirmed: bool = False  # the neighbour has said that it points back
+    confirmed_at: float = -math.inf
+    caveats: int = 0  # those of its last heartbeat
+    horizon: float = 0  # no member but the neighbour has a key closer than this; see `Witness`
+    orderly: bool = False  # the horizon rests on farewells
+    quarantined_until: float = -math.inf
+    said: tuple[int, int] = (0, 0)  # the caveats and the other neighbour that it was last told
     lacks: int = 0  # the areas that it last asked for
     spares: tuple[Ref, ...] = ()  # the next peers beyond it, closest first
 
@@ -87,7 +93,8 @@ class Table:
     def set_neighbour(self, side: int, w: Ref | None) -> None:
         old, self.neighbours[side] = self.neighbours[side], w
         flank = self.flanks[side]
-        flank.changed_at, flank.confirmed, flank.lacks = self._context.now, False, 0
+        flank.changed_at, flank.confirmed = self._context.now, False
+        flank.lacks = flank.caveats = 0
         self._context.events.append(EdgeChanged("right" if side else "left", old, w))
 
     def add_edge(self, level: int, w: Ref) -> None:

@@ -1,8 +1,8 @@
 """The messages of region queries: sending and repeating visits, and reporting to others' visits.
 
-If an area's guide stays silent, or there is none, a careful search finds another peer there or
-shows that the area is vacant. An area that is still open at the deadline makes the answer
-incomplete, so an answer is never silently short.
+A guide that cannot vouch for an area yet is asked again. If one stays silent or leaves, a careful
+search finds another. An area that is still open at the deadline makes the answer incomplete, so an
+answer is never silently short.
 """
 
 from dataclasses import dataclass, field
@@ -13,14 +13,17 @@ from quadpeer.errors import Overloaded
 from quadpeer.geometry.regions import Region
 from quadpeer.protocol import timing
 from quadpeer.protocol.context import Context
+from quadpeer.protocol.detector import Detector
 from quadpeer.protocol.events import State
 from quadpeer.protocol.lookups import Lookups
 from quadpeer.protocol.messages import Found, Report, Visit
-from quadpeer.protocol.refs import ANYONE, Ref, Tags, fitting, same, tags_size
-from quadpeer.protocol.region_query import Lead, OnAnswer, RegionQuery
-from quadpeer.protocol.table import Table
+from quadpeer.protocol.refs import Ref, Tags, fitting, same, tags_size
+from quadpeer.protocol.region_query import Lead, Need, Obstacle, OnAnswer, RegionQuery
+from quadpeer.protocol.round_trips import RoundTrips
+from quadpeer.protocol.table import SIDES, Table
+from quadpeer.protocol.witness import Witness
 
-_REPORT_BYTES = limits.MESSAGE_BYTES - 30
+_REPORT_BYTES = limits.MESSAGE_BYTES - 32
 
 
 @dataclass(slots=True)
@@ -29,24 +32,39 @@ class _Walk:
     query: RegionQuery
     deadline: float
     done: OnAnswer
-    open: "dict[int, _OpenVisit]" = field(default_factory=dict)
+    poll_at: float = 0.0
+    open: "dict[int, _OpenVisit]" = field(default_factory=dict)  # by the guide's instance
 
 
 @dataclass(slots=True)
 class _OpenVisit:
     id: int
     walk: _Walk
-    lead: Lead
+    guide: Ref
+    depth: int
+    leads: list[Lead]
+    sent_at: float = 0.0
     retry_at: float = 0.0
     tries: int = 0
     lookup: int | None = None
 
 
 class Visits:
-    def __init__(self, context: Context, table: Table, lookups: Lookups) -> None:
+    def __init__(
+        self,
+        context: Context,
+        table: Table,
+        lookups: Lookups,
+        witness: Witness,
+        detector: Detector,
+        round_trips: RoundTrips,
+    ) -> None:
         self._context = context
         self._table = table
         self._lookups = lookups
+        self._witness = witness
+        self._detector = detector
+        self._round_trips = round_trips
         self._walks: dict[int, _Walk] = {}
         self._open: dict[int, _OpenVisit] = {}
 
@@ -74,92 +92,127 @@ class Visits:
                 self._close(visit)
 
     def on_visit(self, visit: Visit) -> None:
-        context, table = self._context, self._table
-        if context.state is State.JOINING:
+        context, table, me = self._context, self._table, self._context.me
+        if not self._may_report_to(visit.origin):
             return
-        me = context.me
         tags = context.tags if visit.first_page and context.state is not State.LEAVING else None
-        inside = sorted(
-            (level, w) for level, w in (table.contacts | table.quad).items() if level >= visit.depth
-        )
-        room = _REPORT_BYTES - me.size - tags_size(tags or {}) - table.doubts.bit_length() // 8
+        guides = table.contacts | table.quad
+        vacant = self._witness.vouched() & ~sum(1 << level for level in guides)
+        inside = sorted((level, w) for level, w in guides.items() if level >= visit.depth)
+        room = _REPORT_BYTES - me.size - tags_size(tags or {}) - 2 * context.bits // 8
         edges = fitting((w for _, w in inside), room)
         rest = inside[len(edges)][0] if len(edges) < len(inside) else None
-        context.send(
-            visit.origin, Report(visit.id, me, tags, context.now, edges, table.doubts, rest)
-        )
+        report = Report(visit.id, me, tags, context.now, edges, table.doubts, rest, vacant)
+        context.send(visit.origin, report)
 
     def on_report(self, report: Report) -> None:
         visit = self._open.get(report.id)
-        if visit and same(visit.lead.guide, report.peer):
+        if visit and same(visit.guide, report.peer):
+            if visit.tries == 1 and not same(visit.guide, self._context.me):
+                self._round_trips.note(visit.guide, visit.sent_at)
             self._close(visit)
-            visit.walk.query.absorb(visit.lead, report)
+            visit.walk.query.absorb(visit.depth, report)
+            visit.walk.query.resume(visit.leads)
             self._advance(visit.walk)
 
     def poll(self) -> None:
         context = self._context
         for walk in list(self._walks.values()):
+            if not context.is_due(walk.poll_at):
+                continue
+            walk.poll_at = walk.deadline
             if context.is_due(walk.deadline):
                 self._finish(walk, complete=False)
                 continue
             for visit in list(walk.open.values()):
                 if context.is_due(visit.retry_at):
                     self._try(visit)
+                walk.poll_at = min(walk.poll_at, visit.retry_at)
             self._advance(walk)
+
+    def _may_report_to(self, origin: Ref) -> bool:
+        state = self._context.state
+        if state is State.JOINING or state is State.ISOLATED:
+            return state is State.ISOLATED and same(origin, self._context.me)
+        # The first release takes every area without an edge for empty.
+        return origin.edition > 0 or not any(map(self._witness.is_unsure, SIDES))
 
     def _advance(self, walk: _Walk) -> None:
         query = walk.query
-        for visit in [visit for visit in walk.open.values() if not query.matters(visit.lead)]:
-            self._close(visit)
+        for visit in list(walk.open.values()):
+            if not any(map(query.matters, visit.leads)):
+                self._close(visit)
         # A silent guide holds up no other area, within a bound.
-        prompt = sum(visit.tries == 1 for visit in walk.open.values())
-        room = min(query.window - prompt, 2 * limits.VISITS_IN_FLIGHT - len(walk.open))
-        while room > 0 and query.has_leads():
-            room -= 1
-            visit = _OpenVisit(self._context.new_id(), walk, query.next_lead())
-            self._open[visit.id] = walk.open[visit.id] = visit
+        tries = [visit.tries for visit in walk.open.values() if visit.tries]
+        room = min(query.window - tries.count(1), 2 * limits.VISITS_IN_FLIGHT - len(tries))
+        while room > 0 and (need := query.next_need()):
+            room -= self._meet(walk, need)
+        # An isolated peer cannot tell whether the others died or it was cut off.
+        isolated = self._context.state is State.ISOLATED and query.visited
+        if isolated or query.is_full() or not walk.open:
+            self._finish(walk, complete=not walk.open and not isolated)
+
+    def _meet(self, walk: _Walk, need: Need) -> bool:
+        """Returns whether that took a message."""
+        context, guide = self._context, need.lead.guide
+        if visit := walk.open.get(guide.instance):
+            visit.leads.append(need.lead)
+            if visit.tries == 0:
+                visit.depth = min(visit.depth, need.depth)
+            return False
+        visit = _OpenVisit(context.new_id(), walk, guide, need.depth, [need.lead])
+        self._open[visit.id] = walk.open[guide.instance] = visit
+        if need.obstacle is Obstacle.UNASKED:
             self._try(visit)
-        if query.is_full() or not walk.open:
-            # An isolated peer cannot tell whether the others died or it was cut off.
-            self._finish(walk, complete=not walk.open and self._context.state is not State.ISOLATED)
+            return True
+        self._rest(visit, need.lead.waits)
+        if need.obstacle is Obstacle.LEAVING:
+            self._rest(visit, timing.VISITS_TO_GIVE_UP)
+            self._look_for_a_guide(visit)
+        return False
+
+    def _rest(self, visit: _OpenVisit, tries: int) -> None:
+        wait = timing.backoff(tries) * self._round_trips.timeout(visit.guide)
+        visit.retry_at = self._context.now + wait
+        visit.walk.poll_at = min(visit.walk.poll_at, visit.retry_at)
+        self._context.wake_by(visit.retry_at)
 
     def _try(self, visit: _OpenVisit) -> None:
-        context, lead = self._context, visit.lead
+        context, guide = self._context, visit.guide
         visit.tries += 1
-        visit.retry_at = context.now + timing.backoff(visit.tries) * context.retry
-        context.wake_by(visit.retry_at)
-        if lead.guide:
-            context.send(lead.guide, Visit(visit.id, context.me, lead.area.depth, lead.first_page))
-        silent = visit.tries > timing.VISITS_TO_GIVE_UP and not same(lead.guide, context.me)
-        if (silent or lead.guide is None) and visit.lookup is None:
+        visit.sent_at = context.now
+        self._rest(visit, visit.tries)
+        first_page = not visit.walk.query.has_met(guide)
+        context.send(guide, Visit(visit.id, context.me, visit.depth, first_page))
+        if visit.tries > timing.TRIES_TO_SUSPECT:
+            self._detector.suspect(guide)
+        if visit.tries > timing.VISITS_TO_GIVE_UP and not same(guide, context.me):
             self._look_for_a_guide(visit)
 
     def _look_for_a_guide(self, visit: _OpenVisit) -> None:
-        area, guide = visit.lead.area, visit.lead.guide
-        if len(self._lookups) < limits.QUERIES:
+        # Half the room for searches is kept for the application's own.
+        if visit.lookup is None and len(self._lookups) < limits.QUERIES // 2:
+            area = min(visit.leads).area
             visit.lookup = self._lookups.start(
                 area.first,
                 area.depth,
                 visit.walk.deadline - self._context.now,
                 partial(self._on_guide_found, visit),
-                avoid=(guide.instance if guide else ANYONE,),
+                avoid=(visit.guide.instance,),
             )
 
     def _on_guide_found(self, visit: _OpenVisit, outcome: tuple[Found | None, list[Ref]]) -> None:
         found, _path = outcome
-        if found is None:
-            return
-        lead = visit.lead
-        if lead.area.holds(found.peer.key):
-            lead.first_page |= not same(lead.guide, found.peer)
-            lead.guide, visit.tries, visit.lookup = found.peer, 0, None
-            self._try(visit)
-        else:
+        if found:
             self._close(visit)
+            for lead in visit.leads:
+                lead.guide = found.peer
+            visit.walk.query.distrust_the_way()
+            visit.walk.query.resume(visit.leads)
             self._advance(visit.walk)
 
     def _close(self, visit: _OpenVisit) -> None:
-        del self._open[visit.id], visit.walk.open[visit.id]
+        del self._open[visit.id], visit.walk.open[visit.guide.instance]
         if visit.lookup is not None:
             self._lookups.cancel(visit.lookup)
 

@@ -9,6 +9,7 @@ from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.messages import Linearize, QLinearize, Step
 from quadpeer.protocol.table import SIDES
 from quadpeer.sim.checkers import Legitimacy
+from quadpeer.sim.corruption import corrupt_added_state
 from quadpeer.sim.network import Host, Network
 
 Start: TypeAlias = Callable[[Network, list[Host]], None]
@@ -54,6 +55,7 @@ def settled(network: Network, hosts: list[Host]) -> None:
             if 0 <= rank + step < len(hosts):
                 table.neighbours[side] = ordered[rank + step].ref
                 table.flanks[side].confirmed = True
+                table.flanks[side].confirmed_at = network.now
         for level, area in enumerate(division.areas(index)):
             if area.stop > area.start:
                 edge = ordered[network.rng.randrange(area.start, area.stop)]
@@ -70,7 +72,7 @@ def corrupt(network: Network, hosts: list[Host]) -> None:
         for link in rng.choices(_LINKS, k=3):
             link(network, host, rng.choice(hosts))
         if isinstance(host.core, FastCore):
-            _corrupt_acceleration(network, host, hosts)
+            corrupt_added_state(network, host, hosts)
 
 
 def swapped(network: Network, hosts: list[Host]) -> None:
@@ -125,19 +127,6 @@ def _by_message(network: Network, host: Host, other: Host) -> None:
 
 
 _LINKS: list[Link] = [_by_list_edge, _by_quad_edge, _by_message]
-
-
-def _corrupt_acceleration(network: Network, host: Host, hosts: list[Host]) -> None:
-    rng, core = network.rng, host.fast
-    contact, spare, follower, hint, buried = (other.ref for other in rng.choices(hosts, k=5))
-    core.table.contacts[rng.choice([core.table.level(contact.key), rng.randrange(8)])] = contact
-    core.table.doubts = rng.getrandbits(12)
-    flank = rng.choice(core.table.flanks)
-    flank.confirmed, flank.lacks, flank.spares = True, rng.getrandbits(12), (spare,)
-    core.followers.register(follower)
-    core.graveyard.bury(buried, said_farewell=False)
-    announcement = QLinearize(Step.HINT, None, rng.getrandbits(12), (hint,))
-    network.place_in_channel(host, announcement, rng.random())
 
 
 STARTS: dict[str, Start] = {

@@ -86,12 +86,12 @@ async def _bounded_crawl(source: Source, first: Status) -> Survey:
     )
     asked = 1
 
-    async def status_at(address: str) -> Status:
+    async def status_at(address: str, **way: str | None) -> Status:
         nonlocal asked
         asked += 1
         if asked > limits.MAP_PEERS:
             raise too_many
-        return await source.status_at(address)
+        return await source.status_at(address, **way)
 
     survey = await crawl(first, status_at)
     if asked > limits.MAP_PEERS:

@@ -1,12 +1,14 @@
 """Peer messages as msgpack arrays: [version, kind, overlay, recipient, field, ...].
 
-Fields past the known ones are ignored, so a later version may append some.
+Fields past the known ones are ignored, so a later version may append some. Those appended so far
+are left out where they all have their defaults, and ignored where they cannot be read.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from operator import attrgetter, call
-from typing import Any, NamedTuple
+from typing import Any
 from zlib import crc32
 
 import msgpack
@@ -18,6 +20,7 @@ from quadpeer.protocol.refs import ANYONE
 from quadpeer.wire import VERSION, Foreign, Misaddressed, Rejected
 from quadpeer.wire.express import FOUND, SEARCH, Express
 from quadpeer.wire.fields import (
+    ADDRESS,
     FLAG,
     ID,
     PAYLOAD,
@@ -51,8 +54,10 @@ KINDS: dict[type[Any], int] = {
     m.Report: 16,
     m.Deliver: 17,
     m.Delivered: 18,
+    m.Relay: 19,
 }
 _IN_PARCELS = {KINDS[kind] for kind in (m.Linearize, m.QLinearize, m.Search, m.Leave)}
+_IN_RELAYS = {number for kind, number in KINDS.items() if kind not in (m.Relay, m.Knock)}
 # Work for someone else's query, as opposed to upkeep. `data[2:3]` shows it without decoding.
 QUERY_KINDS = {bytes([KINDS[kind]]) for kind in (m.Search, m.Visit, m.Deliver)}
 _KNOCK = KINDS[m.Knock]
@@ -63,12 +68,45 @@ def overlay_id(cluster: str, space: Space) -> int:
     return crc32(cluster.encode()) << 32 | crc32(f"{space.name}/{space.dimensions}".encode())
 
 
-class _Layout(NamedTuple):
-    message: Callable[..., m.Message]
-    kind: int
-    values_of: Callable[[m.Message], tuple[Any, ...]]
-    readers: list[Callable[[Any], Any]]
-    writers: list[tuple[int, Callable[[Any], Any]]]
+class _Layout:
+    def __init__(self, message: type[Any], fields: list[Field], appended: list[Field]) -> None:
+        declared, count = dataclasses.fields(message), len(fields)
+        assert len(declared) == count + len(appended), message
+        get = attrgetter(*(field.name for field in declared))
+        self.kind = KINDS[message]
+        self._message: Callable[..., m.Message] = message
+        self._values_of = get if len(declared) > 1 else lambda value: (get(value),)
+        self._count = count
+        self._defaults = [field.default for field in declared[count:]]
+        self._readers = [field.read for field in fields]
+        self._appended_readers = [field.read for field in appended]
+        self._writers = [(i, f.write) for i, f in enumerate(fields + appended) if f.write]
+
+    def write(self, message: m.Message) -> list[Any]:
+        values = list(self._values_of(message))
+        as_released = values[self._count :] == self._defaults
+        for index, write in self._writers:
+            values[index] = write(values[index])
+        return values[: self._count] if as_released else values
+
+    def read(self, values: tuple[Any, ...]) -> m.Message:
+        fields = list(map(call, self._readers, values))
+        if len(values) > self._count:
+            with contextlib.suppress(ValueError, TypeError):
+                fields += list(map(call, self._appended_readers, values[self._count :]))
+        return self._message(*fields)
+
+
+def _appended(space: Space) -> dict[type[Any], list[Field]]:
+    return {
+        m.QLinearize: [ID],
+        m.Ping: [FLAG],
+        m.Pong: [FLAG],
+        m.Knock: [optional(SECONDS), FLAG],
+        m.Welcome: [optional(SECONDS), FLAG],
+        m.Leave: [FLAG],
+        m.Report: [optional(big_integer(space.bits // 8))],
+    }
 
 
 class Codec:
@@ -78,8 +116,9 @@ class Codec:
         self._pack = msgpack.Packer().pack
         references = references_in(space.name, space.dimensions)
         self.express = Express(self._overlay, instance, space, references)
+        appended = _appended(space)
         self._by_type = {
-            message: _layout(message, fields)
+            message: _Layout(message, fields, appended.get(message, []))
             for message, fields in self._schema(space, references).items()
         }
         self._by_kind = {layout.kind: layout for layout in self._by_type.values()}
@@ -97,7 +136,7 @@ class Codec:
             m.Search: [ID, ref, key, depth, hops, FLAG, FLAG, avoid],
             m.Found: [ID, ref, TAGS, hops, FLAG],
             m.Hop: [ID, ref, hops],
-            m.Parcel: [ID, ref, Field(self._read_content, self._write_content)],
+            m.Parcel: [ID, ref, self._content(_IN_PARCELS)],
             m.Ack: [ID],
             m.Ping: [ref, SECONDS, FLAG],
             m.Pong: [ref, SECONDS, FLAG],
@@ -110,6 +149,7 @@ class Codec:
             m.Report: [ID, ref, optional(TAGS), SECONDS, refs, mask, optional(depth)],
             m.Deliver: [ID, ref, ID, SECONDS, PAYLOAD],
             m.Delivered: [ID],
+            m.Relay: [ID, ADDRESS, self._content(_IN_RELAYS)],
         }
 
     def encode(self, recipient: int, message: m.Message) -> bytes:
@@ -117,11 +157,8 @@ class Codec:
             return self.express.search(recipient, message)
         if type(message) is m.Found:
             return self.express.found(recipient, message)
-        _, kind, values_of, _, writers = self._by_type[type(message)]
-        array = [VERSION, kind, self._overlay, recipient, *values_of(message)]
-        for index, write in writers:
-            array[index] = write(array[index])
-        return self._pack(array)
+        layout = self._by_type[type(message)]
+        return self._pack([VERSION, layout.kind, self._overlay, recipient, *layout.write(message)])
 
     def decode(self, data: bytes) -> m.Message:
         """A message for this instance, or Rejected with the cause."""
@@ -131,8 +168,7 @@ class Codec:
                 raise ValueError("not an array that fits a datagram")
             if array[0] != VERSION or array[2] != self._overlay or array[3] != self._instance:
                 self._check_header(*map(ID.read, array[:4]))
-            layout = self._by_kind[array[1]]
-            return layout.message(*map(call, layout.readers, array[4:]))
+            return self._by_kind[array[1]].read(array[4:])
         except Rejected:
             raise
         except Exception as error:  # msgpack raises more than its own exception types
@@ -148,28 +184,16 @@ class Codec:
         if recipient != ANYONE or kind != _KNOCK:
             raise Misaddressed("it is for an earlier peer at this address")
 
-    def _write_content(self, content: m.Content) -> list[Any]:
-        _, kind, values_of, _, writers = self._by_type[type(content)]
-        array = [kind, *values_of(content)]
-        for index, write in writers:
-            array[index - 3] = write(array[index - 3])
-        return array
+    def _content(self, kinds: set[int]) -> Field:
+        """A message inside another: [kind, field, ...]."""
 
-    def _read_content(self, array: Any) -> m.Message:
-        if type(array) is not tuple or array[0] not in _IN_PARCELS:
-            raise ValueError("this kind does not travel in a parcel")
-        layout = self._by_kind[array[0]]
-        return layout.message(*map(call, layout.readers, array[1:]))
+        def read(array: Any) -> m.Message:
+            if type(array) is not tuple or array[0] not in kinds:
+                raise ValueError("this kind does not travel inside that one")
+            return self._by_kind[array[0]].read(array[1:])
 
+        def write(content: m.Message) -> list[Any]:
+            layout = self._by_type[type(content)]
+            return [layout.kind, *layout.write(content)]
 
-def _layout(message: type[Any], fields: list[Field]) -> _Layout:
-    names = [field.name for field in dataclasses.fields(message)]
-    assert len(names) == len(fields), message
-    get = attrgetter(*names)
-    return _Layout(
-        message,
-        KINDS[message],
-        get if len(names) > 1 else lambda value: (get(value),),
-        [field.read for field in fields],
-        [(index, field.write) for index, field in enumerate(fields, 4) if field.write],
-    )
+        return Field(read, write)

@@ -10,10 +10,11 @@ import msgpack
 
 from quadpeer import limits
 from quadpeer.geometry.spaces import Space, parse_space
-from quadpeer.protocol.refs import Ref, Tags
+from quadpeer.protocol.refs import Address, Ref, Tags
 from quadpeer.wire.values import check_name, check_payload, check_tags
 
 _HOST_CHARACTERS = 45
+_EDITION_MAX = 127  # in one byte, the first release passes it on with the reference
 
 
 class Field(NamedTuple):
@@ -82,11 +83,31 @@ def _read_payload(value: Any) -> bytes:
     return check_payload(value)
 
 
+def _read_address(value: Any) -> Address:
+    if type(value) is not bytes:
+        raise ValueError("expected bytes")
+    return _one_peers_address(str(ip_address(value[:-2])), int.from_bytes(value[-2:]))
+
+
+def _write_address(address: Address) -> bytes:
+    return ip_address(address[0]).packed + address[1].to_bytes(2)
+
+
+def _one_peers_address(host: Any, port: Any) -> Address:
+    if type(host) is not str or len(host) > _HOST_CHARACTERS or "%" in host:
+        raise ValueError("a host must be an IP address")
+    ip = ip_address(host)
+    if ip.is_unspecified or ip.is_multicast or not _PORT.read(port):
+        raise ValueError("an address must name one peer")
+    return host, port
+
+
 ID = integer((1 << 64) - 1)
 FLAG = Field(_read_flag)
 SECONDS = Field(_read_seconds)
 TAGS = Field(_read_tags)
 PAYLOAD = Field(_read_payload)
+ADDRESS = Field(_read_address, _write_address)
 _PORT = integer(65535)
 
 
@@ -108,7 +129,8 @@ class References:
     def write(self, ref: Ref) -> bytes:
         data = self._by_ref.get(ref)
         if data is None:
-            data = msgpack.packb((ref.instance, ref.name, ref.position, *ref.address))
+            edition = (ref.edition,) if ref.edition else ()
+            data = msgpack.packb((ref.instance, ref.name, ref.position, *ref.address, *edition))
             self._keep(ref, data)
         return data
 
@@ -123,16 +145,15 @@ class References:
         return ref
 
     def _unpack(self, data: Any) -> Ref:
-        instance, name, position, host, port, *_ = msgpack.unpackb(data, use_list=False)
+        instance, name, position, host, port, *later = msgpack.unpackb(data, use_list=False)
         if type(position) is not tuple or any(type(x) is not float for x in position):
             raise ValueError("a position must be an array of floats")
-        if type(host) is not str or len(host) > _HOST_CHARACTERS or "%" in host:
-            raise ValueError("a host must be an IP address")
-        ip = ip_address(host)
-        if ip.is_unspecified or ip.is_multicast or not _PORT.read(port) or not ID.read(instance):
+        if not ID.read(instance):
             raise ValueError("a reference must name one peer")
         key = self._space.peer_key(self._space.position(position), check_name(name))
-        return Ref(key, instance, name, position, (host, port))
+        edition = later[0] if later and type(later[0]) is int else 0
+        edition = min(max(edition, 0), _EDITION_MAX)
+        return Ref(key, instance, name, position, _one_peers_address(host, port), edition)
 
 
 @lru_cache(maxsize=8)

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from random import Random
 
 from quadpeer import limits
@@ -23,13 +24,13 @@ _WIDE = 1 << 60  # real instances and ids are random, so msgpack gives them eigh
 
 def _ref(number: int, position: tuple[float, float]) -> Ref:
     name, address = f"v{number}", ("127.0.0.1", 7419 + number)
-    return Ref(SPACE.peer_key(position, name), _WIDE + number, name, position, address)
+    return Ref(SPACE.peer_key(position, name), _WIDE + number, name, position, address, 0)
 
 
 V1, V2, V3, V4 = map(_ref, range(1, 5), [(0.1, 0.8), (0.4, 0.7), (0.7, 0.9), (0.8, 0.2)])
 CODEC = Codec("default", SPACE, V2.instance)
 
-MESSAGES: list[m.Message] = [
+RELEASED_MESSAGES: list[m.Message] = [
     m.Linearize(V1),
     m.QLinearize(m.Step.CHOOSE, V1, 0b100, (V3, V4), 2, True, (9,)),
     m.Search(_WIDE + 7, V1, SPACE.point_key((0.75, 0.25)), 64, 1),
@@ -49,6 +50,18 @@ MESSAGES: list[m.Message] = [
     m.Deliver(10, V1, 11, 0.5, b"hello"),
     m.Delivered(10),
 ]
+N1, N3 = (replace(ref, edition=1) for ref in (V1, V3))
+EDITION_1_MESSAGES: list[m.Message] = [
+    m.QLinearize(m.Step.ASK, N1, 0b1, (N3,), caveats=m.UNSURE | m.UNROOTED),
+    m.Ping(N1, 1.5, True, direct=True),
+    m.Pong(N1, 1.5, False, direct=True),
+    m.Knock(N1, 0.5, again=True),
+    m.Welcome(N1, 0.5),
+    m.Leave(N3, V4, None, unsure=True),
+    m.Report(9, N3, {}, 1.5, (V4,), 0b1000, None, vacant=0b110000),
+    m.Relay(N3.instance, N3.address, m.Parcel(8, N1, m.Linearize(V4))),
+]
+MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES
 
 
 def live_core() -> FastCore:

@@ -79,3 +79,38 @@ def test_a_one_way_link_evicts_no_one(lan):
     assert [counter(host, "evictions") for host in hosts] == before
     deaf.drop()
     deaf.wait_for_overlay(4)
+
+
+@pytest.mark.parametrize("both_ways", [True, False], ids=["both ways", "one way"])
+@pytest.mark.parametrize("pair", ["ab", "bc", "ca"])
+def test_traffic_goes_round_a_dead_link(lan, pair, both_ways):
+    hosts = dict(zip("abc", lan.hosts("abc"), strict=True))
+    start_overlay(list(hosts.values()))
+    places = {name: host.status().peer.position for name, host in hosts.items()}
+    one, other = hosts[pair[0]], hosts[pair[1]]
+
+    one.drop(f"ip saddr {other.ip}")
+    if both_ways:
+        other.drop(f"ip saddr {one.ip}")
+
+    async def ask_everything(client):
+        for name, place in places.items():
+            assert (await client.search(place)).peer.name == name
+            sent = await client.send(place, b"hello")
+            assert ([peer.name for peer in sent.acknowledged], sent.complete) == ([name], True)
+        listing = await client.peers()
+        assert ([peer.name for peer in listing.peers], listing.complete) == (list("abc"), True)
+
+    for host in hosts.values():
+        host.ask(ask_everything)
+    assert [counter(host, "payloads_received") for host in hosts.values()] == [3, 3, 3]
+    wait_for(lambda: [detour.peer.name for detour in one.status().detours] == [other.name])
+
+    first, second = sorted(f"{host.name} ({host.address})" for host in (one, other))
+    for command in one.cli("status"), one.cli("check", "--expect", 3, "--wait", 30):
+        assert command.returncode == 0, command.stdout
+        assert f"{first} and {second} cannot talk directly" in command.stdout
+
+    one.drop()
+    other.drop()
+    wait_for(lambda: not one.status().detours)

@@ -11,7 +11,7 @@ import pytest
 
 import quadpeer
 from quadpeer import limits
-from tests.support import PERIOD, eventually, legitimate, overlay
+from tests.support import PERIOD, eventually, free_port, legitimate, overlay
 
 PAPER = [(0.1, 0.8), (0.4, 0.7), (0.7, 0.9), (0.8, 0.2)]
 
@@ -212,3 +212,11 @@ async def test_logs_go_to_the_standard_logger(caplog):
     with caplog.at_level(logging.INFO, "quadpeer"):
         async with quadpeer.Peer((0.5, 0.5), name="solo") as peer:
             assert f"listening peer='solo' listen='{peer.address}'" in caplog.text
+
+
+async def test_a_send_that_cannot_tell_the_nearest_says_why():
+    async with quadpeer.Peer((0.1, 0.1), join=[f"127.0.0.1:{free_port()}"]) as peer:
+        result = await peer.send((0.1, 0.1), b"job", timeout=0.05)
+    assert (result.acknowledged, result.unacknowledged, result.complete) == ([], [], False)
+    assert result.problem.startswith("nothing was sent")
+    assert result.problem.endswith("the peer that was asked is joining")

@@ -3,9 +3,9 @@
 from quadpeer.protocol import timing
 from quadpeer.protocol.build_list import BuildList
 from quadpeer.protocol.build_quad_tree import BuildQuadTree
+from quadpeer.protocol.context import Context
 from quadpeer.protocol.core import Core
 from quadpeer.protocol.courier import Courier
-from quadpeer.protocol.joining import Joining
 from quadpeer.protocol.search_quad import SearchQuad
 from quadpeer.protocol.table import RIGHT, Table
 from quadpeer.sim import scenarios, starts
@@ -86,7 +86,7 @@ def test_healthy_peers_are_evicted_if_one_ping_is_enough(monkeypatch):
 
 def test_a_partition_stays_if_no_one_knocks(monkeypatch):
     network = scenarios.overlay(8, seed=1)
-    monkeypatch.setattr(Joining, "knock", lambda *_: None)
+    monkeypatch.setattr(Context, "knock", lambda *_, **__: None)
     assert scenarios.partition(network, set(list(network.hosts.values())[:4]), periods=100) is None
 
 

@@ -8,10 +8,7 @@ from quadpeer.protocol.events import Outranked, State
 from quadpeer.protocol.messages import Linearize
 from quadpeer.sim import scenarios, searches
 from quadpeer.sim.scenarios import overlay, periods_to_legitimate
-
-
-def in_order(network):
-    return sorted(network.hosts.values(), key=lambda host: host.ref.key)
+from tests.protocol.helpers import in_order
 
 
 def neighbours_of(host):
@@ -80,19 +77,6 @@ def test_a_peer_frozen_for_two_minutes_comes_back():
     assert all(frozen.ref not in host.core.table.routes() for host in others)
     assert scenarios.evictions(network, 10) == []
     assert periods_to_legitimate(network) == 0
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_one_way_link_evicts_no_one_and_misleads_no_search(seed):
-    network = overlay(16, seed)
-    hosts = in_order(network)
-    a, b = hosts[7], hosts[8]
-    network.is_cut = lambda source, target: (source, target) == (a.ref.address, b.ref.address)
-    assert scenarios.evictions(network, 60) == []
-    outcome = searches.search(network, a, b.ref.position)
-    searches.finish(network, [outcome])
-    assert outcome.is_over
-    assert outcome.reached(b) or outcome.found is None  # there is not always a way round
 
 
 @pytest.mark.parametrize(
@@ -185,9 +169,9 @@ def test_churn_fails_no_search_and_tables_stay_bounded():
 
 
 @pytest.mark.parametrize(
-    ("period", "round_trip", "retry"),
+    ("period", "delay", "retry"),
     [(1, 0.001, 1 / 16), (1, 0.1, 0.2), (1, 5, 0.5), (0.05, 0, 0.01), (60, 0, 0.25)],
-    ids=["a LAN", "a slow link", "capped", "floored", "a long period"],
+    ids=["a LAN", "congestion", "capped", "floored", "a long period"],
 )
-def test_the_retry_interval(period, round_trip, retry):
-    assert timing.retry_interval(period, round_trip) == retry
+def test_the_retry_interval(period, delay, retry):
+    assert timing.retry_interval(period, delay) == retry

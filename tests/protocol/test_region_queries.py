@@ -5,13 +5,13 @@ from quadpeer import limits
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball, Box
 from quadpeer.geometry.spaces import parse_space
-from quadpeer.protocol.events import PayloadReceived
 from quadpeer.protocol.messages import Deliver, Visit
 from quadpeer.sim import starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position, random_sites
 from quadpeer.sim.scenarios import PLANE, overlay
 from quadpeer.sim.searches import ask_all, brute_force
+from tests.protocol.helpers import deliveries_in, names
 
 SPACES = [*(parse_space("unit", dimensions) for dimensions in (1, 2, 3, 8)), parse_space("geo")]
 
@@ -21,10 +21,6 @@ def settled(space, sites, seed):
     hosts = [network.add(site) for site in sites]
     starts.settled(network, hosts)
     return network, hosts
-
-
-def names(answer):
-    return [match.name for match in answer.matches]
 
 
 @pytest.mark.parametrize("space", SPACES, ids=str)
@@ -102,14 +98,6 @@ def test_a_filter_that_matches_no_one_keeps_few_visits_in_flight():
     (answer,) = ask_all(network, [(hosts[0], Ball(PLANE, (0.5, 0.5)))], 1, {"role": "rare"})
     assert (answer.matches, answer.complete, answer.visited) == ([], True, 300)
     assert max(in_flight) <= limits.VISITS_IN_FLIGHT
-
-
-def deliveries_in(network):
-    received = []
-    network.on_event = lambda host, e: (
-        isinstance(e, PayloadReceived) and received.append((host, e.payload))
-    )
-    return received
 
 
 @pytest.mark.parametrize("seed", range(3))

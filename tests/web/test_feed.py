@@ -38,9 +38,9 @@ class Watched:
         self.crawls.append(time.monotonic())
         return await self._peer.status()
 
-    async def status_at(self, address):
+    async def status_at(self, address, **way):
         await asyncio.sleep(self._delay)
-        return await self._peer.status_at(address)
+        return await self._peer.status_at(address, **way)
 
 
 @contextlib.asynccontextmanager

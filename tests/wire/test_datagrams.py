@@ -20,8 +20,10 @@ from quadpeer.wire.datagrams import KINDS, Codec
 from quadpeer.wire.seal import DatagramSeal
 from scripts.measure.fuzz_targets import (
     CODEC,
+    EDITION_1_MESSAGES,
     KEY,
     MESSAGES,
+    RELEASED_MESSAGES,
     SPACE,
     V1,
     V2,
@@ -65,10 +67,18 @@ def mutated(draw, messages=MESSAGES):
     return msgpack.packb(array)
 
 
-def test_version_1_samples_still_mean_the_same():
-    samples = [bytes.fromhex(line) for line in (SAMPLES / "datagrams-v1.hex").read_text().split()]
-    assert [plain(CODEC.decode(sample)) for sample in samples] == list(map(plain, MESSAGES))
-    assert [CODEC.encode(V2.instance, message) for message in MESSAGES] == samples
+@pytest.mark.parametrize(
+    ("file", "messages"),
+    [("datagrams-v1.hex", RELEASED_MESSAGES), ("datagrams-v1-edition-1.hex", EDITION_1_MESSAGES)],
+    ids=["edition 0", "edition 1"],
+)
+def test_version_1_samples_still_mean_the_same(file, messages):
+    samples = [bytes.fromhex(line) for line in (SAMPLES / file).read_text().split()]
+    assert [plain(CODEC.decode(sample)) for sample in samples] == list(map(plain, messages))
+    assert [CODEC.encode(V2.instance, message) for message in messages] == samples
+
+
+def test_every_kind_has_a_sample():
     assert {type(message) for message in MESSAGES} == set(KINDS)
 
 
@@ -182,6 +192,9 @@ def test_the_largest_messages_fit_a_sealed_datagram():
     codec, seal = Codec("default", space, 1), DatagramSeal([KEY])
 
     def measure(_, message):
+        if type(message) not in (m.Relay, m.Knock):  # any other may have to take a detour
+            relay = m.Relay(2**64 - 1, hosts[0].ref.address, message)
+            measure(None, relay)
         size = len(seal.seal(codec.encode(2**64 - 1, message)))
         sizes[type(message)] = max(size, sizes.get(type(message), 0))
 

@@ -1,0 +1,172 @@
+"""Wrong values in all the state that is added to the paper's (invariant 4).
+
+Each mechanism has one function here, which reaches into its private state on purpose. Only a
+peer's identity, its settings and the queries of its application are left alone.
+"""
+
+import math
+from collections.abc import Callable
+from random import Random
+
+from quadpeer.protocol import messages as m
+from quadpeer.protocol.context import Detour
+from quadpeer.protocol.core import FastCore
+from quadpeer.protocol.detector import Suspicion
+from quadpeer.protocol.events import State
+from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.round_trips import Estimate
+from quadpeer.sim.network import Host, Network
+
+
+class Garbage:
+    """A source of wrong values."""
+
+    def __init__(self, network: Network, host: Host, hosts: list[Host]) -> None:
+        self.rng: Random = network.rng
+        self._network = network
+        self._host = host
+        self._hosts = hosts
+
+    def peer(self) -> Ref:
+        return self.rng.choice(self._hosts).ref
+
+    def time(self) -> float:
+        near = self._network.now + self.rng.uniform(-2, 2)
+        return self.rng.choice([near, near, 1e9, -1e9, math.inf, -math.inf, math.nan])
+
+    def count(self) -> int:
+        return self.rng.choice([0, 1, 5, -1, 10**9, -(10**9)])
+
+    def mask(self) -> int:
+        return self.rng.getrandbits(12)
+
+    def flag(self) -> bool:
+        return self.rng.random() < 0.5
+
+    def in_channel(self, message: m.Message) -> None:
+        self._network.place_in_channel(self._host, message, self.rng.random())
+
+
+def _table(core: FastCore, garbage: Garbage) -> None:
+    rng, table, contact = garbage.rng, core.table, garbage.peer()
+    table.contacts[rng.choice([table.level(contact.key), rng.randrange(8)])] = contact
+    table.doubts = garbage.mask()
+    flank = rng.choice(table.flanks)
+    flank.confirmed, flank.lacks, flank.spares = True, garbage.mask(), (garbage.peer(),)
+    flank.changed_at, flank.confirmed_at = garbage.time(), garbage.time()
+
+
+def _witness(core: FastCore, garbage: Garbage) -> None:
+    rng, witness = garbage.rng, core.witness
+    flank = rng.choice(core.table.flanks)
+    flank.caveats, flank.said, flank.orderly = rng.randrange(8), (garbage.mask(), 1), garbage.flag()
+    flank.horizon = rng.choice([0, math.inf, math.nan, garbage.peer().key])
+    flank.quarantined_until = garbage.time()
+    witness.stranded_at, witness._deaf_until = garbage.time(), garbage.time()
+
+
+def _quad_tree(core: FastCore, garbage: Garbage) -> None:
+    core.quad_tree._asked_at = {level: garbage.time() for level in range(4)}
+    core.quad_tree._waiting_since = garbage.time()
+    garbage.in_channel(m.QLinearize(m.Step.HINT, None, garbage.mask(), (garbage.peer(),)))
+
+
+def _courier(core: FastCore, garbage: Garbage) -> None:
+    courier, context = core.courier, core.context
+    courier.deliver(garbage.peer(), m.Linearize(garbage.peer()))
+    context.outbox.clear()  # so that only a repeat can deliver it
+    context.to_self.clear()
+    for entry in courier._pending.values():
+        entry.sent_at, entry.resend_at, entry.tries = (
+            garbage.time(),
+            garbage.time(),
+            garbage.count(),
+        )
+    for _ in range(4):
+        courier._delegations[garbage.peer().instance, garbage.peer().instance] = garbage.count()
+    courier._receipts.add(garbage.count())
+
+
+def _round_trips(core: FastCore, garbage: Garbage) -> None:
+    timer = core.round_trips
+    timer._estimates[garbage.peer().instance] = Estimate(*(garbage.time() for _ in range(3)))
+    timer._surprised_at[garbage.peer().instance] = garbage.time()
+    timer._delay, timer._far, timer._next_rise_at = (garbage.time() for _ in range(3))
+
+
+def _detector(core: FastCore, garbage: Garbage) -> None:
+    # A suspicion that is ripe for eviction is a crash, for which searches have no promise.
+    detector, suspect, pings = core.detector, garbage.peer(), min(garbage.count(), 5)
+    detector._suspicions[suspect.instance] = Suspicion(suspect, garbage.time(), pings)
+    detector._heard_at = {w.instance: garbage.time() for w in core.table.routes()}
+    detector._reassure_at = garbage.time()
+
+
+def _detours(core: FastCore, garbage: Garbage) -> None:
+    peer, helper = garbage.peer(), garbage.peer()
+    detour = Detour(peer, helper, garbage.time(), garbage.time(), garbage.count())
+    core.context.detours[peer.instance] = detour
+
+
+def _graveyard(core: FastCore, garbage: Garbage) -> None:
+    successor = garbage.rng.choice([None, garbage.peer()])
+    core.graveyard.bury(garbage.peer(), said_farewell=garbage.flag(), successor=successor)
+    for stone in core.graveyard._tombstones.values():
+        stone.laid_at, stone.pings = garbage.time(), garbage.count()
+
+
+def _followers(core: FastCore, garbage: Garbage) -> None:
+    follower = garbage.peer()
+    core.followers._heard[follower.instance] = follower, garbage.time()
+
+
+def _joining(core: FastCore, garbage: Garbage) -> None:
+    joining = core.joining
+    core.context.state = garbage.rng.choice([State.READY] * 6 + [State.JOINING, State.ISOLATED])
+    joining.lost.append(garbage.peer().address)
+    joining._knock_at, joining._found_at, joining._unsettled_at = (garbage.time() for _ in range(3))
+    joining._knocks, joining._periods = garbage.count(), garbage.count()
+
+
+def _leaving(core: FastCore, garbage: Garbage) -> None:
+    leaving = core.leaving
+    leaving._told, leaving._was_ready = [garbage.peer(), None], garbage.flag()
+    leaving._needed_at, leaving._deadline = garbage.time(), garbage.time()
+
+
+def _delivery(core: FastCore, garbage: Garbage) -> None:
+    core.delivery._forgotten_until = garbage.time()
+    core.delivery._received[garbage.count()] = garbage.time()
+
+
+def _false_farewell(core: FastCore, garbage: Garbage) -> None:
+    """From a peer that stays. It takes an edge away, so it comes before any search is watched."""
+    rng = garbage.rng
+    if rng.random() < 0.25:
+        leaver = rng.choice([garbage.peer(), *core.table.routes()])
+        successor = rng.choice([None, garbage.peer()])
+        core.repair.on_leave(m.Leave(leaver, successor, garbage.peer(), garbage.flag()))
+
+
+CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
+    _courier,
+    _table,
+    _witness,
+    _quad_tree,
+    _round_trips,
+    _detector,
+    _detours,
+    _graveyard,
+    _followers,
+    _joining,
+    _leaving,
+    _delivery,
+    _false_farewell,
+]
+
+
+def corrupt_added_state(network: Network, host: Host, hosts: list[Host]) -> None:
+    garbage = Garbage(network, host, hosts)
+    for corrupt in CORRUPTIONS:
+        if corrupt is _table or garbage.flag():
+            corrupt(host.fast, garbage)
