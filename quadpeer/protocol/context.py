@@ -57,7 +57,8 @@ class Context:
             self.to_self.append(message)
 
     def knock(self, address: Address, *, again: bool = False) -> None:
-        self.outbox.append((address, ANYONE, Knock(self.me, self.now, again)))
+        knock = Knock(self.me, self.now, again, self.period, self.state is State.JOINING)
+        self.outbox.append((address, ANYONE, knock))
 
     def wake_by(self, time: float) -> None:
         """Have every state machine polled no later than this. Each asks again when polled."""

@@ -40,6 +40,16 @@ class SeedsDue:
 @dataclass(slots=True)
 class Welcomed:
     peer: Ref
+    period: float | None = None  # the first release does not say
+
+
+@dataclass(slots=True)
+class Knocked:
+    """It may knock many times. The first release says neither its period nor why it knocks."""
+
+    peer: Ref
+    period: float | None
+    is_new: bool
 
 
 @dataclass(slots=True)
@@ -66,6 +76,7 @@ Event: TypeAlias = (
     | Evicted
     | SeedsDue
     | Welcomed
+    | Knocked
     | Outranked
     | PayloadReceived
     | Departed

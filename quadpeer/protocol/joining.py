@@ -17,7 +17,7 @@ from quadpeer.protocol import timing
 from quadpeer.protocol.build_list import BuildList
 from quadpeer.protocol.context import Context
 from quadpeer.protocol.detector import Detector
-from quadpeer.protocol.events import SeedsDue, State, Welcomed
+from quadpeer.protocol.events import Knocked, SeedsDue, State, Welcomed
 from quadpeer.protocol.messages import Knock, Welcome
 from quadpeer.protocol.refs import Address
 from quadpeer.protocol.table import SIDES, Table
@@ -59,13 +59,15 @@ class Joining:
 
     def on_knock(self, knock: Knock) -> None:
         context = self._context
-        context.send(knock.sender, Welcome(context.me, knock.stamp, self._witness.is_rooted))
+        context.events.append(Knocked(knock.sender, knock.period, knock.is_new))
+        welcome = Welcome(context.me, knock.stamp, self._witness.is_rooted, context.period)
+        context.send(knock.sender, welcome)
         if knock.again:
             self._detector.suspect(knock.sender)  # the way back may need a detour
 
     def on_welcome(self, welcome: Welcome) -> None:
         context, peer = self._context, welcome.sender
-        context.events.append(Welcomed(peer))
+        context.events.append(Welcomed(peer, welcome.period))
         if peer.instance == context.me.instance:
             self._allow_founding()  # it is one of its own seeds
             return

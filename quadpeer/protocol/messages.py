@@ -139,6 +139,8 @@ class Knock:
     sender: Ref
     stamp: float | None = None
     again: bool = False  # its earlier knocks went unanswered
+    period: float | None = None
+    is_new: bool = True  # it is joining, not just looking for other parts of the overlay
 
 
 @dataclass(slots=True)
@@ -146,6 +148,7 @@ class Welcome:
     sender: Ref
     stamp: float | None = None  # the Knock's
     rooted: bool = True  # the sender is a member, or has one in its list
+    period: float | None = None
 
 
 @dataclass(slots=True)

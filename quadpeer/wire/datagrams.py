@@ -102,8 +102,8 @@ def _appended(space: Space) -> dict[type[Any], list[Field]]:
         m.QLinearize: [ID],
         m.Ping: [FLAG],
         m.Pong: [FLAG],
-        m.Knock: [optional(SECONDS), FLAG],
-        m.Welcome: [optional(SECONDS), FLAG],
+        m.Knock: [optional(SECONDS), FLAG, optional(SECONDS), FLAG],
+        m.Welcome: [optional(SECONDS), FLAG, optional(SECONDS)],
         m.Leave: [FLAG],
         m.Report: [optional(big_integer(space.bits // 8))],
     }
