@@ -1,6 +1,7 @@
 """Structured logging through the standard `quadpeer` logger, which the application configures."""
 
 import logging
+import threading
 import time
 from collections.abc import MutableMapping
 from typing import Any
@@ -9,6 +10,20 @@ import structlog
 
 _SUMMARY_SECONDS = 60.0
 _KINDS_REMEMBERED = 128
+
+_dropped = 0
+_dropped_lock = threading.Lock()
+
+
+def dropped_lines() -> int:
+    """How many lines this process could not write to its standard streams, and gave up."""
+    return _dropped
+
+
+def count_dropped_lines(lines: int) -> None:
+    global _dropped
+    with _dropped_lock:
+        _dropped += lines
 
 
 class Entry(dict[str, Any]):
