@@ -1,91 +1,42 @@
-"""The `quadpeer` command."""
+"""The `quadpeer` command. Nothing heavy is imported until the process has its signal handlers."""
 
-import io
-import os
 import sys
-from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
-import click
-
-from quadpeer import __version__
-from quadpeer.errors import InvalidInput, QuadpeerError
-from quadpeer.wire.values import inert
-
-# A command's module is imported when it is used, so that a client command starts quickly.
-_MODULES = {
-    "run": "run",
-    "cluster": "cluster",
-    "simulate": "simulate",
-    "search": "queries",
-    "nearest": "queries",
-    "within": "queries",
-    "peers": "queries",
-    "send": "queries",
-    "status": "control",
-    "check": "check",
-    "map": "map",
-    "watch": "control",
-    "tags": "control",
-    "join": "control",
-    "leave": "control",
-    "keygen": "setup",
-    "completion": "setup",
-}
-
-
-class _Commands(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name in _MODULES:
-            command: click.Command = getattr(
-                import_module(f".{_MODULES[cmd_name]}", __name__), cmd_name
-            )
-            return command
-        if not ctx.resilient_parsing and not cmd_name.startswith("-"):
-            from quadpeer.cli.options import suggestion
-
-            ctx.fail(f"no such command {cmd_name!r}{suggestion(cmd_name, _MODULES)}")
-        return None
-
-
-@click.group(
-    cls=_Commands,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-@click.version_option(__version__, message="quadpeer %(version)s")
-def quadpeer() -> None:
-    """Machines that find each other by place, with no coordinator.
-
-    \b
-    Example:
-      quadpeer cluster                 16 peers on this machine, and then elsewhere:
-      quadpeer nearest 48.9,2.4 -k 3
-    """
+from quadpeer.cli import process
 
 
 def main() -> NoReturn:
-    """Every failure ends as one line on standard error, and the documented exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    command = next((word for word in sys.argv[1:] if word != "--"), None)
+    starts_peers = command in ("run", "cluster")
+    is_long_running = starts_peers or command == "map"
+    if is_long_running:
+        process.hangups.catch()
+        process.write_from_the_background()
+    if starts_peers:
+        process.exit_at_once_on_sigterm()
+    process.fill_closed_descriptors()
     try:
-        sys.exit(quadpeer.main(prog_name="quadpeer", standalone_mode=False))
-    except click.exceptions.NoArgsIsHelpError as usage:
-        usage.show()
-        sys.exit(2)
-    except click.ClickException as error:
-        _fail(" ".join(error.format_message().split()), error.exit_code)
-    except QuadpeerError as error:
-        _fail(str(error), 2 if isinstance(error, InvalidInput) else 1)
-    except click.Abort:
+        if starts_peers:  # `map` waits until it serves, as with --out it is a plain client
+            from quadpeer.cli.streams import queue_output
+
+            queue_output()
+        from quadpeer.cli.commands import dispatch
+
+        dispatch()
+    except KeyboardInterrupt:
         sys.exit(130)
-    except OSError as error:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # exit flushes it again
-        _fail(str(error), 1)
+    finally:
+        if is_long_running:
+            process.keep_exit_status()
+            from quadpeer.cli.streams import drain_output
+
+            drain_output()
 
 
-def _fail(message: str, status: int) -> NoReturn:
-    click.echo(f"quadpeer: {inert(message)}", err=True)
-    sys.exit(status)
+def __getattr__(name: str) -> Any:
+    if name == "quadpeer":
+        from quadpeer.cli.commands import quadpeer
+
+        return quadpeer
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -99,18 +99,15 @@ def cluster(
     check_ports(base_port, len(sites))
     if http:
         parse_http_address(http)
-    daemon.run_loop(
-        _run(
-            _Plan(
-                chosen.name, sites, base_port, check_period(period), http, http_host, key_file, once
-            )
-        )
+    plan = _Plan(
+        chosen.name, sites, base_port, check_period(period), http, http_host, key_file, once
     )
+    daemon.run_loop(_run(plan), starts_processes=True)
 
 
 async def _run(plan: _Plan) -> None:
     stop = daemon.stop_signal()
-    daemon.on_signal("SIGHUP", stop.set)
+    daemon.stop_with_terminal(stop)
     options = [f"--space={plan.space}", f"--period={plan.period}"]
     if plan.key_file:
         options.append(f"--key-file={plan.key_file}")

@@ -30,7 +30,7 @@ def load_config(context: click.Context, own: click.Parameter, path: str | None) 
         try:
             defaults[option.name] = _as_flag_value(option, value, Path(path).parent)
             option.type_cast_value(context, defaults[option.name])
-        except (ValueError, click.BadParameter) as error:
+        except (ValueError, RuntimeError, click.BadParameter) as error:
             cause = error.message if isinstance(error, click.BadParameter) else error
             raise InvalidInput(f"{path}: {key!r}: {cause}") from None
     context.default_map = defaults

@@ -85,7 +85,7 @@ class Launcher:
             *(f"--listen={_HOST}:{port}", "--log-level=error", *self._options, *options),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
-            env={k: v for k, v in os.environ.items() if not k.startswith(("QUADPEER_", "NOTIFY_"))},
+            env=_child_environment(),
             start_new_session=True,  # Ctrl-C is for the launcher, which then stops them
         )
         child = Child(site, process)
@@ -95,6 +95,11 @@ class Launcher:
             raise QuadpeerError(f"the peer {site.name} did not start")
         child.address = banner.split()[-1].decode()
         return child
+
+
+def _child_environment() -> dict[str, str]:
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(("QUADPEER_", "NOTIFY_"))}
+    return inherited | {"PYTHONIOENCODING": "utf-8"}  # its first line is read here
 
 
 def check_ports(base_port: int, count: int) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
-from quadpeer.cli import daemon, output
+from quadpeer.cli import daemon, output, streams
 from quadpeer.cli.check import summary
 from quadpeer.cli.options import Command, client_command, map_options
 from quadpeer.errors import InvalidInput
@@ -99,8 +99,10 @@ async def _serve(client: Client, http: str | None, hosts: tuple[str, ...], as_js
     await client.status()  # a wrong address or key is better told here than in the browser
     from quadpeer.web.server import serve
 
+    streams.queue_output()
     daemon.configure_logging()
     stop = daemon.stop_signal()
+    daemon.stop_with_terminal(stop)
     async with serve(http, lambda: client, hosts) as url:
         if as_json:
             output.print_json({"url": url})

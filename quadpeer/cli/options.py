@@ -1,13 +1,15 @@
 """What the commands share: negative positions, the environment, and the client's options."""
 
-import asyncio
 import functools
 import re
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
+from quadpeer.cli import output
+from quadpeer.cli.loops import run_on_asyncio
 from quadpeer.node.addresses import DEFAULT_ADDRESS, DEFAULT_HTTP_PORT
 from quadpeer.node.arguments import DEFAULT_TIMEOUT
 from quadpeer.node.client import Client
@@ -16,6 +18,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _NEGATIVE = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
 _SHIELD = "\0"  # no real argument can hold it
+_ARGUMENTS = "quadpeer.arguments"
+# These change what is asked or done, and their variables may be meant for another command.
+_CHANGE_THE_QUESTION = {"--tag", "--radius", "--box", "-k", "--id", "--set", "--delete", "--expect"}
 
 
 class Command(click.Command):
@@ -30,6 +35,7 @@ class Command(click.Command):
         return [param for param in self.params if isinstance(param, click.Option)]
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[_ARGUMENTS] = list(args)
         with_value = {
             flag for option in self._options() if not option.is_flag for flag in option.opts
         }
@@ -45,6 +51,21 @@ class Command(click.Command):
             if isinstance(value, str):
                 ctx.params[name] = value.removeprefix(_SHIELD)
         return rest
+
+
+def parse_again(context: click.Context) -> click.Context:
+    """The same command line, over the environment and the config file as they are now."""
+    return context.command.make_context(context.info_name, list(context.meta[_ARGUMENTS]))
+
+
+def _note_hidden_options(context: click.Context) -> None:
+    for option in context.command.params:
+        source = context.get_parameter_source(option.name or "")
+        if option.opts[0] in _CHANGE_THE_QUESTION and source is ParameterSource.ENVIRONMENT:
+            value = context.params[option.name or ""]
+            values = value if option.multiple else [value]
+            if flags := " ".join(f"{option.opts[0]} {each}" for each in values):
+                output.note(f"using {flags}, from {option.envvar} in the environment")
 
 
 class _Separated(click.types.StringParamType):
@@ -120,6 +141,7 @@ def client_command(function: Callable[..., Awaitable[int | None]]) -> Callable[.
             finally:
                 await client.close()
 
-        return asyncio.run(run())
+        _note_hidden_options(click.get_current_context())
+        return run_on_asyncio(run())
 
     return stack(connection_options, json_option)(command)

@@ -1,12 +1,13 @@
 """Results as tables, JSON, CSV and GeoJSON. Users' text stays text in each."""
 
+import io
 import json
-import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 import click
 
+from quadpeer.cli.formulas import guard
 from quadpeer.geometry.notation import format_position
 from quadpeer.node.results import Json, PeerInfo, PeersResult
 from quadpeer.wire.values import inert
@@ -79,19 +80,15 @@ def print_csv(peers: list[PeerInfo], space: str, dimensions: int) -> None:
     import csv
 
     axes = list("xyz"[:dimensions]) if dimensions <= 3 else [f"x{i + 1}" for i in range(dimensions)]
-    writer = csv.writer(sys.stdout, lineterminator="\n")
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(
         ["name", *(("lat", "lon") if space == "geo" else axes), "address", "distance", "tags"]
     )
     for peer in peers:
-        tags = _not_a_formula(format_tags(peer.tags))
-        writer.writerow(
-            [_not_a_formula(peer.name), *peer.position, peer.address, peer.distance, tags]
-        )
-
-
-def _not_a_formula(text: str) -> str:
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+        name, address, tags = map(guard, (peer.name, peer.address, format_tags(peer.tags)))
+        writer.writerow([name, *peer.position, address, peer.distance, tags])
+    click.echo(text.getvalue().encode(), nl=False)  # as bytes: UTF-8 whatever the locale
 
 
 def geojson(result: PeersResult) -> Json:

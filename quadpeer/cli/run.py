@@ -1,9 +1,6 @@
 """`quadpeer run`: one peer, as a daemon."""
 
-import asyncio
 import contextlib
-import os
-import threading
 from typing import Any
 
 import click
@@ -11,12 +8,13 @@ import click
 from quadpeer.cli import daemon
 from quadpeer.cli.config import load_config
 from quadpeer.cli.options import ADDRESSES, TAGS, Command, http_host_option, key_file_option
+from quadpeer.cli.reload import Reloader
+from quadpeer.cli.settings import Settings
 from quadpeer.errors import QuadpeerError
 from quadpeer.geometry.notation import format_position
-from quadpeer.node.addresses import DEFAULT_ADDRESS, parse_http_address
+from quadpeer.node.addresses import DEFAULT_ADDRESS
 from quadpeer.node.log import Log
 from quadpeer.node.peer import DEFAULT_CLUSTER, Peer
-from quadpeer.wire.values import parse_tags
 
 
 @click.command(cls=Command)
@@ -84,21 +82,11 @@ from quadpeer.wire.values import parse_tags
 @click.option("--log-format", type=click.Choice(["console", "json"]), default="console")
 @click.option("--until-stdin-closes", is_flag=True, hidden=True)
 @click.pass_context
-def run(
-    context: click.Context,
-    /,
-    at: str,
-    tag: tuple[str, ...],
-    http: str | None,
-    http_host: tuple[str, ...],
-    log_level: str,
-    log_format: str,
-    until_stdin_closes: bool,
-    **settings: Any,
-) -> None:
+def run(context: click.Context, /, **_: Any) -> None:
     """Run a peer until it is told to leave.
 
-    SIGINT and SIGTERM make it leave gracefully. SIGHUP makes it read the key file again.
+    SIGINT and SIGTERM make it leave gracefully. SIGHUP makes it read the key file again,
+    and apply the TOML file's tags, logging and new seeds.
     A flag wins over QUADPEER_<FLAG> in the environment, which wins over the TOML file.
 
     \b
@@ -106,41 +94,36 @@ def run(
       quadpeer run --at 59.9,10.7 --space geo --name oslo
       quadpeer run --at -33.87,151.21 --space geo --listen 127.0.0.1:7421 --join 127.0.0.1
     """
-    daemon.configure_logging(log_level, log_format)
-    # Of a key and --insecure, the one from the stronger source counts.
-    key_source, insecure_source = map(context.get_parameter_source, ("key_file", "insecure"))
-    if settings["key_file"] and settings["insecure"] and key_source and insecure_source:
-        if key_source.value < insecure_source.value:
-            settings["insecure"] = False
-        elif insecure_source.value < key_source.value:
-            settings["key_file"] = None
-    if http:
-        parse_http_address(http)
-    peer = Peer(at, tags=parse_tags(tag), **settings)
-    daemon.run_loop(_serve(peer, http, http_host, tied_to_stdin=until_stdin_closes))
+    settings = Settings.of(context)
+    daemon.configure_logging(settings["log_level"], settings["log_format"])
+    peer = Peer(settings["at"], **settings.peer_arguments())
+    daemon.run_loop(_serve(peer, context, settings))
 
 
-async def _serve(
-    peer: Peer, http: str | None, http_hosts: tuple[str, ...], *, tied_to_stdin: bool
-) -> None:
+async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None:
     stop = daemon.stop_signal()
-    daemon.on_signal("SIGHUP", lambda: _reload_keys(peer))
-    if tied_to_stdin:
-        _stop_when_stdin_closes(stop)
+    if settings["until_stdin_closes"]:
+        daemon.stop_when_stdin_closes(stop)
     async with contextlib.AsyncExitStack() as stack:
-        # The pages outlast the peer, so that /readyz fails while it leaves.
-        if http:
-            from quadpeer.web.server import serve
+        # The start can be stopped too, as a name look-up or a disk may hang.
+        await daemon.until(stop, _start(peer, settings, stack))
+        if not stop.is_set():
+            reloader = Reloader(peer, context, settings)
+            stack.push_async_callback(reloader.stop)
+            reloader.start()
+            await daemon.until(stop, _live(peer))
 
-            url = await stack.enter_async_context(serve(http, lambda: peer, http_hosts))
-            Log().info("serving HTTP", url=url)
-        await stack.enter_async_context(peer)
-        stack.callback(daemon.notify_systemd, "STOPPING=1")
-        with contextlib.suppress(BrokenPipeError):
-            click.echo(
-                f"{peer.name} at {format_position(peer.position)} is reachable at {peer.address}"
-            )
-        await daemon.until(stop, _live(peer))
+
+async def _start(peer: Peer, settings: Settings, stack: contextlib.AsyncExitStack) -> None:
+    # The pages outlast the peer, so that /readyz fails while it leaves.
+    if settings["http"]:
+        from quadpeer.web.server import serve
+
+        pages = serve(settings["http"], lambda: peer, settings["http_host"])
+        Log().info("serving HTTP", url=await stack.enter_async_context(pages))
+    await stack.enter_async_context(peer)
+    stack.callback(daemon.notify_systemd, "STOPPING=1")
+    click.echo(f"{peer.name} at {format_position(peer.position)} is reachable at {peer.address}")
 
 
 async def _live(peer: Peer) -> None:
@@ -149,23 +132,3 @@ async def _live(peer: Peer) -> None:
         await peer.ready()
         daemon.notify_systemd("READY=1\nSTATUS=joined")
     await peer.stopped()
-
-
-def _reload_keys(peer: Peer) -> None:
-    try:
-        peer.reload_keys()
-    except QuadpeerError as error:
-        Log(peer=peer.name).error("the keys stay as they were", cause=str(error))
-
-
-def _stop_when_stdin_closes(stop: asyncio.Event) -> None:
-    """The pipe from `quadpeer cluster` closes however that process ends."""
-    loop = asyncio.get_running_loop()
-
-    def wait() -> None:
-        while os.read(0, 1024):
-            pass
-        with contextlib.suppress(RuntimeError):  # the loop has closed meanwhile
-            loop.call_soon_threadsafe(stop.set)
-
-    threading.Thread(target=wait, daemon=True).start()

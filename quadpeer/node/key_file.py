@@ -19,6 +19,8 @@ def read_keys(path: str | os.PathLike[str] | None) -> tuple[bytes, ...]:
             data = file.read(_FILE_BYTES)
     except OSError as error:
         raise InvalidInput(f"cannot read the key file {path}: {error.strerror}") from None
+    except ValueError:
+        raise InvalidInput(f"cannot read the key file {path!r}: not a valid path") from None
     is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     keys = []
     for number, line in enumerate(

@@ -1,6 +1,7 @@
 """Wrong input, the environment and the config file. These call `main` in this process."""
 
 import logging
+import signal
 import socket
 import sys
 
@@ -29,7 +30,11 @@ def main(monkeypatch, capsys, tmp_path):
         assert not (exit.value.code and out)
         return exit.value.code or 0, err
 
-    return call
+    changed = signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGTTOU
+    handlers = {number: signal.getsignal(number) for number in changed}
+    yield call
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
 
 
 @pytest.fixture
@@ -183,6 +188,9 @@ def test_a_key_on_the_command_line_overrides_insecure_in_the_file(settings, tmp_
         ("name = [1]", "'name': expected a single value"),
         ('state-dir = "C:\\quadpeer"', "single quotes"),
         ("at = ", "not valid TOML"),
+        ('key-file = "~no-such-user/key"', "'key-file'"),
+        ('key-file = "a\\u0000b"', "'key-file'"),
+        ('insecure = "perhaps"', "'insecure'"),
     ],
 )
 def test_a_wrong_config_file_names_the_key(main, tmp_path, text, cause):

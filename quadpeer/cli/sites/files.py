@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from quadpeer.cli.formulas import unguard
 from quadpeer.cli.sites.columns import choose_space, only_column, standard_heading
 from quadpeer.cli.sites.coordinates import PositionReader
 from quadpeer.cli.sites.rows import (
@@ -111,4 +112,4 @@ def _first_unfit_name(rows: list[Row], column: int) -> str | None:
 def _name(cell: str) -> str:
     # Names that look the same must be the same, however the editor spelt them.
     name = unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\u202f", " ")
-    return check_name(name)
+    return check_name(unguard(name))
