@@ -3,16 +3,18 @@
 import asyncio
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import click
 
 from quadpeer.cli import output
 from quadpeer.cli.options import Command, client_command
 from quadpeer.cli.progress import Progress
-from quadpeer.errors import QueryTimeout, Unreachable
+from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.node.arguments import check_seconds
 from quadpeer.node.client import Client
-from quadpeer.node.crawl import Survey, crawl
+from quadpeer.node.crawl import Survey, crawl, problems_of_query
+from quadpeer.node.results import Status
 from quadpeer.wire.values import inert
 
 _WAIT_SECONDS_MAX = 86_400
@@ -30,7 +32,8 @@ _PAUSE_SECONDS = 0.1
 async def check(client: Client, expect: int | None, wait: float, as_json: bool) -> int:
     """Is the overlay in a legitimate state?
 
-    Asks every peer for its edges, over TCP, and names each one that is missing or wrong.
+    Asks every peer for its edges, over TCP, and names each one that is missing or wrong. Then it
+    tries a real query, which must find them all.
 
     \b
     Example:
@@ -39,7 +42,7 @@ async def check(client: Client, expect: int | None, wait: float, as_json: bool) 
     wait = check_seconds(wait, "--wait", 0, _WAIT_SECONDS_MAX)
     with Progress() as progress:
         survey = await survey_until_legitimate(
-            client, expect, wait, lambda s: progress.show(summary(s))
+            client, expect, wait, lambda s: progress.show(summary(s)), try_query=True
         )
     if as_json:
         output.print_json(survey.to_json())
@@ -60,13 +63,21 @@ def summary(survey: Survey) -> str:
 
 
 async def survey_until_legitimate(
-    client: Client, expect: int | None, wait: float, observe: Callable[[Survey], None]
+    client: Client,
+    expect: int | None,
+    wait: float,
+    observe: Callable[[Survey], None],
+    *,
+    try_query: bool = False,
 ) -> Survey:
     """The first legitimate survey, or the last one when the wait is over."""
     deadline = time.monotonic() + wait
     while True:
         try:
-            survey = await crawl(await client.status(), client.status_at, expect)
+            first = await client.status()
+            survey = await crawl(first, client.status_at, expect)
+            if try_query and survey.legitimate:
+                survey = await _with_real_use(survey, client, first)
         except (Unreachable, QueryTimeout):
             if time.monotonic() >= deadline:
                 raise
@@ -75,3 +86,21 @@ async def survey_until_legitimate(
                 return survey
             observe(survey)
         await asyncio.sleep(_PAUSE_SECONDS)
+
+
+async def _with_real_use(survey: Survey, client: Client, first: Status) -> Survey:
+    """The right edges do not prove that anything gets along them."""
+    problems = problems_of_query(survey, first, await client.peers())
+    warnings = [f"{s.peer.name}: {s.problem}" for s in survey.statuses if s.problem]
+    # If it has neighbours, they have reached it.
+    if len(survey.statuses) == 1 and first.peer.address != client.address:
+        try:
+            await client.status_at(first.peer.address)
+        except QuadpeerError as error:
+            warnings.append(
+                f"{first.peer.name} cannot be reached from here at the address that it "
+                f"advertises: {error}"
+            )
+    return replace(
+        survey, problems=problems, warnings=survey.warnings + (warnings if not problems else [])
+    )

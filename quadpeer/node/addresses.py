@@ -1,14 +1,12 @@
 """Addresses as people write them, and name resolution that never holds up the event loop."""
 
-import asyncio
-import contextlib
 import re
 import socket
-import threading
 from ipaddress import ip_address
 from typing import TypeAlias
 
 from quadpeer.errors import InvalidInput, Unreachable
+from quadpeer.node.off_loop import off_loop
 
 Address: TypeAlias = tuple[str, int]
 
@@ -59,6 +57,12 @@ def is_loopback(host: str) -> bool:
     return is_ip(host) and ip_address(host).is_loopback
 
 
+def means_loopback(host: str) -> bool:
+    """Whether whoever wrote this wanted loopback, and did not just get it from a hosts file."""
+    labels = host.lower().rstrip(".").split(".")
+    return is_loopback(host) or "localhost" in (labels[0], labels[-1]) or labels[0][:4] == "ip6-"
+
+
 def is_wildcard(host: str) -> bool:
     return is_ip(host) and ip_address(host).is_unspecified
 
@@ -72,26 +76,15 @@ async def resolve(address: Address) -> list[Address]:
     host, port = address
     if is_ip(host):
         return [address]
-    loop = asyncio.get_running_loop()
-    result: asyncio.Future[list[str] | Exception] = loop.create_future()
 
-    def finish(outcome: list[str] | Exception) -> None:
-        if not result.done():
-            result.set_result(outcome)
+    def look_up() -> list[str]:
+        records = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+        return [str(record[4][0]) for record in records]
 
-    def look_up() -> None:
-        outcome: list[str] | Exception
-        try:
-            records = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
-            outcome = [str(record[4][0]) for record in records]
-        except (OSError, ValueError) as error:
-            outcome = error
-        with contextlib.suppress(RuntimeError):  # the loop has closed meanwhile
-            loop.call_soon_threadsafe(finish, outcome)
-
-    # Not the loop's executor: exit would wait for a resolver that hangs.
-    threading.Thread(target=look_up, daemon=True).start()
-    hosts = await result
-    if isinstance(hosts, Exception):
+    try:
+        hosts = await off_loop(("resolve", host), look_up)
+    except (OSError, ValueError):
+        hosts = []
+    if not hosts:
         raise Unreachable(f"the name {host} does not resolve")
     return [(ip, port) for ip in sorted(dict.fromkeys(hosts), key=family_of)]

@@ -26,5 +26,6 @@ COUNTERS = {
     "parcels_resent": "Messages sent again for lack of an acknowledgement",
     "parcels_sent_unacknowledged": "Messages sent just once because too many were pending",
     "evictions": "List neighbours and quad edges taken for dead",
+    "log_lines_dropped": "Log lines of this process that could not be written",
     "internal_errors": "Bugs: exceptions that the peer survived",
 }

@@ -9,10 +9,12 @@ from quadpeer.errors import QuadpeerError, Unreachable
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.node.connection import TcpBlocked
-from quadpeer.node.results import Json, PeerInfo, Status
+from quadpeer.node.results import Json, PeerInfo, PeersResult, Status
 from quadpeer.protocol.legitimacy import Edges, problems_of
 
 _CONNECTIONS_AT_ONCE = 32
+_GO_BETWEENS = 3
+_NAMES_SHOWN = 5
 
 
 class StatusAt(Protocol):
@@ -49,6 +51,7 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
     space = parse_space(first.space, len(first.peer.position))
     statuses, asked = {first.instance: first}, {first.peer.address}
     failures: dict[PeerInfo, QuadpeerError] = {}
+    indirect: set[str] = set()
     warnings: list[str] = []
     slots = asyncio.Semaphore(_CONNECTIONS_AT_ONCE)
 
@@ -64,9 +67,13 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
                 way = {"through": through.address} if through else {}
                 status = await status_at(edge.address, **way)
         except QuadpeerError as error:
-            failures.setdefault(edge, error)
+            if not through:
+                failures[edge] = error
             return
         if through:
+            if edge not in failures:  # another go-between was faster
+                return
+            indirect.add(edge.address)
             warnings.append(
                 f"{edge.name} cannot be reached from here, beside {first.peer.name}, and was asked "
                 f"through {through.name}: {failures.pop(edge)}"
@@ -78,11 +85,17 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
     async with asyncio.TaskGroup() as tasks:
         follow(first)
     # The dead link may be the one from here.
-    async with asyncio.TaskGroup() as tasks:
-        for edge, error in failures.items():
-            holders = [s.peer for s in statuses.values() if s is not first and edge in _edges_of(s)]
-            if holders and isinstance(error, Unreachable) and not isinstance(error, TcpBlocked):
-                tasks.create_task(visit(edge, holders[0]))
+    retried: set[PeerInfo] = set()
+    while fresh := [edge for edge in failures if edge not in retried]:
+        retried.update(fresh)
+        reachable = [s for s in statuses.values() if s.peer.address not in indirect]
+        async with asyncio.TaskGroup() as tasks:
+            for edge in fresh:
+                error = failures[edge]
+                if isinstance(error, Unreachable) and not isinstance(error, TcpBlocked):
+                    holders = [s.peer for s in reachable[::-1] if edge in _edges_of(s)]
+                    for holder in holders[:_GO_BETWEENS]:
+                        tasks.create_task(visit(edge, holder))
 
     silent, problems = list(failures), [f"{edge.name}: {e}" for edge, e in failures.items()]
     by_key: dict[int, Status] = {}
@@ -104,6 +117,21 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
         for detour in status.detours
     }
     return Survey(space, members, silent, division, problems, [*pairs.values(), *warnings])
+
+
+def problems_of_query(survey: Survey, asked: Status, answer: PeersResult) -> list[str]:
+    """What a `peers` query shows that the edges do not: it goes over UDP, and to everyone."""
+    found = {peer.address for peer in answer.peers}
+    missing = [s.peer for s in survey.statuses if s.peer.address not in found]
+    if answer.complete and not missing:
+        return []
+    if missing:
+        names = ", ".join(f"{peer.name} ({peer.address})" for peer in missing[:_NAMES_SHOWN])
+        more = f" and {len(missing) - _NAMES_SHOWN:,} more" if len(missing) > _NAMES_SHOWN else ""
+        cause = f"UDP did not get to {names}{more} and back within --timeout"
+    else:
+        cause = "; ".join(filter(None, (answer.problem, asked.problem))) or "the cause is unknown"
+    return [f"{asked.peer.name}: a `peers` query there is incomplete: {cause}"]
 
 
 def _edges_of(status: Status) -> list[PeerInfo]:

@@ -1,6 +1,7 @@
 """The core on a UDP socket: feed it, send what it says, and keep one timer for its alarm."""
 
 import asyncio
+import errno
 import math
 import socket
 import traceback
@@ -12,6 +13,7 @@ from quadpeer import limits
 from quadpeer.node.addresses import Address, format_address
 from quadpeer.node.log import Log
 from quadpeer.node.send_queue import SendQueue
+from quadpeer.node.suspension import seconds_suspended
 from quadpeer.protocol import timing
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.events import Event
@@ -35,6 +37,9 @@ _READS_BEFORE_A_TIMER = 1024
 _QUERY_BURST_SECONDS = 0.1
 _TIME_PRICE = 1 / limits.QUERY_TIME_SHARE
 _COST_MAX = 0.002
+_SUSPENSION_CHECK_SECONDS = 0.01
+# Windows reports these of one datagram, and more may wait behind it. 10040 is WSAEMSGSIZE.
+_PASSING_READ_ERRORS = (errno.ECONNRESET, errno.ENETRESET, errno.EMSGSIZE, 10040)
 _SEND_ERRORS: dict[type[OSError], str] = {
     BlockingIOError: "the send queue is full",
     socket.gaierror: "the address is of the other IP version",
@@ -71,6 +76,9 @@ class Engine(asyncio.DatagramProtocol):
         self._timer_due = math.inf
         # The time by which the queries served so far will have been paid for.
         self._busy_until = 0.0
+        self._suspended = seconds_suspended()
+        self._check_suspension_at = 0.0
+        self._has_socket = False
         self._closed = self._loop.create_future()
 
     async def start(self, udp: socket.socket) -> None:
@@ -79,19 +87,26 @@ class Engine(asyncio.DatagramProtocol):
         self._is_ipv6 = udp.family == socket.AF_INET6
         await self._loop.create_datagram_endpoint(lambda: self, sock=udp)
 
+    def take_over(self, old: "Engine") -> None:
+        """Instead of `start`: go on with the socket of another engine, which falls silent."""
+        old._fall_silent()
+        old._has_socket = False
+        self._udp, self._is_ipv6 = old._udp, old._is_ipv6
+        self.connection_made(old._transport)
+        self._transport.set_protocol(self)
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.DatagramTransport, transport)
+        self._has_socket = True
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._closed.set_result(None)
 
     async def stop(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer_due = -math.inf
-        self._queue.flush()
-        self._transport.close()
-        await self._closed
+        self._fall_silent()
+        if self._has_socket:
+            self._transport.close()
+            await self._closed
 
     def use_keys(self, keys: Sequence[bytes]) -> None:
         if self._seal:
@@ -105,7 +120,10 @@ class Engine(asyncio.DatagramProtocol):
 
     def __enter__(self) -> FastCore:
         """`with engine as core:` starts something in the core from outside."""
-        self.core.advance(monotonic())
+        now = monotonic()
+        self.core.advance(now)
+        if now > self._check_suspension_at:
+            self._check_suspension(now)
         return self.core
 
     def __exit__(self, *_: object) -> None:
@@ -117,6 +135,8 @@ class Engine(asyncio.DatagramProtocol):
         now = monotonic()
         self._counters["datagrams_received"] += 1
         try:
+            if now > self._check_suspension_at:
+                self._check_suspension(now)
             plain = self._seal.open(data) if self._seal else data
             query = plain[2:3] in QUERY_KINDS
             overloaded = self._busy_until - now > _QUERY_BURST_SECONDS
@@ -143,6 +163,22 @@ class Engine(asyncio.DatagramProtocol):
         except Exception:
             self._survive_bug()
 
+    def _fall_silent(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer_due = -math.inf
+        self._queue.flush()
+
+    def _check_suspension(self, now: float) -> None:
+        self._check_suspension_at = now + _SUSPENSION_CHECK_SECONDS
+        seconds = seconds_suspended() - self._suspended
+        self._suspended += max(seconds, 0.0)
+        if seconds > max(timing.STALL * self._context.period, _SUSPENSION_CHECK_SECONDS):
+            self._log.info("the machine was suspended", seconds=round(seconds, 1))
+            self.core.advance(now)
+            self.core.witness.on_stall()
+            self.core.detector.excuse_everyone()
+
     async def _every_period(self, timeout: Callable[[float], None]) -> None:
         period, rng = self._context.period, self._context.rng
         await asyncio.sleep(period * rng.random())
@@ -155,7 +191,10 @@ class Engine(asyncio.DatagramProtocol):
         self._run(self.core.wake)
 
     def _run(self, action: Callable[[float], None]) -> None:
+        if self._timer_due == -math.inf:
+            return
         try:
+            self._check_suspension(monotonic())
             self._read_what_waits()
             action(monotonic())
             self._flush()
@@ -168,7 +207,9 @@ class Engine(asyncio.DatagramProtocol):
         for _ in range(_READS_BEFORE_A_TIMER):
             try:
                 data, source = self._udp.recvfrom(2 * limits.DATAGRAM_BYTES)
-            except OSError:
+            except OSError as error:
+                if error.errno in _PASSING_READ_ERRORS:
+                    continue
                 return
             self.datagram_received(data, source)
         self.core.shed(None, monotonic())
@@ -192,19 +233,21 @@ class Engine(asyncio.DatagramProtocol):
         """Straight to the socket, whose buffer is bounded. A transport's own queue is not."""
         if self._seal and data is not UDP_TEST_REPLY:
             data = self._seal.seal(data)
-        if self._is_ipv6 and ":" not in address[0]:
-            address = f"::ffff:{address[0]}", address[1]
+        is_mapped = self._is_ipv6 and ":" not in address[0]
         try:
-            self._udp.sendto(data, address)
+            self._udp.sendto(data, (f"::ffff:{address[0]}", address[1]) if is_mapped else address)
         except OSError as error:
             if not self._transport.is_closing():
-                self._counters["send_errors"] += 1
-                cause = _SEND_ERRORS.get(type(error)) or str(error.strerror)
-                self._log.recurring(
-                    "a datagram could not be sent", cause, to=format_address(address)
-                )
+                self._note_send_error(error, address)
         else:
             self._counters["datagrams_sent"] += 1
+
+    def _note_send_error(self, error: OSError, address: Address) -> None:
+        self._counters["send_errors"] += 1
+        # A link with a detour is known to be dead, and is tested for as long as the two run.
+        if not any(detour.peer.address == address for detour in self._context.detours.values()):
+            cause = _SEND_ERRORS.get(type(error)) or str(error.strerror)
+            self._log.recurring("a datagram could not be sent", cause, to=format_address(address))
 
     def _shed(self, parcel: Parcel | None, now: float) -> None:
         self._counters["queries_shed"] += 1

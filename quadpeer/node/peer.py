@@ -3,43 +3,32 @@
 import asyncio
 import contextlib
 import os
-import secrets
 import socket
-from collections.abc import Coroutine, Iterable, Mapping
-from random import Random
-from time import monotonic
-from typing import Any, Self
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Self
 
 from quadpeer import limits
 from quadpeer.errors import DuplicatePeer, InvalidInput, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.notation import format_position, to_position
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.node import events, sockets
-from quadpeer.node.addresses import (
-    Address,
-    format_address,
-    is_ip,
-    is_loopback,
-    is_wildcard,
-    parse_address,
-)
+from quadpeer.node.addresses import format_address, is_ip, is_loopback, parse_address
 from quadpeer.node.arguments import DEFAULT_TIMEOUT, PositionLike, check_period, check_timeout
 from quadpeer.node.client import fetch_status
-from quadpeer.node.engine import Engine
+from quadpeer.node.instance import Shared
 from quadpeer.node.key_file import read_keys
 from quadpeer.node.log import Log
+from quadpeer.node.member import Member
+from quadpeer.node.off_loop import off_loop
+from quadpeer.node.own_address import OwnAddress
 from quadpeer.node.queries import Queries, describe
-from quadpeer.node.reporter import Reporter
 from quadpeer.node.results import PeerInfo, Status
-from quadpeer.node.seeds import Seeds
 from quadpeer.node.server import Server
 from quadpeer.node.service import PeerService
-from quadpeer.node.state_file import StateFile
 from quadpeer.protocol import events as core_events
-from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.events import State
-from quadpeer.protocol.refs import Ref
-from quadpeer.wire.datagrams import Codec, overlay_id
 from quadpeer.wire.values import check_name, check_tags
 
 DEFAULT_CLUSTER = "default"
@@ -95,8 +84,8 @@ class Peer(Queries):
             self._check_exposure(self._listen[0])
 
         self._hub = events.EventHub()
-        self._tasks: list[asyncio.Task[None]] = []
-        self._state_file: StateFile | None = None
+        self._member: Member
+        self._key_reads = self._keys_in_use = 0
         self._state_changed = asyncio.Event()
         self._departed = asyncio.Event()
         self._closing: asyncio.Task[None] | None = None
@@ -115,8 +104,7 @@ class Peer(Queries):
         try:
             await self._start(udp, tcp, listen[0])
         except BaseException:
-            if self._engine:
-                await self._engine.stop()
+            self._engine = None
             udp.close()
             tcp.close()
             raise
@@ -142,7 +130,7 @@ class Peer(Queries):
                     self._state_changed.clear()
                     await self._state_changed.wait()
         except TimeoutError:
-            problem = self._seeds.problem or "no seed has answered yet"
+            problem = self._member.problem or "no seed has answered yet"
             raise QueryTimeout(f"not joined after {timeout:g} s: {problem}") from None
         if self._failure:
             raise self._failure
@@ -150,7 +138,8 @@ class Peer(Queries):
     async def join(self, address: str, *, timeout: float | None = None) -> PeerInfo:
         """Introduce this peer to another, which merges their overlays. Returns the other."""
         self._running()
-        return describe(await self._seeds.join(parse_address(address), self._seconds(timeout)))
+        seeds = self._member.instance.seeds
+        return describe(await seeds.join(parse_address(address), self._seconds(timeout)))
 
     async def leave(self) -> None:
         """Leave the overlay gracefully, and stop. Cancelling this does not interrupt the leave."""
@@ -185,19 +174,39 @@ class Peer(Queries):
     def reload_keys(self) -> None:
         """Read the key file again. If it is unusable, this raises and the old keys stay."""
         if self._key_file is not None:
-            self._keys = self._seeds.keys = keys = read_keys(self._key_file)
-            self._running().use_keys(keys)
-            self._server.use_keys(keys)
-            self._log.info("keys reloaded", keys=len(keys))
+            self._key_reads += 1
+            self._use_keys(read_keys(self._key_file), self._key_reads)
+
+    async def reload_keys_off_loop(self, *, timeout: float | None = None) -> None:
+        """As `reload_keys`, but the peer goes on serving while the disk is slow."""
+        if (path := self._key_file) is not None:
+            self._key_reads = turn = self._key_reads + 1
+            try:
+                async with asyncio.timeout(self._seconds(timeout)):
+                    keys = await off_loop(("keys", str(path)), partial(read_keys, path))
+            except TimeoutError:
+                raise QueryTimeout(f"the key file {path} could not be read in time") from None
+            self._use_keys(keys, turn)
 
     async def status(self, *, timeout: float | None = None) -> Status:
         """This peer's state, edges and counters. `timeout` is only there to match the client."""
         self._running()
-        return self._reporter.status(self._seeds.problem)
+        return self._member.instance.reporter.status(self._member.problem)
 
-    async def status_at(self, address: str, *, through: str | None = None) -> Status:
+    async def status_at(
+        self, address: str, *, through: str | None = None, timeout: float | None = None
+    ) -> Status:
         """The status of another peer, asked over TCP with this one's key."""
-        return await fetch_status(address, self._keys, self.cluster, through=through)
+        seconds = self._seconds(timeout)
+        return await fetch_status(address, self._keys, self.cluster, seconds, through)
+
+    def _use_keys(self, keys: tuple[bytes, ...], turn: int) -> None:
+        self._running()
+        if turn > self._keys_in_use:  # a slow read must not undo a later one
+            self._keys, self._keys_in_use = keys, turn
+            self._member.instance.use_keys(keys)
+            self._server.use_keys(keys)
+            self._log.info("keys reloaded", keys=len(keys))
 
     def _check_exposure(self, host: str) -> None:
         if not is_loopback(host) and not self._keys and not self._insecure:
@@ -206,78 +215,54 @@ class Peer(Queries):
                 "(see `quadpeer keygen`), or --insecure to let anyone in"
             )
 
-    async def _own_address(self, bound: Address) -> Address:
-        if self._advertise is None:
-            return await sockets.host_to_advertise(bound[0], self._seed_names), bound[1]
-        host, port = await sockets.resolve_own(self._advertise, "advertise")
-        sockets.check_advertisable(host)
-        return host, port or bound[1]
-
     async def _start(self, udp: socket.socket, tcp: socket.socket, listening: str) -> None:
-        space, port = self._space, udp.getsockname()[1]
-        address = await self._own_address((listening, port))
-        self.name = self.name or f"{socket.gethostname().partition('.')[0][:40]}-{port}"
-        key, instance = space.peer_key(self.position, self.name), 1 + secrets.randbits(63)
-        me = Ref(key, instance, self.name, self.position, address)
-        core = FastCore(me, space.bits, self._period, Random(), monotonic())
-        core.context.tags = self._tags
+        bound = listening, udp.getsockname()[1]
+        self.name = self.name or f"{socket.gethostname().partition('.')[0][:40]}-{bound[1]}"
         self._log = log = Log(peer=self.name)
-        self._reporter = Reporter(core, space, self.cluster, self._hub, log)
-        engine = Engine(core, Codec(self.cluster, space, instance), self._keys, log, self._on_event)
-        self._seeds = Seeds(
-            engine, self._seed_names, listening, space, self.cluster, self._keys, log
+        own = OwnAddress(self._listen[0], bound, self._advertise, log)
+        await own.choose(self._seed_names)
+        shared = Shared(
+            name=self.name,
+            space=self._space,
+            cluster=self.cluster,
+            period=self._period,
+            timeout=self._timeout,
+            listening=bound,
+            counters=defaultdict(int),
+            hub=self._hub,
+            log=log,
+            on_event=self._on_event,
         )
-        self._server = Server(
-            PeerService(self, self._depart), self._keys, core.context.counters, log
-        )
-        if self._state_dir is not None:
-            self._state_file = StateFile(self._state_dir, log)
-            self._seeds.hearsay += self._state_file.load()
-        await engine.start(udp)
-        self._engine = engine
-        if self._seed_names or self._seeds.hearsay or self._discover:
-            with engine:
-                core.joining.begin(may_found=not self._seed_names)
-        await self._server.start(tcp)
-        self.address = format_address(address)
-        self._spawn(engine.list_timeouts(), engine.quad_timeouts(), self._keep_house())
-        if self._discover:
-            from quadpeer.node.discovery import discover
-
-            interface = address[0] if is_wildcard(listening) else listening
-            overlay = overlay_id(self.cluster, space)
-            self._spawn(discover(me, interface, overlay, self._seeds.discovered, log))
+        self._member = Member(shared, own, self.position, self._tags, self._keys, self._on_move)
+        self._server = Server(PeerService(self, self._depart), self._keys, shared.counters, log)
+        try:
+            await self._member.start(
+                udp, self._seed_names, self._state_dir, discover=self._discover
+            )
+            self._engine = self._member.instance.engine
+            await self._server.start(tcp)
+        except BaseException:
+            await self._member.stop()
+            raise
+        self.address = format_address(own.address)
         log.info(
             "listening",
-            listen=format_address((listening, port)),
+            listen=format_address(bound),
             advertise=self.address,
             position=format_position(self.position),
             space=self.space,
             encrypted=bool(self._keys),
         )
 
-    def _spawn(self, *coroutines: Coroutine[Any, Any, None]) -> None:
-        self._tasks += map(asyncio.create_task, coroutines)
-
-    async def _keep_house(self) -> None:
-        while True:
-            await asyncio.sleep(self._period)
-            self._log.summarize_if_due()
-            await self._save_state()
-
-    async def _save_state(self) -> None:
-        if self._state_file:
-            await self._state_file.save([w.address for w in self._running().core.table.known()])
+    def _on_move(self) -> None:
+        self.address = format_address(self._member.instance.me.address)
+        self._move_queries(self._member.instance.engine)
+        self._state_changed.set()
 
     def _on_event(self, event: core_events.Event) -> None:
-        self._reporter.report(event)
         match event:
             case core_events.StateChanged():
                 self._state_changed.set()
-            case core_events.SeedsDue():
-                self._loop.call_soon(self._seeds.retry)
-            case core_events.Welcomed(peer):
-                self._seeds.welcomed(peer)
             case core_events.Outranked(twin):
                 self._failure = DuplicatePeer(
                     f"a live peer named {twin.name!r} already has this position, at "
@@ -297,22 +282,16 @@ class Peer(Queries):
         await self._departed.wait()
 
     async def _close(self) -> None:
-        engine = self._running()
         try:
-            with engine as core:
-                core.leaving.begin()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(limits.LEAVE_SECONDS):
-                    await self._save_state()
+                    await self._member.begin_leaving()
                     await self._departed.wait()
         finally:
             self._departed.set()
-            for task in self._tasks:
-                task.cancel()
             self._stop_queries(self._failure or Unreachable("this peer has left the overlay"))
             self._state_changed.set()
             self._hub.close()
-            await engine.stop()
-            await asyncio.gather(*self._tasks, self._seeds.stop(), return_exceptions=True)
+            await self._member.stop()
             await self._server.stop()
             self._log.info("stopped")

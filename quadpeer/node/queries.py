@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping
 from functools import partial
+from time import monotonic
 from typing import Any, TypeVar
 
 from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
@@ -14,6 +15,7 @@ from quadpeer.node.addresses import format_address
 from quadpeer.node.arguments import BoxLike, PositionLike, check_k, check_region, check_timeout
 from quadpeer.node.engine import Engine
 from quadpeer.node.results import PeerInfo, PeersResult, SearchResult, SendResult
+from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.events import State
 from quadpeer.protocol.messages import Found
 from quadpeer.protocol.refs import Ref, Tags
@@ -22,6 +24,12 @@ from quadpeer.protocol.sending import Sent
 from quadpeer.wire.values import check_name, check_payload, check_tags
 
 T = TypeVar("T")
+
+_LEAST_TIMEOUT = 0.001
+
+
+class _CoreReplaced(Exception):
+    """The work must be started again, in the new core."""
 
 
 def describe(ref: Ref, tags: Tags | None = None, distance: float | None = None) -> PeerInfo:
@@ -48,16 +56,15 @@ class Queries:
         """
         space, timeout = self._space, self._timeout if timeout is None else check_timeout(timeout)
         target = space.position(position)
-        future: asyncio.Future[tuple[Found | None, list[Ref]]] = self._loop.create_future()
-        with self._running() as core:
-            search_id = core.lookups.start(
-                space.point_key(target),
-                space.position_bits,
-                timeout,
-                partial(_resolve, future),
-                bool(trace),
-            )
-        found, path = await self._outcome(future, core.lookups.cancel, search_id)
+        key, traced = space.point_key(target), bool(trace)
+        outcome: tuple[Found | None, list[Ref]] = await self._outcome(
+            lambda core, left, done: core.lookups.start(
+                key, space.position_bits, left, done, traced
+            ),
+            lambda core, search_id: core.lookups.cancel(search_id),
+            timeout,
+        )
+        found, path = outcome
         if found is None:
             raise QueryTimeout(self._why_no_answer(format_position(target), timeout))
         peer = describe(found.peer, found.tags.copy())
@@ -122,12 +129,14 @@ class Queries:
         wanted, rng = check_tags(tags or {}), self._running().core.context.rng
         payload_id = rng.getrandbits(64) if id is None else name_hash(check_name(id, "the id"))
         region, k = self._ball(position, radius), 1 if radius is None else None
-        future: asyncio.Future[Sent] = self._loop.create_future()
-        with self._running() as core:
-            send_id = core.sending.start(
-                region, wanted, k, payload_id, data, timeout, partial(_resolve, future)
-            )
-        reached, silent, found_all = await self._outcome(future, core.sending.cancel, send_id)
+        sent: Sent = await self._outcome(
+            lambda core, left, done: core.sending.start(
+                region, wanted, k, payload_id, data, left, done
+            ),
+            lambda core, send_id: core.sending.cancel(send_id),
+            timeout,
+        )
+        reached, silent, found_all = sent
         problems = []
         if not found_all:
             outcome = "nothing was sent, as the nearest is unknown" if k else "some may be missing"
@@ -145,6 +154,13 @@ class Queries:
 
     def _stop_queries(self, error: QuadpeerError) -> None:
         self._engine = None
+        self._interrupt(error)
+
+    def _move_queries(self, engine: Engine) -> None:
+        self._engine = engine
+        self._interrupt(_CoreReplaced())
+
+    def _interrupt(self, error: Exception) -> None:
         for future in self._waiting:
             if not future.done():
                 future.set_exception(error)
@@ -162,22 +178,33 @@ class Queries:
         self, region: Region, tags: Mapping[str, str] | None, k: int | None, timeout: float | None
     ) -> Answer:
         wanted, seconds = check_tags(tags or {}), self._seconds(timeout)
-        future: asyncio.Future[Answer] = self._loop.create_future()
-        with self._running() as core:
-            walk_id = core.visits.start(region, wanted, k, seconds, partial(_resolve, future))
-        return await self._outcome(future, core.visits.cancel, walk_id)
+        return await self._outcome(
+            lambda core, left, done: core.visits.start(region, wanted, k, left, done),
+            lambda core, walk_id: core.visits.cancel(walk_id),
+            seconds,
+        )
 
     async def _outcome(
-        self, future: asyncio.Future[T], cancel: Callable[[int], None], work_id: int
+        self,
+        start: Callable[[FastCore, float, Callable[[T], None]], int],
+        cancel: Callable[[FastCore, int], None],
+        timeout: float,
     ) -> T:
-        self._waiting.add(future)
-        try:
-            return await future
-        except asyncio.CancelledError:
-            cancel(work_id)
-            raise
-        finally:
-            self._waiting.discard(future)
+        while True:
+            future: asyncio.Future[T] = self._loop.create_future()
+            with self._running() as core:
+                deadline = core.context.now + timeout
+                work_id = start(core, timeout, partial(_resolve, future))
+            self._waiting.add(future)
+            try:
+                return await future
+            except _CoreReplaced:
+                timeout = max(deadline - monotonic(), _LEAST_TIMEOUT)
+            except asyncio.CancelledError:
+                cancel(core, work_id)
+                raise
+            finally:
+                self._waiting.discard(future)
 
     def _result(self, answer: Answer, *, centred: bool) -> PeersResult:
         peers = _peers(answer.matches, centred=centred)

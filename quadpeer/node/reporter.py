@@ -1,17 +1,22 @@
 """The core's state and events, as users see them: the status, the event stream and the log."""
 
+from collections import deque
+
 from quadpeer.geometry.keys import Area
 from quadpeer.geometry.spaces import Bounds, Space
 from quadpeer.node import events
 from quadpeer.node.addresses import format_address
 from quadpeer.node.counters import COUNTERS
-from quadpeer.node.log import Log
+from quadpeer.node.log import Log, dropped_lines
 from quadpeer.node.queries import describe
 from quadpeer.node.results import Detour, Status
 from quadpeer.protocol import events as core_events
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.events import State
 from quadpeer.protocol.refs import Ref
+
+_KNOCKERS_REMEMBERED = 1024
+_PERIODS_REMEMBERED = 16
 
 
 class Reporter:
@@ -21,16 +26,30 @@ class Reporter:
         self._context = core.context
         self._table = core.table
         self._detours = core.detours
+        self._detector = core.detector
+        self._followers = core.followers
         self._space = space
         self._cluster = cluster
         self._hub = hub
         self._log = log
         self._announced_area = self._area()
+        self._knockers: deque[int] = deque(maxlen=_KNOCKERS_REMEMBERED)
+        self._periods_seen = {core.context.period}
+
+    def succeed(self, old: "Reporter") -> None:
+        """To the event streams, the edges of an instance that is replaced are lost."""
+        self._announced_area, self._periods_seen = old._announced_area, old._periods_seen
+        left, right = old._table.neighbours
+        edges = [("quad", w) for w in old._table.quad.values()]
+        for role, peer in [*edges, ("left", left), ("right", right)]:
+            if peer:
+                self._report_edge(role, peer, None)
 
     def status(self, problem: str | None) -> Status:
         context, table = self._context, self._table
         left, right = (describe(w) if w else None for w in table.neighbours)
         edges = [*filter(None, table.neighbours), *table.quad.values()]
+        context.counters["log_lines_dropped"] = dropped_lines()
         return Status(
             peer=describe(context.me, dict(context.tags)),
             left=left,
@@ -42,7 +61,7 @@ class Reporter:
             space=self._space.name,
             cluster=self._cluster,
             period=context.period,
-            problem=None if context.state is State.READY else problem,
+            problem=problem or self._silence(),
             instance=f"{context.me.instance:016x}",
             edge_instances=sorted({f"{w.instance:016x}" for w in edges}),
             detours=[Detour(describe(d.peer), describe(d.helper)) for d in self._detours.broken()],
@@ -58,6 +77,43 @@ class Reporter:
                 (self._log.warning if state is State.ISOLATED else self._log.info)(state.value)
             case core_events.Evicted(peer, held=True):
                 self._log.info("evicted", name=peer.name, address=format_address(peer.address))
+            case core_events.Knocked(peer, period, is_new):
+                self._compare_periods(peer, period)
+                self._report_knock(peer, is_new=is_new, is_released=period is None)
+            case core_events.Welcomed(peer, period):
+                self._compare_periods(peer, period)
+
+    def _silence(self) -> str | None:
+        if self._context.state is State.ISOLATED:
+            return "it has lost all its peers"
+        silent = {
+            f"{w.name} ({format_address(w.address)})"
+            for w in self._table.routes()
+            if self._detector.shuns(w)
+        }
+        return f"no answer from {', '.join(sorted(silent))}" if silent else None
+
+    def _report_knock(self, peer: Ref, *, is_new: bool, is_released: bool) -> None:
+        if peer.instance == self._context.me.instance or peer.instance in self._knockers:
+            return
+        # Members knock too, now and then, and the first release does not say which it is.
+        known = (w.instance for w in (*self._table.known(), *self._followers))
+        if is_new or (is_released and peer.instance not in known):
+            self._knockers.append(peer.instance)
+            event = "a peer joins through this one" if is_new else "a peer knocks"
+            self._log.info(event, name=peer.name, address=format_address(peer.address))
+
+    def _compare_periods(self, peer: Ref, period: float | None) -> None:
+        seen = self._periods_seen
+        if period is not None and period not in seen and len(seen) < _PERIODS_REMEMBERED:
+            seen.add(period)
+            self._log.warning(
+                "a peer has another period, and all should have the same",
+                name=peer.name,
+                address=format_address(peer.address),
+                theirs=period,
+                ours=self._context.period,
+            )
 
     def _report_edge(self, role: str, old: Ref | None, new: Ref | None) -> None:
         self._log.debug("edge changed", role=role, old=old and old.name, new=new and new.name)

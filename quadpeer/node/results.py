@@ -130,7 +130,8 @@ class Detour:
 
 @dataclass(slots=True)
 class Status:
-    """`area` is A(v) as its low and high corners. `problem` says why a peer has not joined.
+    """`area` is A(v) as its low and high corners. `problem` says why a peer has not joined, or
+    why its queries may fail.
     `instance` tells this run of the peer from others, as `edge_instances` do for its edges."""
 
     peer: PeerInfo

@@ -3,71 +3,111 @@
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 from quadpeer import limits
 from quadpeer.errors import QuadpeerError, Refused, Unreachable
-from quadpeer.geometry.spaces import Space, parse_space
+from quadpeer.geometry.spaces import parse_space
 from quadpeer.node.addresses import (
     Address,
     family_of,
     format_address,
     is_loopback,
+    is_wildcard,
     parse_address,
     resolve,
 )
 from quadpeer.node.connection import Connection, TcpBlocked
 from quadpeer.node.engine import Engine
-from quadpeer.node.log import Log
+from quadpeer.node.interfaces import is_own
+from quadpeer.node.supervisor import Supervisor
+from quadpeer.protocol import events
 from quadpeer.protocol.events import State
-from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.refs import Ref, same
+
+if TYPE_CHECKING:
+    from quadpeer.node.instance import Shared
 
 _KNOCKS_AT_ONCE = 8
 _QUIET_ROUNDS = 2
-_DIAGNOSIS_SECONDS = 2.0
+_WELCOMES_TO_DOUBT = 4
+_DIAGNOSIS_RETRIES = 16
 _LONELY_PERIODS = 4
 
 
 class Seeds:
     def __init__(
-        self,
-        engine: Engine,
-        names: list[Address],
-        listening: str,
-        space: Space,
-        cluster: str,
-        keys: Sequence[bytes],
-        log: Log,
+        self, engine: Engine, shared: "Shared", keys: Sequence[bytes], jobs: Supervisor
     ) -> None:
         self._engine = engine
         self._context = engine.core.context
-        self._names = deque(names, maxlen=limits.SEEDS)
-        self._listening = listening
-        self._space = space
-        self._cluster = cluster
+        self._shared = shared
+        self._listening = shared.listening[0]
+        self._log = shared.log
+        self._jobs = jobs
         self.keys = keys
-        self._log = log
+        self.names: deque[Address] = deque(maxlen=limits.SEEDS)
         self.hearsay: deque[Address] = deque(maxlen=limits.SEEDS)  # remembered or discovered
-        self.problem: str | None = None
+        self._resolved: dict[Address, list[Address]] = {}
+        self._former: deque[Address] = deque(maxlen=limits.SEEDS)  # only while it rejoins
+        self._is_rejoining = False
+        self._welcomes = 0  # since it was last ready
+        self._no_answer: str | None = None
+        self._no_way_back: str | None = None
+        self._out_of_reach: str | None = None
         self._unanswered_rounds = 0
         self._has_tried_tcp = False
-        self._tasks: dict[object, asyncio.Task[None]] = {}
         self._awaited: dict[asyncio.Future[Ref], Address] = {}
 
-    def retry(self) -> None:
+    @property
+    def problem(self) -> str | None:
+        if self._is_outside:
+            return self._no_way_back or self._no_answer
+        return self._out_of_reach if self._engine.core.table.alone else None
+
+    @property
+    def _is_outside(self) -> bool:
+        return self._context.state in (State.JOINING, State.ISOLATED)
+
+    def inherit(self, old: "Seeds", acquaintances: list[Address], *, was_member: bool) -> None:
+        """One that was a member of an overlay founds no other, even if it is its own seed."""
+        self.names, self.hearsay, self._resolved = old.names, old.hearsay, old._resolved
+        self._former.extend([*dict.fromkeys([*acquaintances, *old._former])][: limits.SEEDS])
+        self._is_rejoining = was_member or old._is_rejoining
+        self._has_tried_tcp = old._has_tried_tcp
+
+    def addresses(self) -> list[Address]:
+        """Some of those that it knocks at, as last resolved."""
+        seeds = (each for name in self.names for each in self._resolved.get(name, [])[:2])
+        return [*seeds, *self._former]
+
+    def on_event(self, event: events.Event) -> None:
+        match event:
+            case events.SeedsDue():
+                self._jobs.once("knocking", self._retry)
+            case events.Welcomed(peer) if not same(peer, self._context.me):
+                self._welcomed(peer)
+            case events.Knocked(peer) if self._is_rejoining and peer.address not in self._former:
+                self._former.append(peer.address)  # everyone may have moved at once
+            case events.StateChanged(State.READY):
+                self._is_rejoining, self._welcomes, self._no_way_back = False, 0, None
+                self._former.clear()
+
+    async def _retry(self) -> None:
         if self._context.state is State.LEAVING:
             return
-        self._knock(self._some_of(list(self.hearsay)))
-        for name in self._names:
-            self._spawn(name, partial(self._knock_at_name, name))
-        if self._context.state in (State.JOINING, State.ISOLATED):
+        self._knock(self._some_of([*self.hearsay]) + self._some_of([*self._former]))
+        for name in self.names:
+            self._jobs.once(name, partial(self._knock_at_name, name))
+        if self._is_outside:
             self._unanswered_rounds += 1
-            candidates = [*self._names] or [*self.hearsay, *self._engine.core.joining.lost]
+            others = [*self._former, *self.hearsay, *self._engine.core.joining.lost]
+            candidates = [*self.names] or others
             if candidates and self._unanswered_rounds > _QUIET_ROUNDS:
                 seed = candidates[self._unanswered_rounds % len(candidates)]
-                self._spawn("diagnosis", lambda: self._report(seed))
+                self._jobs.once("diagnosis", partial(self._report, seed))
 
     def discovered(self, address: Address) -> None:
         if address not in self.hearsay:
@@ -76,19 +116,20 @@ class Seeds:
             if len(self.hearsay) <= _KNOCKS_AT_ONCE or self._engine.core.table.alone:
                 self._knock([address])
             if self._engine.core.table.alone:
-                self._spawn("loneliness", partial(self._report_if_still_alone, address))
+                self._jobs.once("loneliness", partial(self._report_if_still_alone, address))
 
-    def welcomed(self, peer: Ref) -> None:
-        if peer.instance != self._context.me.instance:
-            self._unanswered_rounds, self.problem = 0, None
-            if lonely := self._tasks.get("loneliness"):
-                lonely.cancel()
-            if is_loopback(self._context.me.address[0]) and not is_loopback(peer.address[0]):
-                cause = "this peer listens on loopback, and its seed does not"
-                self._log.recurring("other machines cannot reach this peer", cause)
-            if not self._has_tried_tcp and not is_loopback(peer.address[0]):
-                self._has_tried_tcp = True
-                self._spawn("tcp", partial(self._report_blocked_tcp, peer.address))
+    def _welcomed(self, peer: Ref) -> None:
+        self._unanswered_rounds, self._no_answer, self._out_of_reach = 0, None, None
+        self._welcomes += self._is_outside
+        if self._welcomes and self._welcomes % _WELCOMES_TO_DOUBT == 0:
+            self._jobs.once("way back", partial(self._report_no_way_back, peer))
+        self._jobs.cancel("loneliness")
+        if is_loopback(self._context.me.address[0]) and not is_loopback(peer.address[0]):
+            cause = "this peer listens on loopback, and its seed does not"
+            self._log.recurring("other machines cannot reach this peer", cause)
+        if not self._has_tried_tcp and not is_loopback(peer.address[0]):
+            self._has_tried_tcp = True
+            self._jobs.once("tcp", partial(self._report_blocked_tcp, peer.address))
         for future, address in self._awaited.items():
             if address == peer.address and not future.done():
                 future.set_result(peer)
@@ -96,7 +137,7 @@ class Seeds:
     async def join(self, name: Address, timeout: float) -> Ref:
         """Knock until the peer there answers. It then stays a seed."""
         deadline = asyncio.get_running_loop().time() + timeout
-        addresses = await self._resolve(name)
+        addresses = await self._resolve(name, timeout)
         welcome: asyncio.Future[Ref] = asyncio.Future()
         self._awaited[welcome] = addresses[0]
         self._knock(self._some_of(addresses))
@@ -108,52 +149,61 @@ class Seeds:
                     self._awaited[welcome] = await self._examine(name, timeout / 2)
             while not welcome.done():
                 if asyncio.get_running_loop().time() >= deadline:
-                    raise Unreachable(_udp_blocked(name))
+                    raise Unreachable(self._udp_blocked(name))
                 self._knock(self._some_of(addresses))
                 await asyncio.wait([welcome], timeout=min(self._context.retry, timeout / 4))
         finally:
             del self._awaited[welcome]
-        if name not in self._names:
-            self._names.append(name)
+        if name not in self.names:
+            self.names.append(name)
         return welcome.result()
 
-    async def stop(self) -> None:
-        for task in self._tasks.values():
-            task.cancel()
-        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
-
-    def _spawn(self, job: object, start: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        if job not in self._tasks:
-            self._tasks[job] = asyncio.create_task(start())
-            self._tasks[job].add_done_callback(lambda _: self._tasks.pop(job))
-
     def _some_of(self, addresses: list[Address]) -> list[Address]:
-        return self._context.rng.sample(addresses, min(len(addresses), _KNOCKS_AT_ONCE))
+        """With its own among them, whose answer lets it found an overlay."""
+        own = [*filter(self._is_this_peer, addresses)] if self._is_outside else []
+        others = [address for address in addresses if address not in own]
+        chosen = self._context.rng.sample(others, min(len(others), _KNOCKS_AT_ONCE))
+        return chosen if self._is_rejoining else own[:1] + chosen
+
+    def _is_this_peer(self, address: Address) -> bool:
+        listening, port = self._shared.listening
+        return address in (self._context.me.address, self._shared.listening) or (
+            is_wildcard(listening) and address[1] == port and is_own(address[0])
+        )
 
     def _knock(self, addresses: list[Address]) -> None:
-        with self._engine as core:
-            for address in addresses:
-                core.joining.knock(address)
+        if self._context.state is not State.LEAVING:
+            with self._engine as core:
+                for address in addresses:
+                    core.joining.knock(address)
 
     async def _knock_at_name(self, name: Address) -> None:
         try:
-            self._knock(self._some_of(await self._resolve(name)))
+            self._knock(self._some_of(await self._resolve(name, None)))
         except Unreachable as error:
             self._note(str(error))
 
-    async def _resolve(self, name: Address) -> list[Address]:
-        listening = self._listening
+    async def _resolve(self, name: Address, timeout: float | None) -> list[Address]:
+        try:
+            async with asyncio.timeout(timeout):
+                found = await resolve(name)
+        except TimeoutError:
+            raise Unreachable(f"the name {name[0]} did not resolve in time") from None
+        listening, written = self._listening, format_address(name)
         addresses = [
-            address
-            for address in await resolve(name)
-            if listening == "::" or family_of(address[0]) == family_of(listening)
+            each
+            for each in found
+            if listening == "::" or family_of(each[0]) == family_of(listening)
         ]
         if not addresses:
-            raise Unreachable(f"{format_address(name)} and {listening} differ in their IP version")
-        if is_loopback(listening) and not any(is_loopback(host) for host, _ in addresses):
-            raise Unreachable(
-                f"{format_address(name)} cannot be reached from loopback: use --listen"
-            )
+            raise Unreachable(f"{written} and {listening} differ in their IP version")
+        is_near = is_loopback if is_loopback(listening) else is_own
+        if is_loopback(self._context.me.address[0]) and not any(is_near(h) for h, _ in addresses):
+            option = "--listen" if is_loopback(listening) else "another --advertise"
+            self._out_of_reach = f"{written} cannot be reached from loopback: use {option}"
+            raise Unreachable(self._out_of_reach)
+        if name in self.names:
+            self._resolved[name] = addresses
         return addresses
 
     async def _report(self, seed: Address) -> None:
@@ -164,12 +214,13 @@ class Seeds:
         """With no seed this peer founds an overlay and is ready, so nothing else would tell."""
         await asyncio.sleep(_LONELY_PERIODS * self._context.period)
         if (problem := await self._diagnose(discovered)) and self._engine.core.table.alone:
+            self._out_of_reach = problem
             self._log.recurring("a discovered peer cannot be joined", problem)
 
     async def _report_blocked_tcp(self, peer: Address) -> None:
         """Joining takes only UDP, so otherwise the first to notice would be a client."""
         try:
-            await self._examine(peer, _DIAGNOSIS_SECONDS)
+            await self._examine(peer, self._patience())
         except TcpBlocked as error:
             self._log.warning("clients cannot reach a peer", cause=str(error))
         except QuadpeerError:
@@ -178,31 +229,51 @@ class Seeds:
     async def _diagnose(self, seed: Address) -> str | None:
         """Why knocks there go unanswered. Nothing, if it is this peer itself."""
         try:
-            await self._resolve(seed)
-            if await self._examine(seed, _DIAGNOSIS_SECONDS) == self._context.me.address:
+            await self._resolve(seed, self._patience())
+            if await self._examine(seed, self._patience()) == self._context.me.address:
                 return None
         except QuadpeerError as error:
             return str(error)
         # It may only just have started, so give one more knock its chance.
         await self._knock_at_name(seed)
         await asyncio.sleep(4 * self._context.retry)
-        return _udp_blocked(seed)
+        return self._udp_blocked(seed)
+
+    def _patience(self) -> float:
+        return max(self._shared.timeout, _DIAGNOSIS_RETRIES * self._context.retry)
 
     async def _examine(self, seed: Address, timeout: float) -> Address:
         """Ask over TCP, where a refusal comes with its reason. Returns the advertised address."""
-        connection = await Connection.open(seed, self.keys, self._cluster, timeout)
+        connection = await Connection.open(seed, self.keys, self._shared.cluster, timeout)
         await connection.close()
         hello = connection.hello
         space = parse_space(hello["space"], hello["dimensions"])
-        if str(space) != str(self._space):
-            raise Refused(f"{format_address(seed)} uses the space {space}, not {self._space}")
+        if str(space) != str(ours := self._shared.space):
+            raise Refused(f"{format_address(seed)} uses the space {space}, not {ours}")
         return parse_address(hello["address"])
 
     def _note(self, problem: str) -> None:
-        if self._unanswered_rounds and self._context.state in (State.JOINING, State.ISOLATED):
-            self.problem = problem
+        if self._unanswered_rounds and self._is_outside:
+            self._no_answer, self._no_way_back = problem, None
             self._log.recurring("not joined, and still trying", problem)
 
+    async def _report_no_way_back(self, peer: Ref) -> None:
+        """A knock goes to the seed's name, and everything after it to what the seed advertises."""
+        problem: QuadpeerError | None = None
+        try:
+            await self._resolve(peer.address, None)
+            await self._examine(peer.address, self._patience())
+        except QuadpeerError as error:
+            if isinstance(error, Unreachable | Refused) and not isinstance(error, TcpBlocked):
+                problem = error
+        self._no_way_back = None
+        if problem and self._is_outside:
+            advertised = format_address(peer.address)
+            self._no_way_back = f"{peer.name} answers, but advertises {advertised}: {problem}"
+            self._log.recurring("not joined, and still trying", self._no_way_back)
 
-def _udp_blocked(seed: Address) -> str:
-    return f"{format_address(seed)} answers on TCP, but UDP does not get through in both directions"
+    def _udp_blocked(self, seed: Address) -> str:
+        problem = "answers on TCP, but UDP does not get through in both directions"
+        if not is_own((own := self._context.me.address)[0]):
+            problem += f": this peer advertises {format_address(own)}, which is not on this machine"
+        return f"{format_address(seed)} {problem}"

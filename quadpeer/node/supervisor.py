@@ -24,6 +24,9 @@ class Supervisor:
         self._unfinished: set[asyncio.Task[None]] = set()
         self._is_stopped = False
 
+    def __len__(self) -> int:
+        return len(self._tasks)
+
     def keep(self, name: Hashable, job: Job) -> None:
         """Run a job until it returns. If it raises, start it again after a growing pause."""
         self._start(name, job, restart=True)

@@ -1,0 +1,128 @@
+"""One run of the core: a reference that never changes, with its engine, seeds and reports.
+
+A `Peer` outlives its instances. What they have in common is in `Shared`.
+"""
+
+import secrets
+import socket
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from random import Random
+from time import monotonic
+
+from quadpeer.geometry.notation import Position
+from quadpeer.geometry.spaces import Space
+from quadpeer.node.addresses import Address
+from quadpeer.node.engine import Engine
+from quadpeer.node.events import EventHub
+from quadpeer.node.log import Log
+from quadpeer.node.reporter import Reporter
+from quadpeer.node.seeds import Seeds
+from quadpeer.node.supervisor import Supervisor
+from quadpeer.protocol import events as core_events
+from quadpeer.protocol.core import FastCore
+from quadpeer.protocol.events import State
+from quadpeer.protocol.refs import Ref, Tags
+from quadpeer.wire.datagrams import Codec
+
+
+@dataclass(frozen=True, slots=True)
+class Shared:
+    name: str
+    space: Space
+    cluster: str
+    period: float
+    timeout: float
+    listening: Address
+    counters: defaultdict[str, int]
+    hub: EventHub
+    log: Log
+    on_event: Callable[[core_events.Event], None]
+
+    def supervisor(self) -> Supervisor:
+        def count_failure() -> None:
+            self.counters["internal_errors"] += 1
+
+        return Supervisor(self.log, count_failure)
+
+
+class Instance:
+    """It runs from `start` or `succeed` until `stop`."""
+
+    def __init__(
+        self,
+        shared: Shared,
+        position: Position,
+        address: Address,
+        tags: Tags,
+        keys: Sequence[bytes],
+    ) -> None:
+        space, log, number = shared.space, shared.log, 1 + secrets.randbits(63)
+        self.me = Ref(space.peer_key(position, shared.name), number, shared.name, position, address)
+        self.core = core = FastCore(self.me, space.bits, shared.period, Random(), monotonic())
+        core.context.tags, core.context.counters = tags, shared.counters
+        self._shared = shared
+        self._jobs = shared.supervisor()
+        self._may_found = True
+        self._is_replaced = False
+        self.reporter = Reporter(core, space, shared.cluster, shared.hub, log)
+        self.engine = Engine(core, Codec(shared.cluster, space, number), keys, log, self._on_event)
+        self.seeds = Seeds(self.engine, shared, keys, self._jobs)
+
+    async def start(self, udp: socket.socket, *, expects_company: bool) -> None:
+        """With no seeds and no company to expect, it is an overlay of one at once."""
+        await self.engine.start(udp)
+        self._may_found = not self.seeds.names
+        self._run(joins=expects_company or bool(self.seeds.names))
+
+    def succeed(self, old: "Instance") -> None:
+        """Take the place of another, in one step. The two never run together, so neither can take
+        the other for a twin. The old one must still be stopped."""
+        state, is_new = old.core.context.state, old.core.witness.is_new
+        was_all_there_is = state is State.READY and old.core.table.alone
+        self._may_found = was_all_there_is or (is_new and old._may_found and old.core.table.alone)
+        was_member = not was_all_there_is and (not is_new or not old.core.table.alone)
+        self.seeds.inherit(old.seeds, old.acquaintances(), was_member=was_member)
+        self.reporter.succeed(old.reporter)
+        old._is_replaced = True
+        with old.engine as core:
+            # No acknowledgement may find the old address. A lost farewell is repaired as a crash.
+            core.leaving.begin()
+        self.engine.take_over(old.engine)
+        self._run(joins=not was_all_there_is or bool(self.seeds.names or self.seeds.hearsay))
+
+    async def stop(self) -> None:
+        try:
+            await self._jobs.stop()
+        finally:
+            await self.engine.stop()
+
+    def use_keys(self, keys: Sequence[bytes]) -> None:
+        self.seeds.keys = keys
+        self.engine.use_keys(keys)
+
+    def acquaintances(self) -> list[Address]:
+        peers = [*self.core.table.known(), *self.core.followers]
+        return list(dict.fromkeys([*(w.address for w in peers), *self.core.joining.lost]))
+
+    def has_remote_peers(self) -> bool:
+        """Whether it is in an overlay with other machines, which proves that its address works."""
+        is_ready = self.core.context.state is State.READY
+        return is_ready and any(w.address[0] != self.me.address[0] for w in self.core.table.known())
+
+    def hosts_to_reach(self) -> list[str]:
+        return [host for host, _ in (*self.seeds.addresses(), *self.acquaintances())]
+
+    def _run(self, *, joins: bool) -> None:
+        if joins:
+            with self.engine as core:
+                core.joining.begin(may_found=self._may_found)
+        self._jobs.keep("list upkeep", self.engine.list_timeouts)
+        self._jobs.keep("quad upkeep", self.engine.quad_timeouts)
+
+    def _on_event(self, event: core_events.Event) -> None:
+        if not self._is_replaced:
+            self.reporter.report(event)
+            self.seeds.on_event(event)
+            self._shared.on_event(event)

@@ -1,0 +1,118 @@
+"""A peer's presence in the overlay: its current instance, and the jobs that outlast each one."""
+
+import asyncio
+import contextlib
+import os
+import socket
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib import import_module
+
+from quadpeer.geometry.notation import Position
+from quadpeer.node.addresses import Address
+from quadpeer.node.instance import Instance, Shared
+from quadpeer.node.off_loop import off_loop
+from quadpeer.node.own_address import OwnAddress
+from quadpeer.node.state_file import StateFile
+from quadpeer.protocol.refs import Tags
+
+_DISK_SECONDS = 1.0  # the longest that a start or a leave waits for the state file
+_DISCOVERY = "quadpeer.node.discovery"
+
+
+class Member:
+    """`on_move` is called when `instance` has been replaced."""
+
+    def __init__(
+        self,
+        shared: Shared,
+        own: OwnAddress,
+        position: Position,
+        tags: Tags,
+        keys: Sequence[bytes],
+        on_move: Callable[[], None],
+    ) -> None:
+        self._shared = shared
+        self._own = own
+        self._on_move = on_move
+        self._jobs = shared.supervisor()
+        self._state_file: StateFile | None = None
+        self.instance = Instance(shared, position, own.address, tags, keys)
+
+    @property
+    def problem(self) -> str | None:
+        return self._own.problem or self.instance.seeds.problem
+
+    async def start(
+        self,
+        udp: socket.socket,
+        seeds: list[Address],
+        state_dir: str | os.PathLike[str] | None,
+        *,
+        discover: bool,
+    ) -> None:
+        jobs, own, period = self._jobs, self._own, self._shared.period
+        self.instance.seeds.names += seeds
+        if discover:
+            await off_loop(_DISCOVERY, partial(import_module, _DISCOVERY))
+        may_remember = state_dir is not None and await self._open_state_file(state_dir)
+        await self.instance.start(udp, expects_company=discover or may_remember)
+        jobs.keep("log summaries", self._summarize_log)
+        if own.can_change:
+            jobs.keep("address", partial(own.follow, period, lambda: self.instance, self._move))
+            jobs.keep("own names", partial(own.follow_names, period))
+        if discover:
+            from quadpeer.node.discovery import Discovery
+
+            jobs.keep("discovery", Discovery(self._shared, own, lambda: self.instance).run)
+
+    async def begin_leaving(self) -> None:
+        self._jobs.cancel("address")
+        with self.instance.engine as core:
+            core.leaving.begin()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_DISK_SECONDS):
+                await self._save_state()
+
+    async def stop(self) -> None:
+        await asyncio.gather(self.instance.stop(), self._jobs.stop())
+
+    async def _move(self) -> None:
+        """A reference's address never changes, so a new address takes a new instance."""
+        old = self.instance
+        new = Instance(
+            self._shared, old.me.position, self._own.address, old.core.context.tags, old.seeds.keys
+        )
+        self.instance = new
+        new.succeed(old)
+        self._on_move()
+        await old.stop()
+
+    async def _open_state_file(self, directory: str | os.PathLike[str]) -> bool:
+        """Whether it names any peer, or may yet."""
+        self._state_file = file = StateFile(directory, self._shared.log)
+        loaded = asyncio.Event()
+
+        async def keep() -> None:
+            if not file.is_loaded:
+                remembered = await file.load()
+                self.instance.seeds.hearsay += remembered
+                loaded.set()
+            while True:
+                await asyncio.sleep(self._shared.period)
+                await self._save_state()
+
+        self._jobs.keep("state file", keep)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_DISK_SECONDS):
+                await loaded.wait()
+        return not loaded.is_set() or bool(self.instance.seeds.hearsay)
+
+    async def _save_state(self) -> None:
+        if self._state_file:
+            await self._state_file.save([w.address for w in self.instance.core.table.known()])
+
+    async def _summarize_log(self) -> None:
+        while True:
+            await asyncio.sleep(self._shared.period)
+            self._shared.log.summarize_if_due()
