@@ -6,8 +6,6 @@ its own: a broken config file does not hold up a rotation.
 """
 
 import asyncio
-import threading
-from concurrent.futures import Future
 from functools import partial
 
 import click
@@ -17,6 +15,7 @@ from quadpeer.cli.options import parse_again
 from quadpeer.cli.settings import Settings
 from quadpeer.errors import QuadpeerError
 from quadpeer.node.log import Log
+from quadpeer.node.off_loop import off_loop
 from quadpeer.node.peer import Peer
 from quadpeer.node.supervisor import Supervisor
 
@@ -52,15 +51,14 @@ class Reloader:
 
     async def _reload_keys(self) -> None:
         try:
-            async with asyncio.timeout(_READ_SECONDS):
-                self._peer.reload_keys()
-        except (QuadpeerError, TimeoutError) as error:
-            self._log.error("the keys stay as they were", cause=_cause(error))
+            await self._peer.reload_keys_off_loop(timeout=_READ_SECONDS)
+        except QuadpeerError as error:
+            self._log.error("the keys stay as they were", cause=str(error))
 
     async def _reload_config(self) -> None:
         try:
             async with asyncio.timeout(_READ_SECONDS):
-                new = await self._read_off_the_loop()
+                new = await off_loop("config", self._read_config)
             await self._apply_tags(new.tags)
         except (QuadpeerError, click.ClickException, TimeoutError) as error:
             self._log.error("the configuration stays as it was", cause=_cause(error))
@@ -76,19 +74,8 @@ class Reloader:
         if waiting:
             self._log.warning("some changes need a restart", settings=_as_keys(waiting))
 
-    def _read_off_the_loop(self) -> asyncio.Future[Settings]:
-        result: Future[Settings] = Future()
-        result.set_running_or_notify_cancel()
-
-        def read() -> None:
-            try:
-                result.set_result(_checked(Settings.of(parse_again(self._context))))
-            except Exception as error:
-                result.set_exception(error)
-
-        # Not the loop's executor: exit would wait for a disk that hangs.
-        threading.Thread(target=read, daemon=True).start()
-        return asyncio.wrap_future(result)
+    def _read_config(self) -> Settings:
+        return _checked(Settings.of(parse_again(self._context)))
 
     async def _apply_tags(self, tags: dict[str, str]) -> None:
         """Only what was edited, so that what `quadpeer tags` has set stays."""

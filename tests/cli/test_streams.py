@@ -177,3 +177,15 @@ async def test_every_line_is_written_whole_or_counted(cleanup, blocking):
     os.set_blocking(reader, False)
     assert int((await eventually(has_reported))[1]) == dropped > 0
     assert len(re.findall(rb"padding=x{1000}\n", log)) == 1000 - dropped
+
+
+def test_the_status_counts_the_lines_that_were_dropped(cleanup):
+    address = f"127.0.0.1:{free_port()}"
+    start(cleanup, peer_command(address), STATES["full disk"](cleanup))
+
+    async def dropped():
+        async with quadpeer.connect(address) as client:
+            return (await client.status()).counters["log_lines_dropped"]
+
+    assert answers(address)
+    assert wait_for(dropped) > 0
