@@ -1,4 +1,4 @@
-"""The unit: validated by systemd's tools, and run with the test in the manager's place."""
+"""The unit: validated by systemd's tools, and run by systemd or with the test in its place."""
 
 import configparser
 import shlex
@@ -17,6 +17,7 @@ from tests.deploy.machines import (
     install_program,
     set_position,
 )
+from tests.deploy.manager import real_systemd
 from tests.lan.manual import code_blocks
 from tests.lan.network import require
 from tests.support import PATIENCE, wait_for
@@ -116,3 +117,32 @@ def test_the_service_is_not_ready_before_it_has_joined(lan, machine, notices):
     notices.settimeout(PATIENCE)
     seed.run_peer("48.9,2.4", "--space", "geo")
     assert notices.recv(100).startswith(b"READY=1\n")
+
+
+def test_under_a_real_systemd(machine):
+    with real_systemd(machine, UNIT) as manager:
+
+        def facts():
+            return manager.show("quadpeer", "SubState", "ExecMainStatus", "NRestarts")
+
+        assert manager.systemctl("start", "quadpeer").returncode != 0
+        assert facts() == ["failed", "2", "0"]
+        assert "--at" in manager.log
+
+        set_position(machine, "59.9,10.7")
+        assert manager.systemctl("start", "quadpeer").returncode == 0, manager.log
+        assert machine.status().state == "ready"
+        assert http_status(machine, "127.0.0.1", 8420, "/metrics") == 200
+
+        machine.sh(f"sed -i 's/^# role/role/' {CONFIG}")
+        assert manager.systemctl("reload", "quadpeer").returncode == 0
+        wait_for(lambda: "keys reloaded" in manager.log)
+        assert machine.status().peer.tags == {"role": "cache"}
+
+        manager.systemctl("kill", "--signal=KILL", "quadpeer")
+        wait_for(lambda: facts() == ["running", "0", "1"])
+
+        assert manager.systemctl("stop", "quadpeer").returncode == 0
+        assert manager.show("quadpeer", "SubState", "Result") == ["dead", "success"]
+        assert "stopped" in manager.log.splitlines()[-1]
+        assert "warning" not in manager.log
