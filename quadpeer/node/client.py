@@ -1,6 +1,8 @@
 """The client: a peer's queries and controls over TCP, without joining the overlay."""
 
 import asyncio
+import contextlib
+import logging
 import os
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -17,14 +19,15 @@ from quadpeer.node.arguments import (
     check_timeout,
 )
 from quadpeer.node.connection import Connection
-from quadpeer.node.events import Event, event_from_json
+from quadpeer.node.events import Event
 from quadpeer.node.key_file import read_keys
+from quadpeer.node.off_loop import off_loop
 from quadpeer.node.results import Json, PeerInfo, PeersResult, SearchResult, SendResult, Status
+from quadpeer.node.watching import watch
 from quadpeer.wire.values import check_payload, check_tags
 
 # The peer gives up a little earlier than the client, so that its partial answer still arrives.
 _PEERS_SHARE_OF_TIMEOUT = 0.9
-_CRAWL_TIMEOUT = 2.0
 _SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
 
 
@@ -49,6 +52,7 @@ class Client:
         self._connection: Connection | None = None
         self._connecting = asyncio.Lock()
         self._slots = asyncio.Semaphore(limits.REQUESTS_PER_CONNECTION // 2)
+        self._watches = 0
         self._is_closed = False
         self.address = format_address(self._address)
         self.space, self.dimensions = "", 0  # the peer's, once connected
@@ -136,8 +140,8 @@ class Client:
     async def status_at(self, address: str, *, through: str | None = None) -> Status:
         """The status of another peer, asked with this client's key: directly, or `through` a peer
         that has an edge to it."""
-        keys, timeout = read_keys(self._key_file), min(self._timeout, _CRAWL_TIMEOUT)
-        return await fetch_status(address, keys, self._cluster, timeout, through)
+        keys = await self._keys(self._timeout)
+        return await fetch_status(address, keys, self._cluster, self._timeout, through)
 
     async def update_tags(
         self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
@@ -158,16 +162,19 @@ class Client:
         )
 
     async def events(self) -> AsyncIterator[Event]:
-        """The peer's events from the first iteration on. Ends when the peer leaves."""
+        """The peer's events from the first iteration on. Ends when the peer leaves.
+
+        If the peer vanishes, this yields `Disconnected`, keeps trying, and yields `Reconnected`.
+        """
         # A connection of its own, so that a slow consumer holds up no query.
-        connection = await self._open(self._timeout)
+        stream = watch(self._open, self._timeout, lambda: not self._is_closed)
+        self._watches += 1
         try:
-            connection.request("watch")
-            while "event" in (frame := await connection.next_frame()):
-                if event := event_from_json(frame):
+            async with contextlib.aclosing(stream):
+                async for event in stream:
                     yield event
         finally:
-            await connection.close()
+            self._watches -= 1
 
     async def _call(self, op: str, timeout: float | None, **arguments: Any) -> Json:
         timeout = self._timeout if timeout is None else check_timeout(timeout)
@@ -197,7 +204,7 @@ class Client:
                 async with asyncio.timeout(timeout + 0.1), self._connecting:
                     if self._connection is None or self._connection.is_closed:
                         self._connection = await self._open(timeout)
-                        self._connection.start_reading()
+                        self._connection.start_reading(self._note_vanished)
             except TimeoutError:
                 raise Unreachable(f"no peer at {self.address} (no answer)") from None
         return self._connection
@@ -205,24 +212,43 @@ class Client:
     async def _open(self, timeout: float) -> Connection:
         if self._is_closed:
             raise Unreachable("this client has been closed")
-        keys = read_keys(self._key_file)  # each time, to follow a rotation
-        connection = await Connection.open(self._address, keys, self._cluster, timeout)
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + timeout
+        keys = await self._keys(timeout)
+        left = max(deadline - loop.time(), 0.001)
+        connection = await Connection.open(self._address, keys, self._cluster, left)
         self.space, self.dimensions = connection.hello["space"], connection.hello["dimensions"]
         return connection
+
+    async def _keys(self, timeout: float) -> tuple[bytes, ...]:
+        """Read each time, to follow a rotation."""
+        if (path := self._key_file) is None:
+            return ()
+        try:
+            async with asyncio.timeout(timeout):
+                return await off_loop(("keys", os.fspath(path)), lambda: read_keys(path))
+        except TimeoutError:
+            raise Unreachable(f"the key file {path} could not be read in time") from None
+
+    def _note_vanished(self, loss: Unreachable) -> None:
+        if not self._watches:  # a watch says so itself
+            logging.getLogger("quadpeer").warning("%s: the next call opens a new one", loss)
 
 
 async def fetch_status(
     address: str,
     keys: Sequence[bytes],
     cluster: str | None,
-    timeout: float = _CRAWL_TIMEOUT,
+    timeout: float = DEFAULT_TIMEOUT,
     through: str | None = None,
 ) -> Status:
     connection = await Connection.open(parse_address(through or address), keys, cluster, timeout)
     try:
         async with asyncio.timeout(timeout):
             if through:
-                return Status.from_json(await connection.call("edge_status", address=address))
+                share = timeout * _PEERS_SHARE_OF_TIMEOUT
+                json = await connection.call("edge_status", address=address, timeout=share)
+                return Status.from_json(json)
             return Status.from_json(await connection.call("status"))
     except TimeoutError:
         raise QueryTimeout(f"{address} did not answer in time") from None

@@ -63,6 +63,23 @@ class Missed(Event):
     payloads: int
 
 
+@dataclass(frozen=True, slots=True)
+class Disconnected(Event):
+    """A client has lost its peer. Events are missing from a little before this until
+    `Reconnected`, and no one can count them."""
+
+    kind: ClassVar[str] = "disconnected"
+    cause: str
+
+
+@dataclass(frozen=True, slots=True)
+class Reconnected(Event):
+    """Events flow again, `seconds` after the loss was noticed. The peer may be a new run."""
+
+    kind: ClassVar[str] = "reconnected"
+    seconds: float
+
+
 _KINDS = {cls.kind: cls for cls in (Received, NeighbourGained, NeighbourLost, AreaChanged, Missed)}
 
 

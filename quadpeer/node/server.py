@@ -1,7 +1,6 @@
 """A peer's TCP side: connections, their limits, and replies in frames of bounded size."""
 
 import asyncio
-import contextlib
 import socket
 import traceback
 from collections.abc import Awaitable, Callable, Sequence
@@ -9,11 +8,11 @@ from typing import Protocol
 
 from quadpeer import limits
 from quadpeer.errors import Overloaded, QuadpeerError
-from quadpeer.node.addresses import format_address
 from quadpeer.node.connection import read_frame
+from quadpeer.node.inbound import Inbound
 from quadpeer.node.log import Log
 from quadpeer.wire import Foreign, Rejected
-from quadpeer.wire.channel import Frame, PeerChannel
+from quadpeer.wire.channel import Frame, PeerChannel, handshake_seconds
 
 _ITEMS_PER_FRAME = 128
 _PAUSE_AFTER_REFUSAL = 0.05
@@ -27,8 +26,13 @@ class Service(Protocol):
 
 class _Session:
     def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, keys: Sequence[bytes]
+        self,
+        inbound: Inbound,
+        reader: asyncio.StreamReader,
+        writer: asyncio.StreamWriter,
+        keys: Sequence[bytes],
     ) -> None:
+        self.inbound = inbound
         self.reader = reader
         self.writer = writer
         self.channel = PeerChannel(keys)
@@ -55,8 +59,8 @@ class Server:
         self._sessions: dict[_Session, asyncio.Task[None]] = {}  # oldest first
 
     async def start(self, tcp: socket.socket) -> None:
-        self._server = await asyncio.start_server(
-            self._accept, sock=tcp, limit=limits.REQUEST_BYTES, backlog=limits.CONNECTIONS
+        self._server = await asyncio.get_running_loop().create_server(
+            self._new_protocol, sock=tcp, backlog=limits.CONNECTIONS
         )
 
     async def stop(self) -> None:
@@ -73,8 +77,22 @@ class Server:
         for session in [s for s in self._sessions if s.channel.key not in (*keys, None)]:
             self._drop(session)
 
-    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        session = _Session(reader, writer, self._keys)
+    def _new_protocol(self) -> Inbound:
+        def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+            self._accept(_Session(inbound, reader, writer, self._keys))
+
+        reader = asyncio.StreamReader(limit=limits.GREETING_BYTES)
+        inbound = Inbound(asyncio.StreamReaderProtocol(reader, connected), self._note_vanished)
+        return inbound
+
+    def _note_vanished(self, source: str) -> None:
+        self._log.recurring("a connection was closed", "the client has vanished", source=source)
+
+    def _note_bug(self) -> None:
+        self._counters["internal_errors"] += 1
+        self._log.recurring("internal error", traceback.format_exc(limit=-3))
+
+    def _accept(self, session: _Session) -> None:
         if len(self._sessions) >= limits.CONNECTIONS:
             self._counters["connections_refused"] += 1
             self._log.recurring("a connection was closed", "there are too many")
@@ -82,8 +100,8 @@ class Server:
             if idler := next((s for s in self._sessions if not s.is_greeted), None):
                 self._drop(idler)
             else:
-                writer.write(session.channel.busy())
-                writer.close()
+                session.writer.write(session.channel.busy())
+                session.writer.close()
                 return
         self._sessions[session] = asyncio.create_task(self._serve(session))
 
@@ -97,10 +115,9 @@ class Server:
         session.writer.close()
 
     async def _serve(self, session: _Session) -> None:
-        source = format_address(session.writer.get_extra_info("peername") or ("unknown", 0))
+        source = session.inbound.source
         try:
-            async with asyncio.timeout(limits.HANDSHAKE_SECONDS):
-                await self._shake_hands(session)
+            await self._shake_hands(session)
             await self._read_requests(session)
         except Rejected as rejection:
             self._counters[f"frames_{rejection.counter}"] += 1
@@ -109,17 +126,23 @@ class Server:
             self._counters["connections_refused"] += not session.is_greeted
         except (EOFError, OSError):
             self._counters["frames_malformed"] += session.channel.is_mid_frame
+        except Exception:
+            self._note_bug()
         finally:
             self._drop(session)
 
     async def _shake_hands(self, session: _Session) -> None:
-        greeting = await read_frame(session.reader, session.channel)
+        async with asyncio.timeout(limits.HANDSHAKE_SECONDS):
+            greeting = await read_frame(session.reader, session.channel)
         try:
             session.channel.accept(greeting)
         finally:
             if not session.writer.is_closing():
                 session.writer.write(session.channel.greet())
-        request = await read_frame(session.reader, session.channel)
+        patience = handshake_seconds(greeting)
+        del greeting  # a stranger's, which may be far larger decoded than it was on the wire
+        async with asyncio.timeout(patience):
+            request = await read_frame(session.reader, session.channel)
         if request.get("op") != "hello":
             raise Rejected("the first request is not a hello")
         try:
@@ -128,24 +151,29 @@ class Server:
             await session.push(_failure(_id_of(request), error))
             raise Foreign("the client asked for another cluster") from None
         session.is_greeted = True
-        session.writer.get_extra_info("socket").setsockopt(
-            socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1
-        )
+        session.inbound.read_bytes = limits.REQUEST_BYTES
 
     async def _read_requests(self, session: _Session) -> None:
         loop = asyncio.get_running_loop()
+        idle_at = loop.time() + limits.IDLE_SECONDS
         while True:
             try:
-                async with asyncio.timeout(limits.IDLE_SECONDS):
+                async with asyncio.timeout_at(idle_at):
                     request = await read_frame(session.reader, session.channel)
             except TimeoutError:
                 if session.requests and not session.writer.is_closing():
+                    idle_at = loop.time() + limits.IDLE_SECONDS
                     continue
                 raise
             if session.channel.key not in (*self._keys, None):
                 return
-            self._counters["requests"] += 1
             request_id = _id_of(request)
+            if request.get("op") == "ping":  # no work, so the connection stays idle
+                await session.push({"id": request_id, "result": {}})
+                await asyncio.sleep(0)
+                continue
+            idle_at = loop.time() + limits.IDLE_SECONDS
+            self._counters["requests"] += 1
             if len(session.requests) >= limits.REQUESTS_PER_CONNECTION:
                 limit = f"this connection already has {len(session.requests)} requests in flight"
                 await self._refuse(session, request_id, Overloaded(limit))
@@ -157,23 +185,29 @@ class Server:
             await asyncio.sleep(max(session.resume_at - loop.time(), 0))
 
     async def _answer(self, session: _Session, request_id: int, request: Frame) -> None:
-        with contextlib.suppress(OSError):
-            try:
-                result = await self._service.answer(
-                    request, lambda frame: session.push({"id": request_id, **frame})
-                )
-            except Overloaded as error:
-                await self._refuse(session, request_id, error)
-            except QuadpeerError as error:
-                await session.push(_failure(request_id, error))
-            except OSError:
-                self._drop(session)
-            except Exception:
-                self._counters["internal_errors"] += 1
-                self._log.recurring("internal error", traceback.format_exc(limit=-3))
-                await session.push(_failure(request_id, QuadpeerError("the peer met a bug")))
-            else:
-                await _push_result(session, request_id, result)
+        try:
+            await self._reply(session, request_id, request)
+        except OSError:
+            self._drop(session)
+        except Exception:
+            self._note_bug()
+            self._drop(session)
+
+    async def _reply(self, session: _Session, request_id: int, request: Frame) -> None:
+        try:
+            result = await self._service.answer(
+                request, lambda frame: session.push({"id": request_id, **frame})
+            )
+            await _push_result(session, request_id, result)
+        except Overloaded as error:
+            await self._refuse(session, request_id, error)
+        except QuadpeerError as error:
+            await session.push(_failure(request_id, error))
+        except OSError:
+            raise
+        except Exception:
+            self._note_bug()
+            await session.push(_failure(request_id, QuadpeerError("the peer met a bug")))
 
     async def _refuse(self, session: _Session, request_id: int, error: Overloaded) -> None:
         self._counters["requests_refused"] += 1

@@ -54,7 +54,7 @@ class PeerService:
             case "join":
                 return {"peer": (await peer.join(given("address"), timeout=timeout)).to_json()}
             case "edge_status":
-                return (await self._status_of_an_edge(given("address"))).to_json()
+                return (await self._status_of_an_edge(given("address"), timeout)).to_json()
             case "leave":
                 await self._depart()
                 return {}
@@ -63,12 +63,12 @@ class PeerService:
                 return {}
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
 
-    async def _status_of_an_edge(self, address: object) -> Status:
+    async def _status_of_an_edge(self, address: object, timeout: float | None) -> Status:
         """Only of an edge, so that a client cannot make this peer connect wherever it likes."""
         own = await self._peer.status()
         for edge in filter(None, (own.left, own.right, *own.quad)):
             if edge.address == address:
-                return await self._peer.status_at(edge.address)
+                return await self._peer.status_at(edge.address, timeout=timeout)
         raise InvalidInput(f"this peer has no edge to {address!r:.80}")
 
     async def _watch(self, push: Callable[[Frame], Awaitable[None]]) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from aiohttp import web
 
 from quadpeer.errors import InvalidInput
+from quadpeer.node.off_loop import off_loop
 from quadpeer.node.results import PeersResult, SearchResult, Status
 from quadpeer.wire.values import parse_tags
 
@@ -24,14 +25,14 @@ def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
     async def readiness(_request: web.Request) -> web.Response:
         status = await source().status()
         body = {"state": status.state, "problem": status.problem}
-        return web.json_response(body, status=200 if status.state == "ready" else 503)
+        can_answer = status.state == "ready" and not status.problem
+        return web.json_response(body, status=200 if can_answer else 503)
 
     async def metrics(_request: web.Request) -> web.Response:
-        from quadpeer.web.metrics import CONTENT_TYPE, render
-
-        return web.Response(
-            body=render(await source().status()), headers={"Content-Type": CONTENT_TYPE}
-        )
+        status = await source().status()
+        # Rendering imports a library, and reads files.
+        body, content_type = await off_loop(("metrics", status.instance), lambda: _metrics(status))
+        return web.Response(body=body, headers={"Content-Type": content_type})
 
     def route(name: str, query: _Query) -> web.RouteDef:
         async def handle(request: web.Request) -> web.Response:
@@ -49,6 +50,12 @@ def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
         route("nearest", _nearest),
         route("within", _within),
     ]
+
+
+def _metrics(status: Status) -> tuple[bytes, str]:
+    from quadpeer.web.metrics import CONTENT_TYPE, render
+
+    return render(status), CONTENT_TYPE
 
 
 async def _search(peer: Source, request: web.Request) -> SearchResult:

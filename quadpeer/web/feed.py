@@ -3,14 +3,15 @@
 import asyncio
 import contextlib
 import json
-import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 
 from quadpeer import limits
 from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.crawl import Survey, crawl
+from quadpeer.node.log import Log
 from quadpeer.node.results import Json, Status
+from quadpeer.node.supervisor import Supervisor
 from quadpeer.web.api import Source
 from quadpeer.web.scene import scene
 
@@ -18,12 +19,12 @@ from quadpeer.web.scene import scene
 class Feed:
     """`latest` is a scene or an error, as JSON. It is empty until a crawl has finished."""
 
-    def __init__(self, source: Callable[[], Source]) -> None:
+    def __init__(self, source: Callable[[], Source], log: Log) -> None:
         self.latest = b""
         self._source = source
         self._viewers = 0
         self._changed = asyncio.Event()
-        self._crawling: asyncio.Task[None] | None = None
+        self._tasks = Supervisor(log)
 
     @contextlib.contextmanager
     def viewer(self) -> Iterator[None]:
@@ -32,9 +33,7 @@ class Feed:
                 f"the map already has {limits.MAP_VIEWERS} viewers, which is the limit"
             )
         self._viewers += 1
-        if self._crawling is None or self._crawling.done():
-            self.latest = b""
-            self._crawling = asyncio.create_task(self._crawl_while_viewed())
+        self._tasks.keep("the map's crawl", self._crawl_while_viewed)
         try:
             yield
         finally:
@@ -47,32 +46,50 @@ class Feed:
         return self.latest
 
     async def close(self) -> None:
-        if self._crawling:
-            self._crawling.cancel()
-            await asyncio.wait([self._crawling])
+        await self._tasks.stop()
 
     async def _crawl_while_viewed(self) -> None:
-        # The rest is taken even with no viewer left, so that reloading hastens nothing.
-        while self._viewers:
-            seconds = await self._look()
-            await asyncio.sleep(
-                max(limits.MAP_REST_SECONDS, seconds / limits.MAP_TIME_SHARE - seconds)
-            )
+        try:
+            while self._viewers:
+                await _first_of(self._look_and_rest(), self._notice_a_lost_source())
+        except Exception:  # viewers must not be left with an old picture that looks live
+            self._publish({"error": "the crawl failed, and the server's log says why"})
+            raise
+        self.latest = b""
 
-    async def _look(self) -> float:
-        """Publish one crawl, and give the time that it kept the overlay busy."""
-        began = None
+    async def _look_and_rest(self) -> None:
+        busy = 0.0
         try:
             source = self._source()
             first = await source.status()
             began = time.monotonic()
-            self._publish(scene(await _bounded_crawl(source, first), first))
+
+            def on_answer() -> None:  # waiting for a dead peer keeps no one busy
+                nonlocal busy
+                busy = time.monotonic() - began
+
+            survey = await _bounded_crawl(source, first, on_answer)
+            drawing_began = time.monotonic()
+            self._publish(scene(survey, first))
+            busy += time.monotonic() - drawing_began
         except QuadpeerError as error:
             self._publish({"error": str(error)})
-        except Exception:  # viewers must not be left with an old picture that looks live
-            logging.getLogger(__name__).exception("the map's crawl failed")
-            self._publish({"error": "the crawl failed, and the server's log says why"})
-        return 0.0 if began is None else time.monotonic() - began
+        # The rest is taken even with no viewer left, so that reloading hastens nothing.
+        await asyncio.sleep(max(limits.MAP_REST_SECONDS, busy / limits.MAP_TIME_SHARE - busy))
+
+    async def _notice_a_lost_source(self) -> None:
+        """A crawl, its rest and the source's timeout may each be far longer than a viewer waits."""
+        pause = limits.SILENCE_SECONDS / 4
+        try:
+            while True:
+                await asyncio.sleep(pause)
+                if self._viewers:
+                    async with asyncio.timeout(limits.SILENCE_SECONDS - pause):
+                        await self._source().status()
+        except QuadpeerError as error:
+            self._publish({"error": str(error)})
+        except TimeoutError:
+            self._publish({"error": "the peer behind this map has gone silent"})
 
     def _publish(self, state: Json) -> None:
         self.latest = json.dumps(state, separators=(",", ":")).encode()
@@ -80,18 +97,32 @@ class Feed:
         self._changed.clear()
 
 
-async def _bounded_crawl(source: Source, first: Status) -> Survey:
+async def _first_of(*jobs: Coroutine[None, None, None]) -> None:
+    tasks = list(map(asyncio.create_task, jobs))
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+    for task in done:
+        task.result()
+
+
+async def _bounded_crawl(source: Source, first: Status, on_answer: Callable[[], None]) -> Survey:
     too_many = Overloaded(
         f"the live map shows at most {limits.MAP_PEERS:,} peers: use `quadpeer map --out`"
     )
     asked = 1
 
-    async def status_at(address: str, **way: str | None) -> Status:
+    async def status_at(address: str, *, through: str | None = None) -> Status:
         nonlocal asked
         asked += 1
         if asked > limits.MAP_PEERS:
             raise too_many
-        return await source.status_at(address, **way)
+        status = await source.status_at(address, through=through)
+        on_answer()
+        return status
 
     survey = await crawl(first, status_at)
     if asked > limits.MAP_PEERS:

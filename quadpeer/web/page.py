@@ -8,6 +8,7 @@ from pathlib import PurePath
 from aiohttp import web
 
 from quadpeer.errors import Overloaded
+from quadpeer.node.off_loop import off_loop
 from quadpeer.web.feed import Feed
 
 # Not the system's table of types, which on some machines calls a script text/plain.
@@ -27,11 +28,14 @@ def routes(feed: Feed) -> list[web.RouteDef]:
         response = web.StreamResponse(
             headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
         )
-        with contextlib.suppress(ConnectionError, TimeoutError):
+        with contextlib.suppress(ConnectionError):
             await response.prepare(request)
             try:
                 with feed.viewer():
                     await _stream(feed, response)
+            except TimeoutError:
+                if request.transport:
+                    request.transport.abort()  # closing would wait for a viewer that does not read
             except Overloaded as error:
                 # A browser hides the body of a failed stream, so the cause goes as an event.
                 await response.write(f'data: {{"error":"{error}"}}\n\n'.encode())
@@ -47,7 +51,7 @@ def routes(feed: Feed) -> list[web.RouteDef]:
 
 def _file(path: str, name: str) -> web.RouteDef:
     async def handle(_request: web.Request) -> web.Response:
-        body = (files(__package__) / "static" / name).read_bytes()
+        body = await off_loop(("static", name), (files(__package__) / "static" / name).read_bytes)
         return web.Response(body=body, content_type=_TYPES[PurePath(name).suffix], charset="utf-8")
 
     return web.get(path, handle)

@@ -1,12 +1,12 @@
 """The HTTP server, and the guards that keep other web pages from reading it."""
 
-import asyncio
 import contextlib
 import socket
+import traceback
 from collections.abc import AsyncIterator, Callable, Iterable
 from urllib.parse import urlsplit
 
-from aiohttp import web
+from aiohttp import HttpVersion10, web
 from aiohttp.typedefs import Handler, Middleware
 
 from quadpeer import limits
@@ -14,15 +14,16 @@ from quadpeer.errors import InvalidInput, ListenError, QuadpeerError, QueryTimeo
 from quadpeer.node import sockets
 from quadpeer.node.addresses import (
     DEFAULT_HTTP_PORT,
-    Address,
     format_address,
     is_ip,
     is_wildcard,
     parse_http_address,
 )
+from quadpeer.node.log import Log
 from quadpeer.web import api, page
 from quadpeer.web.api import Source
 from quadpeer.web.feed import Feed
+from quadpeer.web.listener import Listener
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
@@ -42,17 +43,19 @@ async def serve(
     """
     written = parse_http_address(address or str(DEFAULT_HTTP_PORT))
     host, port = await sockets.resolve_own(written, "serve HTTP on")
-    names = {name.lower() for name in ("localhost", socket.gethostname(), written[0], *hosts)}
+    names = set(map(_host_of, ("localhost", socket.gethostname(), written[0], *hosts))) - {""}
+    log = Log()
     app = web.Application(
-        middlewares=[_guard(names), _errors], client_max_size=limits.REQUEST_BYTES
+        middlewares=[_guard(names), _errors(log)], client_max_size=limits.REQUEST_BYTES
     )
-    feed = Feed(source)
+    feed, listener = Feed(source, log), Listener(log)
     app.add_routes([*api.routes(source), *page.routes(feed)])
-    app.on_response_prepare.append(_add_headers)
+    app.on_response_prepare.extend([_add_headers, listener.on_response])
     runner = web.AppRunner(
         app,
         access_log=None,
         shutdown_timeout=0.25,
+        lingering_time=0,
         handler_cancellation=True,
         keepalive_timeout=limits.HTTP_IDLE_SECONDS,
     )
@@ -62,40 +65,39 @@ async def serve(
         stack.push_async_callback(runner.cleanup)
         assert runner.server
         try:
-            listener = await _listen(runner.server, (host, port))
+            listening = await listener.start(runner.server, (host, port))
         except ListenError:
             if address:
                 raise
-            listener = await _listen(runner.server, (host, 0))
-        stack.callback(listener.close)
+            listening = await listener.start(runner.server, (host, 0))
+        stack.callback(listening.close)
         shown = "localhost" if is_wildcard(host) else host
-        yield f"http://{format_address((shown, listener.sockets[0].getsockname()[1]))}/"
+        yield f"http://{format_address((shown, listening.sockets[0].getsockname()[1]))}/"
 
 
-async def _listen(server: web.Server, address: Address) -> asyncio.Server:
-    def accept() -> web.RequestHandler:
-        # The oldest give way, so that idle connections can never lock a health check out.
-        held = [connection for connection in server.connections if connection.transport]
-        for connection in held[: max(len(held) + 1 - limits.HTTP_CONNECTIONS, 0)]:
-            connection.force_close()
-        return server()
-
+def _host_of(authority: str) -> str:
+    """As browsers send it, less the port and the final dot. Empty if there is none."""
     try:
-        return await asyncio.get_running_loop().create_server(accept, *address)
-    except OSError as error:
-        raise sockets.listen_error(address, error) from None
+        host = urlsplit(authority if "://" in authority else f"//{authority}").hostname or ""
+        return (host if host.isascii() else host.encode("idna").decode()).removesuffix(".")
+    except ValueError:
+        return ""
 
 
 def _guard(names: set[str]) -> Middleware:
+    def is_known(host: str) -> bool:
+        # The machine may have been renamed since the start.
+        return bool(host) and (
+            is_ip(host) or host in names or host == _host_of(socket.gethostname())
+        )
+
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         authority = request.headers.get("Host", "")
-        try:
-            host = urlsplit(f"//{authority}").hostname or ""
-        except ValueError:
-            host = ""
-        # A page that rebinds its own DNS name to this address still sends that name.
-        if not is_ip(host) and host.removesuffix(".") not in names:
+        # A page that rebinds its own DNS name to this address still sends that name. No browser
+        # leaves it out, as a health check in HTTP/1.0 may.
+        is_bare = request.version == HttpVersion10 and not authority
+        if not is_bare and not is_known(_host_of(authority)):
             return _error(403, "this Host is not known here: add it with --http-host")
         own_origins = (None, f"http://{authority}", f"https://{authority}")
         from_elsewhere = request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")
@@ -108,14 +110,22 @@ def _guard(names: set[str]) -> Middleware:
     return guard
 
 
-@web.middleware
-async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
-    try:
-        return await handler(request)
-    except QuadpeerError as error:
-        return _error({InvalidInput: 400, QueryTimeout: 504}.get(type(error), 503), str(error))
-    except web.HTTPNotFound:
-        return _error(404, "there is no such route")
+def _errors(log: Log) -> Middleware:
+    @web.middleware
+    async def errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            return await handler(request)
+        except QuadpeerError as error:
+            return _error({InvalidInput: 400, QueryTimeout: 504}.get(type(error), 503), str(error))
+        except web.HTTPNotFound:
+            return _error(404, "there is no such route")
+        except web.HTTPException:
+            raise
+        except Exception:  # aiohttp's own log is silenced, because of junk requests
+            log.recurring("internal error", traceback.format_exc(limit=-3))
+            return _error(500, "the server met a bug, and its log says which")
+
+    return errors
 
 
 def _error(status: int, message: str) -> web.Response:

@@ -9,6 +9,7 @@ import msgpack
 from quadpeer import limits
 from quadpeer.errors import Overloaded
 from quadpeer.wire import VERSION, Foreign, Rejected, WrongKey
+from quadpeer.wire.unpacking import unpack_frame
 
 if TYPE_CHECKING:
     from quadpeer.wire.seal import StreamSeal
@@ -20,11 +21,15 @@ _NONCE_BYTES = 16
 
 
 class Channel:
-    """One end of a connection. Feed it bytes, and take frames out."""
+    """One end of a connection. Feed it bytes, and take frames out.
+
+    Frames must be small until the other end has greeted, and has proved any key.
+    """
 
     def __init__(self, keys: Sequence[bytes], frame_limit: int) -> None:
         self._keys = keys
         self._frame_limit = frame_limit
+        self._is_trusted = False
         self._buffer = bytearray()
         self._nonce = os.urandom(_NONCE_BYTES) if keys else None
         # Several, until the client's first sealed frame shows which key it took.
@@ -46,13 +51,14 @@ class Channel:
         if len(buffer) < _LENGTH_BYTES:
             return None
         length = int.from_bytes(buffer[:_LENGTH_BYTES])
-        if length > self._frame_limit:
-            raise Rejected(f"a frame is longer than the limit of {self._frame_limit} bytes")
+        limit = self._frame_limit if self._is_trusted else limits.GREETING_BYTES
+        if length > limit:
+            raise Rejected(f"a frame is longer than the limit of {limit} bytes")
         if len(buffer) < _LENGTH_BYTES + length:
             return None
         body = bytes(buffer[_LENGTH_BYTES : _LENGTH_BYTES + length])
         del buffer[: _LENGTH_BYTES + length]
-        return _unpack(self._open(body) if self._seals else body)
+        return unpack_frame(self._open(body) if self._seals else body)
 
     def pack(self, frame: Frame) -> bytes:
         body = msgpack.packb(frame)
@@ -61,7 +67,7 @@ class Channel:
     def _open(self, body: bytes) -> bytes:
         for seal in self._seals:
             if (plain := seal.open(body)) is not None:
-                self._seals = [seal]
+                self._seals, self._is_trusted = [seal], True
                 return plain
         raise WrongKey("a frame was not sealed for this connection with a key of this cluster")
 
@@ -78,7 +84,10 @@ class ClientChannel(Channel):
     def __init__(self, keys: Sequence[bytes]) -> None:
         super().__init__(keys, limits.FRAME_BYTES)
 
-    def greet(self) -> bytes:
+    def greet(self, timeout: float = 0.0) -> bytes:
+        """`timeout` asks for more time than a peer allows a handshake by itself."""
+        if timeout > limits.HANDSHAKE_SECONDS:
+            return self._greeting(timeout=float(timeout))
         return self._greeting()
 
     def accept(self, greeting: Frame) -> None:
@@ -90,12 +99,13 @@ class ClientChannel(Channel):
                 raise WrongKey("it needs a key, and none was given (--key-file)")
             if self._nonce:
                 raise WrongKey("it has no key, and one was given")
+            self._is_trusted = True
             return
         if not isinstance(proofs, list) or not all(isinstance(p, bytes) for p in proofs):
             raise Rejected("its greeting has no proof of a key")
         for seal in self._seals_for(self._nonce + nonce, is_client=True):
             if any(seal.open(proof) is not None for proof in proofs[: limits.KEYS]):
-                self._seals = [seal]
+                self._seals, self._is_trusted = [seal], True
                 return
         raise WrongKey("wrong key: it has none of the keys in the key file")
 
@@ -117,6 +127,16 @@ class PeerChannel(Channel):
             self._seals = self._seals_for(nonce + self._nonce, is_client=False)
         elif nonce or self._nonce:
             raise WrongKey("the client has a key" if nonce else "the client has no key")
+        else:
+            self._is_trusted = True
+
+
+def handshake_seconds(greeting: Frame) -> float:
+    """How long to wait for the hello of the client that sent this greeting."""
+    asked = greeting.get("timeout")
+    if type(asked) is float and asked > limits.HANDSHAKE_SECONDS:
+        return min(asked, limits.TIMEOUT_SECONDS_MAX)
+    return limits.HANDSHAKE_SECONDS
 
 
 def _nonce_of(greeting: Frame) -> bytes | None:
@@ -132,19 +152,3 @@ def _nonce_of(greeting: Frame) -> bytes | None:
 
 def _framed(body: bytes) -> bytes:
     return len(body).to_bytes(_LENGTH_BYTES) + body
-
-
-def _unpack(body: bytes) -> Frame:
-    try:
-        frame = msgpack.unpackb(body)
-    except Exception as error:  # msgpack raises more than its own exception types
-        raise Rejected("a frame is not msgpack") from error
-    if not isinstance(frame, dict):
-        raise Rejected("a frame is not a map")
-    layer: list[Any] = [frame]
-    for _ in range(limits.NESTING):
-        children = (c for p in layer for c in (p.values() if isinstance(p, dict) else p))
-        layer = [child for child in children if isinstance(child, dict | list)]
-        if not layer:
-            return frame
-    raise Rejected(f"a frame is nested deeper than the limit of {limits.NESTING}")

@@ -34,6 +34,7 @@ from quadpeer.wire.fields import (
     references_in,
     several,
 )
+from quadpeer.wire.unpacking import unpack_datagram
 
 KINDS: dict[type[Any], int] = {
     m.Linearize: 1,
@@ -163,9 +164,9 @@ class Codec:
     def decode(self, data: bytes) -> m.Message:
         """A message for this instance, or Rejected with the cause."""
         try:
-            array = msgpack.unpackb(data, use_list=False)
-            if type(array) is not tuple or len(data) > limits.DATAGRAM_BYTES:
-                raise ValueError("not an array that fits a datagram")
+            array = unpack_datagram(data)
+            if type(array) is not tuple:
+                raise ValueError("not an array")
             if array[0] != VERSION or array[2] != self._overlay or array[3] != self._instance:
                 self._check_header(*map(ID.read, array[:4]))
             return self._by_kind[array[1]].read(array[4:])

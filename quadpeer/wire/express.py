@@ -11,7 +11,7 @@ from functools import cache
 from struct import Struct
 from typing import Any, Protocol
 
-from msgpack import Packer, packb, unpackb
+from msgpack import Packer, packb
 
 from quadpeer import limits
 from quadpeer.geometry.spaces import Space
@@ -19,6 +19,7 @@ from quadpeer.protocol.messages import Found, Search
 from quadpeer.protocol.refs import Address, Ref
 from quadpeer.wire import VERSION
 from quadpeer.wire.fields import References
+from quadpeer.wire.unpacking import unpack_datagram
 from quadpeer.wire.values import check_tags
 
 SEARCH, FOUND = 3, 4
@@ -95,7 +96,7 @@ class Express:
         if not data.startswith(self._found_head):
             return None
         try:
-            _, _, _, _, search_id, peer, tags, hops, in_area = unpackb(data)
+            _, _, _, _, search_id, peer, tags, hops, in_area = unpack_datagram(data)
             if (
                 type(search_id) is type(hops) is int
                 and search_id >= 0

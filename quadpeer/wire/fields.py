@@ -11,6 +11,7 @@ import msgpack
 from quadpeer import limits
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.refs import Address, Ref, Tags
+from quadpeer.wire.unpacking import unpack_datagram
 from quadpeer.wire.values import check_name, check_payload, check_tags
 
 _HOST_CHARACTERS = 45
@@ -145,7 +146,7 @@ class References:
         return ref
 
     def _unpack(self, data: Any) -> Ref:
-        instance, name, position, host, port, *later = msgpack.unpackb(data, use_list=False)
+        instance, name, position, host, port, *later = unpack_datagram(data)
         if type(position) is not tuple or any(type(x) is not float for x in position):
             raise ValueError("a position must be an array of floats")
         if not ID.read(instance):

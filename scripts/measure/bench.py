@@ -5,7 +5,7 @@ import sys
 import click
 
 from quadpeer.cli.daemon import run_loop
-from scripts.measure import common, overload, processes, regions, throughput
+from scripts.measure import common, overload, processes, regions, strangers, throughput
 
 PARTS = {
     "throughput": throughput.run,
@@ -13,6 +13,7 @@ PARTS = {
     "processes": processes.run,
     "crash": processes.crash,
     "overload": overload.run,
+    "strangers": strangers.run,
 }
 
 

@@ -56,7 +56,7 @@ async def next_scene(stream):
 
 
 def is_crawling():
-    return any("crawl_while_viewed" in repr(task) for task in asyncio.all_tasks())
+    return any("look_and_rest" in repr(task) for task in asyncio.all_tasks())
 
 
 async def test_the_scene_of_the_papers_example():
@@ -117,3 +117,22 @@ async def test_the_stream_outlives_a_source_that_is_not_there_yet():
         assert "error" in await next_scene(stream)
         async with peer:
             assert (await next_scene(stream))["peers"][0]["name"] == "late"
+
+
+@pytest.mark.parametrize(
+    ("status", "cause"),
+    [(lambda: asyncio.Event().wait(), "gone silent"), (lambda: 1 / 0, "the crawl failed")],
+)
+async def test_a_source_that_hangs_or_fails_is_told_and_tried_again(monkeypatch, status, cause):
+    monkeypatch.setattr(limits, "SILENCE_SECONDS", 0.4)
+    async with quadpeer.Peer((0.5,)) as peer, served(peer) as http:
+        stream = await http.get("/v1/map")
+        await next_scene(stream)
+        with monkeypatch.context() as patch:
+            patch.setattr(peer, "status", status)
+            while "error" not in (scene := await next_scene(stream)):
+                pass
+            assert cause in scene["error"]
+        while "error" in (scene := await next_scene(stream)):
+            pass
+        assert len(scene["peers"]) == 1
