@@ -127,7 +127,8 @@ def test_a_wrong_configuration_exits_with_2_even_if_it_cannot_say_so(cleanup):
 
 
 def test_cluster_and_map_serve_and_stop(cleanup):
-    def serves(port):
+    def serves(process, port):
+        assert process.poll() is None
         with contextlib.suppress(OSError), urllib.request.urlopen(f"http://127.0.0.1:{port}/"):
             return True
 
@@ -137,12 +138,12 @@ def test_cluster_and_map_serve_and_stop(cleanup):
     cluster = start(
         cleanup, [*QUADPEER, "cluster", *options], stalled, {"PYTHONIOENCODING": "utf-16"}
     )
-    wait_for(lambda: serves(http))
+    wait_for(lambda: serves(cluster, http))
     http = free_port()
     viewer = start(
         cleanup, [*QUADPEER, "map", "--via", f"127.0.0.1:{base}", "--http", http], stalled
     )
-    wait_for(lambda: serves(http))
+    wait_for(lambda: serves(viewer, http))
     for process in (viewer, cluster):
         process.send_signal(signal.SIGTERM)
     assert (viewer.wait(PATIENCE), cluster.wait(PATIENCE)) == (0, 0)
