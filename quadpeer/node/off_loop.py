@@ -61,6 +61,3 @@ async def off_loop(subject: Hashable, function: Callable[[], T]) -> T:
             call.waiters.discard(wake)
     result: T = call.outcome.result()
     return result
-
-
-off_loop_bounded = off_loop

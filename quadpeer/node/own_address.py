@@ -59,6 +59,7 @@ class OwnAddress:
         self._named: list[str] = []  # what `advertise` last resolved to
         self._listen_problem: str | None = None
         self._host = ""
+        self._seen_here: str | None = None  # the advertised host, unless it is a NAT's
         self._port = (advertise and advertise[1]) or bound[1]
         self.problem: str | None = None
 
@@ -132,6 +133,10 @@ class OwnAddress:
 
     async def _wanted_host(self, contacts: Contacts) -> str | None:
         if named := self._named_host():
+            if is_own(named):
+                self._seen_here = named
+            elif named == self._seen_here:
+                return None
             return named if is_wildcard(self._bound) or is_own(self._bound) else None
         if not is_wildcard(self._bound):
             return self._bound if is_own(self._bound) else None
@@ -179,7 +184,8 @@ class OwnAddress:
         host = self._host if is_wildcard(self._bound) else self._bound
         problem = f"this machine no longer has the address {host}" if is_gone else None
         if problem and not self.problem:
-            remedy = "any other" if is_wildcard(self._bound) else "a restart with another --listen"
+            is_free = is_wildcard(self._bound) and not self._named_host()
+            remedy = "any other" if is_free else "a change of --listen or --advertise"
             self._log.warning("the address is gone", address=host, waiting_for=f"it, or {remedy}")
         elif self.problem and not is_moving:
             self._log.info("the address is back", address=host)

@@ -98,9 +98,9 @@ class Reporter:
             return
         # Members knock too, now and then, and the first release does not say which it is.
         known = (w.instance for w in (*self._table.known(), *self._followers))
-        if is_new or (is_released and peer.instance not in known):
+        if peer.instance not in known if is_released else is_new:
             self._knockers.append(peer.instance)
-            event = "a peer joins through this one" if is_new else "a peer knocks"
+            event = "a peer knocks" if is_released else "a peer joins through this one"
             self._log.info(event, name=peer.name, address=format_address(peer.address))
 
     def _compare_periods(self, peer: Ref, period: float | None) -> None:

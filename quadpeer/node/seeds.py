@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import socket
 from collections import deque
 from collections.abc import Sequence
 from functools import partial
@@ -16,6 +17,7 @@ from quadpeer.node.addresses import (
     format_address,
     is_loopback,
     is_wildcard,
+    means_loopback,
     parse_address,
     resolve,
 )
@@ -203,8 +205,20 @@ class Seeds:
             self._out_of_reach = f"{written} cannot be reached from loopback: use {option}"
             raise Unreachable(self._out_of_reach)
         if name in self.names:
+            if name not in self._resolved:
+                self._warn_if_mapped_to_loopback(name[0], addresses)
             self._resolved[name] = addresses
         return addresses
+
+    def _warn_if_mapped_to_loopback(self, name: str, addresses: list[Address]) -> None:
+        """The peer would take itself for that seed, and found an overlay with no word of why."""
+        is_own_name = (
+            name.partition(".")[0].lower() == socket.gethostname().partition(".")[0].lower()
+        )
+        is_meant = is_own_name or means_loopback(name) or is_loopback(self._listening)
+        if not is_meant and all(is_loopback(host) for host, _ in addresses):
+            cause = f"{name} resolves to loopback ({addresses[0][0]})"
+            self._log.warning("a seed is taken to be on this machine", cause=cause)
 
     async def _report(self, seed: Address) -> None:
         if problem := await self._diagnose(seed):
