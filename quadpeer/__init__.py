@@ -21,11 +21,13 @@ if TYPE_CHECKING:
     from quadpeer.node.client import Client, connect
     from quadpeer.node.events import (
         AreaChanged,
+        Disconnected,
         Event,
         Missed,
         NeighbourGained,
         NeighbourLost,
         Received,
+        Reconnected,
     )
     from quadpeer.node.peer import Peer
     from quadpeer.node.results import (
@@ -54,6 +56,7 @@ __all__ = [
     "AreaChanged",
     "Client",
     "Detour",
+    "Disconnected",
     "DuplicatePeer",
     "Event",
     "InvalidInput",
@@ -68,6 +71,7 @@ __all__ = [
     "QuadpeerError",
     "QueryTimeout",
     "Received",
+    "Reconnected",
     "Refused",
     "SearchResult",
     "SendResult",

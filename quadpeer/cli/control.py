@@ -103,6 +103,7 @@ async def watch(client: Client, as_json: bool) -> None:
     """Print a line for each event at a peer, until Ctrl-C.
 
     Events are payloads received, neighbours gained and lost, and changes of its own area.
+    If the peer vanishes, it says so and reconnects.
 
     \b
     Example:
@@ -136,6 +137,10 @@ def _event_line(event: events.Event) -> str:
             return f"lost {role}: {output.format_peer(peer)}"
         case events.AreaChanged(low, high):
             return f"area: {output.format_box(low, high)}"
+        case events.Disconnected(cause):
+            return inert(f"disconnected: {cause}; trying again")
+        case events.Reconnected(seconds):
+            return f"reconnected after {seconds:g} s: events in between were missed"
         case events.Missed(count, payloads):
             return (
                 f"missed {output.count(count, 'event')}, with {output.count(payloads, 'payload')}"

@@ -85,6 +85,7 @@ class Instance:
         was_member = not was_all_there_is and (not is_new or not old.core.table.alone)
         self.seeds.inherit(old.seeds, old.acquaintances(), was_member=was_member)
         self.reporter.succeed(old.reporter)
+        self.core.delivery.inherit(old.core.delivery)
         old._is_replaced = True
         with old.engine as core:
             # No acknowledgement may find the old address. A lost farewell is repaired as a crash.

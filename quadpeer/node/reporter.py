@@ -86,12 +86,12 @@ class Reporter:
     def _silence(self) -> str | None:
         if self._context.state is State.ISOLATED:
             return "it has lost all its peers"
-        silent = {
-            f"{w.name} ({format_address(w.address)})"
-            for w in self._table.routes()
-            if self._detector.shuns(w)
-        }
-        return f"no answer from {', '.join(sorted(silent))}" if silent else None
+        # Queries go round one silent peer, and its crash must not fail others' readiness probes.
+        routes, detector = self._table.routes(), self._detector
+        silent = {f"{w.name} ({format_address(w.address)})" for w in routes if detector.shuns(w)}
+        if silent and (detector.has_lost_touch() or all(map(detector.shuns, routes))):
+            return f"no answer from {', '.join(sorted(silent))}"
+        return None
 
     def _report_knock(self, peer: Ref, *, is_new: bool, is_released: bool) -> None:
         if peer.instance == self._context.me.instance or peer.instance in self._knockers:

@@ -65,6 +65,10 @@ class Delivery:
         self._advance(mailing)
         return mailing.id
 
+    def inherit(self, earlier: "Delivery") -> None:
+        """From another instance of this peer, on the same clock."""
+        self._received, self._forgotten_until = earlier._received, earlier._forgotten_until
+
     def cancel(self, mailing_id: int) -> None:
         self._mailings.pop(mailing_id, None)
 
