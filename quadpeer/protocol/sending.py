@@ -75,8 +75,11 @@ class Sending:
             self._visits.cancel(send.walk)
             self._delivery.cancel(send.mailing)
 
+    def _recipients(self, send: _Send, answer: Answer) -> list[Match]:
+        return answer.matches if answer.complete or not send.nearest_only else []
+
     def _on_found(self, send: _Send, answer: Answer) -> None:
-        recipients = answer.matches if answer.complete or not send.nearest_only else []
+        recipients = self._recipients(send, answer)
 
         def finish(reached: list[Match]) -> None:
             del self._sends[send.id]

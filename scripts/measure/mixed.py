@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from functools import partial
 
 from quadpeer.sim.mixed import replacement as churn
 from quadpeer.sim.mixed.recovery import REPAIR_PERIODS
@@ -9,6 +10,7 @@ from quadpeer.sim.mixed.report import Report, Wrong
 from quadpeer.sim.mixed.trial import mixed_faults
 from scripts.measure.common import percentile, verdict
 from scripts.measure.scaling import in_parallel
+from scripts.measure.undoing import UNDOINGS, first_failing_seed
 
 SEEDS = range(2000)
 _FAILURES_SHOWN = 40
@@ -44,6 +46,13 @@ def mixed(seeds: range = SEEDS) -> None:
         print(f"  {len(failed)} seeds fail; replay one with scripts/soak mixed --seed N")
     print(f"  {sum(seconds) / len(seeds):.2f} s of CPU a seed")
     _summarize(list(reports))
+
+
+def undone() -> None:
+    print("\nWith one safeguard undone, the first seed of the mixed-fault trial that fails")
+    found = in_parallel(partial(first_failing_seed, aimed=False), [(n, SEEDS) for n in UNDOINGS])
+    for name, seed in zip(UNDOINGS, found, strict=True):
+        verdict(name, len(SEEDS) if seed is None else seed, at_most=SEEDS[-1])
 
 
 def replay(seed: int) -> None:

@@ -149,6 +149,7 @@ PARTS = {
     "churn": churn,
     "replacement": mixed.replacement,
     "mixed": mixed.mixed,
+    "undone": mixed.undone,
     "airports": airports,
 }
 LONG_PARTS = {

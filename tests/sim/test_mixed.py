@@ -8,6 +8,7 @@ import pytest
 
 from quadpeer.sim.mixed.replacement import replacement
 from quadpeer.sim.mixed.trial import mixed_faults
+from scripts.measure.undoing import UNDOINGS, first_failing_seed
 
 REPLAY = """
 from quadpeer.sim.mixed.trial import mixed_faults
@@ -17,11 +18,16 @@ for seed in (1, 7, 10):
 """
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_mixed_faults(seed):
     report = mixed_faults(seed)
     assert not report.violations, report.story()
     assert report.counts["answers"] > report.counts["answers incomplete"]
+
+
+@pytest.mark.parametrize("undoing", UNDOINGS)
+def test_the_trial_fails_without_a_safeguard(undoing):
+    assert first_failing_seed(undoing, range(200), aimed=True) is not None
 
 
 def test_a_seed_replays_exactly_in_any_process():

@@ -1,0 +1,75 @@
+"""Undo one safeguard at a time, to show that the mixed-fault trial notices."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from typing import NamedTuple
+from unittest.mock import patch
+
+from quadpeer.protocol.joining import Joining
+from quadpeer.protocol.sending import Sending
+from quadpeer.protocol.witness import Witness
+from quadpeer.sim.mixed.faults import FAULTS
+from quadpeer.sim.mixed.plan import draw
+from quadpeer.sim.mixed.report import Wrong
+from quadpeer.sim.mixed.trial import run
+
+
+def _send_on_any_answer() -> AbstractContextManager:
+    return patch.object(Sending, "_recipients", lambda _, send, answer: answer.matches)
+
+
+def _vouch_when_out_of_touch() -> AbstractContextManager:
+    on_evicted = Witness.on_evicted
+
+    def only_while_in_touch(witness, side, neighbour):
+        if not witness._detector.has_lost_touch():
+            on_evicted(witness, side, neighbour)
+
+    patches = ExitStack()
+    patches.enter_context(patch.object(Witness, "on_evicted", only_while_in_touch))
+    patches.enter_context(patch.object(Joining, "isolate", lambda _: None))
+    return patches
+
+
+def _trust_the_guess_after_crashes() -> AbstractContextManager:
+    return patch.object(Witness, "in_quarantine", lambda *_: False)
+
+
+def _let_joiners_admit_each_other() -> AbstractContextManager:
+    begin = Joining.begin
+
+    def never_stranded(joining, **options):
+        begin(joining, **options)
+        joining._witness.is_new, joining._witness.stranded_at = False, math.inf
+
+    return patch.object(Joining, "begin", never_stranded)
+
+
+class Undoing(NamedTuple):
+    apply: Callable[[], AbstractContextManager]
+    faults: list[str]  # those that call on the safeguard
+    wrong: Wrong
+
+
+UNDOINGS = {
+    "send acts on an unfinished walk": Undoing(_send_on_any_answer, ["blip"], Wrong.RECIPIENT),
+    "a peer that has lost touch vouches": Undoing(_vouch_when_out_of_touch, ["blip"], Wrong.SHORT),
+    "a gap left by crashes is trusted": Undoing(
+        _trust_the_guess_after_crashes, ["crash many", "crash a run"], Wrong.SHORT
+    ),
+    "joiners admit each other": Undoing(
+        _let_joiners_admit_each_other, ["join in a chain"], Wrong.SHORT
+    ),
+}
+
+
+def first_failing_seed(name: str, seeds: range, *, aimed: bool) -> int | None:
+    """`aimed` draws only the faults that call on the safeguard, which finds one sooner."""
+    undoing = UNDOINGS[name]
+    weights = {kind: FAULTS[kind].weight for kind in (undoing.faults if aimed else FAULTS)}
+    with undoing.apply():
+        for seed in seeds:
+            if any(wrong.kind is undoing.wrong for wrong in run(draw(seed, weights)).violations):
+                return seed
+    return None
