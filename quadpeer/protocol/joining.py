@@ -43,6 +43,7 @@ class Joining:
         self._unsettled_at = -math.inf
         self._knock_at = math.inf
         self._knocks = 0
+        self._was_welcomed = False
         self._found_at = math.inf
         self._periods = 0
 
@@ -75,7 +76,7 @@ class Joining:
             self._detector.time(peer, welcome.stamp)
         if peer.address in self.lost:
             self.lost.remove(peer.address)
-        self._knock_at, self._knocks = math.inf, 0
+        self._knock_at, self._knocks, self._was_welcomed = math.inf, 0, True
         if self._witness.is_new:  # until it has met a member, it checks that its way in stays open
             self._knock_at = context.now + context.period / 2
             self._witness.stranded_at = context.now + self._welcome_life()
@@ -118,12 +119,12 @@ class Joining:
             self._become_ready_if_due()
         if context.state is State.JOINING and table.alone:
             self.isolate()
-        if context.state is State.READY and self._knocks >= timing.KNOCKS_WHEN_READY:
+        gives_up = context.state is State.READY and self._knocks >= timing.KNOCKS_WHEN_READY
+        if gives_up or (self._was_welcomed and self._witness.is_rooted):
             self._knock_at = math.inf
         if context.is_due(self._knock_at):
-            if not (self._witness.is_new and self._witness.is_rooted):
-                context.events.append(SeedsDue())
-                self._knocks += 1
+            context.events.append(SeedsDue())
+            self._knocks += 1
             self._knock_at = context.now + timing.next_tick(self._knock_pause(), context.rng)
             context.wake_by(self._knock_at)
 
@@ -147,7 +148,7 @@ class Joining:
 
     def _become_ready(self) -> None:
         self._witness.is_new = False
-        self._found_at = self._knock_at = math.inf
+        self._found_at = math.inf
         self._context.become(State.READY)
         self._context.wake_by(self._context.now)
 
@@ -162,7 +163,7 @@ class Joining:
         self._context.wake_by(self._context.now)
 
     def _knock_eagerly(self) -> None:
-        self._knock_at, self._knocks = self._context.now, 0
+        self._knock_at, self._knocks, self._was_welcomed = self._context.now, 0, False
         self._context.wake_by(self._knock_at)
 
     def _knock_pause(self) -> float:
@@ -184,5 +185,5 @@ class Joining:
         self._knocks = max(self._knocks, 0)
         if self._knock_at != math.inf:
             self._knock_at = context.no_later(self._knock_at, 2 * self._knock_pause())
-        elif witness.is_new or context.state is State.ISOLATED:
+        elif not witness.is_rooted or context.state is State.ISOLATED:
             self._knock_eagerly()

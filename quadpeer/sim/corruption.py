@@ -126,6 +126,8 @@ def _joining(core: FastCore, garbage: Garbage) -> None:
     joining.lost.append(garbage.peer().address)
     joining._knock_at, joining._found_at, joining._unsettled_at = (garbage.time() for _ in range(3))
     joining._knocks, joining._periods = garbage.count(), garbage.count()
+    joining._was_welcomed = garbage.flag()
+    joining._fellows.append(garbage.peer().instance)
 
 
 def _leaving(core: FastCore, garbage: Garbage) -> None:

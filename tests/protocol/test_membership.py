@@ -8,7 +8,7 @@ from quadpeer.protocol.events import Outranked, State
 from quadpeer.protocol.messages import Linearize
 from quadpeer.sim import scenarios, searches
 from quadpeer.sim.scenarios import overlay, periods_to_legitimate
-from tests.protocol.helpers import in_order
+from tests.protocol.helpers import in_order, new_host
 
 
 def neighbours_of(host):
@@ -175,3 +175,15 @@ def test_churn_fails_no_search_and_tables_stay_bounded():
 )
 def test_the_retry_interval(period, delay, retry):
     assert timing.retry_interval(period, delay) == retry
+
+
+def test_a_joiner_that_members_find_first_still_reaches_its_own_seed():
+    network = overlay(4, seed=1)
+    seed, joiner = new_host(network, "seed"), new_host(network, "joiner")
+    network.place_in_channel(joiner, Linearize(next(iter(network.hosts.values())).ref), 0)
+    network.cut(joiner, seed)
+    network.join(joiner, [seed])
+    network.run(3)
+    assert joiner.core.context.state is State.READY
+    network.mend(joiner, seed)
+    assert periods_to_legitimate(network) <= 5
