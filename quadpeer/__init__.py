@@ -18,8 +18,7 @@ from quadpeer.errors import (
 )
 
 if TYPE_CHECKING:
-    from quadpeer.node.client import Client, connect
-    from quadpeer.node.events import (
+    from quadpeer.api.events import (
         AreaChanged,
         Disconnected,
         Event,
@@ -29,8 +28,7 @@ if TYPE_CHECKING:
         Received,
         Reconnected,
     )
-    from quadpeer.node.peer import Peer
-    from quadpeer.node.results import (
+    from quadpeer.api.results import (
         Detour,
         PeerInfo,
         PeersResult,
@@ -38,13 +36,15 @@ if TYPE_CHECKING:
         SendResult,
         Status,
     )
+    from quadpeer.client.client import Client, connect
+    from quadpeer.node.peer import Peer
 else:
 
     def __getattr__(name):
         # On first use, so that a client command does not pay for importing a whole peer.
         if name in __all__:
-            for module in ("results", "events", "client", "peer"):
-                if value := getattr(import_module(f"quadpeer.node.{module}"), name, None):
+            for module in ("api.results", "api.events", "client.client", "node.peer"):
+                if value := getattr(import_module(f"quadpeer.{module}"), name, None):
                     globals()[name] = value
                     return value
         raise AttributeError(f"module 'quadpeer' has no attribute {name!r}")

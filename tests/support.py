@@ -13,8 +13,8 @@ import time
 from pathlib import Path
 
 import quadpeer
-from quadpeer.node import sockets
-from quadpeer.node.crawl import crawl
+from quadpeer.client.crawl import crawl
+from quadpeer.node.transport import sockets
 
 ROOT = Path(__file__).parent.parent
 QUADPEER = (sys.executable, "-m", "quadpeer")

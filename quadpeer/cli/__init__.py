@@ -3,7 +3,7 @@
 import sys
 from typing import Any, NoReturn
 
-from quadpeer.cli import process
+from quadpeer.cli.shell import process
 
 
 def main() -> NoReturn:
@@ -18,7 +18,7 @@ def main() -> NoReturn:
     process.fill_closed_descriptors()
     try:
         if starts_peers:  # `map` waits until it serves, as with --out it is a plain client
-            from quadpeer.cli.streams import queue_output
+            from quadpeer.cli.shell.streams import queue_output
 
             queue_output()
         from quadpeer.cli.commands import dispatch
@@ -29,7 +29,7 @@ def main() -> NoReturn:
     finally:
         if is_long_running:
             process.keep_exit_status()
-            from quadpeer.cli.streams import drain_output
+            from quadpeer.cli.shell.streams import drain_output
 
             drain_output()
 

@@ -11,27 +11,27 @@ import click
 
 from quadpeer import __version__
 from quadpeer.errors import InvalidInput, QuadpeerError
-from quadpeer.wire.values import inert
+from quadpeer.query.values import inert
 
 # A command's module is imported when it is used, so that a client command starts quickly.
 _MODULES = {
-    "run": "run",
-    "cluster": "cluster",
-    "simulate": "simulate",
-    "search": "queries",
-    "nearest": "queries",
-    "within": "queries",
-    "peers": "queries",
-    "send": "queries",
-    "status": "control",
-    "check": "check",
-    "map": "map",
-    "watch": "control",
-    "tags": "control",
-    "join": "control",
-    "leave": "control",
-    "keygen": "setup",
-    "completion": "setup",
+    "run": "running.run",
+    "cluster": "trying.cluster",
+    "simulate": "trying.simulate",
+    "search": "asking.queries",
+    "nearest": "asking.queries",
+    "within": "asking.queries",
+    "peers": "asking.queries",
+    "send": "asking.queries",
+    "status": "asking.control",
+    "check": "asking.check",
+    "map": "trying.map",
+    "watch": "asking.control",
+    "tags": "asking.control",
+    "join": "asking.control",
+    "leave": "asking.control",
+    "keygen": "running.setup",
+    "completion": "running.setup",
 }
 
 
@@ -46,7 +46,7 @@ class _Commands(click.Group):
             )
             return command
         if not ctx.resilient_parsing and not cmd_name.startswith("-"):
-            from quadpeer.cli.options import suggestion
+            from quadpeer.cli.shell.options import suggestion
 
             ctx.fail(f"no such command {cmd_name!r}{suggestion(cmd_name, _MODULES)}")
         return None

@@ -1,1 +1,1 @@
-"""The asyncio driver of the core: sockets, `Peer`, and the client."""
+"""A real peer: the core on asyncio sockets. Start at `peer`."""

@@ -5,46 +5,21 @@ A `Peer` outlives its instances. What they have in common is in `Shared`.
 
 import secrets
 import socket
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from random import Random
 from time import monotonic
 
+from quadpeer.api.addresses import Address
 from quadpeer.geometry.notation import Position
-from quadpeer.geometry.spaces import Space
-from quadpeer.node.addresses import Address
-from quadpeer.node.engine import Engine
-from quadpeer.node.events import EventHub
-from quadpeer.node.log import Log
+from quadpeer.node.bootstrap.seeds import Seeds
 from quadpeer.node.reporter import Reporter
-from quadpeer.node.seeds import Seeds
-from quadpeer.node.supervisor import Supervisor
-from quadpeer.protocol import events as core_events
+from quadpeer.node.runtime.shared import Shared
+from quadpeer.node.transport.engine import Engine
+from quadpeer.protocol.base import events as core_events
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.refs import Ref, Tags
 from quadpeer.protocol.core import FastCore
-from quadpeer.protocol.events import State
-from quadpeer.protocol.refs import Ref, Tags
 from quadpeer.wire.datagrams import Codec
-
-
-@dataclass(frozen=True, slots=True)
-class Shared:
-    name: str
-    space: Space
-    cluster: str
-    period: float
-    timeout: float
-    listening: Address
-    counters: defaultdict[str, int]
-    hub: EventHub
-    log: Log
-    on_event: Callable[[core_events.Event], None]
-
-    def supervisor(self) -> Supervisor:
-        def count_failure() -> None:
-            self.counters["internal_errors"] += 1
-
-        return Supervisor(self.log, count_failure)
 
 
 class Instance:
@@ -79,7 +54,7 @@ class Instance:
     def succeed(self, old: "Instance") -> None:
         """Take the place of another, in one step. The two never run together, so neither can take
         the other for a twin. The old one must still be stopped."""
-        state, is_new = old.core.context.state, old.core.witness.is_new
+        state, is_new = old.core.context.state, old.core.links.witness.is_new
         was_all_there_is = state is State.READY and old.core.table.alone
         self._may_found = was_all_there_is or (is_new and old._may_found and old.core.table.alone)
         was_member = not was_all_there_is and (not is_new or not old.core.table.alone)
@@ -104,7 +79,7 @@ class Instance:
         self.engine.use_keys(keys)
 
     def acquaintances(self) -> list[Address]:
-        peers = [*self.core.table.known(), *self.core.followers]
+        peers = [*self.core.table.known(), *self.core.links.followers]
         return list(dict.fromkeys([*(w.address for w in peers), *self.core.joining.lost]))
 
     def has_remote_peers(self) -> bool:

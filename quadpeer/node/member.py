@@ -8,16 +8,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 
+from quadpeer.api.addresses import Address
+from quadpeer.api.off_loop import off_loop
 from quadpeer.geometry.notation import Position
-from quadpeer.node.addresses import Address
-from quadpeer.node.instance import Instance, Shared
-from quadpeer.node.off_loop import off_loop
-from quadpeer.node.own_address import OwnAddress
-from quadpeer.node.state_file import StateFile
-from quadpeer.protocol.refs import Tags
+from quadpeer.node.bootstrap.own_address import OwnAddress
+from quadpeer.node.bootstrap.state_file import StateFile
+from quadpeer.node.instance import Instance
+from quadpeer.node.runtime.shared import Shared
+from quadpeer.protocol.base.refs import Tags
 
 _DISK_SECONDS = 1.0  # the longest that a start or a leave waits for the state file
-_DISCOVERY = "quadpeer.node.discovery"
+_DISCOVERY = "quadpeer.node.bootstrap.discovery"
 
 
 class Member:
@@ -62,9 +63,9 @@ class Member:
             jobs.keep("address", partial(own.follow, period, lambda: self.instance, self._move))
             jobs.keep("own names", partial(own.follow_names, period))
         if discover:
-            from quadpeer.node.discovery import Discovery
+            from quadpeer.node.bootstrap.discovery import Discovery
 
-            jobs.keep("discovery", Discovery(self._shared, own, lambda: self.instance).run)
+            jobs.keep("discovery", Discovery(self._shared, own, lambda: self.instance.seeds).run)
 
     async def begin_leaving(self) -> None:
         self._jobs.cancel("address")

@@ -10,26 +10,28 @@ from functools import partial
 from typing import Self
 
 from quadpeer import limits
+from quadpeer.api import events
+from quadpeer.api.addresses import format_address, is_ip, is_loopback, parse_address
+from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_period, check_timeout
+from quadpeer.api.key_file import read_keys
+from quadpeer.api.off_loop import off_loop
+from quadpeer.api.results import PeerInfo, Status
+from quadpeer.client.client import fetch_status
 from quadpeer.errors import DuplicatePeer, InvalidInput, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.notation import format_position, to_position
 from quadpeer.geometry.spaces import parse_space
-from quadpeer.node import events, sockets
-from quadpeer.node.addresses import format_address, is_ip, is_loopback, parse_address
-from quadpeer.node.arguments import DEFAULT_TIMEOUT, PositionLike, check_period, check_timeout
-from quadpeer.node.client import fetch_status
-from quadpeer.node.instance import Shared
-from quadpeer.node.key_file import read_keys
-from quadpeer.node.log import Log
+from quadpeer.node.bootstrap.own_address import OwnAddress
 from quadpeer.node.member import Member
-from quadpeer.node.off_loop import off_loop
-from quadpeer.node.own_address import OwnAddress
 from quadpeer.node.queries import Queries, describe
-from quadpeer.node.results import PeerInfo, Status
-from quadpeer.node.server import Server
+from quadpeer.node.runtime.log import Log
+from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.service import PeerService
-from quadpeer.protocol import events as core_events
-from quadpeer.protocol.events import State
-from quadpeer.wire.values import check_name, check_tags
+from quadpeer.node.transport import sockets
+from quadpeer.node.transport.server import Server
+from quadpeer.protocol.base import events as core_events
+from quadpeer.protocol.base.events import State
+from quadpeer.query.query import PositionLike
+from quadpeer.query.values import check_name, check_tags
 
 DEFAULT_CLUSTER = "default"
 

@@ -1,27 +1,27 @@
-"""A peer's queries: check the arguments, start the work in the core, and await its callback."""
+"""A peer's queries: start the work in the core, and await its callback."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 
+from quadpeer.api.addresses import format_address
+from quadpeer.api.arguments import check_timeout
+from quadpeer.api.asking import Asking
+from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult
 from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.keys import name_hash
-from quadpeer.geometry.notation import format_position, to_radius
-from quadpeer.geometry.regions import Ball, Box, Region
+from quadpeer.geometry.notation import format_position
 from quadpeer.geometry.spaces import Space
-from quadpeer.node.addresses import format_address
-from quadpeer.node.arguments import BoxLike, PositionLike, check_k, check_region, check_timeout
-from quadpeer.node.engine import Engine
-from quadpeer.node.results import PeerInfo, PeersResult, SearchResult, SendResult
+from quadpeer.node.transport.engine import Engine
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.messages import Found
+from quadpeer.protocol.base.refs import Ref, Tags
 from quadpeer.protocol.core import FastCore
-from quadpeer.protocol.events import State
-from quadpeer.protocol.messages import Found
-from quadpeer.protocol.refs import Ref, Tags
-from quadpeer.protocol.region_query import Answer, Match
-from quadpeer.protocol.sending import Sent
-from quadpeer.wire.values import check_name, check_payload, check_tags
+from quadpeer.protocol.queries.region_query import Answer, Match
+from quadpeer.protocol.queries.sending import Sent
+from quadpeer.query.query import PositionLike, Query
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ def describe(ref: Ref, tags: Tags | None = None, distance: float | None = None) 
     return PeerInfo(ref.name, ref.position, format_address(ref.address), tags, distance)
 
 
-class Queries:
+class Queries(Asking):
     """The half of `Peer` that asks the overlay."""
 
     _loop: asyncio.AbstractEventLoop
@@ -72,74 +72,33 @@ class Queries:
             peer, found.hops, found.in_area, [*map(describe, path)] if trace else None
         )
 
-    async def nearest(
-        self,
-        position: PositionLike,
-        k: int = 1,
-        *,
-        tags: Mapping[str, str] | None = None,
-        timeout: float | None = None,
-    ) -> PeersResult:
-        """Exactly the k nearest peers that have all these tags, the same from every peer."""
-        region = Ball(self._space, self._space.position(position))
-        return self._result(await self._ask(region, tags, check_k(k), timeout), centred=True)
-
-    async def within(
-        self,
-        position: PositionLike | None = None,
-        radius: float | str | None = None,
-        *,
-        box: BoxLike | None = None,
-        tags: Mapping[str, str] | None = None,
-        timeout: float | None = None,
-    ) -> PeersResult:
-        """Every peer with these tags within a radius of a position, or in a box. Edges count."""
-        region: Region
-        if corners := check_region(position, radius, box):
-            region = Box(self._space, *corners)
-        else:
-            assert position is not None
-            region = self._ball(position, radius)
-        return self._result(await self._ask(region, tags, None, timeout), centred=not corners)
-
-    async def peers(
-        self, *, tags: Mapping[str, str] | None = None, timeout: float | None = None
-    ) -> PeersResult:
-        """Every peer with these tags. It visits the whole overlay."""
-        return await self.within(
-            box=(self._space.low, self._space.high), tags=tags, timeout=timeout
+    async def answer(self, query: Query, timeout: float | None = None) -> PeersResult:
+        question = query.placed_in(self._space)
+        answer: Answer = await self._outcome(
+            lambda core, left, done: core.visits.start(question, left, done),
+            lambda core, walk_id: core.visits.cancel(walk_id),
+            self._seconds(timeout),
         )
+        peers = _peers(answer.matches, centred=query.position is not None)
+        problem = None if answer.complete else self._why_incomplete()
+        return PeersResult(peers, answer.complete, answer.visited, problem)
 
-    async def send(
-        self,
-        position: PositionLike,
-        payload: bytes | str,
-        *,
-        radius: float | str | None = None,
-        tags: Mapping[str, str] | None = None,
-        id: str | None = None,
-        timeout: float | None = None,
+    async def _deliver(
+        self, query: Query, payload: bytes, id: str | None, timeout: float | None
     ) -> SendResult:
-        """Deliver a payload to the nearest peer with these tags, or to all within a radius.
-
-        If the nearest cannot be told for sure, no one gets it. Each gets it at most once.
-        Give an `id` to make that hold if you call again.
-        """
-        data, timeout = check_payload(payload), self._seconds(timeout)
-        wanted, rng = check_tags(tags or {}), self._running().core.context.rng
-        payload_id = rng.getrandbits(64) if id is None else name_hash(check_name(id, "the id"))
-        region, k = self._ball(position, radius), 1 if radius is None else None
+        question, rng = query.placed_in(self._space), self._running().core.context.rng
+        payload_id = rng.getrandbits(64) if id is None else name_hash(id)
         sent: Sent = await self._outcome(
-            lambda core, left, done: core.sending.start(
-                region, wanted, k, payload_id, data, left, done
-            ),
+            lambda core, left, done: core.sending.start(question, payload_id, payload, left, done),
             lambda core, send_id: core.sending.cancel(send_id),
-            timeout,
+            self._seconds(timeout),
         )
         reached, silent, found_all = sent
         problems = []
         if not found_all:
-            outcome = "nothing was sent, as the nearest is unknown" if k else "some may be missing"
+            outcome = (
+                "nothing was sent, as the nearest is unknown" if query.k else "some may be missing"
+            )
             problems.append(f"{outcome}: {self._why_incomplete()}")
         if silent:
             problems.append(f"{len(silent):,} of the recipients did not acknowledge in time")
@@ -168,22 +127,6 @@ class Queries:
     def _seconds(self, timeout: float | None) -> float:
         return self._timeout if timeout is None else check_timeout(timeout)
 
-    def _ball(self, position: PositionLike, radius: float | str | None) -> Ball:
-        centre = self._space.position(position)
-        if radius is None:
-            return Ball(self._space, centre)
-        return Ball(self._space, centre, to_radius(radius, geo=self._space.name == "geo"))
-
-    async def _ask(
-        self, region: Region, tags: Mapping[str, str] | None, k: int | None, timeout: float | None
-    ) -> Answer:
-        wanted, seconds = check_tags(tags or {}), self._seconds(timeout)
-        return await self._outcome(
-            lambda core, left, done: core.visits.start(region, wanted, k, left, done),
-            lambda core, walk_id: core.visits.cancel(walk_id),
-            seconds,
-        )
-
     async def _outcome(
         self,
         start: Callable[[FastCore, float, Callable[[T], None]], int],
@@ -205,11 +148,6 @@ class Queries:
                 raise
             finally:
                 self._waiting.discard(future)
-
-    def _result(self, answer: Answer, *, centred: bool) -> PeersResult:
-        peers = _peers(answer.matches, centred=centred)
-        problem = None if answer.complete else self._why_incomplete()
-        return PeersResult(peers, answer.complete, answer.visited, problem)
 
     def _why_incomplete(self) -> str:
         return self._own_trouble() or "part of the region could not be reached in time"

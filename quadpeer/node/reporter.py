@@ -2,18 +2,18 @@
 
 from collections import deque
 
+from quadpeer.api import events
+from quadpeer.api.addresses import format_address
+from quadpeer.api.counters import COUNTERS
+from quadpeer.api.results import Detour, Status
 from quadpeer.geometry.keys import Area
 from quadpeer.geometry.spaces import Bounds, Space
-from quadpeer.node import events
-from quadpeer.node.addresses import format_address
-from quadpeer.node.counters import COUNTERS
-from quadpeer.node.log import Log, dropped_lines
 from quadpeer.node.queries import describe
-from quadpeer.node.results import Detour, Status
-from quadpeer.protocol import events as core_events
+from quadpeer.node.runtime.log import Log, dropped_lines
+from quadpeer.protocol.base import events as core_events
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import FastCore
-from quadpeer.protocol.events import State
-from quadpeer.protocol.refs import Ref
 
 _KNOCKERS_REMEMBERED = 1024
 _PERIODS_REMEMBERED = 16
@@ -25,9 +25,9 @@ class Reporter:
     ) -> None:
         self._context = core.context
         self._table = core.table
-        self._detours = core.detours
-        self._detector = core.detector
-        self._followers = core.followers
+        self._detours = core.links.detours
+        self._detector = core.links.detector
+        self._followers = core.links.followers
         self._space = space
         self._cluster = cluster
         self._hub = hub

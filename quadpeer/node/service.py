@@ -1,29 +1,37 @@
 """What a client's requests mean: each is one method of the peer."""
 
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
+from quadpeer.api.events import EventStream
+from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
 from quadpeer.errors import InvalidInput, Refused
-from quadpeer.node.results import Status
+from quadpeer.geometry.notation import Position
+from quadpeer.query.query import Query
 from quadpeer.wire.channel import Frame
 
-if TYPE_CHECKING:
-    from quadpeer.node.peer import Peer
 
-# The peer checks every argument, whoever calls it.
-_QUERIES = {
-    "search": ("position", "trace"),
-    "nearest": ("position", "k", "tags"),
-    "within": ("position", "radius", "box", "tags"),
-    "peers": ("tags",),
-    "send": ("position", "payload", "radius", "tags"),
-    "status": (),
-}
-_DEFAULTS: Frame = {"k": 1, "trace": False}
+class Served(Protocol):
+    """What a client may use of a `Peer`, which checks every argument whoever calls it."""
+
+    address: str
+    cluster: str
+    space: str
+
+    @property
+    def position(self) -> Position: ...
+    async def search(self, position: Any, *, trace: Any, timeout: Any) -> SearchResult: ...
+    async def answer(self, query: Query, timeout: Any) -> PeersResult: ...
+    async def deliver(self, query: Query, payload: Any, id: Any, timeout: Any) -> SendResult: ...
+    async def status(self) -> Status: ...
+    async def status_at(self, address: str, *, timeout: Any) -> Status: ...
+    async def update_tags(self, set: Any, delete: Any) -> dict[str, str]: ...
+    async def join(self, address: Any, *, timeout: Any) -> PeerInfo: ...
+    def events(self) -> EventStream: ...
 
 
 class PeerService:
-    def __init__(self, peer: "Peer", depart: Callable[[], Awaitable[None]]) -> None:
+    def __init__(self, peer: Served, depart: Callable[[], Awaitable[None]]) -> None:
         self._peer = peer
         self._depart = depart
 
@@ -43,12 +51,17 @@ class PeerService:
     async def answer(self, request: Frame, push: Callable[[Frame], Awaitable[None]]) -> Frame:
         peer, op, timeout = self._peer, request.get("op"), request.get("timeout")
         given: Callable[[str], Any] = request.get
-        if isinstance(op, str) and op in _QUERIES:
-            arguments = {name: request.get(name, _DEFAULTS.get(name)) for name in _QUERIES[op]}
-            if op == "send":
-                arguments["id"] = given("payload_id")
-            return dict((await getattr(peer, op)(**arguments, timeout=timeout)).to_json())
         match op:
+            case "search":
+                found = await peer.search(given("position"), trace=given("trace"), timeout=timeout)
+                return found.to_json()
+            case "nearest" | "within" | "peers":
+                return (await peer.answer(Query.of(op, request), timeout)).to_json()
+            case "send":
+                query, payload = Query.of(op, request), given("payload")
+                return (await peer.deliver(query, payload, given("payload_id"), timeout)).to_json()
+            case "status":
+                return (await peer.status()).to_json()
             case "tags":
                 return {"tags": await peer.update_tags(given("set"), given("delete") or ())}
             case "join":

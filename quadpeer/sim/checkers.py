@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Bounds, Space
-from quadpeer.protocol.legitimacy import Edges, problems_of
-from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.paper.legitimacy import Edges, problems_of
 from quadpeer.sim.network import Host
 
 

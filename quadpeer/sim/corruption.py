@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable
 from random import Random
 
-from quadpeer.protocol import messages as m
-from quadpeer.protocol.context import Detour
+from quadpeer.protocol.base import messages as m
+from quadpeer.protocol.base.context import Detour
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import FastCore
-from quadpeer.protocol.detector import Suspicion
-from quadpeer.protocol.events import State
-from quadpeer.protocol.refs import Ref
-from quadpeer.protocol.round_trips import Estimate
+from quadpeer.protocol.links.detector import Suspicion
+from quadpeer.protocol.links.round_trips import Estimate
 from quadpeer.sim.network import Host, Network
 
 
@@ -57,11 +57,16 @@ def _table(core: FastCore, garbage: Garbage) -> None:
 
 
 def _witness(core: FastCore, garbage: Garbage) -> None:
-    rng, witness = garbage.rng, core.witness
+    rng, witness = garbage.rng, core.links.witness
     flank = rng.choice(core.table.flanks)
-    flank.caveats, flank.said, flank.orderly = rng.randrange(8), (garbage.mask(), 1), garbage.flag()
+    flank.caveats, flank.said, flank.orderly = (
+        rng.randrange(32),
+        (garbage.mask(), 1),
+        garbage.flag(),
+    )
     flank.horizon = rng.choice([0, math.inf, math.nan, garbage.peer().key])
     flank.quarantined_until = garbage.time()
+    witness.rooted_until = garbage.time()
     witness.stranded_at, witness._deaf_until = garbage.time(), garbage.time()
 
 
@@ -72,7 +77,7 @@ def _quad_tree(core: FastCore, garbage: Garbage) -> None:
 
 
 def _courier(core: FastCore, garbage: Garbage) -> None:
-    courier, context = core.courier, core.context
+    courier, context = core.links.courier, core.context
     courier.deliver(garbage.peer(), m.Linearize(garbage.peer()))
     context.outbox.clear()  # so that only a repeat can deliver it
     context.to_self.clear()
@@ -88,15 +93,15 @@ def _courier(core: FastCore, garbage: Garbage) -> None:
 
 
 def _round_trips(core: FastCore, garbage: Garbage) -> None:
-    timer = core.round_trips
-    timer._estimates[garbage.peer().instance] = Estimate(*(garbage.time() for _ in range(3)))
+    timer = core.links.round_trips
+    timer._estimates[garbage.peer().instance] = Estimate(*(garbage.time() for _ in range(4)))
     timer._surprised_at[garbage.peer().instance] = garbage.time()
     timer._delay, timer._far, timer._next_rise_at = (garbage.time() for _ in range(3))
 
 
 def _detector(core: FastCore, garbage: Garbage) -> None:
     # A suspicion that is ripe for eviction is a crash, for which searches have no promise.
-    detector, suspect, pings = core.detector, garbage.peer(), min(garbage.count(), 5)
+    detector, suspect, pings = core.links.detector, garbage.peer(), min(garbage.count(), 5)
     detector._suspicions[suspect.instance] = Suspicion(suspect, garbage.time(), pings)
     detector._heard_at = {w.instance: garbage.time() for w in core.table.routes()}
     detector._reassure_at = garbage.time()
@@ -110,14 +115,14 @@ def _detours(core: FastCore, garbage: Garbage) -> None:
 
 def _graveyard(core: FastCore, garbage: Garbage) -> None:
     successor = garbage.rng.choice([None, garbage.peer()])
-    core.graveyard.bury(garbage.peer(), said_farewell=garbage.flag(), successor=successor)
-    for stone in core.graveyard._tombstones.values():
+    core.links.graveyard.bury(garbage.peer(), said_farewell=garbage.flag(), successor=successor)
+    for stone in core.links.graveyard._tombstones.values():
         stone.laid_at, stone.pings = garbage.time(), garbage.count()
 
 
 def _followers(core: FastCore, garbage: Garbage) -> None:
     follower = garbage.peer()
-    core.followers._heard[follower.instance] = follower, garbage.time()
+    core.links.followers._heard[follower.instance] = follower, garbage.time()
 
 
 def _joining(core: FastCore, garbage: Garbage) -> None:

@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space
-from quadpeer.protocol import timing
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.events import Departed, Event, Outranked, SeedsDue
+from quadpeer.protocol.base.messages import Message
+from quadpeer.protocol.base.refs import ANYONE, Address, Ref
 from quadpeer.protocol.core import Core, FastCore
-from quadpeer.protocol.events import Departed, Event, Outranked, SeedsDue
-from quadpeer.protocol.messages import Message
-from quadpeer.protocol.refs import ANYONE, Address, Ref
 
 PERIOD = 1.0
 # The clock moves in whole instants, so that the queue is a calendar, which needs no sorting.

@@ -7,10 +7,10 @@ from random import Random
 
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space, parse_space
-from quadpeer.protocol import timing
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.events import Event, Evicted, State
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import Core, FastCore
-from quadpeer.protocol.events import Event, Evicted, State
-from quadpeer.protocol.refs import Ref
 from quadpeer.sim import starts
 from quadpeer.sim.checkers import Growth, Legitimacy
 from quadpeer.sim.latency import LATENCIES
@@ -225,10 +225,10 @@ def churn(network: Network, periods: int, rate: float = 0.01) -> tuple[Trial, Co
 def table_sizes(core: FastCore) -> Counter[str]:
     return Counter(
         references=len(core.table.known()),
-        parcels=len(core.courier),
-        watched=len(core.detector),
-        tombstones=len(core.graveyard),
-        followers=len(core.followers),
+        parcels=len(core.links.courier),
+        watched=len(core.links.detector),
+        tombstones=len(core.links.graveyard),
+        followers=len(core.links.followers),
         lost=len(core.joining.lost),
         searches=len(core.lookups),
     )

@@ -7,9 +7,11 @@ from functools import partial
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import Position, format_position
 from quadpeer.geometry.regions import Region
-from quadpeer.protocol.messages import Found
-from quadpeer.protocol.refs import Ref, Tags, same
-from quadpeer.protocol.region_query import Answer
+from quadpeer.protocol.base.messages import Found
+from quadpeer.protocol.base.refs import Ref, Tags, same
+from quadpeer.protocol.queries.region_query import Answer
+from quadpeer.query.filters import Filter
+from quadpeer.query.question import Question
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.network import Host, Network
 from quadpeer.sim.placement import random_position
@@ -75,7 +77,7 @@ def ask_all(
     for index, (origin, region) in enumerate(questions):
         with network.driving(origin):
             done = partial(answers.__setitem__, index)
-            origin.fast.visits.start(region, tags or {}, k, timeout, done)
+            origin.fast.visits.start(Question(region, k, Filter(tags)), timeout, done)
     network.run_until(lambda: len(answers) == len(questions), timeout + 1, step=0.01)
     return [answers[index] for index in range(len(questions))]
 

@@ -5,9 +5,9 @@ from functools import partial
 from itertools import pairwise
 from typing import TypeAlias
 
+from quadpeer.protocol.base.messages import Linearize, QLinearize, Step
+from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.core import FastCore
-from quadpeer.protocol.messages import Linearize, QLinearize, Step
-from quadpeer.protocol.table import SIDES
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.corruption import corrupt_added_state
 from quadpeer.sim.network import Host, Network
@@ -61,7 +61,7 @@ def settled(network: Network, hosts: list[Host]) -> None:
                 edge = ordered[network.rng.randrange(area.start, area.stop)]
                 table.quad[level] = edge.ref
                 if isinstance(edge.core, FastCore):
-                    edge.core.followers.register(host.ref)
+                    edge.core.links.followers.register(host.ref)
 
 
 def corrupt(network: Network, hosts: list[Host]) -> None:

@@ -1,21 +1,26 @@
 """The routes for health, metrics and queries. Their JSON is that of the commands."""
 
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, TypeAlias
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from aiohttp import web
 
+from quadpeer.api.off_loop import off_loop
+from quadpeer.api.results import PeersResult, SearchResult, Status
 from quadpeer.errors import InvalidInput
-from quadpeer.node.off_loop import off_loop
-from quadpeer.node.results import PeersResult, SearchResult, Status
-from quadpeer.wire.values import parse_tags
+from quadpeer.query.filters import OPTIONS
+from quadpeer.query.query import Kind, Query
+from quadpeer.query.values import parse_tags
 
 if TYPE_CHECKING:
-    from quadpeer.node.client import Client
+    from quadpeer.client.client import Client
     from quadpeer.node.peer import Peer
 
 Source: TypeAlias = "Peer | Client"
 _Query: TypeAlias = Callable[[Source, web.Request], Awaitable[Status | SearchResult | PeersResult]]
+
+_LISTINGS: list[Kind] = ["nearest", "within", "peers"]
 
 
 def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
@@ -45,10 +50,8 @@ def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
         web.get("/readyz", readiness),
         web.get("/metrics", metrics),
         route("status", lambda peer, _: peer.status()),
-        route("peers", lambda peer, request: peer.peers(tags=_tags(request))),
         route("search", _search),
-        route("nearest", _nearest),
-        route("within", _within),
+        *(route(kind, partial(_listing, kind)) for kind in _LISTINGS),
     ]
 
 
@@ -59,27 +62,35 @@ def _metrics(status: Status) -> tuple[bytes, str]:
 
 
 async def _search(peer: Source, request: web.Request) -> SearchResult:
-    trace = request.query.get("trace", "0") not in ("0", "false")
+    trace = _is_on(request, "trace")
     return await peer.search(_position(request), trace=trace)
 
 
-async def _nearest(peer: Source, request: web.Request) -> PeersResult:
-    k = request.query.get("k", "1")
-    if not (k.isascii() and k.isdigit() and len(k) < 10):
-        raise InvalidInput(f"k must be a whole number, not {k!r:.40}")
-    return await peer.nearest(_position(request), int(k), tags=_tags(request))
+async def _listing(kind: Kind, peer: Source, request: web.Request) -> PeersResult:
+    return await peer.answer(_query(kind, request))
 
 
-async def _within(peer: Source, request: web.Request) -> PeersResult:
-    given = request.query.get
-    return await peer.within(given("at"), given("radius"), box=given("box"), tags=_tags(request))
+def _query(kind: Kind, request: web.Request) -> Query:
+    parameters = request.query
+    given: dict[str, Any] = {name: parameters.get(name) for name in ("radius", "box")}
+    given["position"] = _position(request) if kind == "nearest" else parameters.get("at")
+    k = parameters.get("k", "1")
+    given["k"] = int(k) if k.isascii() and k.isdigit() and len(k) < 10 else k
+    for name, option in OPTIONS.items():
+        if option.form == "pairs":
+            given[name] = parse_tags(parameters.getall(option.word, []))
+        elif option.form == "switch":
+            given[name] = _is_on(request, option.word)
+        else:
+            given[name] = parameters.get(option.word)
+    return Query.of(kind, given)
+
+
+def _is_on(request: web.Request, parameter: str) -> bool:
+    return request.query.get(parameter, "0") not in ("0", "false")
 
 
 def _position(request: web.Request) -> str:
     if "at" not in request.query:
         raise InvalidInput("the position is missing: add ?at=POS")
     return request.query["at"]
-
-
-def _tags(request: web.Request) -> dict[str, str]:
-    return parse_tags(request.query.getall("tag", []))

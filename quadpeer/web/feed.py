@@ -7,11 +7,11 @@ import time
 from collections.abc import Callable, Coroutine, Iterator
 
 from quadpeer import limits
+from quadpeer.api.results import Json, Status
+from quadpeer.client.crawl import Survey, crawl
 from quadpeer.errors import Overloaded, QuadpeerError
-from quadpeer.node.crawl import Survey, crawl
-from quadpeer.node.log import Log
-from quadpeer.node.results import Json, Status
-from quadpeer.node.supervisor import Supervisor
+from quadpeer.node.runtime.log import Log
+from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.web.api import Source
 from quadpeer.web.scene import scene
 

@@ -15,10 +15,10 @@ from typing import TypeAlias
 from aiohttp import web
 
 from quadpeer import limits
-from quadpeer.node.addresses import Address, family_of
-from quadpeer.node.inbound import Inbound
-from quadpeer.node.log import Log
-from quadpeer.node.sockets import listen_error
+from quadpeer.api.addresses import Address, family_of
+from quadpeer.node.runtime.log import Log
+from quadpeer.node.transport.inbound import Inbound
+from quadpeer.node.transport.sockets import listen_error
 
 _Gates: TypeAlias = "dict[asyncio.BaseTransport, _Gate]"  # oldest first
 

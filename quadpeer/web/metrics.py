@@ -6,8 +6,8 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from quadpeer.node.counters import COUNTERS
-from quadpeer.node.results import Status
+from quadpeer.api.counters import COUNTERS
+from quadpeer.api.results import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _STATES = ("joining", "ready", "isolated", "leaving")

@@ -7,8 +7,8 @@ from pathlib import PurePath
 
 from aiohttp import web
 
+from quadpeer.api.off_loop import off_loop
 from quadpeer.errors import Overloaded
-from quadpeer.node.off_loop import off_loop
 from quadpeer.web.feed import Feed
 
 # Not the system's table of types, which on some machines calls a script text/plain.

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator
 
+from quadpeer.api.results import PeerInfo
+from quadpeer.client.crawl import Survey
 from quadpeer.geometry.notation import format_position
-from quadpeer.node.crawl import Survey
-from quadpeer.node.results import PeerInfo
 from quadpeer.web import svg
 from quadpeer.web.plane import Plane, Point, axis_names
 

@@ -1,8 +1,8 @@
 """What the page is told about the overlay: its peers, their edges and the quadtree's cells."""
 
+from quadpeer.api.results import Json, PeerInfo, Status
+from quadpeer.client.crawl import Survey
 from quadpeer.geometry.division import Cell
-from quadpeer.node.crawl import Survey
-from quadpeer.node.results import Json, PeerInfo, Status
 from quadpeer.web.plane import axis_names
 
 _PROBLEMS_SHOWN = 20

@@ -10,16 +10,16 @@ from aiohttp import HttpVersion10, web
 from aiohttp.typedefs import Handler, Middleware
 
 from quadpeer import limits
-from quadpeer.errors import InvalidInput, ListenError, QuadpeerError, QueryTimeout
-from quadpeer.node import sockets
-from quadpeer.node.addresses import (
+from quadpeer.api.addresses import (
     DEFAULT_HTTP_PORT,
     format_address,
     is_ip,
     is_wildcard,
     parse_http_address,
 )
-from quadpeer.node.log import Log
+from quadpeer.errors import InvalidInput, ListenError, QuadpeerError, QueryTimeout
+from quadpeer.node.runtime.log import Log
+from quadpeer.node.transport import sockets
 from quadpeer.web import api, page
 from quadpeer.web.api import Source
 from quadpeer.web.feed import Feed

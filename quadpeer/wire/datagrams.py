@@ -15,8 +15,8 @@ import msgpack
 
 from quadpeer import limits
 from quadpeer.geometry.spaces import Space
-from quadpeer.protocol import messages as m
-from quadpeer.protocol.refs import ANYONE
+from quadpeer.protocol.base import messages as m
+from quadpeer.protocol.base.refs import ANYONE
 from quadpeer.wire import VERSION, Foreign, Misaddressed, Rejected
 from quadpeer.wire.express import FOUND, SEARCH, Express
 from quadpeer.wire.fields import (

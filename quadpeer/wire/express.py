@@ -15,12 +15,12 @@ from msgpack import Packer, packb
 
 from quadpeer import limits
 from quadpeer.geometry.spaces import Space
-from quadpeer.protocol.messages import Found, Search
-from quadpeer.protocol.refs import Address, Ref
+from quadpeer.protocol.base.messages import Found, Search
+from quadpeer.protocol.base.refs import Address, Ref
+from quadpeer.query.values import check_tags
 from quadpeer.wire import VERSION
 from quadpeer.wire.fields import References
 from quadpeer.wire.unpacking import unpack_datagram
-from quadpeer.wire.values import check_tags
 
 SEARCH, FOUND = 3, 4
 

@@ -10,9 +10,9 @@ import msgpack
 
 from quadpeer import limits
 from quadpeer.geometry.spaces import Space, parse_space
-from quadpeer.protocol.refs import Address, Ref, Tags
+from quadpeer.protocol.base.refs import Address, Ref, Tags
+from quadpeer.query.values import check_name, check_payload, check_tags
 from quadpeer.wire.unpacking import unpack_datagram
-from quadpeer.wire.values import check_name, check_payload, check_tags
 
 _HOST_CHARACTERS = 45
 _EDITION_MAX = 127  # in one byte, the first release passes it on with the reference

@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from quadpeer.cli.daemon import run_loop
+from quadpeer.cli.running.daemon import run_loop
 from scripts.measure import common, overload, processes, regions, strangers, throughput
 
 PARTS = {

@@ -14,9 +14,9 @@ from random import Random
 import airportsdata
 
 import quadpeer
+from quadpeer.client.crawl import crawl
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space, parse_space
-from quadpeer.node.crawl import crawl
 from quadpeer.sim.placement import random_sites
 
 Job = Callable[[], Awaitable[object]]

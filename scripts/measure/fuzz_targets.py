@@ -9,9 +9,9 @@ from quadpeer import limits
 from quadpeer.cli.sites.files import parse_sites
 from quadpeer.errors import InvalidInput, Overloaded
 from quadpeer.geometry.spaces import parse_space
-from quadpeer.protocol import messages as m
+from quadpeer.protocol.base import messages as m
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import FastCore
-from quadpeer.protocol.refs import Ref
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Channel, ClientChannel, PeerChannel
 from quadpeer.wire.datagrams import Codec

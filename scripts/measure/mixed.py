@@ -6,8 +6,8 @@ from functools import partial
 
 from quadpeer.sim.mixed import replacement as churn
 from quadpeer.sim.mixed.recovery import REPAIR_PERIODS
-from quadpeer.sim.mixed.report import Report, Wrong
 from quadpeer.sim.mixed.trial import mixed_faults
+from quadpeer.sim.oracle.report import Report, Wrong
 from scripts.measure.common import percentile, verdict
 from scripts.measure.scaling import in_parallel
 from scripts.measure.undoing import UNDOINGS, first_failing_seed

@@ -7,12 +7,12 @@ import time
 from random import Random
 
 import quadpeer
-from quadpeer.cli.launcher import Child, Launcher
+from quadpeer.api.addresses import parse_address
+from quadpeer.cli.trying.launcher import Child, Launcher
+from quadpeer.client.connection import Connection
 from quadpeer.geometry.spaces import Space
-from quadpeer.node.addresses import parse_address
-from quadpeer.node.connection import Connection
-from quadpeer.protocol.messages import Search
-from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.base.messages import Search
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.wire.datagrams import Codec
 from scripts.measure.common import Load, placed, verdict
 from scripts.measure.processes import await_legitimate, resident_megabytes

@@ -11,8 +11,8 @@ from random import Random
 from statistics import median
 
 import quadpeer
-from quadpeer.cli.check import survey_until_legitimate
-from quadpeer.cli.launcher import Child, Launcher
+from quadpeer.cli.asking.check import survey_until_legitimate
+from quadpeer.cli.trying.launcher import Child, Launcher
 from scripts.measure.common import Load, milliseconds, placed, verdict
 
 _IDLE_SECONDS = 20

@@ -3,7 +3,7 @@
 from random import Random
 from statistics import mean
 
-from quadpeer.cli.output import print_table
+from quadpeer.cli.shell.output import print_table
 from quadpeer.geometry.regions import Ball
 from quadpeer.sim import searches
 from quadpeer.sim.network import Network

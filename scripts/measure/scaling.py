@@ -13,7 +13,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
-from quadpeer.cli.output import print_table
+from quadpeer.cli.shell.output import print_table
 from quadpeer.sim import scenarios
 from quadpeer.sim.experiment import Figures, search_load, simulate
 from quadpeer.sim.network import Network

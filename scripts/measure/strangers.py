@@ -13,9 +13,9 @@ import msgpack
 
 import quadpeer
 from quadpeer import limits
-from quadpeer.cli.launcher import Launcher
-from quadpeer.node.addresses import Address, parse_address
-from quadpeer.node.key_file import write_new_key
+from quadpeer.api.addresses import Address, parse_address
+from quadpeer.api.key_file import write_new_key
+from quadpeer.cli.trying.launcher import Launcher
 from scripts.measure.common import placed, verdict
 
 _CONNECTIONS = 512

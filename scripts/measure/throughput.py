@@ -14,9 +14,9 @@ from pathlib import Path
 from random import Random
 from statistics import median
 
-from quadpeer.cli.daemon import run_loop
-from quadpeer.cli.output import print_table
-from quadpeer.node.key_file import write_new_key
+from quadpeer.api.key_file import write_new_key
+from quadpeer.cli.running.daemon import run_loop
+from quadpeer.cli.shell.output import print_table
 from scripts.measure import contenders
 from scripts.measure.common import Job, Load, local_overlay, milliseconds, placed, verdict
 

@@ -6,13 +6,15 @@ from contextlib import AbstractContextManager, ExitStack
 from typing import NamedTuple
 from unittest.mock import patch
 
-from quadpeer.protocol.joining import Joining
-from quadpeer.protocol.sending import Sending
-from quadpeer.protocol.witness import Witness
+from quadpeer.protocol.links.witness import Witness
+from quadpeer.protocol.membership.joining import Joining
+from quadpeer.protocol.queries.sending import Sending
 from quadpeer.sim.mixed.faults import FAULTS
 from quadpeer.sim.mixed.plan import draw
-from quadpeer.sim.mixed.report import Wrong
 from quadpeer.sim.mixed.trial import run
+from quadpeer.sim.oracle.report import Wrong
+
+_WRONG_ANSWERS = Wrong.SHORT, Wrong.RECIPIENT, Wrong.SEARCH
 
 
 def _send_on_any_answer() -> AbstractContextManager:
@@ -49,18 +51,15 @@ def _let_joiners_admit_each_other() -> AbstractContextManager:
 class Undoing(NamedTuple):
     apply: Callable[[], AbstractContextManager]
     faults: list[str]  # those that call on the safeguard
-    wrong: Wrong
 
 
 UNDOINGS = {
-    "send acts on an unfinished walk": Undoing(_send_on_any_answer, ["blip"], Wrong.RECIPIENT),
-    "a peer that has lost touch vouches": Undoing(_vouch_when_out_of_touch, ["blip"], Wrong.SHORT),
+    "send acts on an unfinished walk": Undoing(_send_on_any_answer, ["blip"]),
+    "a peer that has lost touch vouches": Undoing(_vouch_when_out_of_touch, ["blip"]),
     "a gap left by crashes is trusted": Undoing(
-        _trust_the_guess_after_crashes, ["crash many", "crash a run"], Wrong.SHORT
+        _trust_the_guess_after_crashes, ["crash many", "crash a run"]
     ),
-    "joiners admit each other": Undoing(
-        _let_joiners_admit_each_other, ["join in a chain"], Wrong.SHORT
-    ),
+    "joiners admit each other": Undoing(_let_joiners_admit_each_other, ["join in a chain"]),
 }
 
 
@@ -70,6 +69,6 @@ def first_failing_seed(name: str, seeds: range, *, aimed: bool) -> int | None:
     weights = {kind: FAULTS[kind].weight for kind in (undoing.faults if aimed else FAULTS)}
     with undoing.apply():
         for seed in seeds:
-            if any(wrong.kind is undoing.wrong for wrong in run(draw(seed, weights)).violations):
+            if any(wrong.kind in _WRONG_ANSWERS for wrong in run(draw(seed, weights)).violations):
                 return seed
     return None

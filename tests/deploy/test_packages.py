@@ -9,7 +9,7 @@ import zipfile
 
 import pytest
 
-from quadpeer.node.key_file import write_new_key
+from quadpeer.api.key_file import write_new_key
 from tests.lan.network import require
 from tests.support import ROOT
 

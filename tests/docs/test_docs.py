@@ -10,6 +10,7 @@ import pytest
 
 import quadpeer
 from quadpeer import limits
+from quadpeer.sim.scenarios import overlay
 from quadpeer.wire.datagrams import KINDS
 from tests.support import PATIENCE, ROOT, cli
 
@@ -85,14 +86,32 @@ def test_the_library_page_has_every_export():
 
 def test_the_architecture_page_matches_the_layout():
     text = page("architecture.md")
-    assert set(re.findall(r"^\| `(\w+)/`", text, re.MULTILINE)) == {
-        p.parent.name for p in SOURCE.glob("*/__init__.py")
-    }
-    assert [m.name for m in SOURCE.glob("protocol/[a-z]*.py") if f"`{m.name}`" not in text] == []
+    folders = {f"{p.parent.relative_to(SOURCE)}/" for p in SOURCE.glob("*/**/__init__.py")}
+    assert set(re.findall(r"^\| `([\w/]+/)`", text, re.MULTILINE)) == folders
+    modules = SOURCE.glob("protocol/*/[a-z]*.py")
+    assert [m.stem for m in modules if f"`{m.stem}`" not in text] == []
+
+
+def test_no_folder_has_more_than_twelve_modules():
+    folders = [SOURCE, *(p.parent for p in SOURCE.glob("*/**/__init__.py"))]
+    assert [folder.name for folder in folders if len(list(folder.glob("*.py"))) > 12] == []
+
+
+def test_the_mechanism_on_the_architecture_page_works():
+    (source,) = blocks(page("architecture.md"), "python")
+    exec(source, names := {})
+    network = overlay(3, seed=1)
+    counters = [
+        host.core.plug(names["Loneliness"](host.core.links)) for host in network.hosts.values()
+    ]
+    for host in list(network.hosts.values())[1:]:
+        network.leave(host)
+    network.run(5)
+    assert counters[0].periods >= 4
 
 
 def test_the_protocol_page_names_code_that_exists():
-    code = "".join(path.read_text() for path in SOURCE.glob("*/*.py"))
+    code = "".join(path.read_text() for path in SOURCE.rglob("*.py"))
     named = re.findall(r"`([A-Z]\w+)\.(\w+)`", page("protocol.md"))
     assert len(named) > 10
     for cls, member in named:

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import quadpeer
-from quadpeer.cli import daemon
+from quadpeer.cli.running import daemon
 
 
 async def start(settings):

@@ -20,8 +20,8 @@ from pathlib import Path
 import pytest
 
 import quadpeer
-from quadpeer.node.addresses import DEFAULT_PORT, format_address
-from quadpeer.node.key_file import write_new_key
+from quadpeer.api.addresses import DEFAULT_PORT, format_address
+from quadpeer.api.key_file import write_new_key
 from tests.support import ENVIRONMENT, PATIENCE, PERIOD, QUADPEER, Process, legitimate
 
 _CLONE_NEWNET = 0x40000000

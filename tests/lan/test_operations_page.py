@@ -6,7 +6,7 @@ import signal
 import struct
 from dataclasses import dataclass
 
-from quadpeer.node.counters import COUNTERS
+from quadpeer.api.counters import COUNTERS
 from tests.lan.manual import Step, console_blocks, section
 from tests.lan.network import require, start_overlay
 from tests.support import PERIOD, ROOT, wait_for

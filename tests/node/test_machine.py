@@ -10,11 +10,12 @@ from unittest.mock import Mock
 import pytest
 
 import quadpeer
-from quadpeer.node import discovery, engine
-from quadpeer.node.addresses import resolve
-from quadpeer.node.key_file import write_new_key
-from quadpeer.node.log import Log
-from quadpeer.node.supervisor import Supervisor
+from quadpeer.api.addresses import resolve
+from quadpeer.api.key_file import write_new_key
+from quadpeer.node.bootstrap import discovery
+from quadpeer.node.runtime.log import Log
+from quadpeer.node.runtime.supervisor import Supervisor
+from quadpeer.node.transport import engine
 from tests.support import PATIENCE, eventually, free_port, legitimate, overlay
 
 FAST = 0.05
@@ -115,7 +116,7 @@ async def test_a_query_goes_on_in_the_core_that_replaces_its_own(monkeypatch):
 
 async def test_a_suspension_counts_as_a_stall(monkeypatch):
     async with overlay([(0.1, 0.1), (0.9, 0.9)]) as (peer, _):
-        witness, real = peer._engine.core.witness, engine.seconds_suspended
+        witness, real = peer._engine.core.links.witness, engine.seconds_suspended
         monkeypatch.setattr(witness, "on_stall", Mock(wraps=witness.on_stall))
         monkeypatch.setattr(engine, "seconds_suspended", lambda: real() + 3600)
         await eventually(lambda: witness.on_stall.called)

@@ -1,7 +1,7 @@
 """A seed that others are already knocking at when it starts."""
 
 import quadpeer
-from quadpeer.node.engine import Engine
+from quadpeer.node.transport.engine import Engine
 from tests.support import PERIOD, eventually, free_port
 
 

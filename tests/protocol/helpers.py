@@ -4,7 +4,9 @@ import math
 
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball, Box
-from quadpeer.protocol.events import PayloadReceived
+from quadpeer.protocol.base.events import PayloadReceived
+from quadpeer.query.filters import Filter
+from quadpeer.query.question import Question
 from quadpeer.sim.placement import random_position
 
 
@@ -41,7 +43,7 @@ def ask(network, origin, timeout=5.0):
     """Every peer."""
     space, result = network.space, []
     with network.driving(origin) as core:
-        core.visits.start(Box(space, space.low, space.high), {}, None, timeout, result.append)
+        core.visits.start(Question(Box(space, space.low, space.high)), timeout, result.append)
     return result
 
 
@@ -49,5 +51,7 @@ def send(network, origin, point, *, payload=b"job", radius=None, tags=None, time
     region, result = Ball(network.space, point, radius or math.inf), []
     k, payload_id = None if radius else 1, network.rng.getrandbits(64)
     with network.driving(origin) as core:
-        core.sending.start(region, tags or {}, k, payload_id, payload, timeout, result.append)
+        core.sending.start(
+            Question(region, k, Filter(tags)), payload_id, payload, timeout, result.append
+        )
     return result

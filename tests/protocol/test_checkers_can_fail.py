@@ -1,19 +1,19 @@
 """Each checker catches a protocol that is broken on purpose."""
 
-from quadpeer.protocol import timing
-from quadpeer.protocol.build_list import BuildList
-from quadpeer.protocol.build_quad_tree import BuildQuadTree
-from quadpeer.protocol.context import Context
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.table import RIGHT, Table
 from quadpeer.protocol.core import Core
-from quadpeer.protocol.courier import Courier
-from quadpeer.protocol.search_quad import SearchQuad
-from quadpeer.protocol.table import RIGHT, Table
+from quadpeer.protocol.links.courier import Courier
+from quadpeer.protocol.paper.build_list import BuildList
+from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
+from quadpeer.protocol.paper.search_quad import SearchQuad
 from quadpeer.sim import scenarios, starts
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_sites
 from quadpeer.sim.scenarios import PLANE, stabilization
-from tests.protocol.test_stabilization import hops_beyond_the_bounds
+from tests.protocol.acceleration.test_stabilization import hops_beyond_the_bounds
 
 
 def before_each(monkeypatch, cls, method, sabotage):

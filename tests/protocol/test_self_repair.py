@@ -5,8 +5,8 @@ import math
 import pytest
 
 from quadpeer.geometry.division import Site
-from quadpeer.protocol.events import State
-from quadpeer.protocol.messages import Leave, Linearize
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.messages import Leave, Linearize
 from quadpeer.sim import corruption
 from quadpeer.sim.experiment import idle_rate
 from quadpeer.sim.network import Network
@@ -15,7 +15,7 @@ from tests.protocol.helpers import ask, deliveries_in, in_order, send, state_of
 
 
 def a_farewell_for_a_live_peer(network, a, b, c):
-    a.fast.graveyard.bury(b.ref, said_farewell=True)
+    a.fast.links.graveyard.bury(b.ref, said_farewell=True)
     network.place_in_channel(a, Linearize(b.ref), 0)
 
 
@@ -32,7 +32,7 @@ def a_request_in_the_future(network, a, b, c):
 def a_delegation_that_was_never_sent(network, a, b, c):
     b.core.table.neighbours[1] = None
     a.core.table.neighbours[1] = b.ref
-    a.core.courier._delegations[b.ref.instance, c.ref.instance] = 7
+    a.core.links.courier._delegations[b.ref.instance, c.ref.instance] = 7
     network.place_in_channel(a, Linearize(c.ref), 0)
 
 

@@ -166,7 +166,7 @@ def test_a_taken_port_gives_one_line():
 @pytest.mark.parametrize(
     ("used", "unused"),
     [
-        ("quadpeer.cli.run", "quadpeer.web"),
+        ("quadpeer.cli.running.run", "quadpeer.web"),
         ("quadpeer.web.stages, quadpeer.web.picture", "aiohttp"),
     ],
 )

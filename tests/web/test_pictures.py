@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 
 import pytest
 
+from quadpeer.client.crawl import crawl
 from quadpeer.geometry.spaces import parse_space
-from quadpeer.node.crawl import crawl
 from quadpeer.sim import experiment
 from quadpeer.sim.placement import random_sites
 from quadpeer.web.picture import draw_overlay

@@ -10,8 +10,8 @@ from quadpeer import limits
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball
 from quadpeer.geometry.spaces import parse_space
-from quadpeer.protocol import messages as m
-from quadpeer.protocol.refs import Ref
+from quadpeer.protocol.base import messages as m
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.sim import scenarios, searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position

@@ -4,7 +4,7 @@ from random import Random
 
 import click
 
-from quadpeer.cli.options import stack
+from quadpeer.cli.shell.options import stack
 from quadpeer.cli.sites.files import read_sites
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.division import Site

@@ -2,8 +2,8 @@
 
 import re
 
+from quadpeer.cli.shell.text_files import quoted
 from quadpeer.cli.sites.rows import PLAIN_NUMBER, SPACES, Row, Table
-from quadpeer.cli.text_files import quoted
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.notation import Position, format_position
 from quadpeer.geometry.spaces import Space

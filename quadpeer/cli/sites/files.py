@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from quadpeer.cli.formulas import unguard
+from quadpeer.cli.shell.formulas import unguard
+from quadpeer.cli.shell.text_files import decode_text, naming_file, quoted, read_text
 from quadpeer.cli.sites.columns import choose_space, only_column, standard_heading
 from quadpeer.cli.sites.coordinates import PositionReader
 from quadpeer.cli.sites.rows import (
@@ -17,12 +18,11 @@ from quadpeer.cli.sites.rows import (
     first_rows,
     read_table,
 )
-from quadpeer.cli.text_files import decode_text, naming_file, quoted, read_text
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import format_position
 from quadpeer.geometry.spaces import Space, parse_space
-from quadpeer.wire.values import check_name
+from quadpeer.query.values import check_name
 
 # Best first.
 _NAME_HEADINGS = (

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from quadpeer.cli.shell.text_files import quoted
 from quadpeer.cli.sites.columns import standard_heading
-from quadpeer.cli.text_files import quoted
 from quadpeer.errors import InvalidInput
 
 _DELIMITERS = ",;\t|"

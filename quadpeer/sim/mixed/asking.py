@@ -12,15 +12,17 @@ from typing import NamedTuple, TypeAlias
 
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.regions import Ball, Box, Region
-from quadpeer.protocol.messages import Found
-from quadpeer.protocol.refs import Ref, same
-from quadpeer.protocol.region_query import Answer, Match
-from quadpeer.protocol.sending import Sent
+from quadpeer.protocol.base.messages import Found
+from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.queries.region_query import Answer, Match
+from quadpeer.protocol.queries.sending import Sent
+from quadpeer.query import question as asked
+from quadpeer.query.filters import Filter
 from quadpeer.sim.mixed.plan import COMMON_TAGS, RARE_TAG, scatter
-from quadpeer.sim.mixed.question import Question, diameter
-from quadpeer.sim.mixed.report import Wrong
-from quadpeer.sim.mixed.truth import Life, in_list_order
 from quadpeer.sim.mixed.world import World
+from quadpeer.sim.oracle.question import Question, diameter
+from quadpeer.sim.oracle.report import Wrong
+from quadpeer.sim.oracle.truth import Life, in_list_order
 from quadpeer.sim.placement import random_position
 
 _PER_PERIOD = 5
@@ -50,7 +52,7 @@ def _list(world: World, question: Question, ended: _Ended) -> None:
         world.oracle.judge_answer(question, _peers(answer.matches), answer.complete)
 
     visits = question.origin.host.fast.visits
-    visits.start(_region(question), question.tags, question.k, question.timeout, done)
+    visits.start(_for_the_core(question), question.timeout, done)
 
 
 def _send(world: World, question: Question, ended: _Ended) -> None:
@@ -63,8 +65,12 @@ def _send(world: World, question: Question, ended: _Ended) -> None:
     payload = str(number).encode()
     world.sends[payload] = question
     question.origin.host.fast.sending.start(
-        _region(question), question.tags, question.k, number, payload, question.timeout, done
+        _for_the_core(question), number, payload, question.timeout, done
     )
+
+
+def _for_the_core(question: Question) -> asked.Question:
+    return asked.Question(_region(question), question.k, Filter(question.tags))
 
 
 def _region(question: Question) -> Region:

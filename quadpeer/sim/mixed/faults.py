@@ -8,8 +8,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from quadpeer.sim.mixed.truth import Life, in_list_order
 from quadpeer.sim.mixed.world import World
+from quadpeer.sim.oracle.truth import Life, in_list_order
 
 
 def cut_links(world: World) -> None:

@@ -10,7 +10,7 @@ from random import Random
 
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Space, parse_space
-from quadpeer.protocol.refs import Tags
+from quadpeer.protocol.base.refs import Tags
 from quadpeer.sim.placement import random_position
 
 COMMON_TAGS: list[Tags] = [{"role": "cache"}, {"role": "store"}]

@@ -4,12 +4,12 @@ Survivors that no reference, lost address or seed connects cannot find each othe
 part is judged by itself. A part of joiners alone has nothing to join, and must not become ready.
 """
 
-from quadpeer.protocol.events import State
+from quadpeer.protocol.base.events import State
 from quadpeer.sim.checkers import Legitimacy
-from quadpeer.sim.mixed import graph
-from quadpeer.sim.mixed.report import Wrong
-from quadpeer.sim.mixed.truth import Life, names
 from quadpeer.sim.mixed.world import World
+from quadpeer.sim.oracle import graph
+from quadpeer.sim.oracle.report import Wrong
+from quadpeer.sim.oracle.truth import Life, names
 
 REPAIR_PERIODS = 15
 _HOLD = 2.0  # tables can look right while an eviction is still on its way

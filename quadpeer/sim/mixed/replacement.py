@@ -2,11 +2,11 @@
 
 from random import Random
 
-from quadpeer.protocol.events import State
+from quadpeer.protocol.base.events import State
 from quadpeer.sim.mixed.asking import Asking
 from quadpeer.sim.mixed.plan import Plan, Population
-from quadpeer.sim.mixed.report import Report
 from quadpeer.sim.mixed.world import World
+from quadpeer.sim.oracle.report import Report
 from quadpeer.sim.placement import random_position
 from quadpeer.sim.scenarios import PLANE
 

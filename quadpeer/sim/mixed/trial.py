@@ -8,8 +8,8 @@ from quadpeer.sim.mixed.asking import Asking
 from quadpeer.sim.mixed.faults import FAULTS
 from quadpeer.sim.mixed.plan import Plan, draw
 from quadpeer.sim.mixed.recovery import Recovery
-from quadpeer.sim.mixed.report import Report, Violation, Wrong
 from quadpeer.sim.mixed.world import World
+from quadpeer.sim.oracle.report import Report, Violation, Wrong
 
 
 def mixed_faults(seed: int) -> Report:

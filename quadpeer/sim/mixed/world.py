@@ -15,15 +15,15 @@ from itertools import count
 from random import Random
 
 from quadpeer.geometry.division import Site
-from quadpeer.protocol import events
-from quadpeer.protocol.refs import Address
-from quadpeer.sim.mixed.oracle import Oracle
+from quadpeer.protocol.base import events
+from quadpeer.protocol.base.refs import Address
 from quadpeer.sim.mixed.plan import Plan
-from quadpeer.sim.mixed.question import Question
-from quadpeer.sim.mixed.report import Report, Violation, Wrong
-from quadpeer.sim.mixed.rifts import Rifts, Split
-from quadpeer.sim.mixed.truth import Life, names
 from quadpeer.sim.network import Host
+from quadpeer.sim.oracle.judge import Oracle
+from quadpeer.sim.oracle.question import Question
+from quadpeer.sim.oracle.report import Report, Violation, Wrong
+from quadpeer.sim.oracle.rifts import Rifts, Split
+from quadpeer.sim.oracle.truth import Life, names
 from quadpeer.sim.scenarios import overlay
 
 

@@ -1,0 +1,1 @@
+"""What `Peer` and `Client` share: how they are asked, what they return, addresses and keys."""

@@ -1,0 +1,88 @@
+"""The region queries of `Peer` and `Client`, which differ only in how they answer a `Query`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+from quadpeer.api.results import PeersResult, SendResult
+from quadpeer.query.filters import OPTIONS, Filters
+from quadpeer.query.query import BoxLike, Kind, PositionLike, Query
+from quadpeer.query.values import check_name, check_payload
+
+
+class Asking(ABC):
+    async def nearest(
+        self,
+        position: PositionLike,
+        k: int = 1,
+        *,
+        tags: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+        **filters: Unpack[Filters],
+    ) -> PeersResult:
+        """Exactly the k nearest peers that pass the filters, the same from every peer."""
+        query = _query("nearest", filters, position=position, k=k, tags=tags)
+        return await self.answer(query, timeout)
+
+    async def within(
+        self,
+        position: PositionLike | None = None,
+        radius: float | str | None = None,
+        *,
+        box: BoxLike | None = None,
+        tags: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+        **filters: Unpack[Filters],
+    ) -> PeersResult:
+        """Every peer that passes the filters within a radius, or in a box. Edges count."""
+        query = _query("within", filters, position=position, radius=radius, box=box, tags=tags)
+        return await self.answer(query, timeout)
+
+    async def peers(
+        self,
+        *,
+        tags: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+        **filters: Unpack[Filters],
+    ) -> PeersResult:
+        """Every peer that passes the filters. It visits the whole overlay."""
+        return await self.answer(_query("peers", filters, tags=tags), timeout)
+
+    async def send(
+        self,
+        position: PositionLike,
+        payload: bytes | str,
+        *,
+        radius: float | str | None = None,
+        tags: Mapping[str, str] | None = None,
+        id: str | None = None,
+        timeout: float | None = None,
+        **filters: Unpack[Filters],
+    ) -> SendResult:
+        """Deliver a payload to the nearest peer that passes the filters, or to all within a radius.
+
+        If the nearest cannot be told for sure, no one gets it. Each gets it at most once.
+        Give an `id` to make that hold if you call again.
+        """
+        query = _query("send", filters, position=position, radius=radius, tags=tags)
+        return await self.deliver(query, payload, id, timeout)
+
+    @abstractmethod
+    async def answer(self, query: Query, timeout: float | None = None) -> PeersResult: ...
+
+    async def deliver(
+        self, query: Query, payload: object, id: object = None, timeout: float | None = None
+    ) -> SendResult:
+        payload_id = None if id is None else check_name(id, "the id")
+        return await self._deliver(query, check_payload(payload), payload_id, timeout)
+
+    @abstractmethod
+    async def _deliver(
+        self, query: Query, payload: bytes, id: str | None, timeout: float | None
+    ) -> SendResult: ...
+
+
+def _query(kind: Kind, filters: Mapping[str, object], **arguments: Any) -> Query:
+    for name in filters.keys() - OPTIONS.keys():
+        raise TypeError(f"{kind}() got an unexpected keyword argument {name!r}")
+    return Query.of(kind, {**arguments, **filters})

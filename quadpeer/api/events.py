@@ -1,0 +1,159 @@
+"""What `events()` yields, and the queues that keep a slow consumer from stalling the peer."""
+
+import asyncio
+import dataclasses
+from collections import deque
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+from weakref import WeakSet
+
+from quadpeer import limits
+from quadpeer.api.results import Json, PeerInfo, Position
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    kind: ClassVar[str]
+
+    def to_json(self) -> Json:
+        """As JSON, except that a payload stays bytes."""
+        json: Json = {"event": self.kind}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            json[field.name] = value.to_json() if isinstance(value, PeerInfo) else value
+        return json
+
+
+@dataclass(frozen=True, slots=True)
+class Received(Event):
+    kind: ClassVar[str] = "received"
+    sender: PeerInfo
+    payload: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class NeighbourGained(Event):
+    """`role` is left, right or quad."""
+
+    kind: ClassVar[str] = "neighbour_gained"
+    peer: PeerInfo
+    role: str
+
+
+@dataclass(frozen=True, slots=True)
+class NeighbourLost(Event):
+    kind: ClassVar[str] = "neighbour_lost"
+    peer: PeerInfo
+    role: str
+
+
+@dataclass(frozen=True, slots=True)
+class AreaChanged(Event):
+    kind: ClassVar[str] = "area_changed"
+    low: Position
+    high: Position
+
+
+@dataclass(frozen=True, slots=True)
+class Missed(Event):
+    """The consumer fell behind, and this many older events were dropped, `payloads` among them."""
+
+    kind: ClassVar[str] = "missed"
+    count: int
+    payloads: int
+
+
+@dataclass(frozen=True, slots=True)
+class Disconnected(Event):
+    """A client has lost its peer. Events are missing from a little before this until
+    `Reconnected`, and no one can count them."""
+
+    kind: ClassVar[str] = "disconnected"
+    cause: str
+
+
+@dataclass(frozen=True, slots=True)
+class Reconnected(Event):
+    """Events flow again, `seconds` after the loss was noticed. The peer may be a new run."""
+
+    kind: ClassVar[str] = "reconnected"
+    seconds: float
+
+
+_KINDS = {cls.kind: cls for cls in (Received, NeighbourGained, NeighbourLost, AreaChanged, Missed)}
+
+
+def event_from_json(json: Json) -> Event | None:
+    """None for a kind that a later version added."""
+
+    def revive(value: Any) -> Any:
+        if isinstance(value, dict):
+            return PeerInfo.from_json(value)
+        return tuple(value) if isinstance(value, list) else value
+
+    if cls := _KINDS.get(json["event"]):
+        return cls(*(revive(json[field.name]) for field in dataclasses.fields(cls)))
+    return None
+
+
+class EventStream:
+    """One consumer's events, as an async iterator that ends when the peer stops."""
+
+    def __init__(self) -> None:
+        self._backlog: deque[Event] = deque()
+        self._missed = self._missed_payloads = 0
+        self._changed = asyncio.Event()
+        self.is_closed = False
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        while not self._backlog:
+            if self.is_closed:
+                raise StopAsyncIteration
+            self._changed.clear()
+            await self._changed.wait()
+        if self._missed:
+            missed = Missed(self._missed, self._missed_payloads)
+            self._missed = self._missed_payloads = 0
+            return missed
+        return self._backlog.popleft()
+
+    def put(self, event: Event) -> None:
+        if len(self._backlog) >= limits.EVENT_BACKLOG:
+            self._missed += 1
+            self._missed_payloads += isinstance(self._backlog.popleft(), Received)
+        self._backlog.append(event)
+        self._changed.set()
+
+    def close(self) -> None:
+        self.is_closed = True
+        self._changed.set()
+
+
+class EventHub:
+    """A payload that arrives while no one listens has been acknowledged, so it waits for the next
+    consumer. Other events do not."""
+
+    def __init__(self) -> None:
+        self._streams: WeakSet[EventStream] = WeakSet()
+        self._unclaimed = EventStream()
+
+    def subscribe(self) -> EventStream:
+        stream, self._unclaimed = self._unclaimed, EventStream()
+        if stream.is_closed:
+            self._unclaimed.close()
+        self._streams.add(stream)
+        return stream
+
+    def publish(self, event: Event) -> None:
+        streams = [stream for stream in self._streams if not stream.is_closed]
+        if not streams and isinstance(event, Received):
+            streams = [self._unclaimed]
+        for stream in streams:
+            stream.put(event)
+
+    def close(self) -> None:
+        for stream in (*self._streams, self._unclaimed):
+            stream.close()

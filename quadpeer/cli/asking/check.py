@@ -1,0 +1,106 @@
+"""`quadpeer check`."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import click
+
+from quadpeer.api.arguments import check_seconds
+from quadpeer.api.results import Status
+from quadpeer.cli.shell import output
+from quadpeer.cli.shell.options import Command, client_command
+from quadpeer.cli.shell.progress import Progress
+from quadpeer.client.client import Client
+from quadpeer.client.crawl import Survey, crawl, problems_of_query
+from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
+from quadpeer.query.values import inert
+
+_WAIT_SECONDS_MAX = 86_400
+_PAUSE_SECONDS = 0.1
+
+
+@click.command(cls=Command)
+@click.option(
+    "--expect", type=click.IntRange(1), metavar="N", help="The number of peers there should be."
+)
+@click.option(
+    "--wait", default=0.0, metavar="SECONDS", help="Keep checking until it passes, for this long."
+)
+@client_command
+async def check(client: Client, expect: int | None, wait: float, as_json: bool) -> int:
+    """Is the overlay in a legitimate state?
+
+    Asks every peer for its edges, over TCP, and names each one that is missing or wrong. Then it
+    tries a real query, which must find them all.
+
+    \b
+    Example:
+      quadpeer check --expect 16 --wait 30
+    """
+    wait = check_seconds(wait, "--wait", 0, _WAIT_SECONDS_MAX)
+    with Progress() as progress:
+        survey = await survey_until_legitimate(
+            client, expect, wait, lambda s: progress.show(summary(s)), try_query=True
+        )
+    if as_json:
+        output.print_json(survey.to_json())
+    else:
+        click.echo(summary(survey))
+        for problem in survey.problems:
+            click.echo(f"  {inert(problem)}")
+        for warning in survey.warnings:
+            click.echo(f"  warning: {inert(warning)}")
+    return 0 if survey.legitimate else 1
+
+
+def summary(survey: Survey) -> str:
+    peers = output.count(len(survey.statuses), "peer")
+    if survey.legitimate:
+        return f"legitimate: {peers}"
+    return f"not legitimate: {peers}, {output.count(len(survey.problems), 'problem')}"
+
+
+async def survey_until_legitimate(
+    client: Client,
+    expect: int | None,
+    wait: float,
+    observe: Callable[[Survey], None],
+    *,
+    try_query: bool = False,
+) -> Survey:
+    """The first legitimate survey, or the last one when the wait is over."""
+    deadline = time.monotonic() + wait
+    while True:
+        try:
+            first = await client.status()
+            survey = await crawl(first, client.status_at, expect)
+            if try_query and survey.legitimate:
+                survey = await _with_real_use(survey, client, first)
+        except (Unreachable, QueryTimeout):
+            if time.monotonic() >= deadline:
+                raise
+        else:
+            if survey.legitimate or time.monotonic() >= deadline:
+                return survey
+            observe(survey)
+        await asyncio.sleep(_PAUSE_SECONDS)
+
+
+async def _with_real_use(survey: Survey, client: Client, first: Status) -> Survey:
+    """The right edges do not prove that anything gets along them."""
+    problems = problems_of_query(survey, first, await client.peers())
+    warnings = [f"{s.peer.name}: {s.problem}" for s in survey.statuses if s.problem]
+    # If it has neighbours, they have reached it.
+    if len(survey.statuses) == 1 and first.peer.address != client.address:
+        try:
+            await client.status_at(first.peer.address)
+        except QuadpeerError as error:
+            warnings.append(
+                f"{first.peer.name} cannot be reached from here at the address that it "
+                f"advertises: {error}"
+            )
+    return replace(
+        survey, problems=problems, warnings=survey.warnings + (warnings if not problems else [])
+    )

@@ -1,0 +1,183 @@
+"""The commands that ask the overlay: search, nearest, within, peers and send."""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from quadpeer import limits
+from quadpeer.api.results import PeersResult, SendResult
+from quadpeer.cli.shell import output
+from quadpeer.cli.shell.options import TAGS, Command, client_command, stack
+from quadpeer.client.client import Client
+from quadpeer.errors import InvalidInput
+from quadpeer.query.filters import OPTIONS, Option
+from quadpeer.query.query import Kind, Query
+from quadpeer.query.values import parse_tags
+
+INCOMPLETE = 3
+
+_position = click.argument("position", metavar="POS")
+_radius = click.option(
+    "--radius", metavar="R", help="In the space's unit. In geo: metres, or 50km, 3mi."
+)
+
+
+def _filter_option(name: str, option: Option) -> Callable[[Any], Any]:
+    forms: dict[str, dict[str, Any]] = {
+        "pairs": {"multiple": True, "type": TAGS, "metavar": option.metavar},
+        "text": {"metavar": option.metavar},
+        "switch": {"is_flag": True},
+    }
+    return click.option(f"--{option.word}", name, help=option.help, **forms[option.form])
+
+
+_filters = stack(*(_filter_option(name, option) for name, option in OPTIONS.items()))
+_listing = stack(
+    _filters,
+    click.option(
+        "--format",
+        "form",
+        type=click.Choice(["table", "json", "csv", "geojson"]),
+        default="table",
+        help="How to print the peers.",
+    ),
+)
+
+
+@click.command(cls=Command)
+@_position
+@click.option("--trace", is_flag=True, help="Show each hop.")
+@client_command
+async def search(client: Client, position: str, trace: bool, as_json: bool) -> None:
+    """Find the peer whose area holds a position.
+
+    In an empty area the search ends at a peer beside it; `nearest` gives the closest one.
+
+    \b
+    Example:
+      quadpeer search -33.87,151.21 --trace
+    """
+    found = await client.search(position, trace=trace)
+    if as_json:
+        return output.print_json(found.to_json())
+    click.echo(f"{output.format_peer(found.peer)}, after {output.count(found.hops, 'hop')}")
+    if not found.in_area:
+        click.echo("The position lies in an empty area beside it. Try `quadpeer nearest`.")
+    if found.path:
+        rows = [[str(hop), *output.peer_cells(peer)] for hop, peer in enumerate(found.path)]
+        output.print_table(rows, ["HOP", "NAME", "POSITION", "ADDRESS"])
+
+
+@click.command(cls=Command)
+@_position
+@click.option("-k", default=1, metavar="N", show_default=True, help="How many peers.")
+@_listing
+@client_command
+async def nearest(client: Client, form: str, as_json: bool, **given: Any) -> int:
+    """List the peers nearest to a position.
+
+    \b
+    Example:
+      quadpeer nearest 48.9,2.4 -k 3 --tag role=cache
+    """
+    return await _list(client, _query("nearest", given), "json" if as_json else form)
+
+
+@click.command(cls=Command)
+@click.argument("position", metavar="[POS]", required=False)
+@_radius
+@click.option("--box", metavar="LOW:HIGH", help="Two corners, in place of POS and --radius.")
+@_listing
+@client_command
+async def within(client: Client, form: str, as_json: bool, **given: Any) -> int:
+    """List the peers within a radius, or in a box.
+
+    \b
+    Examples:
+      quadpeer within 48.9,2.4 --radius 1500km
+      quadpeer within --box -50,170:0,-170 --format geojson
+    """
+    return await _list(client, _query("within", given), "json" if as_json else form)
+
+
+@click.command(cls=Command)
+@_listing
+@client_command
+async def peers(client: Client, form: str, as_json: bool, **given: Any) -> int:
+    """List every peer. It visits them all.
+
+    \b
+    Example:
+      quadpeer peers --format csv
+    """
+    return await _list(client, _query("peers", given), "json" if as_json else form)
+
+
+@click.command(cls=Command)
+@_position
+@click.argument("text")
+@_radius
+@_filters
+@click.option(
+    "--id", "payload_id", metavar="ID", help="A repeat with the same ID is not delivered again."
+)
+@client_command
+async def send(
+    client: Client, text: str, payload_id: str | None, as_json: bool, **given: Any
+) -> int:
+    """Deliver TEXT to the nearest peer, or to all within a radius.
+
+    With - for TEXT, it is read from standard input. `quadpeer watch` shows what arrives.
+
+    \b
+    Example:
+      quadpeer send 59.9,10.7 "flush caches" --radius 500km
+    """
+    query = _query("send", given)
+    payload = sys.stdin.buffer.read(limits.FILE_BYTES) if text == "-" else os.fsencode(text)
+    result = await client.deliver(query, payload, payload_id)
+    if as_json:
+        output.print_json(result.to_json())
+    elif result.acknowledged:
+        click.echo(f"Acknowledged by {output.count(len(result.acknowledged), 'peer')}:")
+        output.print_peers(result.acknowledged, client.space)
+    for peer in result.unacknowledged:
+        output.note(f"no acknowledgement from {output.format_peer(peer)}")
+    if result.complete and not result.acknowledged:
+        output.note("no peer matches, so nothing was sent")
+        return 1
+    return _status(result)
+
+
+def _query(kind: Kind, given: dict[str, Any]) -> Query:
+    pairs = {name: parse_tags(given[name]) for name, o in OPTIONS.items() if o.form == "pairs"}
+    return Query.of(kind, given | pairs)
+
+
+async def _list(client: Client, query: Query, form: str) -> int:
+    result = await client.answer(query)
+    if form == "json":
+        output.print_json(result.to_json())
+    elif form == "csv":
+        output.print_csv(result.peers, client.space, client.dimensions)
+    elif form == "geojson":
+        if client.space != "geo":
+            raise InvalidInput(f"GeoJSON needs the geo space, and this overlay has {client.space}")
+        output.print_json(output.geojson(result))
+    elif result.peers:
+        output.print_peers(result.peers, client.space)
+    elif result.complete:
+        output.note("no peer matches")
+    return _status(result)
+
+
+def _status(result: PeersResult | SendResult) -> int:
+    if result.complete:
+        return 0
+    output.note(
+        f"incomplete: {result.problem or 'part of the region could not be reached in time'}"
+    )
+    return INCOMPLETE

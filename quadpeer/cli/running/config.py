@@ -1,0 +1,63 @@
+"""The TOML file of `quadpeer run`. Its keys are the flags, and it gives them their defaults."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import click
+
+from quadpeer.cli.shell.options import suggestion
+from quadpeer.cli.shell.text_files import read_text
+from quadpeer.errors import InvalidInput
+
+
+def load_config(context: click.Context, own: click.Parameter, path: str | None) -> None:
+    if path is None or context.resilient_parsing:
+        return
+    options = {
+        param.opts[0].removeprefix("--"): param
+        for param in context.command.params
+        if isinstance(param, click.Option) and param is not own and not param.hidden
+    }
+    options["tags"] = options["tag"]
+    defaults: dict[str, Any] = {}
+    for key, value in _read(path).items():
+        option = options.get(key.replace("_", "-"))
+        if option is None or option.name is None:
+            raise InvalidInput(f"{path}: unknown key {key!r:.80}{suggestion(key.lower(), options)}")
+        if option.name in defaults:
+            raise InvalidInput(f"{path}: {key!r} is given twice, in two spellings")
+        try:
+            defaults[option.name] = _as_flag_value(option, value, Path(path).parent)
+            option.type_cast_value(context, defaults[option.name])
+        except (ValueError, RuntimeError, click.BadParameter) as error:
+            cause = error.message if isinstance(error, click.BadParameter) else error
+            raise InvalidInput(f"{path}: {key!r}: {cause}") from None
+    context.default_map = defaults
+
+
+def _read(path: str) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = "; put a Windows path in single quotes" if ":\\" in text else ""
+        raise InvalidInput(f"{path} is not valid TOML: {error}{hint}") from None
+
+
+def _as_flag_value(option: click.Option, value: Any, folder: Path) -> Any:
+    if option.name == "tag" and isinstance(value, dict):
+        return [f"{key}={_text(tag)}" for key, tag in value.items()]
+    if option.multiple:
+        return [_text(item) for item in (value if isinstance(value, list) else [value])]
+    if option.name == "at" and isinstance(value, list):
+        return ",".join(map(_text, value))
+    if isinstance(option.type, click.Path):
+        return str(folder / Path(_text(value)).expanduser())
+    return _text(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | dict):
+        raise ValueError("expected a single value")
+    return str(value).lower() if isinstance(value, bool) else str(value)

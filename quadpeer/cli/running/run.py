@@ -1,0 +1,134 @@
+"""`quadpeer run`: one peer, as a daemon."""
+
+import contextlib
+from typing import Any
+
+import click
+
+from quadpeer.api.addresses import DEFAULT_ADDRESS
+from quadpeer.cli.running import daemon
+from quadpeer.cli.running.config import load_config
+from quadpeer.cli.running.reload import Reloader
+from quadpeer.cli.running.settings import Settings
+from quadpeer.cli.shell.options import ADDRESSES, TAGS, Command, http_host_option, key_file_option
+from quadpeer.errors import QuadpeerError
+from quadpeer.geometry.notation import format_position
+from quadpeer.node.peer import DEFAULT_CLUSTER, Peer
+from quadpeer.node.runtime.log import Log
+
+
+@click.command(cls=Command)
+@click.option(
+    "--at", required=True, metavar="POS", help="This peer's position, as in 0.3,0.7 or lat,lon."
+)
+@click.option(
+    "--space", default="unit", metavar="S", show_default=True, help="unit, geo or box:LOW:HIGH."
+)
+@click.option(
+    "--name", metavar="NAME", help="With the position, its identity.  [default: HOST-PORT]"
+)
+@click.option(
+    "--listen", default=DEFAULT_ADDRESS, metavar="ADDR", show_default=True, help="For UDP and TCP."
+)
+@click.option("--advertise", metavar="ADDR", help="The address that others should use.")
+@click.option(
+    "--join",
+    multiple=True,
+    type=ADDRESSES,
+    metavar="ADDR",
+    help="A seed: any peer of the overlay. Repeatable.",
+)
+@click.option(
+    "--period",
+    default=1.0,
+    metavar="SECONDS",
+    show_default=True,
+    help="Between rounds of upkeep. The same for all peers.",
+)
+@click.option(
+    "--tag", multiple=True, type=TAGS, metavar="K=V", help="Queries can filter on it. Repeatable."
+)
+@click.option(
+    "--cluster",
+    default=DEFAULT_CLUSTER,
+    metavar="NAME",
+    show_default=True,
+    help="Peers of different clusters never mix.",
+)
+@click.option(
+    "--state-dir",
+    type=click.Path(),
+    metavar="DIR",
+    help="Remember peers here, so that a restart needs no seed.",
+)
+@key_file_option
+@click.option("--insecure", is_flag=True, help="Listen beyond loopback without a key.")
+@click.option("--discover", is_flag=True, help="Find the cluster's peers by mDNS.")
+@click.option("--http", metavar="ADDR", help="Serve the map, health, metrics and queries.")
+@http_host_option
+@click.option(
+    "--config",
+    type=click.Path(),
+    is_eager=True,
+    expose_value=False,
+    callback=load_config,
+    help="A TOML file of these options.",
+)
+@click.option(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
+    default="info",
+)
+@click.option("--log-format", type=click.Choice(["console", "json"]), default="console")
+@click.option("--until-stdin-closes", is_flag=True, hidden=True)
+@click.pass_context
+def run(context: click.Context, /, **_: Any) -> None:
+    """Run a peer until it is told to leave.
+
+    SIGINT and SIGTERM make it leave gracefully. SIGHUP makes it read the key file again,
+    and apply the TOML file's tags, logging and new seeds.
+    A flag wins over QUADPEER_<FLAG> in the environment, which wins over the TOML file.
+
+    \b
+    Examples:
+      quadpeer run --at 59.9,10.7 --space geo --name oslo
+      quadpeer run --at -33.87,151.21 --space geo --listen 127.0.0.1:7421 --join 127.0.0.1
+    """
+    settings = Settings.of(context)
+    daemon.configure_logging(settings["log_level"], settings["log_format"])
+    peer = Peer(settings["at"], **settings.peer_arguments())
+    daemon.run_loop(_serve(peer, context, settings))
+
+
+async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None:
+    stop = daemon.stop_signal()
+    if settings["until_stdin_closes"]:
+        daemon.stop_when_stdin_closes(stop)
+    async with contextlib.AsyncExitStack() as stack:
+        # The start can be stopped too, as a name look-up or a disk may hang.
+        await daemon.until(stop, _start(peer, settings, stack))
+        if not stop.is_set():
+            reloader = Reloader(peer, context, settings)
+            stack.push_async_callback(reloader.stop)
+            reloader.start()
+            await daemon.until(stop, _live(peer))
+
+
+async def _start(peer: Peer, settings: Settings, stack: contextlib.AsyncExitStack) -> None:
+    # The pages outlast the peer, so that /readyz fails while it leaves.
+    if settings["http"]:
+        from quadpeer.web.server import serve
+
+        pages = serve(settings["http"], lambda: peer, settings["http_host"])
+        Log().info("serving HTTP", url=await stack.enter_async_context(pages))
+    await stack.enter_async_context(peer)
+    stack.callback(daemon.notify_systemd, "STOPPING=1")
+    click.echo(f"{peer.name} at {format_position(peer.position)} is reachable at {peer.address}")
+
+
+async def _live(peer: Peer) -> None:
+    daemon.notify_systemd("STATUS=joining")
+    with contextlib.suppress(QuadpeerError):  # it stopped first, and `stopped` says why
+        await peer.ready()
+        daemon.notify_systemd("READY=1\nSTATUS=joined")
+    await peer.stopped()

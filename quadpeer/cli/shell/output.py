@@ -1,0 +1,105 @@
+"""Results as tables, JSON, CSV and GeoJSON. Users' text stays text in each."""
+
+import io
+import json
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import click
+
+from quadpeer.api.results import Json, PeerInfo, PeersResult
+from quadpeer.cli.shell.formulas import guard
+from quadpeer.geometry.notation import format_position
+from quadpeer.query.values import inert
+
+
+def print_json(value: Json) -> None:
+    click.echo(json.dumps(value))
+
+
+def note(message: str) -> None:
+    click.echo(inert(message), err=True)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:
+    lines = [[inert(cell) for cell in row] for row in ([header, *rows] if header else rows)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+    for number, cells in enumerate(lines):
+        padded = (c + " " * (width - _width(c)) for c, width in zip(cells, widths, strict=True))
+        click.secho("  ".join(padded).rstrip(), bold=(bool(header) and number == 0) or None)
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
+
+
+def format_tags(tags: dict[str, str] | None) -> str:
+    return " ".join(f"{key}={value}" for key, value in sorted((tags or {}).items()))
+
+
+def format_peer(peer: PeerInfo) -> str:
+    return inert(f"{peer.name} at {format_position(peer.position)} ({peer.address})")
+
+
+def format_box(low: Iterable[float], high: Iterable[float]) -> str:
+    return f"{format_position(low)}:{format_position(high)}"
+
+
+def peer_cells(peer: PeerInfo) -> list[str]:
+    return [peer.name, format_position(peer.position), peer.address]
+
+
+def print_peers(peers: list[PeerInfo], space: str) -> None:
+    header, rows = ["NAME", "POSITION", "ADDRESS"], [peer_cells(peer) for peer in peers]
+    optional = {
+        "DISTANCE": [_format_distance(peer.distance, space) for peer in peers],
+        "TAGS": [format_tags(peer.tags) for peer in peers],
+    }
+    for title, cells in optional.items():
+        if any(cells):
+            header.append(title)
+            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+    print_table(rows, header)
+
+
+def _format_distance(distance: float | None, space: str) -> str:
+    if distance is None:
+        return ""
+    if space != "geo":
+        return f"{distance:.6g}"
+    return f"{distance:.1f}m" if distance < 1000 else f"{distance / 1000:.3f}km"
+
+
+def print_csv(peers: list[PeerInfo], space: str, dimensions: int) -> None:
+    """The columns are those of a site file, so `--from` reads it back."""
+    import csv
+
+    axes = list("xyz"[:dimensions]) if dimensions <= 3 else [f"x{i + 1}" for i in range(dimensions)]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(
+        ["name", *(("lat", "lon") if space == "geo" else axes), "address", "distance", "tags"]
+    )
+    for peer in peers:
+        name, address, tags = map(guard, (peer.name, peer.address, format_tags(peer.tags)))
+        writer.writerow([name, *peer.position, address, peer.distance, tags])
+    click.echo(text.getvalue().encode(), nl=False)  # as bytes: UTF-8 whatever the locale
+
+
+def geojson(result: PeersResult) -> Json:
+    features = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": peer.position[::-1]},
+            "properties": {
+                key: value for key, value in peer.to_json().items() if key != "position"
+            },
+        }
+        for peer in result.peers
+    ]
+    return {"type": "FeatureCollection", "features": features, "complete": result.complete}

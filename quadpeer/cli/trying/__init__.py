@@ -1,0 +1,1 @@
+"""The commands for trying an overlay out, and seeing it."""

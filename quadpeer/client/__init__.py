@@ -1,0 +1,1 @@
+"""Talking to a peer over TCP, without joining the overlay."""

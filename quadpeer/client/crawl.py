@@ -1,0 +1,162 @@
+"""Ask every live peer for its edges, and judge the overlay by the literal QuadDivision."""
+
+import asyncio
+from collections.abc import Awaitable
+from dataclasses import dataclass
+from typing import Protocol
+
+from quadpeer.api.results import Json, PeerInfo, PeersResult, Status
+from quadpeer.client.connection import TcpBlocked
+from quadpeer.errors import QuadpeerError, Unreachable
+from quadpeer.geometry.division import QuadDivision, Site
+from quadpeer.geometry.spaces import Space, parse_space
+from quadpeer.protocol.paper.legitimacy import Edges, problems_of
+
+_CONNECTIONS_AT_ONCE = 32
+_GO_BETWEENS = 3
+_NAMES_SHOWN = 5
+
+
+class StatusAt(Protocol):
+    def __call__(self, address: str, *, through: str | None = None) -> Awaitable[Status]: ...
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`division` numbers the peers as `statuses` does. `silent` are edges that did not answer.
+    `warnings` are faults that the overlay works round."""
+
+    space: Space
+    statuses: list[Status]
+    silent: list[PeerInfo]
+    division: QuadDivision
+    problems: list[str]
+    warnings: list[str]
+
+    @property
+    def legitimate(self) -> bool:
+        return not self.problems
+
+    def to_json(self) -> Json:
+        return {
+            "legitimate": self.legitimate,
+            "peers": len(self.statuses),
+            "problems": self.problems,
+            **({"warnings": self.warnings} if self.warnings else {}),
+        }
+
+
+async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -> Survey:
+    """The peers are asked one after another, so an overlay that is changing may look broken."""
+    space = parse_space(first.space, len(first.peer.position))
+    statuses, asked = {first.instance: first}, {first.peer.address}
+    failures: dict[PeerInfo, QuadpeerError] = {}
+    indirect: set[str] = set()
+    warnings: list[str] = []
+    slots = asyncio.Semaphore(_CONNECTIONS_AT_ONCE)
+
+    def follow(status: Status) -> None:
+        for edge in _edges_of(status):
+            if edge.address not in asked:
+                asked.add(edge.address)
+                tasks.create_task(visit(edge))
+
+    async def visit(edge: PeerInfo, through: PeerInfo | None = None) -> None:
+        try:
+            async with slots:
+                way = {"through": through.address} if through else {}
+                status = await status_at(edge.address, **way)
+        except QuadpeerError as error:
+            if not through:
+                failures[edge] = error
+            return
+        if through:
+            if edge not in failures:  # another go-between was faster
+                return
+            indirect.add(edge.address)
+            warnings.append(
+                f"{edge.name} cannot be reached from here, beside {first.peer.name}, and was asked "
+                f"through {through.name}: {failures.pop(edge)}"
+            )
+        if _overlay_of(status) == _overlay_of(first):
+            statuses[status.instance] = status
+            follow(status)
+
+    async with asyncio.TaskGroup() as tasks:
+        follow(first)
+    # The dead link may be the one from here.
+    retried: set[PeerInfo] = set()
+    while fresh := [edge for edge in failures if edge not in retried]:
+        retried.update(fresh)
+        reachable = [s for s in statuses.values() if s.peer.address not in indirect]
+        async with asyncio.TaskGroup() as tasks:
+            for edge in fresh:
+                error = failures[edge]
+                if isinstance(error, Unreachable) and not isinstance(error, TcpBlocked):
+                    holders = [s.peer for s in reachable[::-1] if edge in _edges_of(s)]
+                    for holder in holders[:_GO_BETWEENS]:
+                        tasks.create_task(visit(edge, holder))
+
+    silent, problems = list(failures), [f"{edge.name}: {e}" for edge, e in failures.items()]
+    by_key: dict[int, Status] = {}
+    for status in sorted(statuses.values(), key=lambda status: status.peer.address):
+        peer = status.peer
+        if by_key.setdefault(space.peer_key(peer.position, peer.name), status) is not status:
+            problems.append(
+                f"{peer.name}: a second peer has its name and position, at {peer.address}"
+            )
+    members = [by_key[key] for key in sorted(by_key)]
+    sites = [Site(status.peer.name, status.peer.position) for status in members]
+    division = QuadDivision(space, sites)
+    problems += _judge(members, sites, division)
+    if expect is not None and len(members) != expect:
+        problems.insert(0, f"expected {expect} peers, and found {len(members)}")
+    pairs = {
+        frozenset((status.peer.address, detour.peer.address)): detour.describe(status.peer)
+        for status in members
+        for detour in status.detours
+    }
+    return Survey(space, members, silent, division, problems, [*pairs.values(), *warnings])
+
+
+def problems_of_query(survey: Survey, asked: Status, answer: PeersResult) -> list[str]:
+    """What a `peers` query shows that the edges do not: it goes over UDP, and to everyone."""
+    found = {peer.address for peer in answer.peers}
+    missing = [s.peer for s in survey.statuses if s.peer.address not in found]
+    if answer.complete and not missing:
+        return []
+    if missing:
+        names = ", ".join(f"{peer.name} ({peer.address})" for peer in missing[:_NAMES_SHOWN])
+        more = f" and {len(missing) - _NAMES_SHOWN:,} more" if len(missing) > _NAMES_SHOWN else ""
+        cause = f"UDP did not get to {names}{more} and back within --timeout"
+    else:
+        cause = "; ".join(filter(None, (answer.problem, asked.problem))) or "the cause is unknown"
+    return [f"{asked.peer.name}: a `peers` query there is incomplete: {cause}"]
+
+
+def _edges_of(status: Status) -> list[PeerInfo]:
+    return list(filter(None, (status.left, status.right, *status.quad)))
+
+
+def _overlay_of(status: Status) -> tuple[str, str, int]:
+    return status.cluster, status.space, len(status.peer.position)
+
+
+def _judge(members: list[Status], sites: list[Site], division: QuadDivision) -> list[str]:
+    at_address = {status.peer.address: index for index, status in enumerate(members)}
+
+    def identify(holder: Status, edge: PeerInfo) -> int | str:
+        index = at_address.get(edge.address)
+        if index is not None and members[index].instance in holder.edge_instances:
+            return index
+        return f"{edge.name} at {edge.address}"
+
+    problems = []
+    for index, status in enumerate(members):
+        if status.state in ("joining", "leaving"):
+            cause = f" ({status.problem})" if status.problem else ""
+            problems.append(f"{status.peer.name}: is {status.state}{cause}")
+        left, right = (identify(status, w) if w else None for w in (status.left, status.right))
+        edges = Edges(left, right, [identify(status, w) for w in status.quad])
+        problems += problems_of(division, sites, index, edges)
+    return problems

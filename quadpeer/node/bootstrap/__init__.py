@@ -1,0 +1,1 @@
+"""Finding out this peer's own address, and a way into the overlay."""

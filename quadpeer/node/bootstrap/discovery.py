@@ -1,0 +1,160 @@
+"""Finding the cluster's peers by mDNS. The records hold an address, and no name or position.
+
+As RFC 6762 asks, a peer announces itself at most eight times, and again when its link changes
+(8.3), and its questions come ever more rarely (5.2).
+"""
+
+import asyncio
+import contextlib
+import random
+from collections.abc import Callable
+from functools import partial
+
+import zeroconf
+from zeroconf import (  # type: ignore[attr-defined]  # `__all__` lacks the first two
+    DNSOutgoing,
+    DNSQuestion,
+    IPVersion,
+    ServiceStateChange,
+    Zeroconf,
+)
+from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZeroconf
+
+from quadpeer import limits
+from quadpeer.api.addresses import family_of, is_loopback
+from quadpeer.node.bootstrap.interfaces import Interface, is_shareable, list_interfaces
+from quadpeer.node.bootstrap.own_address import OwnAddress, check_interval
+from quadpeer.node.bootstrap.seeds import Seeds
+from quadpeer.node.runtime.shared import Shared
+from quadpeer.wire.datagrams import overlay_id
+
+_SERVICE = "_quadpeer._udp.local."
+_TEXT = b"\x09txtvers=1"  # RFC 6763, 6.1: a TXT record is never empty
+_QUERY, _TYPE_PTR, _CLASS_IN = 0, 12, 1
+_ECHO_SECONDS = 5.0
+_LOOKUP_MILLISECONDS = 3000
+_ANNOUNCEMENTS = 8
+_QUESTION_SECONDS = (32.0, 3600.0)  # zeroconf itself asks four times, in the first 15 s
+_SET_UP_SECONDS_MAX = 30.0
+
+
+class Discovery:
+    def __init__(self, shared: Shared, own: OwnAddress, current: Callable[[], Seeds]) -> None:
+        self._shared = shared
+        self._own = own
+        self._current = current
+        self._overlay = f"{overlay_id(shared.cluster, shared.space):016x}"
+        self._has_warned = False
+
+    async def run(self) -> None:
+        """On one interface, and afresh whenever that, its link or the peer's address changes."""
+        jobs, last = self._shared.supervisor(), None
+        try:
+            while True:
+                seeds, host = self._current(), await self._own.local_host()
+                link = await _link_of(host)
+                if (seeds, host, link) != last:
+                    await jobs.stop()
+                    jobs = self._shared.supervisor()
+                    if host and (link is None or link.is_running):
+                        jobs.keep("mDNS", partial(self._serve, seeds, host))
+                        if last and last[0] is seeds and link:
+                            self._shared.log.info("discovery starts again", interface=host)
+                    last = seeds, host, link
+                await asyncio.sleep(check_interval(self._shared.period))
+        finally:
+            await jobs.stop()
+
+    async def _serve(self, seeds: Seeds, host: str) -> None:
+        version = IPVersion.V6Only if ":" in host else IPVersion.V4Only
+        pause = check_interval(self._shared.period)
+        while True:
+            try:
+                async with AsyncZeroconf(interfaces=[host], ip_version=version) as mdns:
+                    await mdns.zeroconf.async_wait_for_start()
+                    if not mdns.zeroconf.engine.senders:  # zeroconf skips such an interface
+                        raise OSError(f"{host} cannot join the multicast group")
+                    await self._browse(mdns, seeds)
+            except (OSError, RuntimeError, zeroconf.Error) as error:
+                self._warn(str(error) or type(error).__name__)
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _SET_UP_SECONDS_MAX)
+
+    async def _browse(self, mdns: AsyncZeroconf, seeds: Seeds) -> None:
+        # The random instance makes the label unique, so there is no need to probe for it.
+        label = f"{self._overlay}-{seeds.me.instance:016x}"
+        own_name, (host, port) = f"{label}.{_SERVICE}", seeds.me.address
+        record = AsyncServiceInfo(
+            _SERVICE,
+            own_name,
+            port=port,
+            properties=_TEXT,
+            parsed_addresses=[host],
+            server=f"{label}.local.",
+        )
+        jobs = self._shared.supervisor()
+        no_echo = asyncio.get_running_loop().call_later(
+            _ECHO_SECONDS, self._warn, "this peer cannot hear its own multicast"
+        )
+
+        def on_change(name: str, state_change: ServiceStateChange, **_: object) -> None:
+            no_echo.cancel()
+            self._has_warned = False
+            is_fellow = name.lower().startswith(self._overlay) and name.lower() != own_name
+            is_there = state_change is not ServiceStateChange.Removed
+            # Side by side, so that a record that no one completes holds up no other.
+            if is_fellow and is_there and len(jobs) < limits.SEEDS:
+                jobs.once(name, partial(self._look_up, mdns.zeroconf, name, seeds))
+
+        try:
+            async with AsyncServiceBrowser(mdns.zeroconf, _SERVICE, handlers=[on_change]):
+                burst = await mdns.async_register_service(record, cooperating_responders=True)
+                asyncio.ensure_future(burst).cancel()  # three within a second, which is too fast
+                jobs.once("announcements", partial(_announce, mdns.zeroconf, record))
+                await _keep_asking(mdns.zeroconf)
+        finally:
+            no_echo.cancel()
+            await jobs.stop()
+
+    async def _look_up(self, mdns: Zeroconf, name: str, seeds: Seeds) -> None:
+        own = seeds.me.address[0]
+        with contextlib.suppress(zeroconf.Error, ValueError):  # anyone can send any record
+            other = AsyncServiceInfo(_SERVICE, name)
+            if await other.async_request(mdns, _LOOKUP_MILLISECONDS) and other.port:
+                for host in other.parsed_addresses():
+                    is_usable = is_shareable(host) or (is_loopback(host) and is_loopback(own))
+                    if is_usable and family_of(host) == family_of(own):
+                        seeds.discovered((host, other.port))
+
+    def _warn(self, cause: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            self._shared.log.warning(
+                "discovery does not work here, so only seeds will", cause=cause
+            )
+
+
+async def _link_of(host: str | None) -> Interface | None:
+    return next((each for each in await list_interfaces() if each.host == host), None)
+
+
+async def _announce(mdns: Zeroconf, record: AsyncServiceInfo) -> None:
+    for sent in range(_ANNOUNCEMENTS):
+        if sent:
+            await asyncio.sleep(2 ** (sent - 1))
+        mdns.async_send(mdns.generate_service_broadcast(record, None))
+
+
+async def _keep_asking(mdns: Zeroconf) -> None:
+    """Machines often start before their switch does, and their links show nothing of it."""
+    wait, longest = _QUESTION_SECONDS
+    wait *= random.uniform(1, 1.25)
+    while True:
+        await asyncio.sleep(wait)
+        wait = min(2 * wait, longest)
+        query, now = DNSOutgoing(_QUERY), zeroconf.current_time_millis()
+        query.add_question(DNSQuestion(_SERVICE, _TYPE_PTR, _CLASS_IN))
+        for known in mdns.cache.get_all_by_details(_SERVICE, _TYPE_PTR, _CLASS_IN):
+            if not known.is_stale(now):  # those that are listed do not answer (7.1)
+                query.add_answer_at_time(known, now)
+        mdns.async_send(query)

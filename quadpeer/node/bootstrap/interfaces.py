@@ -1,0 +1,91 @@
+"""What this machine's network looks like now. Nothing here sends a packet."""
+
+import socket
+import struct
+import sys
+from dataclasses import dataclass
+from ipaddress import ip_address
+
+from quadpeer.api.addresses import family_of, is_loopback
+from quadpeer.api.off_loop import off_loop
+
+_DISCARD_PORT = 9
+_VIRTUAL = ("docker", "br-", "virbr", "cni", "flannel", "podman", "vEthernet")
+_SIOCGIFFLAGS = 0x8913
+_IFF_RUNNING = 0x40
+
+
+@dataclass(frozen=True, slots=True)
+class Interface:
+    """One address of one interface. An interface that is made anew has another `index`."""
+
+    host: str
+    index: int | None
+    is_virtual: bool
+    is_running: bool
+
+
+async def list_interfaces() -> list[Interface]:
+    return await off_loop("interfaces", _list_interfaces)
+
+
+def is_own(host: str) -> bool:
+    try:
+        with socket.socket(family_of(host), socket.SOCK_DGRAM) as unsent:
+            unsent.bind((host, 0))
+            unsent.connect((host, _DISCARD_PORT))  # some systems let anything be bound
+    except OSError:
+        return False
+    return True
+
+
+def source_towards(remote: str) -> str | None:
+    """The address that a packet for that host would come from, if others could use it."""
+    try:
+        with socket.socket(family_of(remote), socket.SOCK_DGRAM) as unsent:
+            unsent.connect((remote, _DISCARD_PORT))
+            local: str = unsent.getsockname()[0]
+    except OSError:
+        return None
+    return local if is_shareable(local) else None
+
+
+def is_shareable(host: str) -> bool:
+    ip = ip_address(host)
+    # An IPv6 link-local address means nothing without this machine's interface number.
+    is_scoped = ip.version == 6 and ip.is_link_local
+    return not (is_loopback(host) or is_scoped or ip.is_unspecified or ip.is_multicast)
+
+
+def _list_interfaces() -> list[Interface]:
+    import ifaddr  # its import runs `ldconfig`
+
+    try:
+        adapters = list(ifaddr.get_adapters())
+    except (OSError, ValueError, AssertionError):  # the last two for an odd name or netmask
+        return []
+    return [
+        Interface(
+            host=entry.ip if isinstance(entry.ip, str) else entry.ip[0],
+            index=adapter.index,
+            # On Windows, `name` is a GUID.
+            is_virtual=adapter.nice_name.startswith(_VIRTUAL),
+            is_running=_is_running(adapter.name),
+        )
+        for adapter in adapters
+        for entry in adapter.ips
+    ]
+
+
+def _is_running(name: str) -> bool:
+    """ifaddr also lists interfaces that are down, and does not say which."""
+    if sys.platform != "linux":
+        return True
+    import fcntl
+
+    try:
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as unsent:
+            reply = fcntl.ioctl(unsent, _SIOCGIFFLAGS, struct.pack("16s24x", name.encode()))
+    except OSError:
+        return True
+    return bool(struct.unpack_from("16xH", reply)[0] & _IFF_RUNNING)

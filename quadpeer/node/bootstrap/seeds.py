@@ -1,0 +1,291 @@
+"""Where to knock: seeds by name, remembered peers and discovered ones. And why no one answers."""
+
+import asyncio
+import contextlib
+import socket
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
+
+from quadpeer import limits
+from quadpeer.api.addresses import (
+    Address,
+    family_of,
+    format_address,
+    is_loopback,
+    is_wildcard,
+    means_loopback,
+    parse_address,
+    resolve,
+)
+from quadpeer.client.connection import Connection, TcpBlocked
+from quadpeer.errors import QuadpeerError, Refused, Unreachable
+from quadpeer.geometry.spaces import parse_space
+from quadpeer.node.bootstrap.interfaces import is_own
+from quadpeer.node.runtime.shared import Shared
+from quadpeer.node.runtime.supervisor import Supervisor
+from quadpeer.node.transport.engine import Engine
+from quadpeer.protocol.base import events
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.refs import Ref, same
+
+_KNOCKS_AT_ONCE = 8
+_QUIET_ROUNDS = 2
+_WELCOMES_TO_DOUBT = 4
+_DIAGNOSIS_RETRIES = 16
+_LONELY_PERIODS = 4
+
+
+class Seeds:
+    def __init__(
+        self, engine: Engine, shared: Shared, keys: Sequence[bytes], jobs: Supervisor
+    ) -> None:
+        self._engine = engine
+        self._context = engine.core.context
+        self.me = self._context.me
+        self._shared = shared
+        self._listening = shared.listening[0]
+        self._log = shared.log
+        self._jobs = jobs
+        self.keys = keys
+        self.names: deque[Address] = deque(maxlen=limits.SEEDS)
+        self.hearsay: deque[Address] = deque(maxlen=limits.SEEDS)  # remembered or discovered
+        self._resolved: dict[Address, list[Address]] = {}
+        self._former: deque[Address] = deque(maxlen=limits.SEEDS)  # only while it rejoins
+        self._is_rejoining = False
+        self._welcomes = 0  # since it was last ready
+        self._no_answer: str | None = None
+        self._no_way_back: str | None = None
+        self._out_of_reach: str | None = None
+        self._unanswered_rounds = 0
+        self._has_tried_tcp = False
+        self._awaited: dict[asyncio.Future[Ref], Address] = {}
+
+    @property
+    def problem(self) -> str | None:
+        if self._is_outside:
+            return self._no_way_back or self._no_answer
+        return self._out_of_reach if self._engine.core.table.alone else None
+
+    @property
+    def _is_outside(self) -> bool:
+        return self._context.state in (State.JOINING, State.ISOLATED)
+
+    def inherit(self, old: "Seeds", acquaintances: list[Address], *, was_member: bool) -> None:
+        """One that was a member of an overlay founds no other, even if it is its own seed."""
+        self.names, self.hearsay, self._resolved = old.names, old.hearsay, old._resolved
+        self._former.extend([*dict.fromkeys([*acquaintances, *old._former])][: limits.SEEDS])
+        self._is_rejoining = was_member or old._is_rejoining
+        self._has_tried_tcp = old._has_tried_tcp
+
+    def addresses(self) -> list[Address]:
+        """Some of those that it knocks at, as last resolved."""
+        seeds = (each for name in self.names for each in self._resolved.get(name, [])[:2])
+        return [*seeds, *self._former]
+
+    def on_event(self, event: events.Event) -> None:
+        match event:
+            case events.SeedsDue():
+                self._jobs.once("knocking", self._retry)
+            case events.Welcomed(peer) if not same(peer, self._context.me):
+                self._welcomed(peer)
+            case events.Knocked(peer) if self._is_rejoining and peer.address not in self._former:
+                self._former.append(peer.address)  # everyone may have moved at once
+            case events.StateChanged(State.READY):
+                self._is_rejoining, self._welcomes, self._no_way_back = False, 0, None
+                self._former.clear()
+
+    async def _retry(self) -> None:
+        if self._context.state is State.LEAVING:
+            return
+        self._knock(self._some_of([*self.hearsay]) + self._some_of([*self._former]))
+        for name in self.names:
+            self._jobs.once(name, partial(self._knock_at_name, name))
+        if self._is_outside:
+            self._unanswered_rounds += 1
+            others = [*self._former, *self.hearsay, *self._engine.core.joining.lost]
+            candidates = [*self.names] or others
+            if candidates and self._unanswered_rounds > _QUIET_ROUNDS:
+                seed = candidates[self._unanswered_rounds % len(candidates)]
+                self._jobs.once("diagnosis", partial(self._report, seed))
+
+    def discovered(self, address: Address) -> None:
+        if address not in self.hearsay:
+            self.hearsay.append(address)
+            # If everyone knocked at everyone, a start would cost n² messages.
+            if len(self.hearsay) <= _KNOCKS_AT_ONCE or self._engine.core.table.alone:
+                self._knock([address])
+            if self._engine.core.table.alone:
+                self._jobs.once("loneliness", partial(self._report_if_still_alone, address))
+
+    def _welcomed(self, peer: Ref) -> None:
+        self._unanswered_rounds, self._no_answer, self._out_of_reach = 0, None, None
+        self._welcomes += self._is_outside
+        if self._welcomes and self._welcomes % _WELCOMES_TO_DOUBT == 0:
+            self._jobs.once("way back", partial(self._report_no_way_back, peer))
+        self._jobs.cancel("loneliness")
+        if is_loopback(self._context.me.address[0]) and not is_loopback(peer.address[0]):
+            cause = "this peer listens on loopback, and its seed does not"
+            self._log.recurring("other machines cannot reach this peer", cause)
+        if not self._has_tried_tcp and not is_loopback(peer.address[0]):
+            self._has_tried_tcp = True
+            self._jobs.once("tcp", partial(self._report_blocked_tcp, peer.address))
+        for future, address in self._awaited.items():
+            if address == peer.address and not future.done():
+                future.set_result(peer)
+
+    async def join(self, name: Address, timeout: float) -> Ref:
+        """Knock until the peer there answers. It then stays a seed."""
+        deadline = asyncio.get_running_loop().time() + timeout
+        addresses = await self._resolve(name, timeout)
+        welcome: asyncio.Future[Ref] = asyncio.Future()
+        self._awaited[welcome] = addresses[0]
+        self._knock(self._some_of(addresses))
+        try:
+            await asyncio.wait([welcome], timeout=min(self._context.retry, timeout / 4))
+            if not welcome.done():
+                # It may advertise another address than the one knocked at, or never answer.
+                with contextlib.suppress(TcpBlocked):
+                    self._awaited[welcome] = await self._examine(name, timeout / 2)
+            while not welcome.done():
+                if asyncio.get_running_loop().time() >= deadline:
+                    raise Unreachable(self._udp_blocked(name))
+                self._knock(self._some_of(addresses))
+                await asyncio.wait([welcome], timeout=min(self._context.retry, timeout / 4))
+        finally:
+            del self._awaited[welcome]
+        if name not in self.names:
+            self.names.append(name)
+        return welcome.result()
+
+    def _some_of(self, addresses: list[Address]) -> list[Address]:
+        """With its own among them, whose answer lets it found an overlay."""
+        own = [*filter(self._is_this_peer, addresses)] if self._is_outside else []
+        others = [address for address in addresses if address not in own]
+        chosen = self._context.rng.sample(others, min(len(others), _KNOCKS_AT_ONCE))
+        return chosen if self._is_rejoining else own[:1] + chosen
+
+    def _is_this_peer(self, address: Address) -> bool:
+        listening, port = self._shared.listening
+        return address in (self._context.me.address, self._shared.listening) or (
+            is_wildcard(listening) and address[1] == port and is_own(address[0])
+        )
+
+    def _knock(self, addresses: list[Address]) -> None:
+        if self._context.state is not State.LEAVING:
+            with self._engine as core:
+                for address in addresses:
+                    core.joining.knock(address)
+
+    async def _knock_at_name(self, name: Address) -> None:
+        try:
+            self._knock(self._some_of(await self._resolve(name, None)))
+        except Unreachable as error:
+            self._note(str(error))
+
+    async def _resolve(self, name: Address, timeout: float | None) -> list[Address]:
+        try:
+            async with asyncio.timeout(timeout):
+                found = await resolve(name)
+        except TimeoutError:
+            raise Unreachable(f"the name {name[0]} did not resolve in time") from None
+        listening, written = self._listening, format_address(name)
+        addresses = [
+            each
+            for each in found
+            if listening == "::" or family_of(each[0]) == family_of(listening)
+        ]
+        if not addresses:
+            raise Unreachable(f"{written} and {listening} differ in their IP version")
+        is_near = is_loopback if is_loopback(listening) else is_own
+        if is_loopback(self._context.me.address[0]) and not any(is_near(h) for h, _ in addresses):
+            option = "--listen" if is_loopback(listening) else "another --advertise"
+            self._out_of_reach = f"{written} cannot be reached from loopback: use {option}"
+            raise Unreachable(self._out_of_reach)
+        if name in self.names:
+            if name not in self._resolved:
+                self._warn_if_mapped_to_loopback(name[0], addresses)
+            self._resolved[name] = addresses
+        return addresses
+
+    def _warn_if_mapped_to_loopback(self, name: str, addresses: list[Address]) -> None:
+        """The peer would take itself for that seed, and found an overlay with no word of why."""
+        is_own_name = (
+            name.partition(".")[0].lower() == socket.gethostname().partition(".")[0].lower()
+        )
+        is_meant = is_own_name or means_loopback(name) or is_loopback(self._listening)
+        if not is_meant and all(is_loopback(host) for host, _ in addresses):
+            cause = f"{name} resolves to loopback ({addresses[0][0]})"
+            self._log.warning("a seed is taken to be on this machine", cause=cause)
+
+    async def _report(self, seed: Address) -> None:
+        if problem := await self._diagnose(seed):
+            self._note(problem)
+
+    async def _report_if_still_alone(self, discovered: Address) -> None:
+        """With no seed this peer founds an overlay and is ready, so nothing else would tell."""
+        await asyncio.sleep(_LONELY_PERIODS * self._context.period)
+        if (problem := await self._diagnose(discovered)) and self._engine.core.table.alone:
+            self._out_of_reach = problem
+            self._log.recurring("a discovered peer cannot be joined", problem)
+
+    async def _report_blocked_tcp(self, peer: Address) -> None:
+        """Joining takes only UDP, so otherwise the first to notice would be a client."""
+        try:
+            await self._examine(peer, self._patience())
+        except TcpBlocked as error:
+            self._log.warning("clients cannot reach a peer", cause=str(error))
+        except QuadpeerError:
+            pass  # it has just answered over UDP, which is all that this peer needs
+
+    async def _diagnose(self, seed: Address) -> str | None:
+        """Why knocks there go unanswered. Nothing, if it is this peer itself."""
+        try:
+            await self._resolve(seed, self._patience())
+            if await self._examine(seed, self._patience()) == self._context.me.address:
+                return None
+        except QuadpeerError as error:
+            return str(error)
+        # It may only just have started, so give one more knock its chance.
+        await self._knock_at_name(seed)
+        await asyncio.sleep(4 * self._context.retry)
+        return self._udp_blocked(seed)
+
+    def _patience(self) -> float:
+        return max(self._shared.timeout, _DIAGNOSIS_RETRIES * self._context.retry)
+
+    async def _examine(self, seed: Address, timeout: float) -> Address:
+        """Ask over TCP, where a refusal comes with its reason. Returns the advertised address."""
+        connection = await Connection.open(seed, self.keys, self._shared.cluster, timeout)
+        await connection.close()
+        hello = connection.hello
+        space = parse_space(hello["space"], hello["dimensions"])
+        if str(space) != str(ours := self._shared.space):
+            raise Refused(f"{format_address(seed)} uses the space {space}, not {ours}")
+        return parse_address(hello["address"])
+
+    def _note(self, problem: str) -> None:
+        if self._unanswered_rounds and self._is_outside:
+            self._no_answer, self._no_way_back = problem, None
+            self._log.recurring("not joined, and still trying", problem)
+
+    async def _report_no_way_back(self, peer: Ref) -> None:
+        """A knock goes to the seed's name, and everything after it to what the seed advertises."""
+        problem: QuadpeerError | None = None
+        try:
+            await self._resolve(peer.address, None)
+            await self._examine(peer.address, self._patience())
+        except QuadpeerError as error:
+            if isinstance(error, Unreachable | Refused) and not isinstance(error, TcpBlocked):
+                problem = error
+        self._no_way_back = None
+        if problem and self._is_outside:
+            advertised = format_address(peer.address)
+            self._no_way_back = f"{peer.name} answers, but advertises {advertised}: {problem}"
+            self._log.recurring("not joined, and still trying", self._no_way_back)
+
+    def _udp_blocked(self, seed: Address) -> str:
+        problem = "answers on TCP, but UDP does not get through in both directions"
+        if not is_own((own := self._context.me.address)[0]):
+            problem += f": this peer advertises {format_address(own)}, which is not on this machine"
+        return f"{format_address(seed)} {problem}"

@@ -1,0 +1,1 @@
+"""The sockets: datagrams for the core, and connections for clients."""

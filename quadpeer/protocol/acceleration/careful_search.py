@@ -1,0 +1,78 @@
+"""SearchQuad, for an overlay where peers come and go.
+
+The usual path is the paper's, at one datagram a hop. Two things are added:
+
+- A peer that cannot vouch for a dead end stays silent, and the origin tries again. So a search
+  that meets a join or a repair is delayed, where it would otherwise get a wrong answer.
+- A retry is *careful*: each hop is acknowledged, so it finds a dead edge and goes round it. Its
+  answer may be what was lost, so the peer that answers also checks its own link to the origin.
+"""
+
+from dataclasses import replace
+
+from quadpeer import limits
+from quadpeer.geometry.keys import Area
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.messages import UNSURE, Found, Search
+from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
+from quadpeer.protocol.paper.search_quad import SearchQuad
+
+
+class CarefulSearch(SearchQuad):
+    def __init__(self, links: Links, quad_tree: BuildQuadTree) -> None:
+        super().__init__(links.context, links.table, quad_tree)
+        self._courier = links.courier
+        self._router = links.router
+        self._detector = links.detector
+        self._witness = links.witness
+
+    def search(self, search: Search) -> None:
+        context = self._context
+        if search.careful and (search.trace or not self.edge_for(search.target, search.depth)):
+            self._detector.suspect(search.origin)
+        if self._is_left_to_itself() and same(search.origin, context.me):
+            # No one else is left to name, but the rest of the overlay may be alive.
+            own = self._table.level(search.target) >= search.depth
+            context.send(context.me, Found(search.id, context.me, context.tags, 0, own))
+        else:
+            super().search(search)
+
+    def _is_left_to_itself(self) -> bool:
+        context, flanks = self._context, self._table.flanks
+        return context.state is State.ISOLATED and all(
+            context.is_due(flank.quarantined_until) for flank in flanks
+        )
+
+    def _ends_here(self, level: int, depth: int) -> bool:
+        table, witness, state = self._table, self._witness, self._context.state
+        if state is State.LEAVING or level >= depth:
+            return state is not State.LEAVING
+        if table.ref_at(level) or table.doubts >> level & 1 or state is State.JOINING:
+            return False
+        side = table.side_of_level(level)
+        unsure = witness.is_unsure(side) or table.flanks[side].caveats & UNSURE
+        return not (unsure and witness.gap(side) >> level & 1)
+
+    def _delegate(self, s: Search, w: Ref) -> None:
+        if not s.careful:
+            SearchQuad._delegate(self, s, w)
+        elif self._router.usable(w, s.avoid):
+            self._courier.deliver(w, replace(s, hops=s.hops + 1))
+        else:
+            avoid = s.avoid if w.instance in s.avoid else (*s.avoid, w.instance)
+            self._go_round(replace(s, avoid=avoid[-limits.AVOIDED_PEERS :]))
+
+    def _get_past(self, search: Search) -> None:
+        level = self._table.level(search.target)
+        if level < search.depth and level in self._table.quad:
+            super()._get_past(search)
+        elif search.avoid and self._context.state not in (State.JOINING, State.LEAVING):
+            self._go_round(search)
+
+    def _go_round(self, search: Search) -> None:
+        context = self._context
+        area = Area.beside(context.me.key, self._table.level(search.target), context.bits)
+        if hop := self._router.towards(area, search.avoid):
+            self._courier.deliver(hop, replace(search, hops=search.hops + 1))

@@ -1,0 +1,91 @@
+"""Routing of CHOOSE: find the best quad edge for a peer in one area, or show that there is none.
+
+The request travels to the area, then on to the peer whose key is closest to the asker's by XOR.
+The edges then resemble a hypercube's, which spreads searches evenly. Real positions are
+clustered, so a peer that is already crowded from the asker's side passes the request on.
+
+The list is the only witness that an area is empty: the two peers on either side are neighbours.
+"""
+
+from dataclasses import replace
+
+from quadpeer.geometry.keys import Area
+from quadpeer.protocol.base.messages import QLinearize, Step
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.paper.build_list import BuildList
+
+CROWD = 2
+PASSES = 6
+
+
+class EdgeBroker:
+    def __init__(self, links: Links, build_list: BuildList) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._list = build_list
+        self._courier = links.courier
+        self._router = links.router
+        self._witness = links.witness
+        self._followers = links.followers
+        self._graveyard = links.graveyard
+
+    def request(self, level: int, *, careful: bool) -> None:
+        """As with a search, a careful request has every hop acknowledged."""
+        me = self._context.me
+        avoid = self._graveyard.latest_in(Area.beside(me.key, level, self._context.bits))
+        self.route(me, QLinearize(Step.CHOOSE, me, 1 << level, careful=careful, avoid=avoid))
+
+    def route(self, asker: Ref, request: QLinearize) -> None:
+        level, shared = request.areas.bit_length() - 1, self._table.level(asker.key)
+        if shared == level:
+            self._route_inside(asker, level, request)
+        elif 0 <= level < shared:
+            self._route_towards(asker, level, request)
+        else:
+            self._list.linearize(asker)
+
+    def _route_towards(self, asker: Ref, level: int, request: QLinearize) -> None:
+        me, table = self._context.me, self._table
+        area = Area.beside(me.key, level, self._context.bits)
+        if hop := self._router.towards(area, request.avoid):
+            self._send(hop, request, request)
+        elif asker.instance != me.instance and self._is_vacant(level):
+            across = table.neighbours[table.side(area.first)]
+            vacant = QLinearize(Step.VACANT, me, hints=(across,) if across else ())
+            self._send(asker, vacant, request)
+        else:
+            self._list.linearize(asker)  # the list is being repaired here; it will ask again
+
+    def _is_vacant(self, level: int) -> bool:
+        side = self._table.side_of_level(level)
+        return bool(self._witness.gap(side) >> level & 1) and self._witness.is_gapless(side)
+
+    def _route_inside(self, asker: Ref, level: int, request: QLinearize) -> None:
+        context, table = self._context, self._table
+        deeper = {
+            depth: w
+            for depth, w in (table.quad | table.contacts).items()
+            if depth > level and depth == table.level(w.key) < context.bits
+        }
+        if request.passes == 0:
+            differing = context.me.key ^ asker.key
+            for depth in sorted(deeper):
+                closer = differing >> (context.bits - depth - 1) & 1
+                if closer and self._router.usable(deeper[depth], request.avoid):
+                    self._send(deeper[depth], request, request)
+                    return
+        if request.passes < PASSES and self._followers.count_beside(asker) >= CROWD:
+            others = [w for w in deeper.values() if self._router.usable(w, request.avoid)]
+            if others:
+                passed_on = replace(request, passes=request.passes + 1)
+                self._send(context.rng.choice(others), passed_on, request)
+                return
+        self._followers.register(asker)
+        self._send(asker, QLinearize(Step.ANSWER, context.me), request)
+
+    def _send(self, to: Ref, message: QLinearize, request: QLinearize) -> None:
+        if request.careful:
+            self._courier.deliver(to, message)
+        else:
+            self._context.send(to, message)

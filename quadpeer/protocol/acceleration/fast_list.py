@@ -1,0 +1,169 @@
+"""BuildList, accelerated.
+
+- A reference that passes becomes the *contact* for its area, if the area has no reference yet.
+- Linearize(w) goes to the known peer closest to w that does not overshoot it, not just next door.
+- A new neighbour is greeted at once. A settled peer also offers it one quad edge: when two
+  overlays meet, that starts the merge at many places.
+- One heartbeat a period to each neighbour is the paper's Linearize and QLinearize together, and
+  asks for all missing areas. One is also sent as soon as what it vouches for has changed.
+
+A contact is kept until an edge that was reached through it takes its place. So a reference
+delegated over a contact stays connected to the peer that delegated it.
+"""
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.messages import Linearize, QLinearize, Step
+from quadpeer.protocol.base.refs import ANYONE, Ref, fitting, same
+from quadpeer.protocol.base.table import SIDES
+from quadpeer.protocol.links import twins
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.paper.build_list import BuildList
+
+_HINT_BYTES = limits.MESSAGE_BYTES - 100  # less the mask of areas and the other fields
+
+
+class FastList(BuildList):
+    def __init__(self, links: Links) -> None:
+        super().__init__(links.context, links.table, links.courier)
+        self._router = links.router
+        self._detector = links.detector
+        self._graveyard = links.graveyard
+        self._witness = links.witness
+
+    def list_timeout(self) -> None:
+        if self._context.is_leaving:
+            return
+        self.consistency_check()
+        for side in SIDES:
+            self._send_heartbeat(side)
+
+    def poll(self) -> None:
+        for side, flank in enumerate(self._table.flanks):
+            if (
+                flank.confirmed
+                and not self._context.is_leaving
+                and flank.said != self._word_to(side)
+            ):
+                self._send_heartbeat(side)
+
+    def linearize(self, w: Ref) -> None:
+        if self._admits(w):
+            super().linearize(w)
+            self._note_contact(w)
+
+    def learn(self, w: Ref) -> None:
+        """Make what use there is of a copy of a reference, which need not be passed on."""
+        if self._table.is_closer(w):
+            self.linearize(w)
+        elif self._table.ref_at(self._table.level(w.key)) is None and self._admits(w):
+            self._note_contact(w)
+
+    def adopt(self, side: int, w: Ref) -> None:
+        context, table = self._context, self._table
+        flank, old = table.flanks[side], table.neighbours[side]
+        self._keep_spares(side, w, (old, *flank.spares) if old else flank.spares)
+        was_settled = context.now - table.changed_at > timing.SETTLED * context.period
+        self._witness.on_displaced(side)
+        super().adopt(side, w)
+        context.wake_by(context.now + context.retry)
+        if not context.is_leaving:
+            self._send_heartbeat(side)
+            if was_settled and table.quad:
+                self._courier.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
+
+    def on_heartbeat(self, sender: Ref, heartbeat: QLinearize) -> None:
+        table = self._table
+        self.linearize(sender)
+        side = table.side(sender.key)
+        if same(table.neighbours[side], sender):
+            beyond = next((w for w in heartbeat.hints if _is_past(w, sender, side)), None)
+            self._witness.on_confirmed(side, heartbeat.caveats, beyond)
+            table.flanks[side].lacks = heartbeat.areas
+            self._keep_spares(side, sender, heartbeat.hints)
+            for hint in heartbeat.hints:
+                # A greeting names the peer that this one displaced, which may be on its way still.
+                is_handed_over = heartbeat.step is Step.GREET and table.is_closer(hint)
+                if is_handed_over or table.neighbours[table.side(hint.key)] is None:
+                    self.linearize(hint)
+            if heartbeat.step is Step.GREET:
+                self._send_heartbeat(side, may_greet=False)
+        if shared := heartbeat.areas & ((1 << table.level(sender.key)) - 1):
+            self._send_hints(sender, shared)
+
+    def _admits(self, w: Ref) -> bool:
+        me = self._context.me
+        if w.instance == me.instance:
+            return False
+        if w.key == me.key:
+            twins.challenge(self._context, w)
+            return False
+        if w in self._graveyard:
+            # Reverse the edge instead. If w is alive after all, its acknowledgement revives it.
+            self._courier.deliver(w, Linearize(me))
+            return False
+        return True
+
+    def _relinearize(self, w: Ref) -> None:
+        self._graveyard.revive(w)  # a tombstone for a neighbour is corrupt state too
+        self.linearize(w)
+
+    def _delegate(self, w: Ref, neighbour: Ref) -> None:
+        super()._delegate(w, self._router.closest_before(w.key) or neighbour)
+
+    def _note_contact(self, w: Ref) -> None:
+        context, table = self._context, self._table
+        level = table.level(w.key)
+        if held := table.ref_at(level):
+            if held.key == w.key and held.instance != w.instance:
+                self._detector.suspect(held)  # it has probably been restarted
+            return
+        table.contacts[level] = w
+        context.wake_by(context.now + context.retry / 8)
+        for neighbour, flank in zip(table.neighbours, table.flanks, strict=True):
+            if neighbour and flank.lacks >> level & 1 and level < table.level(neighbour.key):
+                flank.lacks ^= 1 << level
+                self._send_hints(neighbour, 1 << level)
+
+    def _keep_spares(self, side: int, neighbour: Ref, candidates: tuple[Ref, ...]) -> None:
+        beyond = [
+            w for w in candidates if _is_past(w, neighbour, side) and w not in self._graveyard
+        ]
+        self._table.flanks[side].spares = tuple(beyond[: limits.SPARES])
+
+    def _word_to(self, side: int) -> tuple[int, int]:
+        behind = self._table.neighbours[1 - side]
+        return self._witness.caveats(side), behind.instance if behind else ANYONE
+
+    def _send_heartbeat(self, side: int, *, may_greet: bool = True) -> None:
+        context, table = self._context, self._table
+        me, flank = context.me, table.flanks[side]
+        neighbour = table.neighbours[side]
+        if neighbour is None:
+            return
+        lacking = (1 << table.depth) - 1
+        for level in (*table.quad, *table.contacts, table.level(neighbour.key)):
+            lacking &= ~(1 << level)
+        # First a peer on its far side, so that it never takes itself for the end of the list.
+        hints = list(flank.spares[:1])
+        if behind := table.neighbours[1 - side]:
+            hints += behind, *table.flanks[1 - side].spares[: limits.SPARES - 1]
+        overdue = context.now - flank.confirmed_at > timing.SILENCE * context.period
+        step = Step.GREET if may_greet and (overdue or not flank.confirmed) else Step.ASK
+        flank.said = caveats, _ = self._word_to(side)
+        hinted = fitting(hints, _HINT_BYTES - me.size)
+        context.send(neighbour, QLinearize(step, me, lacking, hinted, caveats=caveats))
+
+    def _send_hints(self, to: Ref, areas: int) -> None:
+        known = self._table.quad | self._table.contacts
+        hints = [
+            w for level, w in known.items() if areas >> level & 1 and not self._detector.shuns(w)
+        ]
+        while hints:
+            batch = fitting(hints, _HINT_BYTES)
+            self._context.send(to, QLinearize(Step.HINT, None, hints=batch))
+            del hints[: len(batch)]
+
+
+def _is_past(w: Ref, neighbour: Ref, side: int) -> bool:
+    return w.key > neighbour.key if side else w.key < neighbour.key

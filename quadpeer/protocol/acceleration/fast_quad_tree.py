@@ -1,0 +1,164 @@
+"""BuildQuadTree, accelerated: choose each edge once, and well.
+
+When its list neighbours have been calm for a moment, a peer sends CHOOSE into each area that has
+a contact or is in doubt. `EdgeBroker` routes it, and it comes back as an ANSWER or as VACANT.
+
+The peer that borders an area announces it down its own side of the tree, which tells everyone
+who needs an edge there in O(depth) hops. The heartbeats along the list cover a lost announcement.
+"""
+
+import math
+
+from quadpeer.protocol.acceleration.edge_broker import EdgeBroker
+from quadpeer.protocol.acceleration.fast_list import FastList
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.messages import QLinearize, Step
+from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.base.table import SIDES, levels_in
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
+
+# An offer to BuildList costs about two messages for each edge held, whatever the overlay's size.
+_PERIODS_PER_EDGE_BETWEEN_OFFERS = 8
+
+
+class FastQuadTree(BuildQuadTree):
+    _list: FastList
+
+    def __init__(self, links: Links, fast_list: FastList) -> None:
+        super().__init__(links.context, links.table, fast_list)
+        self._broker = EdgeBroker(links, fast_list)
+        self._courier = links.courier
+        self._graveyard = links.graveyard
+        self._witness = links.witness
+        self._asked_at: dict[int, float] = {}
+        self._waiting_since = math.inf
+
+    def tick(self) -> None:
+        context = self._context
+        self._table.doubts &= (1 << context.bits) - 1
+        self._waiting_since = (
+            self._waiting_since if self._waiting_since <= context.now else math.inf
+        )
+        self._asked_at = {level: context.no_later(at) for level, at in self._asked_at.items()}
+
+    def quad_timeout(self) -> None:
+        if self._context.is_leaving:
+            return
+        self.consistency_check()
+        # Invariant 3: every quad edge is offered to BuildList again and again.
+        rng, edges = self._context.rng, list(self._table.quad.values())
+        if edges and rng.randrange(_PERIODS_PER_EDGE_BETWEEN_OFFERS * len(edges)) == 0:
+            self._list.linearize(rng.choice(edges))
+
+    def consistency_check(self) -> None:
+        super().consistency_check()
+        table = self._table
+        for level, w in list(table.contacts.items()):
+            if level in table.quad or level != table.level(w.key) or level == self._context.bits:
+                del table.contacts[level]
+                self._list.linearize(w)
+            elif table.is_closer(w):
+                self._list.linearize(w)
+        for level in table.quad:
+            table.doubts &= ~(1 << level)
+        for neighbour in filter(None, table.neighbours):
+            self._list.learn(neighbour)
+
+    def q_linearize(self, message: QLinearize) -> None:
+        w, step = message.peer, message.step
+        if step is Step.HINT:
+            self._on_hint(message)
+        elif w is None:
+            return
+        elif w.key == self._context.me.key and step is not Step.CHOOSE:
+            self._list.linearize(w)
+        elif step is Step.CHOOSE and same(w, self._context.me):  # it has bounced
+            self.ask_again(message.areas.bit_length() - 1)
+        elif step is Step.CHOOSE:
+            self._broker.route(w, message)
+        elif step is Step.ANSWER:
+            self._on_answer(w)
+        elif step is Step.VACANT:
+            self._list.linearize(w)
+            self._clear_doubts_between(self._table.side(w.key), w, *message.hints[:1])
+            self.poll()
+        else:
+            self._list.on_heartbeat(w, message)
+
+    def ask_again(self, level: int) -> None:
+        self._asked_at.pop(level, None)
+        self._context.wake_by(self._context.now)
+
+    def poll(self) -> None:
+        context, table = self._context, self._table
+        if context.is_leaving or not (table.contacts or table.doubts):
+            self._asked_at.clear()
+            self._waiting_since = math.inf
+            return
+        self._waiting_since = min(self._waiting_since, context.now)
+        repairing = table.doubts != 0 and context.state is not State.JOINING
+        calm_at = table.changed_at + timing.CALM * context.period
+        patience_ends = self._waiting_since + timing.CHOICE_WAIT_MAX * context.period
+        if not repairing and not context.is_due(min(calm_at, patience_ends)):
+            return
+        self.consistency_check()
+        for level in self._levels_to_explore():
+            asked_at = self._asked_at.get(level, -math.inf)
+            if context.is_due(asked_at + timing.CHOICE_RETRY * context.retry):
+                self._asked_at[level] = context.now
+                context.wake_by(context.now + timing.CHOICE_RETRY * context.retry)
+                self._broker.request(level, careful=repairing or asked_at > -math.inf)
+
+    def _levels_to_explore(self) -> list[int]:
+        """Each with a contact or in doubt. A joiner doubts them all, and takes the nearest on each
+        side first: one gap may settle many."""
+        context, table = self._context, self._table
+        levels = list(table.contacts)
+        if not table.doubts or (table.alone and context.state is State.JOINING):
+            return levels
+        for side in SIDES:
+            if self._witness.is_gapless(side):
+                table.doubts &= ~self._witness.gap(side)
+        for_others = table.doubts & ((1 << context.bits) - 1) & ~sum(map(self._witness.gap, SIDES))
+        doubted = [level for level in levels_in(for_others) if table.ref_at(level) is None]
+        if context.state is State.JOINING:
+            doubted = list({table.side_of_level(level): level for level in doubted[::-1]}.values())
+        return levels + doubted
+
+    def _clear_doubts_between(self, side: int, near: Ref, far: Ref | None = None) -> None:
+        table = self._table
+        shallowest = table.level(far.key) + 1 if far else 0
+        in_gap = ((1 << table.level(near.key)) - 1) >> shallowest << shallowest
+        table.doubts &= ~(in_gap & table.areas_on[side])
+
+    def _on_answer(self, w: Ref) -> None:
+        context, table = self._context, self._table
+        level = table.level(w.key)
+        if same(table.quad.get(level), w):
+            return
+        if level in table.quad or level not in self._asked_at or w in self._graveyard:
+            self._list.linearize(w)
+            if w in self._graveyard and not self._graveyard.may_return(w):
+                self.ask_again(level)  # its farewell overtook its answer
+            return
+        self._list.learn(w)
+        table.contacts.pop(level, None)
+        table.add_edge(level, w)
+        if not table.contacts:
+            context.wake_by(context.now)
+        if any(table.level(neighbour.key) == level for neighbour in table.neighbours if neighbour):
+            self._announce((w,), ((1 << context.bits) - 1) & -(2 << level))
+
+    def _on_hint(self, message: QLinearize) -> None:
+        for hint in message.hints:
+            self._list.learn(hint)
+        if message.areas:
+            self._announce(message.hints[:1], message.areas)
+
+    def _announce(self, hints: tuple[Ref, ...], areas: int) -> None:
+        for level, w in (self._table.quad | self._table.contacts).items():
+            if areas >> level & 1:
+                deeper = areas & -(2 << level)
+                self._courier.deliver(w, QLinearize(Step.HINT, None, deeper, hints))

@@ -1,0 +1,90 @@
+"""What all of one peer's state machines share: who it is, the time, and where effects go."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from random import Random
+
+from quadpeer.protocol.base.events import Event, State, StateChanged
+from quadpeer.protocol.base.messages import Knock, Message, Ping, Pong, Relay
+from quadpeer.protocol.base.refs import ANYONE, Address, Ref, Tags
+from quadpeer.protocol.base.timing import retry_interval
+
+_ID_LIMIT = 1 << 62
+
+
+@dataclass(slots=True)
+class Detour:
+    peer: Ref
+    helper: Ref
+    used_at: float
+    test_at: float
+    tests: int = 0  # of the direct link, all unanswered
+
+
+class Context:
+    def __init__(self, me: Ref, bits: int, period: float, rng: Random, now: float) -> None:
+        self.me = me
+        self.bits = bits
+        self.period = period
+        self.retry = retry_interval(period, 0.0)
+        self.rng = rng
+        self.now = now
+        self.started_at = now
+        self.state = State.READY
+        self.tags: Tags = {}
+        self.counters: defaultdict[str, int] = defaultdict(int)
+
+        self.detours: dict[int, Detour] = {}  # by the instance that they lead to
+        self.outbox: list[tuple[Address, int, Message]] = []
+        self.to_self: list[Message] = []
+        self.events: list[Event] = []
+        self.alarm = math.inf
+        self._last_id = rng.randrange(_ID_LIMIT)
+
+    @property
+    def is_leaving(self) -> bool:
+        return self.state is State.LEAVING
+
+    def send(self, to: Ref, message: Message) -> None:
+        if self.detours and (detour := self.detours.get(to.instance)):
+            if type(message) is not Ping and type(message) is not Pong:
+                detour.used_at = self.now
+            self.send_direct(detour.helper, Relay(to.instance, to.address, message))
+        else:
+            self.send_direct(to, message)
+
+    def send_direct(self, to: Ref, message: Message) -> None:
+        if to.instance != self.me.instance:
+            self.outbox.append((to.address, to.instance, message))
+        elif to.key == self.me.key:  # any other names no one, and would be routed to without end
+            self.to_self.append(message)
+
+    def knock(self, address: Address, *, again: bool = False) -> None:
+        knock = Knock(self.me, self.now, again, self.period, self.state is State.JOINING)
+        self.outbox.append((address, ANYONE, knock))
+
+    def wake_by(self, time: float) -> None:
+        """Have every state machine polled no later than this. Each asks again when polled."""
+        if time < self.alarm:
+            self.alarm = time
+
+    def is_due(self, time: float) -> bool:
+        """Whether the time has come. If not, there will be a poll when it has."""
+        if time <= self.now:
+            return True
+        self.wake_by(time)
+        return False
+
+    def no_later(self, time: float, wait: float = 0.0) -> float:
+        """A stored time, mended if it lies further ahead than its rule could have set it."""
+        return time if time <= self.now + wait else self.now + wait
+
+    def new_id(self) -> int:
+        self._last_id += 1
+        return self._last_id
+
+    def become(self, state: State) -> None:
+        if state is not self.state:
+            self.state = state
+            self.events.append(StateChanged(state))

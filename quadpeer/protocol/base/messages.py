@@ -1,0 +1,228 @@
+"""What peers say to each other. docs/wire.md gives the encoding. Never change one once sent.
+
+A field that was added after the first release has the default that its absence stands for.
+
+A set of areas is a bit mask: bit `level` stands for that level's area of Q(v).
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import TypeAlias
+
+from quadpeer.protocol.base.refs import Address, Ref, Tags
+
+# The paper's three
+
+
+@dataclass(slots=True)
+class Linearize:
+    peer: Ref
+
+
+class Step(IntEnum):
+    """The part that a QLinearize plays in getting a quad edge. The paper has the first two."""
+
+    ASK = 0  # `peer` lacks an edge into `areas`; `hints` are its spares
+    ANSWER = 1  # take `peer` as a quad edge
+    GREET = 2  # ASK, from a list neighbour that awaits one in return
+    HINT = 3  # `hints` are contacts; pass them on into your own `areas`
+    CHOOSE = 4  # route to the best edge for `peer` in the one area named
+    VACANT = 5  # nobody lies between `peer` and its list neighbour, `hints[0]`, or the list's end
+
+
+# A heartbeat's caveats
+UNSURE = 1  # the sender cannot vouch for the gap between it and the recipient
+UNROOTED = 2  # it is new, and no member lies behind it
+BEHIND = 4  # times this: how many gaps behind it, counting from 1, the first unproven one lies
+
+
+@dataclass(slots=True)
+class QLinearize:
+    step: Step
+    peer: Ref | None
+    areas: int = 0
+    hints: tuple[Ref, ...] = ()
+    passes: int = 0
+    careful: bool = False
+    avoid: tuple[int, ...] = ()
+    caveats: int = 0
+
+
+@dataclass(slots=True)
+class Search:
+    """Ends at the first peer that shares `depth` bits with `target`, or where no edge leads on."""
+
+    id: int
+    origin: Ref
+    target: int
+    depth: int
+    hops: int = 0
+    trace: bool = False
+    careful: bool = False
+    avoid: tuple[int, ...] = ()
+
+
+# Replies to a Search
+
+
+@dataclass(slots=True)
+class Found:
+    id: int
+    peer: Ref
+    tags: Tags
+    hops: int
+    in_area: bool
+
+
+@dataclass(slots=True)
+class Hop:
+    id: int
+    peer: Ref
+    hops: int
+
+
+# Acknowledged delivery
+
+
+@dataclass(slots=True)
+class Parcel:
+    ticket: int
+    sender: Ref
+    content: "Content"
+
+
+@dataclass(slots=True)
+class Ack:
+    ticket: int
+
+
+# Membership
+
+
+@dataclass(slots=True)
+class Ping:
+    sender: Ref
+    stamp: float  # the pinging peer's own clock
+    follows: bool  # the sender has a quad edge to the recipient
+    direct: bool = False  # a test of the link itself: neither it nor its Pong takes a detour
+
+
+@dataclass(slots=True)
+class Pong:
+    sender: Ref
+    stamp: float
+    follows: bool
+    direct: bool = False
+
+
+@dataclass(slots=True)
+class Inquiry:
+    """A ping through a third peer. Its four legs: to helper, to suspect, to helper, to asker."""
+
+    asker: Ref
+    helper: Ref
+    suspect: Ref
+    leg: int
+
+
+@dataclass(slots=True)
+class Relay:
+    """Pass this on, for a sender that cannot reach the recipient itself."""
+
+    recipient: int
+    address: Address
+    content: "Message"
+
+
+@dataclass(slots=True)
+class Knock:
+    sender: Ref
+    stamp: float | None = None
+    again: bool = False  # its earlier knocks went unanswered
+    period: float | None = None
+    is_new: bool = True  # it is joining, not just looking for other parts of the overlay
+
+
+@dataclass(slots=True)
+class Welcome:
+    sender: Ref
+    stamp: float | None = None  # the Knock's
+    rooted: bool = True  # the sender is a member, or knows that there is one
+    period: float | None = None
+
+
+@dataclass(slots=True)
+class Twin:
+    """The sender has the recipient's name and position."""
+
+    sender: Ref
+    joined: bool
+    age: float
+
+
+@dataclass(slots=True)
+class Leave:
+    sender: Ref
+    successor: Ref | None  # its list neighbour on the side away from the recipient
+    replacement: Ref | None  # another peer in the area where the recipient sees it
+    unsure: bool = False  # members may be hidden between it and its neighbours
+
+
+# Region queries and payloads
+
+
+@dataclass(slots=True)
+class Visit:
+    """Report on the area that is the first `depth` bits of your key."""
+
+    id: int
+    origin: Ref
+    depth: int
+    first_page: bool
+
+
+@dataclass(slots=True)
+class Report:
+    id: int
+    peer: Ref
+    tags: Tags | None  # None where the peer is no match: on later pages, and while it leaves
+    stamp: float  # its own clock, to be quoted in a Deliver
+    edges: tuple[Ref, ...]
+    doubts: int  # areas that may be inhabited although it has no edge there
+    rest: int | None  # the depth to ask for next, where not all edges fitted
+    vacant: int | None = None  # areas that it knows at first hand to be empty
+
+
+@dataclass(slots=True)
+class Deliver:
+    id: int
+    sender: Ref
+    payload_id: int
+    stamp: float
+    payload: bytes
+
+
+@dataclass(slots=True)
+class Delivered:
+    id: int
+
+
+Content: TypeAlias = Linearize | QLinearize | Search | Leave
+Message: TypeAlias = (
+    Content
+    | Found
+    | Hop
+    | Parcel
+    | Ack
+    | Ping
+    | Pong
+    | Inquiry
+    | Relay
+    | Knock
+    | Welcome
+    | Twin
+    | Visit
+    | Report
+    | Deliver
+    | Delivered
+)

@@ -1,0 +1,115 @@
+"""A peer's routing state: the paper's `left`, `right` and `Q`, and what acceleration adds.
+
+Invariant 2: while they are in the overlay, a list neighbour is replaced only by a closer one and
+a quad edge is never replaced. Monotonic searchability rests on this.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.events import EdgeChanged
+from quadpeer.protocol.base.refs import Ref
+
+LEFT, RIGHT = SIDES = 0, 1
+
+
+@dataclass(slots=True)
+class Flank:
+    """What is known about one side of the list, beyond who the neighbour is."""
+
+    changed_at: float = -math.inf
+    confirmed: bool = False  # the neighbour has said that it points back
+    confirmed_at: float = -math.inf
+    caveats: int = 0  # those of its last heartbeat
+    horizon: float = 0  # no member but the neighbour has a key closer than this; see `Witness`
+    orderly: bool = False  # the horizon rests on farewells
+    quarantined_until: float = -math.inf
+    said: tuple[int, int] = (0, 0)  # the caveats and the other neighbour that it was last told
+    lacks: int = 0  # the areas that it last asked for
+    spares: tuple[Ref, ...] = ()  # the next peers beyond it, closest first
+
+
+class Table:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._key = context.me.key
+        self._bits = context.bits
+        # The area at a level lies to the left where this peer's key has a one.
+        on_left = int(f"{self._key:0{self._bits}b}"[::-1], 2)
+        self.areas_on = on_left, on_left ^ ((1 << self._bits) - 1)
+
+        self.neighbours: list[Ref | None] = [None, None]
+        self.quad: dict[int, Ref] = {}  # by level
+
+        self.flanks = Flank(), Flank()
+        # An area of Q(v) has an edge, or a contact that stands in until an edge is chosen, or is
+        # in doubt until it is explored. Any other area is believed to be empty.
+        self.contacts: dict[int, Ref] = {}
+        self.doubts = 0
+
+    def level(self, key: int) -> int:
+        return self._bits - (self._key ^ key).bit_length()
+
+    def side(self, key: int) -> int:
+        return RIGHT if key > self._key else LEFT
+
+    def side_of_level(self, level: int) -> int:
+        return self.areas_on[RIGHT] >> level & 1
+
+    @property
+    def depth(self) -> int:
+        """The number of areas in Q(v), by QuadDivision({v, left, right}). A(v) is the rest."""
+        left, right = self.neighbours
+        return 1 + max(self.level(left.key) if left else -1, self.level(right.key) if right else -1)
+
+    @property
+    def alone(self) -> bool:
+        return not any(self.neighbours)
+
+    @property
+    def changed_at(self) -> float:
+        return max(self.flanks[LEFT].changed_at, self.flanks[RIGHT].changed_at)
+
+    def is_closer(self, w: Ref) -> bool:
+        """Whether w lies between this peer and its neighbour on that side."""
+        if w.key > self._key:
+            right = self.neighbours[RIGHT]
+            return right is None or w.key < right.key
+        left = self.neighbours[LEFT]
+        return w.key < self._key and (left is None or w.key > left.key)
+
+    def ref_at(self, level: int) -> Ref | None:
+        return self.quad.get(level) or self.contacts.get(level)
+
+    def routes(self) -> list[Ref]:
+        """The references that messages are normally routed over."""
+        return [*self.quad.values(), *self.contacts.values(), *filter(None, self.neighbours)]
+
+    def known(self) -> list[Ref]:
+        return [*self.routes(), *self.flanks[LEFT].spares, *self.flanks[RIGHT].spares]
+
+    def set_neighbour(self, side: int, w: Ref | None) -> None:
+        old, self.neighbours[side] = self.neighbours[side], w
+        flank = self.flanks[side]
+        flank.changed_at, flank.confirmed = self._context.now, False
+        flank.lacks = flank.caveats = 0
+        self._context.events.append(EdgeChanged("right" if side else "left", old, w))
+
+    def add_edge(self, level: int, w: Ref) -> None:
+        self.quad[level] = w
+        self.doubts &= ~(1 << level)
+        self._context.events.append(EdgeChanged("quad", None, w))
+
+    def lose_edge(self, level: int) -> None:
+        self.doubts |= 1 << level
+        self._context.events.append(EdgeChanged("quad", self.quad.pop(level), None))
+
+
+def levels_in(areas: int) -> Iterator[int]:
+    """The levels in a mask, deepest first."""
+    while areas:
+        level = areas.bit_length() - 1
+        yield level
+        areas ^= 1 << level

@@ -1,0 +1,78 @@
+"""Every wait in the protocol, as a multiple of the period or of the retry interval."""
+
+from random import Random
+
+JITTER = 0.1
+
+# In periods
+SILENCE = 1.25  # a list neighbour is suspected after one missed heartbeat, jitter allowed for
+STALL = 0.25  # a timer this late means that this peer was not running
+CALM = 0.15  # without a list change, before quad edges are chosen
+CALM_TO_JOIN = 0.3  # longer, so that the neighbours have announced the joiner by then
+SETTLED = 0.5
+CHOICE_WAIT_MAX = 1.5
+FOUNDING_WAIT = 2.0
+WELCOME_LIFE = 1.5
+KNOCK_BACKOFF = (0.25, 4.0)
+LOST_RETRY = 4
+FAREWELL_QUIET = 2.0  # a leaver's late messages must not bring it back
+TOMBSTONE_LIFE = 60.0
+FOLLOWER_LIFE = 200.0
+TOMBSTONE_PINGS = (3, 4, 6, 8, 12, 16, 32)  # its ages
+LEAVE_DEADLINE = 3.0
+ABSENCE = 1.5  # a peer that has not run for this long may have been evicted
+CONFIRMATION_LIFE = 2.5  # shorter than it takes to evict a peer and admit another in its place
+QUARANTINE = 5.0
+SURPRISE = 0.5  # a round trip this much longer than expected is not believed at once
+DETOUR_TEST = 2.0
+ESTIMATE_LIFE = 32.0
+DETOUR_LIFE = 120.0
+
+# In retry intervals
+SEARCH_RETRY = 4
+CHOICE_RETRY = 8
+LINGER = 4
+VISITS_TO_GIVE_UP = 4
+REASSURANCE = 6  # sooner than a peer is shunned
+QUARANTINE_RETRIES = 8
+CALM_TO_JOIN_RETRIES = 2
+
+# Counts
+TRIES_TO_SUSPECT = 2
+PINGS_TO_INQUIRE = 3
+PINGS_TO_SHUN = 7
+PINGS_TO_EVICT = 24
+PINGS_IN_A_TIMEOUT = 6
+KNOCKS_WHEN_READY = 12
+TESTS_TO_REPORT = 12
+SHARE_TO_LOSE_TOUCH = 1 / 3
+
+_RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks like loss
+_RETRY_SECONDS_MAX = 0.25  # a long period saves traffic, and should not slow searches down
+_STRETCH_SECONDS = 0.5
+_DOUBLINGS = 2
+_LONGEST_RETRY = 16
+
+
+def next_tick(period: float, rng: Random) -> float:
+    return period * rng.uniform(1 - JITTER, 1 + JITTER)
+
+
+def retry_interval(period: float, delay: float) -> float:
+    """The shortest wait for a reply. A congested network or a slow machine stretches it."""
+    usual = min(period / 16, _RETRY_SECONDS_MAX)
+    return max(usual, min(2 * delay, max(period / 2, _STRETCH_SECONDS)), _RETRY_SECONDS_MIN)
+
+
+def longest_retry(period: float) -> float:
+    return _LONGEST_RETRY * max(period, _STRETCH_SECONDS)
+
+
+def quarantine(period: float, retry: float, edges: int) -> float:
+    """A peer probes one edge a period, and others have about as many edges as this one."""
+    return max(QUARANTINE, edges) * period + QUARANTINE_RETRIES * retry
+
+
+def backoff(tries: int) -> int:
+    """The factor for the wait after so many tries. Without it, repeats would feed an overload."""
+    return 1 << min(max(tries - 2, 0), _DOUBLINGS)

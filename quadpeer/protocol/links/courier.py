@@ -1,0 +1,156 @@
+"""Acknowledged delegation. The paper's channels lose nothing, and UDP does.
+
+Invariant 1: no reference that holds the graph together is lost. The courier keeps a message until
+its recipient acknowledges it. If the recipient falls silent or leaves, the message *bounces*: its
+own sender handles it afresh, and so routes it through someone else.
+"""
+
+from dataclasses import dataclass, replace
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.messages import (
+    Ack,
+    Content,
+    Linearize,
+    Parcel,
+    QLinearize,
+    Search,
+    Step,
+)
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.links.detector import Detector
+from quadpeer.protocol.links.round_trips import RoundTrips
+
+
+@dataclass(slots=True)
+class _Unacknowledged:
+    to: Ref
+    parcel: Parcel
+    sent_at: float
+    resend_at: float = 0.0
+    tries: int = 1
+
+
+class Courier(Mechanism):
+    def __init__(
+        self,
+        context: Context,
+        detector: Detector,
+        round_trips: RoundTrips,
+    ) -> None:
+        self._context = context
+        self._detector = detector
+        self._round_trips = round_trips
+        self._pending: dict[int, _Unacknowledged] = {}
+        self._delegations: dict[tuple[int, int] | None, int] = {}  # an index into those, no more
+        # Two generations, so that forgetting is cheap and never takes the newest.
+        self._receipts: set[int] = set()
+        self._older_receipts: set[int] = set()
+
+    def __len__(self) -> int:
+        return len(self._pending)
+
+    def handlers(self) -> Handlers:
+        return {Parcel: self.on_parcel, Ack: self._on_ack}
+
+    def is_delegating(self) -> bool:
+        return any(self._delegations)
+
+    def deliver(self, to: Ref, content: Content) -> None:
+        context = self._context
+        if len(self._pending) >= limits.PARCELS:
+            context.counters["parcels_sent_unacknowledged"] += 1
+            context.send(to, content)
+            return
+        delegation = _delegation(to, content)
+        earlier = self._pending.get(self._delegations.get(delegation, -1))
+        if delegation and earlier and _delegation(earlier.to, earlier.parcel.content) == delegation:
+            return
+        parcel = Parcel(context.new_id(), context.me, content)
+        self._delegations[delegation] = parcel.ticket
+        self._pending[parcel.ticket] = entry = _Unacknowledged(to, parcel, context.now)
+        self._send(entry)
+
+    def on_parcel(self, parcel: Parcel) -> None:
+        if self.accept(parcel):
+            self._context.to_self.append(parcel.content)
+
+    def accept(self, parcel: Parcel) -> bool:
+        """Acknowledge a parcel, and say whether it is new."""
+        self._context.send(parcel.sender, Ack(parcel.ticket))
+        if parcel.ticket in self._receipts or parcel.ticket in self._older_receipts:
+            return False
+        if len(self._receipts) >= limits.RECEIPTS:
+            self._age_receipts()
+        self._receipts.add(parcel.ticket)
+        return True
+
+    def acknowledge(self, ticket: int) -> Ref | None:
+        """Let go of a parcel. Returns who had it."""
+        entry = self._pending.get(ticket)
+        if entry is None:
+            return None
+        self._release(ticket)
+        if entry.tries == 1:  # after a repeat, there is no telling which copy this answers
+            self._round_trips.note(entry.to, entry.sent_at)
+        return entry.to
+
+    def recall(self, gone: Ref) -> None:
+        """Bounce everything addressed to a peer that is no longer there."""
+        for entry in list(self._pending.values()):
+            if entry.to.instance == gone.instance:
+                self._take_back(entry)
+
+    def tick(self) -> None:
+        self._age_receipts()
+        self._pending = {entry.parcel.ticket: entry for entry in self._pending.values()}
+        self._delegations.clear()
+        for entry in self._pending.values():
+            entry.tries = max(entry.tries, 1)
+            entry.resend_at = self._context.no_later(entry.resend_at, self._pause(entry))
+            self._delegations[_delegation(entry.to, entry.parcel.content)] = entry.parcel.ticket
+
+    def poll(self) -> None:
+        context = self._context
+        for entry in list(self._pending.values()):
+            if entry.tries > 1 and self._detector.shuns(entry.to):
+                self._take_back(entry)
+            elif context.is_due(entry.resend_at):
+                self._detector.suspect(entry.to)
+                context.counters["parcels_resent"] += 1
+                entry.tries += 1
+                self._send(entry)
+
+    def _on_ack(self, ack: Ack) -> None:
+        self.acknowledge(ack.ticket)
+
+    def _send(self, entry: _Unacknowledged) -> None:
+        context = self._context
+        entry.resend_at = context.now + self._pause(entry)
+        context.wake_by(entry.resend_at)
+        context.send(entry.to, entry.parcel)
+
+    def _pause(self, entry: _Unacknowledged) -> float:
+        return timing.backoff(entry.tries) * self._round_trips.timeout(entry.to)
+
+    def _age_receipts(self) -> None:
+        self._older_receipts, self._receipts = self._receipts, set()
+
+    def _release(self, ticket: int) -> None:
+        if entry := self._pending.pop(ticket, None):
+            self._delegations.pop(_delegation(entry.to, entry.parcel.content), None)
+
+    def _take_back(self, entry: _Unacknowledged) -> None:
+        self._release(entry.parcel.ticket)
+        match content := entry.parcel.content:
+            case Linearize() | QLinearize(step=Step.CHOOSE):
+                self._context.to_self.append(content)
+            case Search():
+                self._context.to_self.append(replace(content, hops=content.hops - 1))
+
+
+def _delegation(to: Ref, content: Content) -> tuple[int, int] | None:
+    return (to.instance, content.peer.instance) if type(content) is Linearize else None

@@ -1,0 +1,184 @@
+"""Failure detection. Only a peer's own unanswered pings condemn another; no one's word does.
+
+A list neighbour that misses a heartbeat, the quad edge whose turn it is, and the recipient of
+anything unacknowledged become *suspects*, and are pinged at the pace of their round trip:
+
+    3 pings unanswered    other peers are asked to reach it
+    7 pings unanswered    shunned: messages go round it
+    24 pings unanswered   dead
+
+Any sign of life ends a suspicion. Counting pings, not seconds, means that a peer which was itself
+not running has gathered no evidence.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.messages import Ping, Pong
+from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.base.table import Table
+from quadpeer.protocol.links.round_trips import RoundTrips
+
+
+@dataclass(slots=True)
+class Suspicion:
+    peer: Ref
+    ping_at: float
+    pings: int = 0
+
+
+class Detector(Mechanism):
+    def __init__(
+        self, context: Context, table: Table, round_trips: RoundTrips, *, enabled: bool
+    ) -> None:
+        self._context = context
+        self._table = table
+        self._round_trips = round_trips
+        self._enabled = enabled
+        self._suspicions: dict[int, Suspicion] = {}
+        self._heard_at: dict[int, float] = {}  # for list neighbours and quad edges
+        self._reassure_at = context.now
+        self.inquire: Callable[[Ref], None] = lambda suspect: None
+
+    def __len__(self) -> int:
+        return len(self._suspicions) + len(self._heard_at)
+
+    def heard(self, peer: Ref) -> None:
+        if peer.instance in self._heard_at:
+            self._heard_at[peer.instance] = self._context.now
+        self._suspicions.pop(peer.instance, None)
+
+    def forget(self, peer: Ref) -> None:
+        self._suspicions.pop(peer.instance, None)
+
+    def suspect(self, peer: Ref) -> None:
+        suspicions, context = self._suspicions, self._context
+        if peer.instance in suspicions or peer.instance == context.me.instance:
+            return
+        if self._enabled and len(suspicions) < limits.PARCELS:
+            suspicions[peer.instance] = suspicion = Suspicion(peer, context.now)
+            self._ping(suspicion)
+
+    def suspect_everyone(self) -> None:
+        """Machines and links tend to fail together."""
+        for peer in self._table.known():
+            self.suspect(peer)
+
+    def suspects(self, peer: Ref) -> bool:
+        return peer.instance in self._suspicions
+
+    def shuns(self, peer: Ref) -> bool:
+        suspicion = self._suspicions.get(peer.instance)
+        return suspicion is not None and suspicion.pings > timing.PINGS_TO_SHUN
+
+    def has_long_shunned(self, peer: Ref) -> bool:
+        suspicion = self._suspicions.get(peer.instance)
+        return suspicion is not None and suspicion.pings > timing.PINGS_TO_SHUN + 2
+
+    def has_lost_touch(self) -> bool:
+        """Whether too many of the peers that it knows are silent for one crash to explain it."""
+        known = {w.instance: w for w in self._table.known()}
+        silent = sum(map(self.shuns, known.values())) + self._table.doubts.bit_count()
+        return silent >= max(2, timing.SHARE_TO_LOSE_TOUCH * len(known))
+
+    def leeway(self, peer: Ref) -> float:
+        """How much later than usual a slow link may bring a heartbeat."""
+        return self._round_trips.timeout(peer) - self._round_trips.pace
+
+    def probe_an_edge(self) -> None:
+        """Ping the quad edge that has been quiet for longest."""
+        table, now, heard_at = self._table, self._context.now, self._heard_at
+        watched = [*table.quad.values(), *filter(None, table.neighbours)]
+        # `min` with now first also mends a time in the future, or one that is not a number.
+        self._heard_at = {w.instance: min(now, heard_at.get(w.instance, now)) for w in watched}
+        if unprobed := [w for w in table.quad.values() if w.instance not in self._suspicions]:
+            self.suspect(min(unprobed, key=lambda w: self._heard_at[w.instance]))
+
+    def excuse_everyone(self) -> None:
+        """This peer was stalled or overloaded, so the silence may be its own doing."""
+        for suspicion in self._suspicions.values():
+            suspicion.pings = min(suspicion.pings, timing.PINGS_TO_SHUN)
+
+    def reassure(self, watchers: Iterable[Ref]) -> None:
+        """A full socket drops pings with the rest, so an overloaded peer speaks up unasked."""
+        context = self._context
+        if context.now >= self._reassure_at:
+            self._reassure_at = context.now + self._reassurance_pause()
+            for peer in watchers:
+                self.ping_once(peer)
+
+    def ping_once(self, peer: Ref) -> None:
+        context = self._context
+        context.send(peer, Ping(context.me, context.now, self._follows(peer)))
+
+    def tick(self) -> None:
+        context = self._context
+        self._reassure_at = context.no_later(self._reassure_at, self._reassurance_pause())
+        for instance, suspicion in list(self._suspicions.items()):
+            suspicion.pings = max(suspicion.pings, 0)
+            suspicion.ping_at = context.no_later(suspicion.ping_at, self._pause(suspicion))
+            if instance != suspicion.peer.instance:
+                del self._suspicions[instance]
+        if not context.is_leaving:
+            self.probe_an_edge()
+
+    def examine(self) -> list[Ref]:
+        """Ping those that are due. Returns the peers that are now taken for dead."""
+        context, table = self._context, self._table
+        for neighbour, flank in zip(table.neighbours, table.flanks, strict=True):
+            if neighbour and self._enabled:
+                heard_at = self._heard_at.setdefault(neighbour.instance, context.now)
+                overdue_at = max(heard_at, flank.changed_at) + timing.SILENCE * context.period
+                if context.is_due(overdue_at):
+                    self.suspect(neighbour)
+        dead = []
+        for suspicion in list(self._suspicions.values()):
+            if not context.is_due(suspicion.ping_at):
+                continue
+            if suspicion.pings >= timing.PINGS_TO_EVICT:
+                dead.append(suspicion.peer)
+            else:
+                self._ping(suspicion)
+        return dead
+
+    def on_ping(self, ping: Ping) -> None:
+        context = self._context
+        pong = Pong(context.me, ping.stamp, self._follows(ping.sender), ping.direct)
+        (context.send_direct if ping.direct else context.send)(ping.sender, pong)
+
+    def time(self, peer: Ref, sent_at: float) -> None:
+        if self._round_trips.note(peer, sent_at):
+            self.ping_once(peer)
+
+    def _ping(self, suspicion: Suspicion) -> None:
+        context, peer = self._context, suspicion.peer
+        suspicion.pings += 1
+        suspicion.ping_at = context.now + self._pause(suspicion)
+        context.wake_by(suspicion.ping_at)
+        self.ping_once(peer)
+        if suspicion.pings > timing.PINGS_TO_INQUIRE:
+            self.inquire(peer)
+        if suspicion.pings == timing.PINGS_TO_SHUN + 1 and any(
+            same(neighbour, peer) for neighbour in self._table.neighbours
+        ):
+            self.suspect_everyone()  # in time to tell whether it is this peer that is cut off
+
+    def _pause(self, suspicion: Suspicion) -> float:
+        """A whole timeout after the first ping and the last. The others may overlap."""
+        round_trips, pings = self._round_trips, suspicion.pings
+        timeout = round_trips.timeout(suspicion.peer)
+        if not round_trips:  # nothing has been timed yet, so the network may be slow
+            return timeout * timing.backoff(pings)
+        if pings <= 1 or pings >= timing.PINGS_TO_EVICT:
+            return timeout
+        return max(round_trips.pace, timeout / timing.PINGS_IN_A_TIMEOUT)
+
+    def _reassurance_pause(self) -> float:
+        return timing.REASSURANCE * timing.retry_interval(self._context.period, 0.0)
+
+    def _follows(self, peer: Ref) -> bool:
+        return same(self._table.quad.get(self._table.level(peer.key)), peer)

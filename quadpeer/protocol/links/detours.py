@@ -1,0 +1,120 @@
+"""Going round a link that is dead, both ways or one way, while both its ends are alive.
+
+A peer that does not answer pings is pinged through a third, the *helper*. If that gets through,
+each end from then on sends everything for the other in a Relay to the helper, which keeps no state.
+Each end also keeps testing the direct link, and drops its detour at the first direct answer.
+"""
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.context import Context, Detour
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.messages import Inquiry, Ping, Relay
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.table import Table
+from quadpeer.protocol.links.detector import Detector
+from quadpeer.protocol.links.followers import Followers
+from quadpeer.protocol.links.round_trips import RoundTrips
+
+_AT_SUSPECT, _BACK_AT_ASKER = 1, 3
+
+
+class Detours(Mechanism):
+    def __init__(
+        self,
+        context: Context,
+        table: Table,
+        detector: Detector,
+        round_trips: RoundTrips,
+        followers: Followers,
+    ) -> None:
+        self._context = context
+        self._table = table
+        self._detector = detector
+        self._round_trips = round_trips
+        self._followers = followers
+        detector.inquire = self._inquire
+
+    def handlers(self) -> Handlers:
+        return {Inquiry: self.on_inquiry, Relay: self.on_relay}
+
+    def broken(self) -> list[Detour]:
+        """Those whose direct link has failed too many tests for loss to explain it."""
+        detours = self._context.detours.values()
+        return [
+            detour
+            for detour in detours
+            if detour.tests > timing.TESTS_TO_REPORT and not self._detector.shuns(detour.peer)
+        ]
+
+    def forget(self, peer: Ref) -> None:
+        self._context.detours.pop(peer.instance, None)
+
+    def on_relay(self, relay: Relay) -> None:
+        self._context.counters["datagrams_relayed"] += 1
+        self._context.outbox.append((relay.address, relay.recipient, relay.content))
+
+    def on_inquiry(self, inquiry: Inquiry) -> None:
+        asker, helper, suspect, leg = inquiry.asker, inquiry.helper, inquiry.suspect, inquiry.leg
+        all_relay = asker.edition and helper.edition and suspect.edition
+        if leg < _BACK_AT_ASKER:
+            if leg == _AT_SUSPECT and all_relay:
+                self._take(asker, helper)
+            onward = Inquiry(asker, helper, suspect, leg + 1)
+            self._context.send_direct((suspect, helper, asker)[leg], onward)
+        elif all_relay:
+            self._take(suspect, helper)
+            self._detector.heard(suspect)
+        elif self._detector.has_long_shunned(suspect):
+            # With no detour, what was sent to it must have bounced before it is cleared.
+            self._detector.heard(suspect)
+
+    def tick(self) -> None:
+        context = self._context
+        for instance, detour in list(context.detours.items()):
+            detour.test_at = context.no_later(detour.test_at, self._pause(detour))
+            detour.used_at = context.no_later(detour.used_at)
+            if any(w.instance == instance for w in self._table.routes()):
+                detour.used_at = context.now
+            unused = context.now - detour.used_at > timing.DETOUR_LIFE * context.period
+            if unused or instance != detour.peer.instance:
+                del context.detours[instance]
+
+    def poll(self) -> None:
+        context = self._context
+        for detour in context.detours.values():
+            if context.is_due(detour.test_at):
+                detour.tests = max(detour.tests, 0) + 1
+                detour.test_at = context.now + self._pause(detour)
+                context.wake_by(detour.test_at)
+                context.send_direct(detour.peer, Ping(context.me, context.now, False, direct=True))
+                if detour.tests > timing.TESTS_TO_REPORT:
+                    self._detector.suspect(detour.peer)  # it, or the helper, may have gone
+
+    def _pause(self, detour: Detour) -> float:
+        wait = self._round_trips.timeout(detour.peer)
+        if detour.tests > timing.TESTS_TO_REPORT:
+            return max(wait, timing.DETOUR_TEST * self._context.period)
+        return wait
+
+    def _inquire(self, suspect: Ref) -> None:
+        context = self._context
+        proven = [detour.helper for detour in context.detours.values()]
+        helpers = [
+            w
+            for w in (*self._table.known(), *self._followers, *proven)
+            if not self._detector.suspects(w) and w.instance not in context.detours
+        ]
+        if helpers:
+            helper = context.rng.choice(helpers)
+            context.send_direct(helper, Inquiry(context.me, helper, suspect, 0))
+
+    def _take(self, peer: Ref, helper: Ref) -> None:
+        context, detours = self._context, self._context.detours
+        if detour := detours.get(peer.instance):
+            detour.helper = helper
+        elif context.me.instance not in (peer.instance, helper.instance):
+            if len(detours) >= limits.DETOURS:
+                del detours[min(detours, key=lambda instance: detours[instance].used_at)]
+            detours[peer.instance] = Detour(peer, helper, context.now, context.now)
+            context.wake_by(context.now)

@@ -1,0 +1,51 @@
+"""The peers that have a quad edge to this one: for spreading load, and for saying farewell.
+
+The register is bounded and may be incomplete. A follower that is missing from it takes this
+peer's leave for a crash.
+"""
+
+from collections.abc import Iterator
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.refs import Ref
+
+
+class Followers(Mechanism):
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._heard: dict[int, tuple[Ref, float]] = {}
+
+    def __len__(self) -> int:
+        return len(self._heard)
+
+    def __iter__(self) -> Iterator[Ref]:
+        return iter([peer for peer, _ in self._heard.values()])
+
+    def register(self, peer: Ref) -> bool:
+        """Returns whether the peer was added now."""
+        new = peer.instance not in self._heard
+        if new and len(self._heard) >= limits.FOLLOWERS:
+            return False
+        self._heard[peer.instance] = peer, self._context.now
+        return new
+
+    def heard(self, peer: Ref) -> None:
+        if peer.instance in self._heard:
+            self._heard[peer.instance] = peer, self._context.now
+
+    def forget(self, peer: Ref) -> None:
+        self._heard.pop(peer.instance, None)
+
+    def count_beside(self, peer: Ref) -> int:
+        """How many followers lie in the same area of Q(v) as this peer."""
+        height = (peer.key ^ self._context.me.key).bit_length()
+        return sum((w.key ^ peer.key).bit_length() < height for w, _ in self._heard.values())
+
+    def tick(self) -> None:
+        now, life = self._context.now, timing.FOLLOWER_LIFE * self._context.period
+        for instance, (peer, heard_at) in list(self._heard.items()):
+            if not 0 <= now - heard_at <= life or instance != peer.instance:
+                del self._heard[instance]

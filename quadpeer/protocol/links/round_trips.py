@@ -1,0 +1,131 @@
+"""How long to wait for a reply. One interval cannot serve a peer 1 ms away and one 300 ms away.
+
+Each destination has a smoothed round trip and its variation, as in RFC 6298. Two waits are shared:
+
+- `pace`, the shortest. It stretches with delays that distance does not explain: this peer's own
+  late timers, and replies that are slower than their sender's best.
+- `context.retry`, for a peer that has not been timed, and for work that takes several hops. It
+  follows the second slowest edge, so that one stalled peer slows nothing else down.
+"""
+
+from dataclasses import dataclass
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.table import Table
+
+
+@dataclass(slots=True)
+class Estimate:
+    smoothed: float
+    variation: float
+    best: float
+    timed_at: float = 0.0
+
+    @property
+    def timeout(self) -> float:
+        return self.smoothed + max(4 * self.variation, self.smoothed / 4)
+
+    def add(self, sample: float) -> None:
+        self.variation += (abs(self.smoothed - sample) - self.variation) / 4
+        self.smoothed += (sample - self.smoothed) / 8
+        self.best = min(sample, self.best + (sample - self.best) / 4)  # a path may get longer
+
+
+class RoundTrips(Mechanism):
+    def __init__(self, context: Context, table: Table) -> None:
+        self._context = context
+        self._table = table
+        self._estimates: dict[int, Estimate] = {}  # least recently timed first
+        self._surprised_at: dict[int, float] = {}
+        self._longest = timing.longest_retry(context.period)
+        self._delay = self._far = 0.0
+        self._next_rise_at = context.now
+        self.pace = context.retry
+
+    def __len__(self) -> int:
+        return len(self._estimates)
+
+    def timeout(self, peer: Ref) -> float:
+        if estimate := self._estimates.get(peer.instance):
+            return self._bounded(estimate.timeout)
+        edge = self._table.quad.get(self._table.level(peer.key))
+        nearby = self._estimates.get(edge.instance) if edge else None
+        return self._bounded(max(self._far, nearby.timeout if nearby else 0.0))
+
+    def note(self, peer: Ref, sent_at: float) -> bool:
+        """For a reply that is known to answer the message sent then. Returns whether to time the
+        peer again: a reply that is far too late may only mean that one of the two was stalled."""
+        context = self._context
+        seconds = context.now - sent_at
+        if not 0 <= seconds <= self._longest:
+            return False
+        if seconds > self.timeout(peer) + timing.SURPRISE * context.period:
+            if not self._estimates:  # it may as well be the first word of a slow network
+                self._add(peer, seconds)
+                return True
+            surprised_at = self._surprised_at.get(peer.instance)
+            if surprised_at is None or sent_at < surprised_at:
+                self.note_delay(seconds)
+                if surprised_at is None and len(self._surprised_at) < limits.TIMED_PEERS:
+                    self._surprised_at[peer.instance] = context.now
+                    return True
+                return False
+        self._surprised_at.pop(peer.instance, None)
+        self._add(peer, seconds)
+        return False
+
+    def _add(self, peer: Ref, seconds: float) -> None:
+        estimates = self._estimates
+        estimate = estimates.pop(peer.instance, None)
+        # Samples are too rare to wear down an estimate that is far too high.
+        if estimate and estimate.timeout <= 8 * seconds + self.pace:
+            estimate.add(seconds)
+        else:
+            estimate = Estimate(seconds, seconds / 4, seconds)
+        if len(estimates) >= limits.TIMED_PEERS:
+            del estimates[next(iter(estimates))]
+        estimate.timed_at, estimates[peer.instance] = self._context.now, estimate
+        if estimate.timeout > self._context.retry or self._far > self.pace:
+            self._follow_the_edges()
+        self.note_delay(seconds - estimate.best)
+
+    def note_delay(self, seconds: float) -> None:
+        context = self._context
+        sample = min(max(seconds, 0.0), max(context.period, 1.0))
+        if sample < self._delay:
+            self._delay = (self._delay + sample) / 2
+        elif context.now >= self._next_rise_at:  # a burst of late replies is one observation
+            self._next_rise_at = context.now + self.pace
+            self._delay += (sample - self._delay) / 4
+        self.pace = timing.retry_interval(context.period, self._delay)
+        context.retry = self._bounded(self._far)
+
+    def tick(self) -> None:
+        context = self._context
+        life = timing.ESTIMATE_LIFE * context.period  # a list neighbour may never be timed again
+        for instance, e in list(self._estimates.items()):
+            is_sane = 0 <= e.best <= e.timeout <= 5 * self._longest and e.variation >= 0
+            if not is_sane or not 0 <= context.now - e.timed_at <= life:
+                del self._estimates[instance]
+        for instance, surprised_at in list(self._surprised_at.items()):
+            if not 0 <= context.now - surprised_at <= self._longest:
+                del self._surprised_at[instance]
+        self._next_rise_at = context.no_later(self._next_rise_at, self.pace)
+        # It fades, or one stall would slow down the detection of every crash meanwhile.
+        self._delay = self._delay / 2 if 0 <= self._delay <= max(context.period, 1.0) else 0.0
+        self._follow_the_edges()
+        self.pace = timing.retry_interval(context.period, self._delay)
+        context.retry = self._bounded(self._far)
+
+    def _follow_the_edges(self) -> None:
+        estimates = self._estimates
+        timed = {w.instance for w in self._table.routes()} & estimates.keys()
+        timeouts = sorted(estimates[instance].timeout for instance in timed or estimates)
+        self._far = timeouts[-2 if len(timeouts) > 1 else 0] if timeouts else 0.0
+
+    def _bounded(self, wait: float) -> float:
+        return min(wait, self._longest) if wait > self.pace else self.pace

@@ -1,0 +1,192 @@
+"""Getting into the overlay, and back into it after a partition.
+
+A joiner knocks at its seeds until one welcomes it, and BuildList does the rest. It starts with
+every area in doubt, and is ready when it has an edge or a proof of vacancy for each, and its
+neighbours vouch for its place. A joiner that no seed answers holds back all that join it. Joiners
+that are all each other's seeds found an overlay together.
+
+Seeds and lost peers are knocked at for ever, slowly. A peer with e edges stands for about 2^e
+peers, and knocks that much less often, so a seed hears from each component at a steady rate.
+"""
+
+import math
+from collections import deque
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.events import Knocked, SeedsDue, State, Welcomed
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.messages import Knock, Welcome
+from quadpeer.protocol.base.refs import Address
+from quadpeer.protocol.base.table import SIDES
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.paper.build_list import BuildList
+
+
+class Joining(Mechanism):
+    def __init__(self, links: Links, build_list: BuildList) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._list = build_list
+        self._witness = links.witness
+        self._detector = links.detector
+        self.lost: deque[Address] = deque(maxlen=limits.LOST_PEERS)
+        self._fellows: deque[int] = deque(maxlen=limits.SEEDS)  # seeds that are joining too
+        self._unsettled_at = -math.inf
+        self._knock_at = math.inf
+        self._knocks = 0
+        self._was_welcomed = False
+        self._found_at = math.inf
+        self._periods = 0
+
+    def begin(self, *, may_found: bool) -> None:
+        """With `may_found`, a peer that hears from no one starts an overlay of its own."""
+        self._witness.is_new, self._witness.stranded_at = True, self._context.now
+        self._explore()
+        self._knock_eagerly()
+        if may_found:
+            self._allow_founding()
+
+    def knock(self, address: Address) -> None:
+        self._context.knock(address, again=self._knock_at < math.inf and self._knocks > 1)
+
+    def on_knock(self, knock: Knock) -> None:
+        context = self._context
+        context.events.append(Knocked(knock.sender, knock.period, knock.is_new))
+        welcome = Welcome(context.me, knock.stamp, self._witness.is_rooted, context.period)
+        context.send(knock.sender, welcome)
+        if knock.again:
+            self._detector.suspect(knock.sender)  # the way back may need a detour
+
+    def on_welcome(self, welcome: Welcome) -> None:
+        context, peer = self._context, welcome.sender
+        context.events.append(Welcomed(peer, welcome.period))
+        if peer.instance == context.me.instance:
+            self._allow_founding()  # it is one of its own seeds
+            return
+        if welcome.stamp is not None:
+            self._detector.time(peer, welcome.stamp)
+        if peer.address in self.lost:
+            self.lost.remove(peer.address)
+        self._knock_at, self._knocks, self._was_welcomed = math.inf, 0, True
+        if self._witness.is_new:  # until it has met a member, it checks that its way in stays open
+            self._knock_at = context.now + context.period / 2
+            self._witness.stranded_at = context.now + self._welcome_life()
+            context.wake_by(context.now)
+            if welcome.rooted:
+                self._witness.rooted_until = context.now + self._root_life()
+            elif peer.instance in self._fellows:  # passing it on again would disturb the calm
+                return
+            else:
+                self._fellows.append(peer.instance)
+        self._list.linearize(peer)
+
+    def seek_the_rest(self) -> None:
+        """The overlay may have come apart here."""
+        if self._knock_at == math.inf:
+            self._knock_eagerly()
+
+    def remember_lost(self, address: Address) -> None:
+        if address not in self.lost:
+            self.lost.append(address)
+
+    def isolate(self) -> None:
+        if self._context.state in (State.READY, State.JOINING) and not self._witness.is_new:
+            self._context.become(State.ISOLATED)
+            self._knock_eagerly()
+
+    def tick(self) -> None:
+        context = self._context
+        if context.is_leaving:
+            return
+        self._mend()
+        self._periods += 1
+        if self.lost and (self._periods % timing.LOST_RETRY == 0 or self._table.alone):
+            self.knock(self.lost[-1])
+            self.lost.rotate()
+        if context.rng.randrange(4 << len(self._table.quad)) == 0:
+            context.events.append(SeedsDue())
+
+    def poll(self) -> None:
+        context, table = self._context, self._table
+        if context.is_leaving:
+            return
+        if context.state is State.ISOLATED and not table.alone:
+            self._explore()
+        if context.state is State.JOINING:
+            self._become_ready_if_due()
+        if context.state is State.JOINING and table.alone:
+            self.isolate()
+        gives_up = context.state is State.READY and self._knocks >= timing.KNOCKS_WHEN_READY
+        if gives_up or (self._was_welcomed and self._witness.is_rooted):
+            self._knock_at = math.inf
+        if context.is_due(self._knock_at):
+            context.events.append(SeedsDue())
+            self._knocks += 1
+            self._knock_at = context.now + timing.next_tick(self._knock_pause(), context.rng)
+            context.wake_by(self._knock_at)
+
+    def _become_ready_if_due(self) -> None:
+        context, table, witness = self._context, self._table, self._witness
+        if witness.is_new and context.is_due(self._found_at):
+            if table.alone:
+                table.doubts = 0
+                self._become_ready()
+                return
+            witness.stranded_at = context.now + self._welcome_life()
+        if table.alone or any(map(witness.first_unproven, SIDES)):
+            self._unsettled_at = context.now
+            return
+        calm = timing.CALM_TO_JOIN_RETRIES * context.retry
+        calm_at = table.changed_at + max(timing.CALM_TO_JOIN * context.period, calm)
+        if not witness.is_rooted:  # long enough to hear of any of them whose seed has gone
+            calm_at = max(calm_at, self._unsettled_at + self._welcome_life() + calm)
+        if not table.doubts and not table.contacts and context.is_due(calm_at):
+            self._become_ready()
+
+    def _become_ready(self) -> None:
+        self._witness.is_new = False
+        self._found_at = math.inf
+        self._context.become(State.READY)
+        self._context.wake_by(self._context.now)
+
+    def _root_life(self) -> float:
+        """Too short to notice that the member has crashed, and then sit out the quarantine."""
+        return timing.QUARANTINE * self._context.period
+
+    def _welcome_life(self) -> float:
+        return timing.WELCOME_LIFE * self._context.period + 2 * self._context.retry
+
+    def _explore(self) -> None:
+        self._context.become(State.JOINING)
+        self._table.doubts = (1 << self._context.bits) - 1
+        for level in self._table.quad:
+            self._table.doubts &= ~(1 << level)
+        self._context.wake_by(self._context.now)
+
+    def _knock_eagerly(self) -> None:
+        self._knock_at, self._knocks, self._was_welcomed = self._context.now, 0, False
+        self._context.wake_by(self._knock_at)
+
+    def _knock_pause(self) -> float:
+        shortest, longest = timing.KNOCK_BACKOFF
+        doublings = min(max(self._knocks - 1, 0), 16)
+        return min(shortest * (1 << doublings), longest) * self._context.period
+
+    def _allow_founding(self) -> None:
+        context = self._context
+        self._found_at = min(context.now + timing.FOUNDING_WAIT * context.period, self._found_at)
+        context.wake_by(context.now)
+
+    def _mend(self) -> None:
+        context, witness = self._context, self._witness
+        if self._found_at != math.inf:
+            self._allow_founding()
+        witness.stranded_at = context.no_later(witness.stranded_at, self._welcome_life())
+        witness.rooted_until = context.no_later(witness.rooted_until, self._root_life())
+        self._unsettled_at = context.no_later(self._unsettled_at)
+        self._knocks = max(self._knocks, 0)
+        if self._knock_at != math.inf:
+            self._knock_at = context.no_later(self._knock_at, 2 * self._knock_pause())
+        elif not witness.is_rooted or context.state is State.ISOLATED:
+            self._knock_eagerly()

@@ -1,0 +1,70 @@
+"""Leaving without failing a search. docs/membership.md gives the argument.
+
+A leaver tells each list neighbour about the other, and gives each follower a replacement. From
+then on it takes no new duty: whoever turns to it gets a Leave instead. It still forwards searches.
+It goes when every farewell is acknowledged and no one has turned to it for a while.
+"""
+
+import math
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.events import Departed, State
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.messages import UNSURE, Leave
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.table import SIDES
+from quadpeer.protocol.links.links import Links
+
+
+class Leaving(Mechanism):
+    def __init__(self, links: Links) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._courier = links.courier
+        self._followers = links.followers
+        self._witness = links.witness
+        self._was_ready = True
+        self._told: list[Ref | None] = [None, None]
+        self._needed_at = -math.inf
+        self._deadline = math.inf
+
+    def begin(self) -> None:
+        context = self._context
+        self._was_ready = context.state is State.READY
+        self._told, self._needed_at = [None, None], -math.inf
+        context.become(State.LEAVING)
+        allowance = min(timing.LEAVE_DEADLINE * context.period, limits.LEAVE_SECONDS)
+        self._deadline = context.now + allowance
+        for follower in self._followers:
+            self._courier.deliver(follower, self._farewell(follower))
+        context.wake_by(context.now)
+        self.poll()
+
+    def turn_away(self, peer: Ref) -> None:
+        self._needed_at = self._context.now
+        self._context.send(peer, self._farewell(peer))
+
+    def poll(self) -> None:
+        context, neighbours = self._context, self._table.neighbours
+        if self._deadline == math.inf or not context.is_leaving:
+            return
+        # A neighbour that leaves at the same moment names a new one, who must be told too.
+        if neighbours != self._told:
+            self._told, self._needed_at = list(neighbours), context.now
+            for neighbour in filter(None, neighbours):
+                self._courier.deliver(neighbour, self._farewell(neighbour))
+        quiet = context.is_due(self._needed_at + timing.LINGER * context.retry)
+        if context.is_due(self._deadline) or (quiet and len(self._courier) == 0):
+            self._deadline = math.inf
+            context.events.append(Departed())
+
+    def _farewell(self, to: Ref) -> Leave:
+        context, table = self._context, self._table
+        level = table.level(to.key)
+        in_same_area = [w for depth, w in table.quad.items() if depth > level]
+        replacement = context.rng.choice(in_same_area) if in_same_area else None
+        unsure = not self._was_ready or any(
+            self._witness.is_unsure(side) or table.flanks[side].caveats & UNSURE for side in SIDES
+        )
+        return Leave(context.me, table.neighbours[1 - table.side(to.key)], replacement, unsure)

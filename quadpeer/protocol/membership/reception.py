@@ -1,0 +1,107 @@
+"""Where a message in which a peer speaks for itself comes in, before its own mechanism sees it.
+
+Such a message is a sign of life: it ends a suspicion, and a burial. While this peer is leaving, its
+sender gets a farewell instead of an answer.
+"""
+
+from quadpeer.protocol.acceleration.fast_list import FastList
+from quadpeer.protocol.acceleration.fast_quad_tree import FastQuadTree
+from quadpeer.protocol.base import messages as m
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.membership.joining import Joining
+from quadpeer.protocol.membership.leaving import Leaving
+
+
+class Reception(Mechanism):
+    def __init__(
+        self,
+        links: Links,
+        fast_list: FastList,
+        quad_tree: FastQuadTree,
+        joining: Joining,
+        leaving: Leaving,
+    ) -> None:
+        self._context = links.context
+        self._links = links
+        self._list = fast_list
+        self._quad_tree = quad_tree
+        self._joining = joining
+        self._leaving = leaving
+
+    def handlers(self) -> Handlers:
+        return {
+            m.Parcel: self._on_parcel,
+            m.Ack: self._on_ack,
+            m.QLinearize: self._on_q_linearize,
+            m.Ping: self._on_ping,
+            m.Pong: self._on_ping,
+            m.Knock: self._on_knock,
+            m.Welcome: self._on_welcome,
+        }
+
+    def shed(self, parcel: m.Parcel | None) -> None:
+        """A parcel that an overloaded peer drops is acknowledged, or it would return."""
+        links = self._links
+        links.detector.excuse_everyone()
+        if not self._context.is_leaving:
+            links.detector.reassure(links.followers)
+        if parcel:
+            links.courier.accept(parcel)
+
+    def _heard(self, sender: Ref) -> None:
+        links = self._links
+        links.detector.heard(sender)
+        links.followers.heard(sender)
+        if links.graveyard.revive(sender):
+            self._list.linearize(sender)
+
+    def _turns_away(self, sender: Ref) -> bool:
+        if self._context.is_leaving:
+            self._leaving.turn_away(sender)
+            return True
+        self._heard(sender)
+        return False
+
+    def _on_parcel(self, parcel: m.Parcel) -> None:
+        if type(parcel.content) is m.Leave or not self._turns_away(parcel.sender):
+            self._links.courier.on_parcel(parcel)
+
+    def _on_ack(self, ack: m.Ack) -> None:
+        context = self._context
+        if recipient := self._links.courier.acknowledge(ack.ticket):
+            self._heard(recipient)
+            if context.state is State.JOINING:  # it may have been waiting for this
+                context.wake_by(context.now + context.retry / 8)
+
+    def _on_q_linearize(self, message: m.QLinearize) -> None:
+        step, sender = message.step, message.peer
+        if sender and (step is m.Step.ASK or step is m.Step.GREET) and self._turns_away(sender):
+            return
+        if not self._context.is_leaving:
+            self._quad_tree.q_linearize(message)
+
+    def _on_ping(self, message: m.Ping | m.Pong) -> None:
+        links = self._links
+        if self._turns_away(message.sender):
+            return
+        if isinstance(message, m.Ping):
+            links.detector.on_ping(message)
+        else:
+            links.detector.time(message.sender, message.stamp)
+            if message.direct:
+                links.detours.forget(message.sender)
+        # An edge that this peer did not grant may be all that joins two parts of the graph.
+        if message.follows and links.followers.register(message.sender):
+            self._list.linearize(message.sender)
+
+    def _on_knock(self, knock: m.Knock) -> None:
+        if not self._context.is_leaving:
+            self._joining.on_knock(knock)
+
+    def _on_welcome(self, welcome: m.Welcome) -> None:
+        if not self._context.is_leaving:
+            self._heard(welcome.sender)
+            self._joining.on_welcome(welcome)

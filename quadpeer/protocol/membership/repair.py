@@ -1,0 +1,118 @@
+"""Taking a peer that crashed or left out of the table, and closing the hole.
+
+A lost quad edge leaves its area in doubt, never empty: only the list can show that an area is
+vacant. A lost neighbour gives way to the successor that it named, or else to the closest peer
+known, and BuildList corrects that guess.
+"""
+
+import math
+
+from quadpeer.protocol.acceleration.fast_list import FastList
+from quadpeer.protocol.acceleration.fast_quad_tree import FastQuadTree
+from quadpeer.protocol.base.events import Evicted
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.messages import Leave
+from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.base.table import SIDES
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.membership.joining import Joining
+
+
+class Repair(Mechanism):
+    def __init__(
+        self, links: Links, fast_list: FastList, quad_tree: FastQuadTree, joining: Joining
+    ) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._list = fast_list
+        self._quad_tree = quad_tree
+        self._courier = links.courier
+        self._detector = links.detector
+        self._graveyard = links.graveyard
+        self._followers = links.followers
+        self._joining = joining
+        self._witness = links.witness
+        self._detours = links.detours
+
+    def handlers(self) -> Handlers:
+        return {Leave: self.on_leave}
+
+    def poll(self) -> None:
+        for dead in self._detector.examine():
+            self.evict(dead)
+
+    def evict(self, dead: Ref) -> None:
+        context, table = self._context, self._table
+        # The farewells of others may have accounted for it, although its own never came.
+        all_have_left = table.flanks[table.side(dead.key)].orderly and all(
+            flank.horizon == math.inf for flank in table.flanks
+        )
+        held = any(same(w, dead) for w in table.routes())
+        for side, neighbour in enumerate(table.neighbours):
+            if same(neighbour, dead):
+                self._witness.on_evicted(side, dead)
+        self._graveyard.bury(dead, said_farewell=False)
+        self._remove(dead, successor=None)
+        self._courier.recall(dead)
+        context.events.append(Evicted(dead, held))
+        if held:
+            context.counters["evictions"] += 1
+            self._joining.remember_lost(dead.address)
+            if table.alone and not all_have_left:
+                self._joining.isolate()
+            self._detector.suspect_everyone()
+            if any(map(self._witness.in_quarantine, SIDES)):
+                self._joining.seek_the_rest()
+
+    def on_leave(self, leave: Leave) -> None:
+        leaver, table = leave.sender, self._table
+        if leaver.key == self._context.me.key:
+            return
+        self._graveyard.bury(leaver, said_farewell=True, successor=leave.successor)
+        level = table.level(leaver.key)
+        side = table.side(leaver.key)
+        if same(table.neighbours[side], leaver) and leave.successor is None:
+            table.flanks[side].spares = ()  # it was the end of the list, so they have left too
+        successor = self._graveyard.past_leavers(leave.successor)
+        self._witness.on_farewell(leaver, successor, unsure=leave.unsure)
+        self._remove(
+            leaver, None if successor is None or successor in self._graveyard else successor
+        )
+        if (w := leave.replacement) and table.doubts >> level & 1 and w not in self._graveyard:
+            self._list.learn(w)
+        self._courier.recall(leaver)
+
+    def _remove(self, gone: Ref, successor: Ref | None) -> None:
+        table = self._table
+        self._detector.forget(gone)
+        self._followers.forget(gone)
+        self._detours.forget(gone)
+        for flank in table.flanks:
+            flank.spares = tuple(w for w in flank.spares if not same(w, gone))
+        for level in [level for level, w in table.quad.items() if same(w, gone)]:
+            table.lose_edge(level)
+            self._quad_tree.ask_again(level)
+        for level in [level for level, w in table.contacts.items() if same(w, gone)]:
+            del table.contacts[level]
+            table.doubts |= 1 << level
+            self._quad_tree.ask_again(level)
+        for side, neighbour in enumerate(table.neighbours):
+            if same(neighbour, gone):
+                self._replace_neighbour(side, successor)
+
+    def _replace_neighbour(self, side: int, successor: Ref | None) -> None:
+        table, key = self._table, self._context.me.key
+        table.set_neighbour(side, None)
+        self._context.wake_by(self._context.now)
+        if self._context.is_leaving:  # it only passes the word on, and repairs nothing
+            if successor and table.side(successor.key) == side:
+                self._list.linearize(successor)
+            return
+        for candidates in ([successor] if successor else [], [*table.known(), *self._followers]):
+            on_side = [w for w in candidates if w.key != key and table.side(w.key) == side]
+            if on_side:
+                closest = min(on_side, key=lambda w: abs(w.key - key))
+                self._list.linearize(closest)
+                for w in on_side:  # they may have gone as well, and one by one that takes long
+                    self._detector.suspect(w)
+                return

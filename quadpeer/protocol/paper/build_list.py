@@ -1,0 +1,62 @@
+"""BuildList (Algorithm 2 of the paper): keep the closest peer on each side, pass on the rest.
+
+A reference is never dropped, only delegated to a peer that lies closer to it, so the graph stays
+weakly connected and ends as the sorted list.
+"""
+
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.messages import Linearize
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.table import LEFT, RIGHT, Table
+from quadpeer.protocol.links.courier import Courier
+
+
+class BuildList(Mechanism):
+    def __init__(self, context: Context, table: Table, courier: Courier) -> None:
+        self._context = context
+        self._table = table
+        self._courier = courier
+
+    def handlers(self) -> Handlers:
+        return {Linearize: lambda message: self.linearize(message.peer)}
+
+    def list_timeout(self) -> None:
+        self.consistency_check()
+        for neighbour in filter(None, self._table.neighbours):
+            self._context.send(neighbour, Linearize(self._context.me))
+
+    def linearize(self, w: Ref) -> None:
+        self.consistency_check()
+        side = self._table.side(w.key)
+        neighbour = self._table.neighbours[side]
+        if self._table.is_closer(w):
+            self.adopt(side, w)
+            if neighbour:
+                self._courier.deliver(w, Linearize(neighbour))
+        elif neighbour and w.key != self._context.me.key and w.instance != neighbour.instance:
+            self._delegate(w, neighbour)
+
+    def consistency_check(self) -> None:
+        """Clear a neighbour that is on the wrong side, and linearize it."""
+        key = self._context.me.key
+        left, right = self._table.neighbours
+        misplaced = {}
+        if left and left.key >= key:
+            misplaced[LEFT] = left
+        if right and right.key <= key:
+            misplaced[RIGHT] = right
+        if misplaced:
+            for side in misplaced:
+                self._table.set_neighbour(side, None)
+            for w in misplaced.values():
+                self._relinearize(w)
+
+    def adopt(self, side: int, w: Ref) -> None:
+        self._table.set_neighbour(side, w)
+
+    def _relinearize(self, w: Ref) -> None:
+        self.linearize(w)
+
+    def _delegate(self, w: Ref, neighbour: Ref) -> None:
+        self._courier.deliver(neighbour, Linearize(w))

@@ -1,0 +1,66 @@
+"""SearchQuad (Algorithm 4 of the paper): follow the quad edge whose area holds the target.
+
+Each hop lengthens the prefix shared with the target. A search carries all that it needs, so the
+peers on its way keep no state for it.
+"""
+
+from quadpeer import limits
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.messages import Found, Hop, Search
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.table import Table
+from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
+
+
+class SearchQuad(Mechanism):
+    def __init__(self, context: Context, table: Table, quad_tree: BuildQuadTree) -> None:
+        self._context = context
+        self._key, self._bits = context.me.key, context.bits
+        self._table = table
+        self._quad_tree = quad_tree
+
+    def handlers(self) -> Handlers:
+        return {Search: self.search}
+
+    def search(self, search: Search) -> None:
+        context = self._context
+        if search.hops >= limits.HOPS:
+            context.counters["searches_over_hop_limit"] += 1
+            return
+        if search.trace:
+            context.send(search.origin, Hop(search.id, context.me, search.hops))
+        if w := self.edge_for(search.target, search.depth):
+            self._delegate(search, w)
+        elif found := self.answer(search.id, search.target, search.depth, search.hops):
+            context.send(search.origin, found)
+        else:
+            self._get_past(search)
+
+    # For a search that is neither traced nor careful, a driver may act on these two itself.
+
+    def edge_for(self, target: int, depth: int) -> Ref | None:
+        """The quad edge whose area holds the target."""
+        height = (self._key ^ target).bit_length()
+        level = self._bits - height
+        w = self._table.quad.get(level)
+        return w if w and level < depth and (w.key ^ target).bit_length() < height else None
+
+    def answer(self, search_id: int, target: int, depth: int, hops: int) -> Found | None:
+        """This peer's answer, if the search ends here."""
+        context, level = self._context, self._table.level(target)
+        if not self._ends_here(level, depth):
+            return None
+        in_area = level >= depth or level >= self._table.depth
+        return Found(search_id, context.me, context.tags, hops, in_area)
+
+    def _ends_here(self, level: int, depth: int) -> bool:
+        return level >= depth or level not in self._table.quad
+
+    def _delegate(self, s: Search, w: Ref) -> None:
+        self._context.send(w, Search(s.id, s.origin, s.target, s.depth, s.hops + 1, s.trace))
+
+    def _get_past(self, search: Search) -> None:
+        # The paper checks all of Q for every search. Only the edge about to be used matters.
+        self._quad_tree.consistency_check()
+        self.search(search)

@@ -1,0 +1,1 @@
+"""What an application asks of the overlay. See docs/queries.md."""

@@ -1,0 +1,103 @@
+"""The origin's half of a search: await the answer, try again, and give up at the deadline."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+from quadpeer import limits
+from quadpeer.errors import Overloaded
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.messages import Found, Hop, Search
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.paper.search_quad import SearchQuad
+
+# Called once: with the answer and, if traced, the path to it; or with None at the deadline.
+OnFound: TypeAlias = Callable[[tuple[Found | None, list[Ref]]], None]
+
+
+@dataclass(slots=True)
+class _Lookup:
+    search: Search
+    done: OnFound
+    retry_at: float
+    deadline: float
+    path: dict[int, Ref]
+    found: Found | None = None
+    tries: int = 1
+
+
+class Lookups(Mechanism):
+    def __init__(self, context: Context, search_quad: SearchQuad) -> None:
+        self._context = context
+        self._search_quad = search_quad
+        self._pending: dict[int, _Lookup] = {}
+
+    def __len__(self) -> int:
+        return len(self._pending)
+
+    def handlers(self) -> Handlers:
+        return {Found: self.on_found, Hop: self.on_hop}
+
+    def start(
+        self,
+        target: int,
+        depth: int,
+        timeout: float,
+        done: OnFound,
+        trace: bool = False,
+        avoid: tuple[int, ...] = (),
+    ) -> int:
+        context = self._context
+        if len(self._pending) >= limits.QUERIES:
+            raise Overloaded(f"this peer already has {limits.QUERIES} searches in flight")
+        search = Search(context.new_id(), context.me, target, depth, 0, trace, avoid != (), avoid)
+        wait, deadline = timing.SEARCH_RETRY * context.retry, context.now + timeout
+        retry_at = context.now + wait if wait < timeout else deadline
+        self._pending[search.id] = _Lookup(search, done, retry_at, deadline, {})
+        context.wake_by(retry_at)
+        self._search_quad.search(search)
+        return search.id
+
+    def cancel(self, search_id: int) -> None:
+        self._pending.pop(search_id, None)
+
+    def on_found(self, found: Found) -> None:
+        lookup = self._pending.get(found.id)
+        if lookup is None:
+            return
+        if lookup.search.trace:
+            lookup.found = found
+            self._finish_if_traced(lookup)
+        else:
+            del self._pending[found.id]
+            lookup.done((found, []))
+
+    def on_hop(self, hop: Hop) -> None:
+        if (lookup := self._pending.get(hop.id)) and lookup.search.trace:
+            lookup.path[hop.hops] = hop.peer
+            self._finish_if_traced(lookup)
+
+    def poll(self) -> None:
+        context = self._context
+        for search_id, lookup in list(self._pending.items()):
+            if not context.is_due(lookup.retry_at) or search_id not in self._pending:
+                continue
+            if context.now >= lookup.deadline:
+                del self._pending[search_id]
+                context.counters["searches_timed_out"] += 1
+                lookup.done((None, []))
+                continue
+            lookup.tries += 1
+            wait = timing.SEARCH_RETRY * timing.backoff(lookup.tries - 1) * context.retry
+            lookup.retry_at = min(context.now + wait, lookup.deadline)
+            context.wake_by(lookup.retry_at)
+            context.counters["searches_retried"] += 1
+            self._search_quad.search(replace(lookup.search, careful=True))
+
+    def _finish_if_traced(self, lookup: _Lookup) -> None:
+        found = lookup.found
+        if found and all(hops in lookup.path for hops in range(found.hops)):
+            del self._pending[found.id]
+            lookup.done((found, [*(lookup.path[hops] for hops in range(found.hops)), found.peer]))

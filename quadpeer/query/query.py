@@ -1,0 +1,83 @@
+"""A query as a user puts it. It is checked once, where it enters, and then passed on whole."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self, TypeAlias
+
+from quadpeer import limits
+from quadpeer.errors import InvalidInput
+from quadpeer.geometry.notation import Position, parse_corners, to_position, to_radius
+from quadpeer.geometry.regions import Ball, Box
+from quadpeer.geometry.spaces import Bounds, Space
+from quadpeer.query.filters import ANY_PEER, Filter
+from quadpeer.query.question import Question
+
+Kind: TypeAlias = Literal["nearest", "within", "peers", "send"]
+PositionLike: TypeAlias = str | Iterable[float]
+BoxLike: TypeAlias = str | tuple[PositionLike, PositionLike]
+
+
+@dataclass(frozen=True, slots=True)
+class Query:
+    """Its region is a ball, a box, or with neither the whole space."""
+
+    kind: Kind
+    position: Position | None = None
+    radius: str | None = None  # as given: its unit depends on the space
+    box: Bounds | None = None
+    k: int | None = None
+    filter: Filter = ANY_PEER
+
+    @classmethod
+    def of(cls, kind: Kind, given: Mapping[str, Any]) -> Self:
+        """Checks the arguments that this kind takes, by their names in the library."""
+        position: Any = given.get("position")
+        radius, box = given.get("radius"), given.get("box")
+        if kind == "peers":
+            return cls(kind, filter=Filter.of(given))
+        if kind == "within" and (box is not None or position is None or radius is None):
+            if box is None or position is not None or radius is not None:
+                raise InvalidInput("give either a position and a radius, or a box")
+            return cls(kind, box=_check_box(box), filter=Filter.of(given))
+        k: int | None
+        if kind == "nearest":
+            k, radius = _check_k(given.get("k", 1)), None
+        else:
+            k = 1 if radius is None else None
+        return cls(kind, to_position(position), _check_radius(radius), None, k, Filter.of(given))
+
+    def to_json(self) -> dict[str, Any]:
+        """What `of` reads."""
+        region = {"position": self.position, "radius": self.radius, "box": self.box, "k": self.k}
+        return {name: v for name, v in region.items() if v is not None} | self.filter.to_json()
+
+    def placed_in(self, space: Space) -> Question:
+        """This checks what depends on the space, which only a peer knows."""
+        if self.position is None:
+            return Question(Box(space, *(self.box or (space.low, space.high))), None, self.filter)
+        centre, geo = space.position(self.position), space.name == "geo"
+        radius = math.inf if self.radius is None else to_radius(self.radius, geo=geo)
+        return Question(Ball(space, centre, radius), self.k, self.filter)
+
+
+def _check_k(k: object) -> int:
+    if type(k) is not int or not 1 <= k <= limits.NEAREST_K:
+        raise InvalidInput(f"k must be a whole number from 1 to {limits.NEAREST_K}, not {k!r:.40}")
+    return k
+
+
+def _check_radius(radius: Any) -> str | None:
+    """One that is wrong in every space is refused before any peer is asked."""
+    if radius is None:
+        return None
+    to_radius(radius, geo=True)
+    return str(radius)
+
+
+def _check_box(box: object) -> Bounds:
+    if isinstance(box, str):
+        return parse_corners(box)
+    if not isinstance(box, tuple | list) or len(box) != 2:
+        raise InvalidInput("a box is two positions: its low corner and its high corner")
+    return to_position(box[0]), to_position(box[1])

@@ -1,0 +1,1 @@
+"""Judges answers and deliveries by brute force, over what really happened. Start at `judge`."""

@@ -1,0 +1,132 @@
+"""The judge of answers and deliveries, by brute force over the ground truth.
+
+    A complete answer lists exactly the matching peers, among those that had joined before the
+    query began and stayed until it ended; a peer that came or went meanwhile may or may not be
+    listed.
+
+`rifts` holds the one excuse. No answer, complete or not, lists a peer twice, one that does not
+match, or one that was gone before it began. A payload reaches only a peer that a complete answer
+could have named, and only once. A search for the position of a settled peer names a peer there.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.sim.oracle.question import Question
+from quadpeer.sim.oracle.report import Report, Violation, Wrong
+from quadpeer.sim.oracle.rifts import Rifts
+from quadpeer.sim.oracle.truth import Life, names
+
+_SETTLED = 5.0  # periods after joining, from which every search must find a peer
+
+
+class Oracle:
+    def __init__(
+        self, now: Callable[[], float], lives: dict[int, Life], rifts: Rifts, report: Report
+    ) -> None:
+        self._now = now
+        self._lives = lives  # by instance
+        self._rifts = rifts
+        self._report = report
+        self._receipts: list[tuple[float, Question, list[Life]]] = []
+
+    def judge_answer(self, question: Question, peers: list[Ref], complete: bool) -> None:
+        listed = [self._lives[peer.instance] for peer in peers]
+        self._count(question, "answers", "incomplete", complete)
+        times_listed = Counter(life.name for life in listed)
+        if twice := [life for life in listed if times_listed[life.name] > 1]:
+            self._flag(Wrong.LISTED, question, f"lists more than once {names(twice)}")
+        if strangers := [life for life in listed if not self._may_name(question, life)]:
+            self._flag(Wrong.LISTED, question, f"lists {names(strangers)}, gone or no match")
+        if question.k is not None and len(listed) > question.k:
+            self._flag(Wrong.LISTED, question, f"lists too many: {names(listed)}")
+        if complete and (missing := self._missing(question, listed)):
+            if unexcused := self._unexcused(question, missing):
+                detail = f"misses {names(unexcused)}; lists {names(listed)}"
+                self._flag(Wrong.SHORT, question, detail)
+            else:
+                self._report.counts["answers excused"] += 1
+
+    def judge_search(self, question: Question, found: Ref | None) -> None:
+        self._count(question, "searches", "unanswered", found is not None)
+        if found is None or found.position == question.centre:
+            return
+        since = question.began - (0 if question.after_repair else _SETTLED)
+        there = [
+            life
+            for life in self._lives.values()
+            if life.position == question.centre and life.spans(since, self._now())
+        ]
+        if unexcused := self._unexcused(question, there):
+            self._flag(Wrong.SEARCH, question, f"names {found.name}, not {names(unexcused)}")
+        elif there:
+            self._report.counts["searches excused"] += 1
+
+    def judge_delivery(self, question: Question, recipient: Life) -> None:
+        self._report.counts["deliveries"] += 1
+        earlier = list(question.recipients)
+        question.recipients.append(recipient)
+        if any(life.name == recipient.name for life in earlier):
+            self._flag(Wrong.TWICE, question, f"reaches {recipient.name} again")
+        elif not self._may_name(question, recipient):
+            self._flag(Wrong.RECIPIENT, question, f"reaches {recipient.name}, gone or no match")
+        elif question.k and earlier:
+            self._flag(Wrong.RECIPIENT, question, f"reaches {names(question.recipients)}")
+        elif question.k and (nearer := self._missing(question, [recipient])):
+            if unexcused := self._unexcused(question, nearer):
+                detail = f"reaches {recipient.name}; nearer: {names(unexcused)}"
+                self._flag(Wrong.RECIPIENT, question, detail)
+            else:
+                self._report.counts["deliveries excused"] += 1
+
+    def judge_send(
+        self, question: Question, acknowledged: list[Ref], silent: list[Ref], found_all: bool
+    ) -> None:
+        self.judge_answer(question, acknowledged + silent, found_all)
+        if question.k and not found_all and (acknowledged or question.recipients):
+            self._flag(Wrong.UNSURE_SEND, question, "was delivered")
+        if question.after_repair and silent:
+            self._flag(Wrong.GAVE_UP, question, f"has no receipt from {silent[0].name}")
+        # Judged later: a sender hears its own receipt before its driver sees the payload.
+        self._receipts.append(
+            (self._now(), question, [self._lives[peer.instance] for peer in acknowledged])
+        )
+
+    def judge_receipts(self) -> None:
+        for at, question, acknowledged in self._receipts:
+            if empty_handed := [life for life in acknowledged if life not in question.recipients]:
+                detail = f"{question}: never reached {names(empty_handed)}"
+                self._report.violations.append(Violation(at, Wrong.RECEIPT, detail))
+        self._receipts.clear()
+
+    def _may_name(self, question: Question, life: Life) -> bool:
+        return life.gone_at >= question.began and question.may_match(life)
+
+    def _missing(self, question: Question, listed: list[Life]) -> list[Life]:
+        now, present = self._now(), set(listed)
+        due = [
+            life
+            for life in self._lives.values()
+            if life not in present and life.spans(question.began, now) and question.must_match(life)
+        ]
+        if question.k is None or len(listed) < question.k:
+            return due
+        last = max(listed, key=lambda life: (question.distance_to(life), life.name))
+        return [life for life in due if question.ranks_before(life, last)]
+
+    def _unexcused(self, question: Question, missing: list[Life]) -> list[Life]:
+        origin = question.origin
+        if missing and not origin.has_joined:
+            self._rifts.place(origin)
+        return [life for life in missing if not self._rifts.excuses(origin, life, question.began)]
+
+    def _count(self, question: Question, what: str, failure: str, succeeded: bool) -> None:
+        self._report.counts[what] += 1
+        if not succeeded:
+            self._report.counts[f"{what} {failure}"] += 1
+            if question.after_repair:
+                self._flag(Wrong.GAVE_UP, question, failure)
+
+    def _flag(self, kind: Wrong, question: Question, detail: str) -> None:
+        self._report.violations.append(Violation(self._now(), kind, f"{question}: {detail}"))

@@ -1,0 +1,144 @@
+"""The oracle's one excuse: the missing peer is in another part of an overlay that has come apart.
+
+An overlay comes apart in two ways, and a cut pair is neither:
+
+- A *split* (a partition, a blip or a stall) keeps its sides from talking, and a peer is evicted
+  across it.
+- Crashes leave the graph of references in several components.
+
+It is knit again as soon as the split is over and the list pointers across the boundary are right.
+A question that overlaps the time between is excused, but never for a peer on its origin's side.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from quadpeer.protocol.base.refs import Address, same
+from quadpeer.sim.oracle import graph
+from quadpeer.sim.oracle.truth import Life, in_list_order, names
+
+# An eviction this soon after a split still rests on the pings that the split swallowed.
+_AFTERMATH = 1.0
+
+
+@dataclass(eq=False)
+class Split:
+    sides: dict[Address, int]  # any other address is on side 0
+    ended_at: float = math.inf
+
+    def separates(self, a: Address, b: Address) -> bool:
+        return self.sides.get(a, 0) != self.sides.get(b, 0)
+
+
+@dataclass(eq=False)
+class _Rift:
+    parts: dict[Life, int]
+    split: Split | None = None
+    excused_until: float = -math.inf  # infinite while it is open
+
+    @property
+    def is_open(self) -> bool:
+        return self.excused_until == math.inf
+
+    @property
+    def is_held_apart(self) -> bool:
+        return self.split is not None and self.split.ended_at == math.inf
+
+    def separates(self, a: Life, b: Life) -> bool:
+        return a in self.parts and b in self.parts and self.parts[a] != self.parts[b]
+
+
+def _parts(lives: list[Life], links: Iterable[graph.Link] | None = None) -> list[list[Life]]:
+    """The components of the graph of references. Mere joiners are not a part."""
+    components = graph.components(lives, graph.references(lives) if links is None else links)
+    return [part for part in components if any(life.has_joined for life in part)]
+
+
+class Rifts:
+    def __init__(
+        self,
+        now: Callable[[], float],
+        present: Callable[[], list[Life]],
+        log: Callable[[str], None],
+    ) -> None:
+        self._now = now
+        self._present = present
+        self._log = log
+        self._rifts: list[_Rift] = []
+        self.splits: list[Split] = []  # those in force
+
+    def excuses(self, origin: Life, missing: Life, since: float) -> bool:
+        """For a question that began at `since` and ends now."""
+        return any(r.excused_until >= since and r.separates(origin, missing) for r in self._rifts)
+
+    def keeps_apart(self, a: Life, b: Life) -> bool:
+        return any(split.separates(a.address, b.address) for split in self.splits)
+
+    def reachable_parts(self, lives: list[Life]) -> list[list[Life]]:
+        """The parts, over the references that no split blocks."""
+        links = (link for link in graph.references(lives) if not self.keeps_apart(*link))
+        return _parts(lives, links)
+
+    def begin_split(self, split: Split) -> None:
+        self.splits.append(split)
+        parts = {life: split.sides.get(life.address, 0) for life in self._present()}
+        self._rifts.append(_Rift(parts, split))
+
+    def end_split(self, split: Split) -> None:
+        self.splits.remove(split)
+        split.ended_at = self._now()
+        self.close_the_knit()
+
+    def on_eviction(self, by: Life, evicted: Life) -> None:
+        for rift in self._rifts:
+            recent = rift.split and self._now() <= rift.split.ended_at + _AFTERMATH
+            if recent and not rift.is_open and rift.separates(by, evicted):
+                rift.excused_until = math.inf
+                self._log(f"apart: {by.name} evicts {evicted.name} across a split")
+        self.close_the_knit()
+
+    def on_crashes(self, going: list[Life]) -> None:
+        """Only what was connected through those that are going comes apart by their going."""
+        present = self._present()
+        for parts_of in [_parts, self.reachable_parts] if self.splits else [_parts]:
+            if len(after := parts_of(present)) > 1:
+                for whole in map(set, parts_of(present + going)):
+                    self._open_between([part for part in after if part[0] in whole])
+
+    def _open_between(self, parts: list[list[Life]]) -> None:
+        if len(parts) > 1:
+            numbered = {life: number for number, part in enumerate(parts) for life in part}
+            self._rifts.append(_Rift(numbered, excused_until=math.inf))
+            self._log(f"apart: no reference joins {' | '.join(map(names, parts))}")
+
+    def place(self, newcomer: Life) -> None:
+        """A newcomer belongs to the side that it is on, or else to the part that took it in."""
+        table = newcomer.host.core.table
+        known = [*filter(None, table.neighbours), *table.known()]
+        for rift in self._rifts:
+            if rift.split and rift.is_held_apart:
+                rift.parts[newcomer] = rift.split.sides.get(newcomer.address, 0)
+                continue
+            part_of = {life.host.ref.instance: part for life, part in rift.parts.items()}
+            if guide := next((w for w in known if w.instance in part_of), None):
+                rift.parts[newcomer] = part_of[guide.instance]
+
+    def close_the_knit(self) -> None:
+        """Call whenever a list pointer or the membership has changed."""
+        for rift in self._rifts:
+            if rift.is_open and not rift.is_held_apart and self._is_knit(rift):
+                rift.excused_until = self._now()
+                self._log("knit again")
+
+    def _is_knit(self, rift: _Rift) -> bool:
+        members = in_list_order(
+            life for life in self._present() if life.has_joined and life in rift.parts
+        )
+        return all(
+            same(a.host.core.table.neighbours[1], b.host.ref)
+            and same(b.host.core.table.neighbours[0], a.host.ref)
+            for a, b in pairwise(members)
+            if rift.parts[a] != rift.parts[b]
+        )

@@ -1,0 +1,56 @@
+"""Ground truth about one run of a peer. A restart is a new life under the same name.
+
+A peer has *joined* once it has been ready, whatever its state is now. It is *gone* once it has
+crashed or begun to leave. What happens at the very instant of a question counts as meanwhile.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from quadpeer.geometry.notation import Position
+from quadpeer.protocol.base.refs import Address, Tags
+from quadpeer.sim.network import Host
+
+_NAMES_SHOWN = 12
+
+
+@dataclass(slots=True, eq=False)
+class Life:
+    host: Host
+    tags: Tags
+    joined_at: float = math.inf
+    gone_at: float = math.inf
+
+    @property
+    def name(self) -> str:
+        return self.host.ref.name
+
+    @property
+    def position(self) -> Position:
+        return self.host.ref.position
+
+    @property
+    def address(self) -> Address:
+        return self.host.ref.address
+
+    @property
+    def has_joined(self) -> bool:
+        return self.joined_at < math.inf
+
+    @property
+    def is_present(self) -> bool:
+        return self.gone_at == math.inf
+
+    def spans(self, began: float, ended: float) -> bool:
+        return self.joined_at < began and ended < self.gone_at
+
+
+def in_list_order(lives: Iterable[Life]) -> list[Life]:
+    return sorted(lives, key=lambda life: life.host.ref.key)
+
+
+def names(lives: Iterable[Life]) -> str:
+    every = [life.name for life in lives]
+    more = f" and {len(every) - _NAMES_SHOWN} more" if len(every) > _NAMES_SHOWN else ""
+    return " ".join(every[:_NAMES_SHOWN]) + more or "no one"

@@ -1,0 +1,47 @@
+"""A few seeds of the mixed-fault trial. `scripts/soak mixed replacement` runs it at full size."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from quadpeer.sim.mixed.replacement import replacement
+from quadpeer.sim.mixed.trial import mixed_faults
+from scripts.measure.undoing import first_failing_seed
+
+REPLAY = """
+from quadpeer.sim.mixed.trial import mixed_faults
+for seed in (1, 7, 10):
+    report = mixed_faults(seed)
+    print(report.story(), sorted(report.counts.items()))
+"""
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_mixed_faults(seed):
+    report = mixed_faults(seed)
+    assert not report.violations, report.story()
+    assert report.counts["answers"] > report.counts["answers incomplete"]
+
+
+@pytest.mark.parametrize("undoing", ["send acts on an unfinished walk", "joiners admit each other"])
+def test_the_trial_fails_without_a_safeguard(undoing):
+    """The other two take a hundred seeds or so, and are left to `scripts/soak undone`."""
+    assert first_failing_seed(undoing, range(200), aimed=True) is not None
+
+
+def test_a_seed_replays_exactly_in_any_process():
+    def replay(hash_seed, allocator):
+        environment = os.environ | {"PYTHONHASHSEED": hash_seed, "PYTHONMALLOC": allocator}
+        return subprocess.check_output([sys.executable, "-c", REPLAY], env=environment, text=True)
+
+    first = replay("1", "pymalloc")
+    assert "all faults stop" in first
+    assert first == replay("2", "malloc")
+
+
+def test_answers_stay_complete_while_peers_are_replaced():
+    report = replacement(seed=1, peers=128, periods=10, crash_share=0.5)
+    assert not report.violations, report.story()
+    assert report.counts["answers incomplete"] <= 0.01 * report.counts["answers"]

@@ -1,0 +1,198 @@
+"""The oracle can fail: each test feeds it an answer or a delivery, right or wrong."""
+
+from random import Random
+
+import pytest
+
+from quadpeer.geometry.spaces import parse_space
+from quadpeer.sim.mixed.plan import Plan, Population
+from quadpeer.sim.mixed.recovery import Recovery
+from quadpeer.sim.mixed.world import World
+from quadpeer.sim.oracle.question import Question, distance
+from quadpeer.sim.oracle.report import Report, Wrong
+from quadpeer.sim.oracle.truth import in_list_order
+from quadpeer.sim.placement import random_position
+from quadpeer.sim.scenarios import PLANE
+
+
+@pytest.fixture
+def world():
+    return World(Plan(1, 10, Population(PLANE, Random(1))), Report())
+
+
+def ask(world, origin, centre=None, **details):
+    question = Question(
+        "test", world.space, origin, world.now, centre or origin.position, **details
+    )
+    world.run(0.01)
+    return question
+
+
+def refs(lives):
+    return [life.host.ref for life in lives]
+
+
+def ranked(world, origin):
+    return sorted(world.present(), key=lambda life: PLANE.distance(origin.position, life.position))
+
+
+def found(world):
+    kinds = [violation.kind for violation in world.report.violations]
+    world.report.violations.clear()
+    return kinds
+
+
+def judge(world, question, lives, complete=True):
+    world.oracle.judge_answer(question, refs(lives), complete)
+    return found(world)
+
+
+def without(world, *missing):
+    return [life for life in world.present() if life not in missing]
+
+
+def test_a_short_answer_is_wrong_only_if_it_is_complete(world):
+    a, b, *_ = world.present()
+    question = ask(world, a)
+    assert judge(world, question, world.present()) == []
+    assert judge(world, question, without(world, b)) == [Wrong.SHORT]
+    assert judge(world, question, without(world, b), complete=False) == []
+    question.after_repair = True
+    assert judge(world, question, world.present(), complete=False) == [Wrong.GAVE_UP]
+
+
+def test_k_nearest(world):
+    a, b, c, d, *_ = ranked(world, world.present()[0])
+    question = ask(world, a, k=3)
+    assert judge(world, question, [a, b, c]) == []
+    assert judge(world, question, [a, b, d]) == [Wrong.SHORT]
+    assert judge(world, question, [a, b]) == [Wrong.SHORT]
+    assert judge(world, question, [a, b, c, d]) == [Wrong.LISTED]
+
+
+def test_no_answer_lists_a_peer_twice_or_one_that_does_not_match(world):
+    a, b, c, *_ = ranked(world, world.present()[0])
+    ball = ask(world, a, radius=(distance(PLANE, a.position, b.position)))
+    assert judge(world, ball, [a, b]) == []
+    assert judge(world, ball, [a, b, b], complete=False) == [Wrong.LISTED]
+    assert judge(world, ball, [a, b, c], complete=False) == [Wrong.LISTED]
+    assert judge(world, ask(world, a, box=(a.position, a.position)), [a, b]) == [Wrong.LISTED]
+    assert judge(world, ask(world, a, tags={"no": "one"}), [a]) == [Wrong.LISTED]
+
+
+def test_a_peer_that_came_or_went_meanwhile_may_or_may_not_be_listed(world):
+    a, victim, *_ = world.present()
+    during = ask(world, a)
+    world.crash([victim])
+    joiner = world.join(world.new_site(), [a])
+    world.run(8)
+    assert judge(world, during, without(world, joiner)) == []
+    assert judge(world, during, [*world.present(), victim]) == []
+    after = ask(world, a)
+    assert judge(world, after, without(world, joiner)) == [Wrong.SHORT]
+    assert judge(world, after, [*world.present(), victim]) == [Wrong.LISTED]
+
+
+def test_deliveries(world):
+    a, b, c, *_ = ranked(world, world.present()[0])
+
+    def deliver(question, *recipients):
+        for recipient in recipients:
+            world.oracle.judge_delivery(question, recipient)
+        return found(world)
+
+    assert deliver(ask(world, c, a.position, k=1), a) == []
+    assert deliver(ask(world, c, a.position, k=1), a, a) == [Wrong.TWICE]
+    assert deliver(ask(world, c, a.position, k=1), b) == [Wrong.RECIPIENT]
+    assert deliver(ask(world, c, a.position, k=1), a, b) == [Wrong.RECIPIENT]
+    assert deliver(ask(world, c, a.position, radius=0.0), a, b) == [Wrong.RECIPIENT]
+
+
+def test_the_result_of_a_send(world):
+    a = world.present()[0]
+
+    def result(question, acknowledged, found_all):
+        world.oracle.judge_send(question, refs(acknowledged), [], found_all)
+        world.oracle.judge_receipts()
+        return found(world)
+
+    assert result(ask(world, a, k=1, recipients=[a]), [a], True) == []
+    assert result(ask(world, a, k=1), [a], True) == [Wrong.RECEIPT]
+    assert result(ask(world, a, k=1, recipients=[a]), [a], False) == [Wrong.UNSURE_SEND]
+    assert result(ask(world, a, recipients=[a]), [a], True) == [Wrong.SHORT]
+    assert result(ask(world, a, recipients=[a]), [a], False) == []
+
+
+def test_a_search_must_name_a_settled_peer(world):
+    a, b, *_ = world.present()
+    joiner = world.join(world.new_site(), [a])
+
+    def answer(target, named):
+        world.oracle.judge_search(ask(world, a, target.position), named and named.host.ref)
+        return found(world)
+
+    world.run(3)
+    assert answer(b, b) == answer(b, None) == answer(joiner, b) == []
+    assert answer(b, a) == [Wrong.SEARCH]
+    world.run(6)
+    assert answer(joiner, b) == [Wrong.SEARCH]
+
+
+def test_a_split_excuses_the_other_side_from_the_eviction_until_it_is_knit(world):
+    a, b, victim, *_ = world.present()
+    world.split("blip", [[victim]], 12)
+    assert judge(world, ask(world, a), without(world, victim)) == [Wrong.SHORT]
+    world.run(11)
+    overlapping = ask(world, a)
+    assert judge(world, overlapping, without(world, victim)) == []
+    assert world.report.counts["answers excused"] == 1
+    assert judge(world, overlapping, without(world, victim, b)) == [Wrong.SHORT]
+    world.run(15)
+    assert judge(world, overlapping, without(world, victim)) == []
+    assert judge(world, ask(world, a), without(world, victim)) == [Wrong.SHORT]
+
+
+def test_a_cut_pair_is_no_excuse(world):
+    a, b, *_ = in_list_order(world.present())
+    world.cut(a, b, 20)
+    world.run(10)
+    world.rifts.on_eviction(a, b)
+    assert judge(world, ask(world, a), without(world, b)) == [Wrong.SHORT]
+
+
+def test_crashes_excuse_only_survivors_that_no_reference_joins():
+    world = World(Plan(1, 48, Population(PLANE, Random(1))), Report())
+    a, b, *_ = in_list_order(world.present())
+    near = {
+        ref.instance
+        for x in (a, b)
+        for ref in (*x.host.core.table.known(), *x.host.fast.links.followers)
+    }
+    world.crash([life for life in without(world, a, b) if life.host.ref.instance in near])
+    assert judge(world, ask(world, a), [a, b]) == []
+    assert judge(world, ask(world, a), [a]) == [Wrong.SHORT]
+
+
+def test_joiners_that_know_only_each_other_have_no_excuse(world):
+    seed, victim, *_ = world.present()
+    first = world.join(world.new_site(), [seed])
+    world.cut(first, seed, 20)
+    second = world.join(world.new_site(), [first])
+    world.run(1)
+    world.crash([victim])
+    assert judge(world, ask(world, second), [first, second]) == [Wrong.SHORT]
+
+
+def test_an_overlay_that_does_not_repair_is_reported(world):
+    world.split("blip", [world.present()[:1]], 100)
+    world.run(10)
+    assert Recovery(world).wait() == []
+    assert found(world) == [Wrong.UNREPAIRED]
+
+
+@pytest.mark.parametrize("name", ["unit", "geo"])
+def test_the_oracles_distance_agrees_with_the_spaces(name):
+    space, rng = parse_space(name), Random(1)
+    for _ in range(200):
+        a, b = random_position(space, rng), random_position(space, rng)
+        assert distance(space, a, b) == pytest.approx(space.distance(a, b), rel=1e-12)
