@@ -16,12 +16,13 @@ class Asking(ABC):
         position: PositionLike,
         k: int = 1,
         *,
+        radius: float | str | None = None,
         tags: Mapping[str, str] | None = None,
         timeout: float | None = None,
         **filters: Unpack[Filters],
     ) -> PeersResult:
-        """Exactly the k nearest peers that pass the filters, the same from every peer."""
-        query = _query("nearest", filters, position=position, k=k, tags=tags)
+        """Exactly the k nearest peers that pass the filters, none farther than `radius`."""
+        query = _query("nearest", filters, position=position, k=k, radius=radius, tags=tags)
         return await self.answer(query, timeout)
 
     async def within(

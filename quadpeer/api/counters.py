@@ -21,6 +21,7 @@ COUNTERS = {
     "searches_timed_out": "Searches that got no answer",
     "searches_over_hop_limit": "Searches dropped at the hop limit",
     "answers_incomplete": "Region queries that ended incomplete",
+    "errands_failed": "Walks that another peer was asked to steer, and this one then did itself",
     "payloads_received": "Payloads handed to the application",
     "payloads_refused": "Payloads refused as too old, or while leaving",
     "parcels_resent": "Messages sent again for lack of an acknowledgement",

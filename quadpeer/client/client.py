@@ -4,8 +4,8 @@ import asyncio
 import contextlib
 import logging
 import os
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 from quadpeer import limits
 from quadpeer.api.addresses import DEFAULT_ADDRESS, format_address, parse_address
@@ -17,14 +17,14 @@ from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult, Status
 from quadpeer.client.connection import Connection
 from quadpeer.client.watching import watch
-from quadpeer.errors import QueryTimeout, Unreachable
-from quadpeer.geometry.notation import to_position
-from quadpeer.query.query import PositionLike, Query
+from quadpeer.errors import QueryTimeout, Refused, Unreachable
+from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.values import check_tags
 
 # The peer gives up a little earlier than the client, so that its partial answer still arrives.
 _PEERS_SHARE_OF_TIMEOUT = 0.9
 _SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
+_Novelties: TypeAlias = Callable[[int], list[str]]  # what a peer of some edition does not know
 
 
 class Client(Asking):
@@ -68,16 +68,27 @@ class Client(Asking):
     async def search(
         self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
     ) -> SearchResult:
-        json = await self._call("search", timeout, position=to_position(position), trace=trace)
+        place = to_place(position)
+        json = await self._call(
+            "search",
+            timeout,
+            lambda edition: [HERE] * (place == HERE and not edition),
+            position=place,
+            trace=trace,
+        )
         return SearchResult.from_json(json)
 
     async def answer(self, query: Query, timeout: float | None = None) -> PeersResult:
-        return PeersResult.from_json(await self._call(query.kind, timeout, **query.to_json()))
+        return PeersResult.from_json(
+            await self._call(query.kind, timeout, query.newer_than, **query.to_json())
+        )
 
     async def _deliver(
         self, query: Query, payload: bytes, id: str | None, timeout: float | None
     ) -> SendResult:
-        json = await self._call("send", timeout, payload=payload, payload_id=id, **query.to_json())
+        json = await self._call(
+            "send", timeout, query.newer_than, payload=payload, payload_id=id, **query.to_json()
+        )
         return SendResult.from_json(json)
 
     async def status(self, *, timeout: float | None = None) -> Status:
@@ -122,17 +133,33 @@ class Client(Asking):
         finally:
             self._watches -= 1
 
-    async def _call(self, op: str, timeout: float | None, **arguments: Any) -> Json:
+    async def _call(
+        self,
+        op: str,
+        timeout: float | None,
+        newer_than: _Novelties = lambda _: [],
+        **arguments: Any,
+    ) -> Json:
         timeout = self._timeout if timeout is None else check_timeout(timeout)
         deadline = asyncio.get_running_loop().time() + timeout
         connection = await self._connected(timeout)
         try:
+            self._require(connection, newer_than)
             return await self._ask(connection, op, deadline, arguments)
         except Unreachable:
             if not connection.is_closed or op not in _SAFE_TO_REPEAT:
                 raise
         connection = await self._connected(max(deadline - asyncio.get_running_loop().time(), 0.01))
+        self._require(connection, newer_than)
         return await self._ask(connection, op, deadline, arguments)
+
+    def _require(self, connection: Connection, newer_than: _Novelties) -> None:
+        """An older peer ignores what it does not know, and would answer another question."""
+        if unknown := newer_than(connection.hello.get("edition", 0)):
+            raise Refused(
+                f"the peer at {self.address} is too old for {' and '.join(unknown)}: "
+                "upgrade it, or ask another"
+            )
 
     async def _ask(self, connection: Connection, op: str, deadline: float, arguments: Json) -> Json:
         try:

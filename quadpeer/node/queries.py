@@ -21,7 +21,8 @@ from quadpeer.protocol.base.refs import Ref, Tags
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.queries.region_query import Answer, Match
 from quadpeer.protocol.queries.sending import Sent
-from quadpeer.query.query import PositionLike, Query
+from quadpeer.query.query import HERE, PositionLike, Query, to_place
+from quadpeer.query.question import Question
 
 T = TypeVar("T")
 
@@ -55,6 +56,8 @@ class Queries(Asking):
         In an empty area it ends at a peer beside it, which need not be the nearest.
         """
         space, timeout = self._space, self._timeout if timeout is None else check_timeout(timeout)
+        if isinstance(position, str) and to_place(position) == HERE:
+            position = self._running().core.context.me.position
         target = space.position(position)
         key, traced = space.point_key(target), bool(trace)
         outcome: tuple[Found | None, list[Ref]] = await self._outcome(
@@ -73,7 +76,7 @@ class Queries(Asking):
         )
 
     async def answer(self, query: Query, timeout: float | None = None) -> PeersResult:
-        question = query.placed_in(self._space)
+        question = self._placed(query)
         answer: Answer = await self._outcome(
             lambda core, left, done: core.visits.start(question, left, done),
             lambda core, walk_id: core.visits.cancel(walk_id),
@@ -86,7 +89,7 @@ class Queries(Asking):
     async def _deliver(
         self, query: Query, payload: bytes, id: str | None, timeout: float | None
     ) -> SendResult:
-        question, rng = query.placed_in(self._space), self._running().core.context.rng
+        question, rng = self._placed(query), self._running().core.context.rng
         payload_id = rng.getrandbits(64) if id is None else name_hash(id)
         sent: Sent = await self._outcome(
             lambda core, left, done: core.sending.start(question, payload_id, payload, left, done),
@@ -105,6 +108,10 @@ class Queries(Asking):
         return SendResult(
             _peers(reached), _peers(silent), not problems, "; ".join(problems) or None
         )
+
+    def _placed(self, query: Query) -> Question:
+        me = self._running().core.context.me
+        return query.placed_in(self._space, me.position, me.address)
 
     def _running(self) -> Engine:
         if self._engine is None:

@@ -7,6 +7,7 @@ from quadpeer.api.events import EventStream
 from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
 from quadpeer.errors import InvalidInput, Refused
 from quadpeer.geometry.notation import Position
+from quadpeer.protocol.base.refs import EDITION
 from quadpeer.query.query import Query
 from quadpeer.wire.channel import Frame
 
@@ -46,6 +47,7 @@ class PeerService:
             "space": peer.space,
             "dimensions": len(peer.position),
             "address": peer.address,
+            "edition": EDITION,
         }
 
     async def answer(self, request: Frame, push: Callable[[Frame], Awaitable[None]]) -> Frame:

@@ -33,9 +33,11 @@ from quadpeer.protocol.paper.build_list import BuildList
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 from quadpeer.protocol.paper.search_quad import SearchQuad
 from quadpeer.protocol.queries.delivery import Delivery
+from quadpeer.protocol.queries.errands import Errands
 from quadpeer.protocol.queries.lookups import Lookups
 from quadpeer.protocol.queries.reports import Reports
 from quadpeer.protocol.queries.sending import Sending
+from quadpeer.protocol.queries.steering import Steering
 from quadpeer.protocol.queries.visits import Visits
 
 M = TypeVar("M", bound=Mechanism)
@@ -143,7 +145,9 @@ class FastCore(Core):
         self.search_quad = plug(CarefulSearch(links, quad_tree))
         self.lookups = plug(Lookups(self.context, self.search_quad))
         plug(Reports(links))
-        self.visits = plug(Visits(links, self.lookups))
+        self.errands = plug(Errands(links))
+        self.visits = plug(Visits(links, self.lookups, self.errands))
+        self.steering = plug(Steering(links, self.errands, self.visits))
         self.delivery = plug(Delivery(links))
         self.sending = Sending(self.context, self.visits, self.delivery)
 

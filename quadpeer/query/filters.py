@@ -8,11 +8,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self, TypedDict
 
-from quadpeer.query.values import check_tags
+from quadpeer.errors import InvalidInput
+from quadpeer.query.selectors import check_selector, parse_selector
+from quadpeer.query.values import check_name, check_tags
 
 
 class Filters(TypedDict, total=False):
     """The keyword arguments that every query takes, besides `tags`."""
+
+    where: str | None
+    name: str | None
+    others: bool
 
 
 class Option(NamedTuple):
@@ -26,8 +32,23 @@ class Option(NamedTuple):
     edition: int = 1  # the first that knows it
 
 
+def _check_switch(value: object) -> bool:
+    if value is not True:
+        raise InvalidInput(f"others must be true or false, not {value!r:.40}")
+    return True
+
+
 OPTIONS = {
     "tags": Option("tag", "pairs", check_tags, "K=V", "Only peers with this tag. Repeatable.", 0),
+    "where": Option(
+        "where",
+        "text",
+        check_selector,
+        "SELECTOR",
+        "Only peers whose tags match, as in 'role=cache,!draining,zone in (a,b)'.",
+    ),
+    "name": Option("name", "text", check_name, "NAME", "Only peers of this name."),
+    "others": Option("others", "switch", _check_switch, "", "Not the peer that is asked."),
 }
 
 
@@ -36,6 +57,9 @@ class Filter:
     """A field that is None lets every peer pass."""
 
     tags: dict[str, str] | None = None
+    where: str | None = None
+    name: str | None = None
+    others: bool | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
@@ -44,15 +68,25 @@ class Filter:
             **{
                 name: option.check(value)
                 for name, option in OPTIONS.items()
-                if (value := given.get(name)) not in (None, False, {})
+                if (value := given.get(name)) is not None and value is not False and value != {}
             }
         )
 
     def to_json(self) -> dict[str, Any]:
         return {name: value for name in OPTIONS if (value := getattr(self, name)) is not None}
 
-    def admits(self, tags: Mapping[str, str]) -> bool:
-        return self.tags is None or self.tags.items() <= tags.items()
+    @property
+    def size(self) -> int:
+        """An upper bound on its bytes in a message."""
+        return 0 if self is ANY_PEER else len(repr(self.to_json()).encode())
+
+    def admits(self, name: str, tags: Mapping[str, str], *, was_asked: bool) -> bool:
+        return (
+            (self.tags is None or self.tags.items() <= tags.items())
+            and (self.where is None or all(r.holds(tags) for r in parse_selector(self.where)))
+            and (self.name is None or self.name == name)
+            and not (self.others and was_asked)
+        )
 
 
 ANY_PEER = Filter()

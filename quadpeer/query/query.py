@@ -3,19 +3,27 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Final, Literal, Self, TypeAlias
 
 from quadpeer import limits
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.notation import Position, parse_corners, to_position, to_radius
-from quadpeer.geometry.regions import Ball, Box
+from quadpeer.geometry.regions import Ball, Box, Region
 from quadpeer.geometry.spaces import Bounds, Space
-from quadpeer.query.filters import ANY_PEER, Filter
+from quadpeer.query.filters import ANY_PEER, OPTIONS, Filter
 from quadpeer.query.question import Question
 
 Kind: TypeAlias = Literal["nearest", "within", "peers", "send"]
 PositionLike: TypeAlias = str | Iterable[float]
 BoxLike: TypeAlias = str | tuple[PositionLike, PositionLike]
+
+Place: TypeAlias = Position | Literal["here"]
+
+HERE: Final = "here"  # the position of the peer that is asked
+
+
+def to_place(value: PositionLike) -> Place:
+    return HERE if isinstance(value, str) and value.strip().lower() == HERE else to_position(value)
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +31,7 @@ class Query:
     """Its region is a ball, a box, or with neither the whole space."""
 
     kind: Kind
-    position: Position | None = None
+    position: Place | None = None
     radius: str | None = None  # as given: its unit depends on the space
     box: Bounds | None = None
     k: int | None = None
@@ -40,25 +48,34 @@ class Query:
             if box is None or position is not None or radius is not None:
                 raise InvalidInput("give either a position and a radius, or a box")
             return cls(kind, box=_check_box(box), filter=Filter.of(given))
-        k: int | None
-        if kind == "nearest":
-            k, radius = _check_k(given.get("k", 1)), None
-        else:
-            k = 1 if radius is None else None
-        return cls(kind, to_position(position), _check_radius(radius), None, k, Filter.of(given))
+        k = _check_k(given.get("k", 1)) if kind == "nearest" else 1 if radius is None else None
+        return cls(kind, to_place(position), _check_radius(radius), None, k, Filter.of(given))
 
     def to_json(self) -> dict[str, Any]:
         """What `of` reads."""
         region = {"position": self.position, "radius": self.radius, "box": self.box, "k": self.k}
         return {name: v for name, v in region.items() if v is not None} | self.filter.to_json()
 
-    def placed_in(self, space: Space) -> Question:
+    def newer_than(self, edition: int) -> list[str]:
+        """The options here that a peer of that edition would ignore, or refuse."""
+        unknown = [name for name in self.filter.to_json() if OPTIONS[name].edition > edition]
+        if edition < 1:
+            unknown += [HERE] * (self.position == HERE)
+            unknown += ["radius"] * (self.kind == "nearest" and self.radius is not None)
+        return unknown
+
+    def placed_in(self, space: Space, here: Position, asked: tuple[str, int]) -> Question:
         """This checks what depends on the space, which only a peer knows."""
+        region: Region
         if self.position is None:
-            return Question(Box(space, *(self.box or (space.low, space.high))), None, self.filter)
-        centre, geo = space.position(self.position), space.name == "geo"
-        radius = math.inf if self.radius is None else to_radius(self.radius, geo=geo)
-        return Question(Ball(space, centre, radius), self.k, self.filter)
+            region = Box(space, *(self.box or (space.low, space.high)))
+        else:
+            centre = here if self.position == HERE else space.position(self.position)
+            geo = space.name == "geo"
+            region = Ball(
+                space, centre, math.inf if self.radius is None else to_radius(self.radius, geo=geo)
+            )
+        return Question(region, self.k, self.filter, asked if self.filter.others else None)
 
 
 def _check_k(k: object) -> int:

@@ -1,5 +1,6 @@
 """A query once it is placed in an overlay's space: what the protocol is given."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from quadpeer.geometry.regions import Region
@@ -12,3 +13,12 @@ class Question(NamedTuple):
     region: Region
     k: int | None = None
     filter: Filter = ANY_PEER
+    asked: tuple[str, int] | None = None  # the address of the peer that was asked
+
+    @property
+    def size(self) -> int:
+        """An upper bound on its bytes in a message."""
+        return 32 + self.region.size + self.filter.size
+
+    def admits(self, name: str, address: tuple[str, int], tags: Mapping[str, str]) -> bool:
+        return self.filter.admits(name, tags, was_asked=address == self.asked)

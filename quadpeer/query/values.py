@@ -11,7 +11,7 @@ from quadpeer.errors import InvalidInput
 _NOT_TEXT = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
-def _check_text(text: object, what: str) -> str:
+def check_text(text: object, what: str) -> str:
     if not isinstance(text, str):
         raise InvalidInput(f"{what} must be text, not {type(text).__name__}")
     if _NOT_TEXT.search(text):
@@ -20,7 +20,7 @@ def _check_text(text: object, what: str) -> str:
 
 
 def check_name(name: object, what: str = "the name") -> str:
-    text = _check_text(name, what)
+    text = check_text(name, what)
     if not text.strip():
         raise InvalidInput(f"{what} is empty")
     if (size := len(text.encode())) > limits.NAME_BYTES:
@@ -37,9 +37,9 @@ def check_tags(tags: object) -> dict[str, str]:
         raise InvalidInput(f"there are {len(tags)} tags, and the limit is {limits.TAG_COUNT}")
     size = 0
     for key, value in tags.items():
-        if not _check_text(key, "a tag's key") or "=" in key:
+        if not check_text(key, "a tag's key") or "=" in key:
             raise InvalidInput(f"the tag key {key!r:.80} must not be empty or contain '='")
-        size += len(key.encode()) + len(_check_text(value, f"the tag {key!r:.40}").encode())
+        size += len(key.encode()) + len(check_text(value, f"the tag {key!r:.40}").encode())
     if size > limits.TAG_BYTES:
         raise InvalidInput(f"the tags have {size} bytes, and the limit is {limits.TAG_BYTES}")
     return dict(tags)

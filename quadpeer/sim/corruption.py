@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from random import Random
 
+from quadpeer.geometry.regions import Box
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base.context import Detour
 from quadpeer.protocol.base.events import State
@@ -15,6 +16,7 @@ from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.links.detector import Suspicion
 from quadpeer.protocol.links.round_trips import Estimate
+from quadpeer.query.question import Question
 from quadpeer.sim.network import Host, Network
 
 
@@ -23,6 +25,7 @@ class Garbage:
 
     def __init__(self, network: Network, host: Host, hosts: list[Host]) -> None:
         self.rng: Random = network.rng
+        self.space = network.space
         self._network = network
         self._host = host
         self._hosts = hosts
@@ -129,7 +132,7 @@ def _joining(core: FastCore, garbage: Garbage) -> None:
     joining = core.joining
     core.context.state = garbage.rng.choice([State.READY] * 6 + [State.JOINING, State.ISOLATED])
     joining.lost.append(garbage.peer().address)
-    joining._knock_at, joining._found_at, joining._unsettled_at = (garbage.time() for _ in range(3))
+    joining._knock_at, joining._found_at, joining._anchored_at = (garbage.time() for _ in range(3))
     joining._knocks, joining._periods = garbage.count(), garbage.count()
     joining._was_welcomed = garbage.flag()
     joining._fellows.append(garbage.peer().instance)
@@ -144,6 +147,17 @@ def _leaving(core: FastCore, garbage: Garbage) -> None:
 def _delivery(core: FastCore, garbage: Garbage) -> None:
     core.delivery._forgotten_until = garbage.time()
     core.delivery._received[garbage.count()] = garbage.time()
+
+
+def _queries(core: FastCore, garbage: Garbage) -> None:
+    rng, asker = garbage.rng, garbage.peer()
+    core.errands._steerers[rng.choice([1, asker.instance])] = asker
+    core.visits._prompt, core.visits._window = garbage.count(), garbage.count()
+    core.visits._own.add(garbage.count())
+    space = garbage.space
+    question = Question(Box(space, space.low, space.high), rng.choice([None, 1]))
+    garbage.in_channel(m.Ask(1, asker, question, asker.key, 8, garbage.flag(), math.inf, 1e9, 7))
+    garbage.in_channel(m.Findings(1, 1, asker, m.Progress.DONE))
 
 
 def _false_farewell(core: FastCore, garbage: Garbage) -> None:
@@ -168,6 +182,7 @@ CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
     _joining,
     _leaving,
     _delivery,
+    _queries,
     _false_farewell,
 ]
 

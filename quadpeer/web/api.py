@@ -87,7 +87,7 @@ def _query(kind: Kind, request: web.Request) -> Query:
 
 
 def _is_on(request: web.Request, parameter: str) -> bool:
-    return request.query.get(parameter, "0") not in ("0", "false")
+    return request.query.get(parameter, "0").lower() not in ("0", "false", "no")
 
 
 def _position(request: web.Request) -> str:

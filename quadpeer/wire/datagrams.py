@@ -34,6 +34,7 @@ from quadpeer.wire.fields import (
     references_in,
     several,
 )
+from quadpeer.wire.questions import DISTANCE, question_in
 from quadpeer.wire.unpacking import unpack_datagram
 
 KINDS: dict[type[Any], int] = {
@@ -56,11 +57,13 @@ KINDS: dict[type[Any], int] = {
     m.Deliver: 17,
     m.Delivered: 18,
     m.Relay: 19,
+    m.Ask: 20,
+    m.Findings: 21,
 }
 _IN_PARCELS = {KINDS[kind] for kind in (m.Linearize, m.QLinearize, m.Search, m.Leave)}
 _IN_RELAYS = {number for kind, number in KINDS.items() if kind not in (m.Relay, m.Knock)}
 # Work for someone else's query, as opposed to upkeep. `data[2:3]` shows it without decoding.
-QUERY_KINDS = {bytes([KINDS[kind]]) for kind in (m.Search, m.Visit, m.Deliver)}
+QUERY_KINDS = {bytes([KINDS[kind]]) for kind in (m.Search, m.Visit, m.Ask, m.Deliver)}
 _KNOCK = KINDS[m.Knock]
 _REFS_IN_A_MESSAGE = 64
 
@@ -130,6 +133,13 @@ class Codec:
         key = mask = big_integer(space.bits // 8)
         depth, hops = integer(space.bits), integer(limits.HOPS)
         avoid = several(ID, limits.AVOIDED_PEERS)
+        question = question_in(space)
+        sighting = Field(
+            lambda s: m.Sighting(references.read(s[0]), TAGS.read(s[1]), SECONDS.read(s[2])),
+            lambda s: (references.write(s.peer), s.tags, s.stamp),
+        )
+        sightings = several(sighting, _REFS_IN_A_MESSAGE)
+        progress = Field(lambda value: m.Progress(ID.read(value)), int)
         step = Field(lambda value: m.Step(ID.read(value)), int)
         return {
             m.Linearize: [ref],
@@ -150,6 +160,8 @@ class Codec:
             m.Report: [ID, ref, optional(TAGS), SECONDS, refs, mask, optional(depth)],
             m.Deliver: [ID, ref, ID, SECONDS, PAYLOAD],
             m.Delivered: [ID],
+            m.Ask: [ID, ref, question, key, depth, FLAG, DISTANCE, SECONDS, ID, FLAG, hops],
+            m.Findings: [ID, ID, optional(ref), progress, ID, ID, ID, sightings, FLAG],
             m.Relay: [ID, ADDRESS, self._content(_IN_RELAYS)],
         }
 

@@ -1,6 +1,7 @@
 """Functions of arbitrary bytes that must never raise. The tests call them too."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from random import Random
@@ -8,10 +9,14 @@ from random import Random
 from quadpeer import limits
 from quadpeer.cli.sites.files import parse_sites
 from quadpeer.errors import InvalidInput, Overloaded
+from quadpeer.geometry.regions import Ball, Box
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import FastCore
+from quadpeer.query.filters import Filter
+from quadpeer.query.question import Question
+from quadpeer.query.selectors import check_selector, parse_selector
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Channel, ClientChannel, PeerChannel
 from quadpeer.wire.datagrams import Codec
@@ -51,6 +56,7 @@ RELEASED_MESSAGES: list[m.Message] = [
     m.Delivered(10),
 ]
 N1, N3 = (replace(ref, edition=1) for ref in (V1, V3))
+_FILTER = Filter({"role": "cache"}, "zone in (a,b),!draining", "v4", others=True)
 EDITION_1_MESSAGES: list[m.Message] = [
     m.QLinearize(m.Step.ASK, N1, 0b1, (N3,), caveats=m.UNSURE | m.UNROOTED),
     m.Ping(N1, 1.5, True, direct=True),
@@ -60,6 +66,30 @@ EDITION_1_MESSAGES: list[m.Message] = [
     m.Leave(N3, V4, None, unsure=True),
     m.Report(9, N3, {}, 1.5, (V4,), 0b1000, None, vacant=0b110000),
     m.Relay(N3.instance, N3.address, m.Parcel(8, N1, m.Linearize(V4))),
+    m.Ask(
+        12,
+        N1,
+        Question(Ball(SPACE, (0.5, 0.5), 0.4), 2, _FILTER, N1.address),
+        V4.key,
+        0,
+        True,
+        0.25,
+        1.5,
+    ),
+    m.Ask(
+        13,
+        N1,
+        Question(Box(SPACE, (0.0, 0.0), (0.5, 1.0))),
+        V2.key,
+        1,
+        False,
+        math.inf,
+        1.5,
+        2,
+        True,
+        3,
+    ),
+    m.Findings(12, 1, N3, m.Progress.DONE, 4, 2, 1, (m.Sighting(V4, {"gpu": "1"}, 1.5),)),
 ]
 MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES
 
@@ -130,6 +160,12 @@ def _read_all(channel: PeerChannel | ClientChannel, data: bytes) -> None:
                 is_greeted = True
 
 
+def selectors(data: bytes) -> None:
+    with contextlib.suppress(InvalidInput):
+        for requirement in parse_selector(check_selector(data.decode(errors="surrogateescape"))):
+            assert requirement.holds({}) == requirement.negated
+
+
 def site_files(data: bytes) -> None:
     with contextlib.suppress(InvalidInput):
         space, sites = parse_sites(data)
@@ -144,5 +180,6 @@ _SITES = "Sites\nname;lat;lon\nOslo;59,9;10,7\nKöln;50,9;6,9\n"
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "datagrams": (datagrams, [CODEC.encode(V2.instance, message) for message in MESSAGES]),
     "frames": (frames, [ClientChannel(keys).greet() + _REQUEST for keys in ((), (KEY,))]),
+    "selectors": (selectors, [b"role=cache,zone notin (a,b),!draining,gpu,x!=1"]),
     "site-files": (site_files, [b"x,y\n0.1,0.2\n", *map(_SITES.encode, ("utf-16", "cp1252"))]),
 }

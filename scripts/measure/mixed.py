@@ -1,5 +1,6 @@
 """The parts of scripts/soak that run under the oracle: mixed faults, and steady replacement."""
 
+import gc
 import time
 from collections import Counter
 from functools import partial
@@ -25,6 +26,8 @@ def seed_range(text: str) -> range:
 
 def _timed(seed: int) -> tuple[Report, float]:
     began = time.process_time()
+    gc.collect()
+    gc.disable()
     report = mixed_faults(seed)
     report.timeline.clear()
     return report, time.process_time() - began

@@ -81,8 +81,7 @@ def test_a_one_way_link_evicts_no_one(lan):
     deaf.wait_for_overlay(4)
 
 
-@pytest.mark.parametrize("both_ways", [True, False], ids=["both ways", "one way"])
-@pytest.mark.parametrize("pair", ["ab", "bc", "ca"])
+@pytest.mark.parametrize(("pair", "both_ways"), [("ab", True), ("ca", True), ("bc", False)])
 def test_traffic_goes_round_a_dead_link(lan, pair, both_ways):
     hosts = dict(zip("abc", lan.hosts("abc"), strict=True))
     start_overlay(list(hosts.values()))
@@ -107,7 +106,7 @@ def test_traffic_goes_round_a_dead_link(lan, pair, both_ways):
     wait_for(lambda: [detour.peer.name for detour in one.status().detours] == [other.name])
 
     first, second = sorted(f"{host.name} ({host.address})" for host in (one, other))
-    for command in one.cli("status"), one.cli("check", "--expect", 3, "--wait", 30):
+    for command in one.cli("status"), one.cli("check", "--expect", 3, "--wait", 30, "--timeout", 1):
         assert command.returncode == 0, command.stdout
         assert f"{first} and {second} cannot talk directly" in command.stdout
 

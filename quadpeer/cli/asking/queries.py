@@ -10,7 +10,7 @@ import click
 from quadpeer import limits
 from quadpeer.api.results import PeersResult, SendResult
 from quadpeer.cli.shell import output
-from quadpeer.cli.shell.options import TAGS, Command, client_command, stack
+from quadpeer.cli.shell.options import TAGS, Command, FlagOnly, client_command, stack
 from quadpeer.client.client import Client
 from quadpeer.errors import InvalidInput
 from quadpeer.query.filters import OPTIONS, Option
@@ -31,7 +31,13 @@ def _filter_option(name: str, option: Option) -> Callable[[Any], Any]:
         "text": {"metavar": option.metavar},
         "switch": {"is_flag": True},
     }
-    return click.option(f"--{option.word}", name, help=option.help, **forms[option.form])
+    return click.option(
+        f"--{option.word}",
+        name,
+        cls=FlagOnly if option.edition else None,
+        help=option.help,
+        **forms[option.form],
+    )
 
 
 _filters = stack(*(_filter_option(name, option) for name, option in OPTIONS.items()))
@@ -74,14 +80,16 @@ async def search(client: Client, position: str, trace: bool, as_json: bool) -> N
 @click.command(cls=Command)
 @_position
 @click.option("-k", default=1, metavar="N", show_default=True, help="How many peers.")
+@click.option("--radius", cls=FlagOnly, metavar="R", help="None farther than this, as in 50km.")
 @_listing
 @client_command
 async def nearest(client: Client, form: str, as_json: bool, **given: Any) -> int:
     """List the peers nearest to a position.
 
     \b
-    Example:
+    Examples:
       quadpeer nearest 48.9,2.4 -k 3 --tag role=cache
+      quadpeer nearest here --others --where 'gpu,!draining' --radius 500km
     """
     return await _list(client, _query("nearest", given), "json" if as_json else form)
 

@@ -23,13 +23,18 @@ _ARGUMENTS = "quadpeer.arguments"
 _CHANGE_THE_QUESTION = {"--tag", "--radius", "--box", "-k", "--id", "--set", "--delete", "--expect"}
 
 
+class FlagOnly(click.Option):
+    """Never from the environment, where a variable of its name is meant for another command."""
+
+
 class Command(click.Command):
     """Takes `-33.87,151.21` as an argument, and each `--flag` from QUADPEER_FLAG too."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         for option in self._options():
-            option.envvar = "QUADPEER_" + option.opts[0].lstrip("-").upper().replace("-", "_")
+            if not isinstance(option, FlagOnly):
+                option.envvar = "QUADPEER_" + option.opts[0].lstrip("-").upper().replace("-", "_")
 
     def _options(self) -> list[click.Option]:
         return [param for param in self.params if isinstance(param, click.Option)]

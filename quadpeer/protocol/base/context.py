@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from random import Random
 
+from quadpeer.geometry.keys import NAME_BITS
 from quadpeer.protocol.base.events import Event, State, StateChanged
 from quadpeer.protocol.base.messages import Knock, Message, Ping, Pong, Relay
 from quadpeer.protocol.base.refs import ANYONE, Address, Ref, Tags
@@ -26,6 +27,7 @@ class Context:
     def __init__(self, me: Ref, bits: int, period: float, rng: Random, now: float) -> None:
         self.me = me
         self.bits = bits
+        self.position_bits = bits - NAME_BITS
         self.period = period
         self.retry = retry_interval(period, 0.0)
         self.rng = rng

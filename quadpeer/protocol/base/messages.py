@@ -7,9 +7,10 @@ A set of areas is a bit mask: bit `level` stands for that level's area of Q(v).
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from quadpeer.protocol.base.refs import Address, Ref, Tags
+from quadpeer.protocol.base.refs import Address, Ref, Tags, tags_size
+from quadpeer.query.question import Question
 
 # The paper's three
 
@@ -194,6 +195,56 @@ class Report:
 
 
 @dataclass(slots=True)
+class Ask:
+    """Steer a walk of the area that is the first `depth` bits of `target`, and tell the origin."""
+
+    id: int
+    origin: Ref
+    question: Question
+    target: int
+    depth: int
+    routed: bool  # or rather, pass this on to a peer that is closer to `target`
+    reach: float  # the origin has k matches that rank no worse than this
+    seconds: float = 0.0
+    cursor: int = 0  # the origin has the matches before this one
+    again: bool = False  # its last Ask went unanswered
+    hops: int = 0
+
+
+class Sighting(NamedTuple):
+    """A peer, as it reported itself."""
+
+    peer: Ref
+    tags: Tags
+    stamp: float
+
+    @property
+    def size(self) -> int:
+        return 10 + self.peer.size + tags_size(self.tags)
+
+
+class Progress(IntEnum):
+    WORKING = 0
+    DONE = 1
+    GAVE_UP = 2
+
+
+@dataclass(slots=True)
+class Findings:
+    """A page of the `total` matches that one walk for an Ask has found so far, from `start` on."""
+
+    id: int
+    run: int  # tells this walk from another for the same Ask
+    steerer: Ref | None  # on the first page of a burst
+    progress: Progress
+    visited: int = 0
+    total: int = 0
+    start: int = 0
+    matches: tuple[Sighting, ...] = ()
+    ends_burst: bool = True
+
+
+@dataclass(slots=True)
 class Deliver:
     id: int
     sender: Ref
@@ -223,6 +274,8 @@ Message: TypeAlias = (
     | Twin
     | Visit
     | Report
+    | Ask
+    | Findings
     | Deliver
     | Delivered
 )

@@ -35,9 +35,12 @@ LINGER = 4
 VISITS_TO_GIVE_UP = 4
 REASSURANCE = 6  # sooner than a peer is shunned
 QUARANTINE_RETRIES = 8
+STEERING_LIFE = 32  # without a word from the asker
 CALM_TO_JOIN_RETRIES = 2
 
 # Counts
+SILENT_ROUTED_ERRANDS = 2
+SILENT_ERRANDS = 3
 TRIES_TO_SUSPECT = 2
 PINGS_TO_INQUIRE = 3
 PINGS_TO_SHUN = 7
@@ -50,6 +53,7 @@ SHARE_TO_LOSE_TOUCH = 1 / 3
 _RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks like loss
 _RETRY_SECONDS_MAX = 0.25  # a long period saves traffic, and should not slow searches down
 _STRETCH_SECONDS = 0.5
+WIDE_AREA_SECONDS = 0.015  # a round trip that no LAN has
 _DOUBLINGS = 2
 _LONGEST_RETRY = 16
 

@@ -14,7 +14,7 @@ from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.mechanism import Mechanism
-from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.base.table import Table
 
 
@@ -45,9 +45,20 @@ class RoundTrips(Mechanism):
         self._delay = self._far = 0.0
         self._next_rise_at = context.now
         self.pace = context.retry
+        self.is_wide = False  # some peers are much farther away than on a LAN
 
     def __len__(self) -> int:
         return len(self._estimates)
+
+    def is_curious_about(self, peer: Ref) -> bool:
+        """For peers that are met in passing, which must not crowd out those met again and again."""
+        estimates, context = self._estimates, self._context
+        has_room = len(estimates) < limits.TIMED_PEERS // 2
+        return peer.instance != context.me.instance and (
+            has_room
+            or peer.instance in estimates
+            or same(self._table.ref_at(self._table.level(peer.key)), peer)
+        )
 
     def timeout(self, peer: Ref) -> float:
         if estimate := self._estimates.get(peer.instance):
@@ -89,7 +100,8 @@ class RoundTrips(Mechanism):
         if len(estimates) >= limits.TIMED_PEERS:
             del estimates[next(iter(estimates))]
         estimate.timed_at, estimates[peer.instance] = self._context.now, estimate
-        if estimate.timeout > self._context.retry or self._far > self.pace:
+        self.is_wide |= estimate.best > timing.WIDE_AREA_SECONDS
+        if estimate.timeout > self._context.retry or self._far > self._context.period:
             self._follow_the_edges()
         self.note_delay(seconds - estimate.best)
 
@@ -118,6 +130,7 @@ class RoundTrips(Mechanism):
         # It fades, or one stall would slow down the detection of every crash meanwhile.
         self._delay = self._delay / 2 if 0 <= self._delay <= max(context.period, 1.0) else 0.0
         self._follow_the_edges()
+        self.is_wide = any(e.best > timing.WIDE_AREA_SECONDS for e in self._estimates.values())
         self.pace = timing.retry_interval(context.period, self._delay)
         context.retry = self._bounded(self._far)
 

@@ -32,7 +32,7 @@ class Joining(Mechanism):
         self._detector = links.detector
         self.lost: deque[Address] = deque(maxlen=limits.LOST_PEERS)
         self._fellows: deque[int] = deque(maxlen=limits.SEEDS)  # seeds that are joining too
-        self._unsettled_at = -math.inf
+        self._anchored_at = math.inf
         self._knock_at = math.inf
         self._knocks = 0
         self._was_welcomed = False
@@ -74,6 +74,7 @@ class Joining(Mechanism):
             self._witness.stranded_at = context.now + self._welcome_life()
             context.wake_by(context.now)
             if welcome.rooted:
+                self._anchored_at = math.inf
                 self._witness.rooted_until = context.now + self._root_life()
             elif peer.instance in self._fellows:  # passing it on again would disturb the calm
                 return
@@ -135,12 +136,14 @@ class Joining(Mechanism):
                 return
             witness.stranded_at = context.now + self._welcome_life()
         if table.alone or any(map(witness.first_unproven, SIDES)):
-            self._unsettled_at = context.now
+            self._anchored_at = math.inf
             return
+        self._anchored_at = min(self._anchored_at, context.now)
         calm = timing.CALM_TO_JOIN_RETRIES * context.retry
-        calm_at = table.changed_at + max(timing.CALM_TO_JOIN * context.period, calm)
+        calm_at = max(table.changed_at, self._anchored_at)
+        calm_at += max(timing.CALM_TO_JOIN * context.period, calm)
         if not witness.is_rooted:  # long enough to hear of any of them whose seed has gone
-            calm_at = max(calm_at, self._unsettled_at + self._welcome_life() + calm)
+            calm_at = max(calm_at, self._anchored_at + self._welcome_life() + calm)
         if not table.doubts and not table.contacts and context.is_due(calm_at):
             self._become_ready()
 
@@ -184,7 +187,8 @@ class Joining(Mechanism):
             self._allow_founding()
         witness.stranded_at = context.no_later(witness.stranded_at, self._welcome_life())
         witness.rooted_until = context.no_later(witness.rooted_until, self._root_life())
-        self._unsettled_at = context.no_later(self._unsettled_at)
+        if not self._anchored_at <= context.now:
+            self._anchored_at = math.inf
         self._knocks = max(self._knocks, 0)
         if self._knock_at != math.inf:
             self._knock_at = context.no_later(self._knock_at, 2 * self._knock_pause())

@@ -113,7 +113,7 @@ class Delivery(Mechanism):
 
     def _advance(self, mailing: _Mailing) -> None:
         # Silent recipients do not use up the window, within a bound.
-        in_flight, window = mailing.in_flight, limits.VISITS_IN_FLIGHT
+        in_flight, window = mailing.in_flight, limits.PAYLOADS_IN_FLIGHT
         prompt = sum(letter.tries == 1 for letter in in_flight.values())
         for _ in range(min(window - prompt, 4 * window - len(in_flight), len(mailing.waiting))):
             letter_id = self._context.new_id()

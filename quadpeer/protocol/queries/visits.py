@@ -1,8 +1,11 @@
-"""The steering peer's half of a region query: sending visits, and repeating them.
+"""The steering peer's half of a region query: sending visits and errands, and repeating them.
 
 A guide that cannot vouch for an area yet is asked again. If one stays silent or leaves, a careful
 search finds another. An area that is still open at the deadline makes the answer incomplete, so an
 answer is never silently short.
+
+All of a peer's walks share one window of visits in flight, which their reports must fit in the
+socket's buffer. Each loss narrows it by a tenth, and each report widens it by one.
 """
 
 from dataclasses import dataclass, field
@@ -13,12 +16,18 @@ from quadpeer.errors import Overloaded
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
-from quadpeer.protocol.base.messages import Found, Report, Visit
+from quadpeer.protocol.base.messages import Ask, Findings, Found, Report, Visit
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.queries.errands import Errands
+from quadpeer.protocol.queries.leads import Lead, Need, Obstacle
 from quadpeer.protocol.queries.lookups import Lookups
-from quadpeer.protocol.queries.region_query import Lead, Need, Obstacle, OnAnswer, RegionQuery
+from quadpeer.protocol.queries.region_query import OnAnswer, RegionQuery
 from quadpeer.query.question import Question
+
+_ASK_BYTES = limits.MESSAGE_BYTES - 128
+_NARROWEST_WINDOW = 16
+_CROWD_FOR_AN_ERRAND = 16
 
 
 @dataclass(slots=True)
@@ -29,6 +38,10 @@ class _Walk:
     done: OnAnswer
     poll_at: float = 0.0
     open: "dict[int, _OpenVisit]" = field(default_factory=dict)  # by the guide's instance
+    errands: dict[int, Lead] = field(default_factory=dict)
+    prompt: int = 0  # visits sent once, and not yet overdue
+    overdue: int = 0
+    pruned_at: float = -1.0  # the reach for which the open visits were last looked over
 
 
 @dataclass(slots=True)
@@ -45,13 +58,17 @@ class _OpenVisit:
 
 
 class Visits(Mechanism):
-    def __init__(self, links: Links, lookups: Lookups) -> None:
+    def __init__(self, links: Links, lookups: Lookups, errands: Errands) -> None:
         self._context = links.context
-        self._lookups = lookups
         self._detector = links.detector
         self._round_trips = links.round_trips
+        self._lookups = lookups
+        self._errands = errands
         self._walks: dict[int, _Walk] = {}
+        self._own: set[int] = set()  # the walks for this peer's application
         self._open: dict[int, _OpenVisit] = {}
+        self._prompt = 0
+        self._window = limits.VISITS_IN_FLIGHT
 
     def __len__(self) -> int:
         return len(self._walks) + len(self._open)
@@ -60,37 +77,55 @@ class Visits(Mechanism):
         return {Report: self.on_report}
 
     def start(self, question: Question, timeout: float, done: OnAnswer) -> int:
-        context = self._context
-        if len(self._walks) >= limits.REGION_QUERIES:
+        """This peer's own question. It goes to the peer at its centre, if that is another."""
+        if len(self._own) >= limits.REGION_QUERIES:
             raise Overloaded(
                 f"this peer already has {limits.REGION_QUERIES} region queries in flight"
             )
-        query = RegionQuery(context.me, context.bits, question)
-        walk = _Walk(context.new_id(), query, context.now + timeout, done)
-        self._walks[walk.id] = walk
-        context.wake_by(walk.deadline)
+        walk = self._begin(RegionQuery(self._context, question), timeout, done)
+        self._own.add(walk.id)
+        if self._context.state is State.READY and (need := walk.query.next_need()):
+            routed = self._send_errand(walk, need.lead, None)
+            walk.query.resume([] if routed else [need.lead])
+        self._advance(walk)
+        return walk.id
+
+    def walk(self, query: RegionQuery, timeout: float, done: OnAnswer) -> int:
+        """Steer from here."""
+        walk = self._begin(query, timeout, done)
         self._advance(walk)
         return walk.id
 
     def cancel(self, walk_id: int) -> None:
+        self._own.discard(walk_id)
         if walk := self._walks.pop(walk_id, None):
             for visit in list(walk.open.values()):
                 self._close(visit)
+            for errand_id in walk.errands:
+                self._errands.cancel(errand_id)
 
     def on_report(self, report: Report) -> None:
         visit = self._open.get(report.id)
         if visit and same(visit.guide, report.peer):
-            if visit.tries == 1 and not same(visit.guide, self._context.me):
+            if visit.tries == 1 and self._round_trips.is_curious_about(visit.guide):
                 self._round_trips.note(visit.guide, visit.sent_at)
+            if self._window < limits.VISITS_IN_FLIGHT:
+                self._window += 1
             self._close(visit)
             visit.walk.query.absorb(visit.depth, report)
             visit.walk.query.resume(visit.leads)
             self._advance(visit.walk)
 
+    def tick(self) -> None:
+        self._own &= self._walks.keys()
+        self._prompt = sum(walk.prompt for walk in self._walks.values())
+        if not self._walks or not _NARROWEST_WINDOW <= self._window <= limits.VISITS_IN_FLIGHT:
+            self._window = limits.VISITS_IN_FLIGHT
+
     def poll(self) -> None:
         context = self._context
         for walk in list(self._walks.values()):
-            if not context.is_due(walk.poll_at):
+            if not context.is_due(walk.poll_at) or walk.id not in self._walks:
                 continue
             walk.poll_at = walk.deadline
             if context.is_due(walk.deadline):
@@ -102,20 +137,83 @@ class Visits(Mechanism):
                 walk.poll_at = min(walk.poll_at, visit.retry_at)
             self._advance(walk)
 
+    def _begin(self, query: RegionQuery, timeout: float, done: OnAnswer) -> _Walk:
+        context = self._context
+        deadline = context.now + timeout
+        walk = _Walk(context.new_id(), query, deadline, done, poll_at=deadline)
+        self._walks[walk.id] = walk
+        context.wake_by(deadline)
+        return walk
+
     def _advance(self, walk: _Walk) -> None:
         query = walk.query
+        if walk.pruned_at != query.reach:
+            self._prune(walk)
+        # A silent guide holds up no other area, within a bound. Every walk may have one visit.
+        room = min(self._window - self._prompt, limits.VISITS_IN_FLIGHT - walk.overdue)
+        room = max(room, not walk.prompt and walk.overdue < limits.VISITS_IN_FLIGHT)
+        guesses = query.guesses - walk.prompt - sum(lead.crowd for lead in walk.errands.values())
+        while room > 0 and (need := query.next_need(guessing=guesses > 0)):
+            if self._is_worth_an_errand(need, guesses) and self._send_errand(
+                walk, need.lead, need.lead.guide
+            ):
+                guesses -= need.lead.crowd
+            elif self._meet(walk, need):
+                room, guesses = room - 1, guesses - 1
+        # An isolated peer cannot tell whether the others died or it was cut off.
+        isolated = self._context.state is State.ISOLATED and query.visited
+        has_ended = not walk.open and not walk.errands
+        if isolated or query.is_full() or has_ended:
+            self._finish(walk, complete=has_ended and not isolated)
+
+    def _prune(self, walk: _Walk) -> None:
+        query = walk.query
+        walk.pruned_at = query.reach
         for visit in list(walk.open.values()):
             if not any(map(query.matters, visit.leads)):
                 self._close(visit)
-        # A silent guide holds up no other area, within a bound.
-        tries = [visit.tries for visit in walk.open.values() if visit.tries]
-        room = min(query.window - tries.count(1), 2 * limits.VISITS_IN_FLIGHT - len(tries))
-        while room > 0 and (need := query.next_need()):
-            room -= self._meet(walk, need)
-        # An isolated peer cannot tell whether the others died or it was cut off.
-        isolated = self._context.state is State.ISOLATED and query.visited
-        if isolated or query.is_full() or not walk.open:
-            self._finish(walk, complete=not walk.open and not isolated)
+        for errand_id, lead in list(walk.errands.items()):
+            if not query.matters(lead):
+                del walk.errands[errand_id]
+                self._errands.cancel(errand_id)
+
+    def _is_worth_an_errand(self, need: Need, guesses: float) -> bool:
+        lead = need.lead
+        return (
+            _CROWD_FOR_AN_ERRAND <= lead.crowd <= guesses
+            and self._round_trips.is_wide
+            and lead.area.holds(lead.guide.key)
+            and self._errands.can_steer(lead.guide)
+        )
+
+    def _send_errand(self, walk: _Walk, lead: Lead, to: Ref | None) -> bool:
+        context, question = self._context, walk.query.question
+        target = lead.area.first if to else question.region.centre_key
+        if target is None or context.me.size + question.size > _ASK_BYTES:
+            return False
+        reach = walk.query.reach
+        ask = Ask(context.new_id(), context.me, question, target, lead.area.depth, not to, reach)
+        walk.errands[ask.id] = lead
+        on_findings, on_end = partial(self._on_findings, walk), partial(self._on_end, walk, ask.id)
+        if not self._errands.start(ask, to, walk.deadline, on_findings, on_end):
+            del walk.errands[ask.id]
+        return ask.id in walk.errands
+
+    def _on_findings(self, walk: _Walk, findings: Findings) -> None:
+        for sighting in findings.matches:
+            walk.query.consider(sighting)
+        if walk.query.is_full():
+            self._finish(walk, complete=False)
+
+    def _on_end(self, walk: _Walk, errand_id: int, visited: int | None) -> None:
+        lead = walk.errands.pop(errand_id)
+        if visited is None:
+            self._context.counters["errands_failed"] += 1
+            lead.crowd = 0
+            walk.query.resume([lead])
+        else:
+            walk.query.visited_by_others += visited
+        self._advance(walk)
 
     def _meet(self, walk: _Walk, need: Need) -> bool:
         """Returns whether that took a message."""
@@ -144,20 +242,31 @@ class Visits(Mechanism):
 
     def _try(self, visit: _OpenVisit) -> None:
         context, guide = self._context, visit.guide
+        self._count(visit, -1)
         visit.tries += 1
+        self._count(visit, 1)
         visit.sent_at = context.now
         self._rest(visit, visit.tries)
         first_page = not visit.walk.query.has_met(guide)
         context.send(guide, Visit(visit.id, context.me, visit.depth, first_page))
+        if visit.tries == 2:
+            self._window = max(self._window * 9 // 10, _NARROWEST_WINDOW)
         if visit.tries > timing.TRIES_TO_SUSPECT:
             self._detector.suspect(guide)
         if visit.tries > timing.VISITS_TO_GIVE_UP and not same(guide, context.me):
             self._look_for_a_guide(visit)
 
+    def _count(self, visit: _OpenVisit, change: int) -> None:
+        if visit.tries == 1:
+            visit.walk.prompt += change
+            self._prompt += change
+        elif visit.tries:
+            visit.walk.overdue += change
+
     def _look_for_a_guide(self, visit: _OpenVisit) -> None:
         # Half the room for searches is kept for the application's own.
         if visit.lookup is None and len(self._lookups) < limits.QUERIES // 2:
-            area = min(visit.leads).area
+            area = min(visit.leads, key=lambda lead: lead.best_rank).area
             visit.lookup = self._lookups.start(
                 area.first,
                 area.depth,
@@ -171,17 +280,18 @@ class Visits(Mechanism):
         if found:
             self._close(visit)
             for lead in visit.leads:
-                lead.guide = found.peer
+                lead.guide, lead.crowd = found.peer, 0
             visit.walk.query.distrust_the_way()
             visit.walk.query.resume(visit.leads)
             self._advance(visit.walk)
 
     def _close(self, visit: _OpenVisit) -> None:
         del self._open[visit.id], visit.walk.open[visit.guide.instance]
+        self._count(visit, -1)
         if visit.lookup is not None:
             self._lookups.cancel(visit.lookup)
 
     def _finish(self, walk: _Walk, *, complete: bool) -> None:
+        self._context.counters["answers_incomplete"] += not complete and walk.id in self._own
         self.cancel(walk.id)
-        self._context.counters["answers_incomplete"] += not complete
         walk.done(walk.query.answer(complete=complete))

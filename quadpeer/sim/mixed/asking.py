@@ -96,6 +96,8 @@ def _nearest(question: Question, rng: Random) -> None:
 def _several_nearest(question: Question, rng: Random) -> None:
     _nearest(question, rng)
     question.k = rng.choice([2, 3, 5, 10])
+    if rng.random() < 0.3:
+        _ball(question, rng)
 
 
 def _ball(question: Question, rng: Random) -> None:
@@ -211,7 +213,7 @@ class Asking:
         if focus:
             around = self._around(focus)
             targets = rng.choice([[focus], around, around, targets])
-            holders = [life for life in running if _has_an_edge_to(life, focus)]
+            holders = [life for life in running if _would_turn_to(life, focus)]
             choice = rng.choice([[focus], around, holders, holders, running])
             origins = [life for life in choice if life in running] or running
         kind = rng.choices(list(KINDS), [kind.weight for kind in KINDS.values()])[0]
@@ -227,5 +229,6 @@ class Asking:
         return ordered[max(rank - 4, 0) : rank + 5]
 
 
-def _has_an_edge_to(life: Life, other: Life) -> bool:
-    return any(same(w, other.host.ref) for w in life.host.core.table.quad.values())
+def _would_turn_to(life: Life, other: Life) -> bool:
+    core, ref = life.host.fast, other.host.ref
+    return core.errands.remembers(ref) or any(same(w, ref) for w in core.table.quad.values())

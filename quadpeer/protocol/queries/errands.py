@@ -1,0 +1,185 @@
+"""Having another peer steer a walk, where round trips are short, and collecting what it finds.
+
+An errand is sent to one peer, or is routed towards the question's centre. It changes an answer's
+speed and never its content: if it fails in any way, its sender walks the area itself.
+
+The peers that steered lately are remembered, so that a repeated question takes one round trip. Such
+a peer is only a starting point, and passes the question on if it knows a better one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.messages import Ask, Findings, Progress
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.links.links import Links
+
+
+@dataclass(slots=True)
+class _Errand:
+    ask: Ask
+    deadline: float
+    on_findings: Callable[[Findings], None]
+    on_end: Callable[[int | None], None]  # the peers visited, or None if it failed
+    steerer: Ref | None
+    run: int | None = None
+    cursor: int = 0  # all matches of the run before this one have come
+    pages: dict[int, int] = field(default_factory=dict)  # later ones, as start: end
+    retry_at: float = 0.0
+    silences: int = 0
+    polls: int = 0
+
+
+class Errands(Mechanism):
+    def __init__(self, links: Links) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._detector = links.detector
+        self._round_trips = links.round_trips
+        self._errands: dict[int, _Errand] = {}
+        self._steerers: dict[int, Ref] = {}  # by instance, least recent first
+
+    def __len__(self) -> int:
+        return len(self._errands)
+
+    def handlers(self) -> Handlers:
+        return {Findings: self.on_findings}
+
+    def next_hop(self, ask: Ask) -> Ref | None:
+        """The edge that a routed question takes from here. None if this peer should steer it."""
+        me, question = self._context.me, ask.question
+        level = self._table.level(ask.target)
+        if level >= self._context.position_bits or ask.hops >= limits.HOPS:
+            return None
+        if question.k is None and question.region.rank(me.position) is not None:
+            return None
+        edge = self._table.quad.get(level)
+        leads_on = edge and (edge.key ^ ask.target) < 1 << (self._context.bits - level - 1)
+        return edge if edge and leads_on and self.can_steer(edge) else None
+
+    def remembers(self, peer: Ref) -> bool:
+        return peer.instance in self._steerers
+
+    def can_steer(self, peer: Ref) -> bool:
+        return peer.edition > 0 and not self._detector.shuns(peer)
+
+    def start(
+        self,
+        ask: Ask,
+        to: Ref | None,
+        deadline: float,
+        on_findings: Callable[[Findings], None],
+        on_end: Callable[[int | None], None],
+    ) -> bool:
+        """With no recipient it is routed. Returns False if there is no one to send it to."""
+        if to is None:
+            hop = self.next_hop(ask)
+            if hop is None:
+                return False
+            to = self._remembered(ask.target, better_than=hop)
+        self._errands[ask.id] = errand = _Errand(ask, deadline, on_findings, on_end, to)
+        self._send(errand)
+        return True
+
+    def cancel(self, errand_id: int) -> None:
+        self._errands.pop(errand_id, None)
+
+    def on_findings(self, findings: Findings) -> None:
+        errand = self._errands.get(findings.id)
+        if errand is None:
+            return
+        if findings.run != errand.run:  # it was started again, or a second peer has taken it up
+            if errand.run is not None and not findings.steerer:
+                return
+            errand.run, errand.cursor, errand.pages = findings.run, 0, {}
+        if findings.steerer:
+            errand.steerer = findings.steerer
+        end = findings.start + len(findings.matches)
+        if end > findings.start:
+            errand.pages[findings.start] = max(end, errand.pages.get(findings.start, 0))
+        while starts := [start for start in errand.pages if start <= errand.cursor]:
+            errand.cursor = max(errand.cursor, *map(errand.pages.pop, starts))
+        errand.silences = 0
+        errand.on_findings(findings)
+        if findings.id not in self._errands:
+            return
+        if findings.progress is not Progress.WORKING and errand.cursor >= findings.total:
+            self._end(errand, findings.visited if findings.progress is Progress.DONE else None)
+        elif findings.ends_burst and errand.cursor < findings.total:
+            self._send(errand)
+        else:
+            self._wait(errand)
+
+    def tick(self) -> None:
+        for instance, steerer in list(self._steerers.items()):
+            if instance != steerer.instance:
+                del self._steerers[instance]
+
+    def poll(self) -> None:
+        for errand in list(self._errands.values()):
+            if errand.ask.id not in self._errands or not self._context.is_due(errand.retry_at):
+                continue
+            errand.silences += 1
+            errand.polls += 1
+            if errand.ask.routed and errand.run is None and errand.steerer:
+                self._steerers.pop(errand.steerer.instance, None)
+                errand.steerer = None
+            most = timing.SILENT_ERRANDS if errand.steerer else timing.SILENT_ROUTED_ERRANDS
+            if errand.silences >= most:
+                self._end(errand, None)
+            else:
+                self._send(errand)
+
+    def _remembered(self, target: int, better_than: Ref) -> Ref | None:
+        best, height = None, (better_than.key ^ target).bit_length()
+        for steerer in self._steerers.values():
+            if (steerer.key ^ target).bit_length() <= height:
+                best, height = steerer, (steerer.key ^ target).bit_length()
+        return best
+
+    def _send(self, errand: _Errand) -> None:
+        context = self._context
+        to = errand.steerer or self.next_hop(errand.ask)
+        if to is None:
+            self._end(errand, None)
+            return
+        # The steerer gives up a little earlier, so that what it has found still arrives.
+        left = errand.deadline - context.now
+        seconds = left - min(left / 4, context.retry)
+        taken_up = errand.run is not None
+        ask = replace(
+            errand.ask,
+            routed=errand.ask.routed and not taken_up,
+            seconds=seconds,
+            cursor=errand.cursor,
+            again=errand.silences > 0,
+        )
+        context.send(to, ask)
+        self._wait(errand)
+
+    def _wait(self, errand: _Errand) -> None:
+        context, round_trips = self._context, self._round_trips
+        if errand.steerer is None:
+            wait = timing.SEARCH_RETRY * context.retry
+        else:
+            # A steerer says within one pace that it is at work.
+            wait = round_trips.timeout(errand.steerer) + 2 * round_trips.pace
+            if errand.run is None and errand.ask.routed:
+                wait += context.retry  # it may pass the question on
+            elif not errand.silences:
+                wait *= timing.backoff(errand.polls)
+        errand.retry_at = context.now + wait
+        context.wake_by(errand.retry_at)
+
+    def _end(self, errand: _Errand, visited: int | None) -> None:
+        del self._errands[errand.ask.id]
+        if errand.ask.routed and (steerer := errand.steerer):
+            self._steerers.pop(steerer.instance, None)
+            if visited is not None:
+                if len(self._steerers) >= limits.STEERERS_REMEMBERED:
+                    del self._steerers[next(iter(self._steerers))]
+                self._steerers[steerer.instance] = steerer
+        errand.on_end(visited)

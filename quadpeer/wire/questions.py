@@ -1,0 +1,59 @@
+"""A question on the wire: [region, k, filters, the address of the peer that was asked]."""
+
+import math
+from typing import Any
+
+from quadpeer import limits
+from quadpeer.geometry.regions import Ball, Box, Region
+from quadpeer.geometry.spaces import Space
+from quadpeer.query.filters import ANY_PEER, OPTIONS, Filter
+from quadpeer.query.question import Question
+from quadpeer.wire.fields import ADDRESS, Field, integer, optional
+
+_BALL, _BOX = 0, 1
+_K = optional(integer(limits.NEAREST_K))
+_ASKED = optional(ADDRESS)
+
+
+def _read_distance(value: Any) -> float:
+    if type(value) is not float or not 0 <= value <= math.inf:
+        raise ValueError("expected a distance")
+    return value
+
+
+DISTANCE = Field(_read_distance)
+
+
+def question_in(space: Space) -> Field:
+    def read_position(value: Any) -> tuple[float, ...]:
+        if type(value) is not tuple:
+            raise ValueError("expected an array")
+        return space.position(value)
+
+    def read_region(shape: Any, first: Any, second: Any) -> Region:
+        if shape == _BALL:
+            return Ball(space, read_position(first), _read_distance(second))
+        if shape == _BOX:
+            return Box(space, read_position(first), read_position(second))
+        raise ValueError("an unknown shape")
+
+    def read(array: Any) -> Question:
+        region, k, filters, asked, *_ = array
+        # An unknown filter must not be ignored, as an unknown field would be.
+        if k == 0 or type(filters) is not dict or not filters.keys() <= OPTIONS.keys():
+            raise ValueError("not a question that this peer can answer")
+        wanted = Filter.of(filters) if filters else ANY_PEER
+        return Question(read_region(*region), _K.read(k), wanted, _ASKED.read(asked))
+
+    return Field(read, _write)
+
+
+def _write(question: Question) -> list[Any]:
+    region: list[Any]
+    match question.region:
+        case Ball() as ball:
+            region = [_BALL, ball.centre, float(ball.radius)]
+        case Box() as box:
+            region = [_BOX, box.low, box.high]
+    assert _ASKED.write
+    return [region, question.k, question.filter.to_json(), _ASKED.write(question.asked)]
