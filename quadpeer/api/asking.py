@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Unpack
 
 from quadpeer.api.results import PeersResult, SendResult
-from quadpeer.query.filters import OPTIONS, Filters
+from quadpeer.query.filters import Filters
 from quadpeer.query.query import BoxLike, Kind, PositionLike, Query
 from quadpeer.query.values import check_name, check_payload
 
@@ -84,6 +84,6 @@ class Asking(ABC):
 
 
 def _query(kind: Kind, filters: Mapping[str, object], **arguments: Any) -> Query:
-    for name in filters.keys() - OPTIONS.keys():
+    for name in filters.keys() - Filters.__annotations__.keys():
         raise TypeError(f"{kind}() got an unexpected keyword argument {name!r}")
     return Query.of(kind, {**arguments, **filters})

@@ -9,13 +9,19 @@ Position: TypeAlias = tuple[float, ...]
 
 @dataclass(slots=True)
 class PeerInfo:
-    """It has `tags` if it answered for itself, and a `distance` if the query had a centre."""
+    """It has `tags` if it answered for itself, and a `distance` if the query had a centre.
+
+    `services` are its healthy ones, each with its `port` if it has one and `handler: True` if it
+    takes requests. `endpoint` is the host and port of the service that the query was for.
+    """
 
     name: str
     position: Position
     address: str
     tags: dict[str, str] | None = None
     distance: float | None = None
+    services: dict[str, Json] = field(default_factory=dict)
+    endpoint: str | None = None
 
     def __hash__(self) -> int:
         return hash((self.name, self.position, self.address))
@@ -26,12 +32,18 @@ class PeerInfo:
             json["tags"] = self.tags
         if self.distance is not None:
             json["distance"] = self.distance
-        return json
+        return json | _given(services=self.services, endpoint=self.endpoint)
 
     @classmethod
     def from_json(cls, json: Json) -> Self:
         position = tuple(json["position"])
-        return cls(json["name"], position, json["address"], json.get("tags"), json.get("distance"))
+        found = (
+            json.get("tags"),
+            json.get("distance"),
+            json.get("services", {}),
+            json.get("endpoint"),
+        )
+        return cls(json["name"], position, json["address"], *found)
 
 
 def _given(**values: object) -> Json:

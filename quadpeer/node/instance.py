@@ -60,6 +60,7 @@ class Instance:
         was_member = not was_all_there_is and (not is_new or not old.core.table.alone)
         self.seeds.inherit(old.seeds, old.acquaintances(), was_member=was_member)
         self.reporter.succeed(old.reporter)
+        self.core.context.services = old.core.context.services
         self.core.delivery.inherit(old.core.delivery)
         old._is_replaced = True
         with old.engine as core:

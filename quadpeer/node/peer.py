@@ -6,8 +6,9 @@ import os
 import socket
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 from quadpeer import limits
 from quadpeer.api import events
@@ -26,11 +27,14 @@ from quadpeer.node.queries import Queries, describe
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.service import PeerService
+from quadpeer.node.services.offers import Offers
 from quadpeer.node.transport import sockets
 from quadpeer.node.transport.server import Server
 from quadpeer.protocol.base import events as core_events
 from quadpeer.protocol.base.events import State
+from quadpeer.protocol.queries.reports import room_for_edges
 from quadpeer.query.query import PositionLike
+from quadpeer.query.services import Services
 from quadpeer.query.values import check_name, check_tags
 
 DEFAULT_CLUSTER = "default"
@@ -86,6 +90,7 @@ class Peer(Queries):
             self._check_exposure(self._listen[0])
 
         self._hub = events.EventHub()
+        self._offers = Offers(lambda services: self._check_fit(self._tags, services), self._publish)
         self._member: Member
         self._key_reads = self._keys_in_use = 0
         self._state_changed = asyncio.Event()
@@ -169,9 +174,18 @@ class Peer(Queries):
             raise InvalidInput("the tags to delete must be a list of keys")
         unwanted = [delete] if isinstance(delete, str) else list(delete)
         kept = {key: value for key, value in self._tags.items() if key not in unwanted}
-        context = self._running().core.context
-        context.tags = self._tags = check_tags(kept | check_tags(set or {}))
+        tags = check_tags(kept | check_tags(set or {}))
+        self._check_fit(tags, self._offers.all())
+        self._running().core.context.tags = self._tags = tags
         return self.tags
+
+    async def offer(self, name: str, handler: Any = None, *, port: int | None = None) -> None:
+        """Offer a service, with a handler for requests, a port of this machine, both or neither."""
+        self._offers.add(name, handler, port)
+
+    async def withdraw(self, name: str) -> None:
+        """From now on no query finds the service here."""
+        self._offers.remove(name)
 
     def reload_keys(self) -> None:
         """Read the key file again. If it is unusable, this raises and the old keys stay."""
@@ -201,6 +215,18 @@ class Peer(Queries):
         """The status of another peer, asked over TCP with this one's key."""
         seconds = self._seconds(timeout)
         return await fetch_status(address, self._keys, self.cluster, seconds, through)
+
+    def _check_fit(self, tags: dict[str, str], services: Services) -> None:
+        me = self._running().core.context.me
+        widest = replace(me, address=("f" * 45, me.address[1]))  # its address may change
+        if (room := room_for_edges(widest, self._space.bits, tags, services)) < 0:
+            raise InvalidInput(
+                f"the tags and services are {-room} bytes over the limit of one datagram together"
+            )
+
+    def _publish(self, services: Services) -> None:
+        with self._running() as core:
+            core.context.offer(services)
 
     def _use_keys(self, keys: tuple[bytes, ...], turn: int) -> None:
         self._running()

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from quadpeer.api.addresses import format_address
 from quadpeer.api.arguments import check_timeout
 from quadpeer.api.asking import Asking
-from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult
+from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult
 from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.keys import name_hash
 from quadpeer.geometry.notation import format_position
@@ -23,6 +23,7 @@ from quadpeer.protocol.queries.region_query import Answer, Match
 from quadpeer.protocol.queries.sending import Sent
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.question import Question
+from quadpeer.query.services import Offer, Services
 
 T = TypeVar("T")
 
@@ -33,8 +34,17 @@ class _CoreReplaced(Exception):
     """The work must be started again, in the new core."""
 
 
-def describe(ref: Ref, tags: Tags | None = None, distance: float | None = None) -> PeerInfo:
-    return PeerInfo(ref.name, ref.position, format_address(ref.address), tags, distance)
+def describe(ref: Ref, tags: Tags | None = None, services: Services | None = None) -> PeerInfo:
+    info = PeerInfo(ref.name, ref.position, format_address(ref.address), tags)
+    if services:
+        info.services = {name: _offer_json(offer) for name, offer in services.items()}
+    return info
+
+
+def _offer_json(offer: Offer) -> Json:
+    return ({"port": offer.port} if offer.port else {}) | (
+        {"handler": True} if offer.has_handler else {}
+    )
 
 
 class Queries(Asking):
@@ -70,7 +80,7 @@ class Queries(Asking):
         found, path = outcome
         if found is None:
             raise QueryTimeout(self._why_no_answer(format_position(target), timeout))
-        peer = describe(found.peer, found.tags.copy())
+        peer = describe(found.peer, found.tags.copy(), found.services)
         return SearchResult(
             peer, found.hops, found.in_area, [*map(describe, path)] if trace else None
         )
@@ -82,7 +92,7 @@ class Queries(Asking):
             lambda core, walk_id: core.visits.cancel(walk_id),
             self._seconds(timeout),
         )
-        peers = _peers(answer.matches, centred=query.position is not None)
+        peers = _peers(answer.matches, query)
         problem = None if answer.complete else self._why_incomplete()
         return PeersResult(peers, answer.complete, answer.visited, problem)
 
@@ -106,7 +116,7 @@ class Queries(Asking):
         if silent:
             problems.append(f"{len(silent):,} of the recipients did not acknowledge in time")
         return SendResult(
-            _peers(reached), _peers(silent), not problems, "; ".join(problems) or None
+            _peers(reached, query), _peers(silent, query), not problems, "; ".join(problems) or None
         )
 
     def _placed(self, query: Query) -> Question:
@@ -173,5 +183,10 @@ def _resolve(future: asyncio.Future[T], value: T) -> None:
         future.set_result(value)
 
 
-def _peers(matches: list[Match], *, centred: bool = True) -> list[PeerInfo]:
-    return [describe(m.peer, dict(m.tags), m.distance if centred else None) for m in matches]
+def _peers(matches: list[Match], query: Query) -> list[PeerInfo]:
+    peers = [describe(match.peer, dict(match.tags), match.services) for match in matches]
+    for peer, match in zip(peers, matches, strict=True):
+        peer.distance = None if query.position is None else match.distance
+        if (service := query.filter.service) and (port := match.services[service].port):
+            peer.endpoint = format_address((match.peer.address[0], port))
+    return peers

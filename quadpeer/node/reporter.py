@@ -51,7 +51,7 @@ class Reporter:
         edges = [*filter(None, table.neighbours), *table.quad.values()]
         context.counters["log_lines_dropped"] = dropped_lines()
         return Status(
-            peer=describe(context.me, dict(context.tags)),
+            peer=describe(context.me, dict(context.tags), context.services),
             left=left,
             right=right,
             quad=[describe(table.quad[level]) for level in sorted(table.quad)],

@@ -39,6 +39,9 @@ from quadpeer.protocol.queries.reports import Reports
 from quadpeer.protocol.queries.sending import Sending
 from quadpeer.protocol.queries.steering import Steering
 from quadpeer.protocol.queries.visits import Visits
+from quadpeer.protocol.services.announcements import Announcements
+from quadpeer.protocol.services.index import Index
+from quadpeer.protocol.services.summaries import Summaries
 
 M = TypeVar("M", bound=Mechanism)
 
@@ -122,7 +125,7 @@ class Core:
 
 
 class FastCore(Core):
-    """The daemon's protocol: accelerated, with membership, region queries and payloads."""
+    """The daemon's protocol: accelerated, with membership, services and all the queries."""
 
     detects_failures = True
     build_list: FastList
@@ -144,8 +147,11 @@ class FastCore(Core):
 
         self.search_quad = plug(CarefulSearch(links, quad_tree))
         self.lookups = plug(Lookups(self.context, self.search_quad))
-        plug(Reports(links))
-        self.errands = plug(Errands(links))
+        self.index = index = plug(Index(links))
+        self.summaries = plug(Summaries(links, index))
+        self.announcements = plug(Announcements(links, index))
+        plug(Reports(links, index))
+        self.errands = plug(Errands(links, index))
         self.visits = plug(Visits(links, self.lookups, self.errands))
         self.steering = plug(Steering(links, self.errands, self.visits))
         self.delivery = plug(Delivery(links))

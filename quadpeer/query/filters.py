@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple, Self, TypedDict
 
 from quadpeer.errors import InvalidInput
 from quadpeer.query.selectors import check_selector, parse_selector
+from quadpeer.query.services import Offer, Services, check_service
 from quadpeer.query.values import check_name, check_tags
 
 
@@ -19,13 +20,14 @@ class Filters(TypedDict, total=False):
     where: str | None
     name: str | None
     others: bool
+    service: str | None
 
 
 class Option(NamedTuple):
     """How one filter is given. `word` is its flag, and its parameter in HTTP."""
 
     word: str
-    form: Literal["pairs", "text", "switch"]
+    form: Literal["pairs", "text", "switch", "internal"]
     check: Callable[[Any], Any]
     metavar: str
     help: str
@@ -34,7 +36,7 @@ class Option(NamedTuple):
 
 def _check_switch(value: object) -> bool:
     if value is not True:
-        raise InvalidInput(f"others must be true or false, not {value!r:.40}")
+        raise InvalidInput(f"a switch must be true or false, not {value!r:.40}")
     return True
 
 
@@ -49,6 +51,10 @@ OPTIONS = {
     ),
     "name": Option("name", "text", check_name, "NAME", "Only peers of this name."),
     "others": Option("others", "switch", _check_switch, "", "Not the peer that is asked."),
+    "service": Option(
+        "service", "text", check_service, "NAME", "Only peers that offer it, and are healthy."
+    ),
+    "handler": Option("handler", "internal", _check_switch, "", "The service has a handler."),
 }
 
 
@@ -60,6 +66,8 @@ class Filter:
     where: str | None = None
     name: str | None = None
     others: bool | None = None
+    service: str | None = None
+    handler: bool | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
@@ -80,12 +88,16 @@ class Filter:
         """An upper bound on its bytes in a message."""
         return 0 if self is ANY_PEER else len(repr(self.to_json()).encode())
 
-    def admits(self, name: str, tags: Mapping[str, str], *, was_asked: bool) -> bool:
+    def admits(
+        self, name: str, tags: Mapping[str, str], services: Services, *, was_asked: bool
+    ) -> bool:
         return (
             (self.tags is None or self.tags.items() <= tags.items())
             and (self.where is None or all(r.holds(tags) for r in parse_selector(self.where)))
             and (self.name is None or self.name == name)
             and not (self.others and was_asked)
+            and (self.service is None or self.service in services)
+            and (not self.handler or services.get(self.service or "", Offer()).has_handler)
         )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from quadpeer.geometry.regions import Region
 from quadpeer.query.filters import ANY_PEER, Filter
+from quadpeer.query.services import Services
 
 
 class Question(NamedTuple):
@@ -20,5 +21,7 @@ class Question(NamedTuple):
         """An upper bound on its bytes in a message."""
         return 32 + self.region.size + self.filter.size
 
-    def admits(self, name: str, address: tuple[str, int], tags: Mapping[str, str]) -> bool:
-        return self.filter.admits(name, tags, was_asked=address == self.asked)
+    def admits(
+        self, name: str, address: tuple[str, int], tags: Mapping[str, str], services: Services
+    ) -> bool:
+        return self.filter.admits(name, tags, services, was_asked=address == self.asked)

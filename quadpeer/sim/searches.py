@@ -71,13 +71,16 @@ def ask_all(
     k: int | None = None,
     tags: Tags | None = None,
     timeout: float = TIMEOUT,
+    service: str | None = None,
 ) -> list[Answer]:
     """Run region queries to their end, all at once."""
     answers: dict[int, Answer] = {}
     for index, (origin, region) in enumerate(questions):
         with network.driving(origin):
             done = partial(answers.__setitem__, index)
-            origin.fast.visits.start(Question(region, k, Filter(tags)), timeout, done)
+            origin.fast.visits.start(
+                Question(region, k, Filter(tags, service=service)), timeout, done
+            )
     network.run_until(lambda: len(answers) == len(questions), timeout + 1, step=0.01)
     return [answers[index] for index in range(len(questions))]
 

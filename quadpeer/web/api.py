@@ -81,7 +81,7 @@ def _query(kind: Kind, request: web.Request) -> Query:
             given[name] = parse_tags(parameters.getall(option.word, []))
         elif option.form == "switch":
             given[name] = _is_on(request, option.word)
-        else:
+        elif option.form == "text":
             given[name] = parameters.get(option.word)
     return Query.of(kind, given)
 

@@ -17,6 +17,8 @@ from quadpeer import limits
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base.refs import ANYONE
+from quadpeer.protocol.services.names import NAMES_BITS
+from quadpeer.query.services import check_service
 from quadpeer.wire import VERSION, Foreign, Misaddressed, Rejected
 from quadpeer.wire.express import FOUND, SEARCH, Express
 from quadpeer.wire.fields import (
@@ -25,12 +27,14 @@ from quadpeer.wire.fields import (
     ID,
     PAYLOAD,
     SECONDS,
+    SERVICES,
     TAGS,
     Field,
     References,
     big_integer,
     integer,
     optional,
+    record,
     references_in,
     several,
 )
@@ -59,8 +63,11 @@ KINDS: dict[type[Any], int] = {
     m.Relay: 19,
     m.Ask: 20,
     m.Findings: 21,
+    m.Subscribe: 22,
+    m.Summary: 23,
+    m.Announce: 24,
 }
-_IN_PARCELS = {KINDS[kind] for kind in (m.Linearize, m.QLinearize, m.Search, m.Leave)}
+_IN_PARCELS = {KINDS[kind] for kind in (m.Linearize, m.QLinearize, m.Search, m.Leave, m.Announce)}
 _IN_RELAYS = {number for kind, number in KINDS.items() if kind not in (m.Relay, m.Knock)}
 # Work for someone else's query, as opposed to upkeep. `data[2:3]` shows it without decoding.
 QUERY_KINDS = {bytes([KINDS[kind]]) for kind in (m.Search, m.Visit, m.Ask, m.Deliver)}
@@ -109,7 +116,9 @@ def _appended(space: Space) -> dict[type[Any], list[Field]]:
         m.Knock: [optional(SECONDS), FLAG, optional(SECONDS), FLAG],
         m.Welcome: [optional(SECONDS), FLAG, optional(SECONDS)],
         m.Leave: [FLAG],
-        m.Report: [optional(big_integer(space.bits // 8))],
+        m.Report: [optional(big_integer(space.bits // 8)), SERVICES],
+        m.Found: [SERVICES],
+        m.Visit: [optional(Field(check_service))],
     }
 
 
@@ -133,12 +142,9 @@ class Codec:
         key = mask = big_integer(space.bits // 8)
         depth, hops = integer(space.bits), integer(limits.HOPS)
         avoid = several(ID, limits.AVOIDED_PEERS)
+        names = big_integer(NAMES_BITS // 8)
         question = question_in(space)
-        sighting = Field(
-            lambda s: m.Sighting(references.read(s[0]), TAGS.read(s[1]), SECONDS.read(s[2])),
-            lambda s: (references.write(s.peer), s.tags, s.stamp),
-        )
-        sightings = several(sighting, _REFS_IN_A_MESSAGE)
+        sightings = several(record(m.Sighting, ref, TAGS, SECONDS, SERVICES), _REFS_IN_A_MESSAGE)
         progress = Field(lambda value: m.Progress(ID.read(value)), int)
         step = Field(lambda value: m.Step(ID.read(value)), int)
         return {
@@ -160,6 +166,9 @@ class Codec:
             m.Report: [ID, ref, optional(TAGS), SECONDS, refs, mask, optional(depth)],
             m.Deliver: [ID, ref, ID, SECONDS, PAYLOAD],
             m.Delivered: [ID],
+            m.Subscribe: [ref, ID, optional(ID)],
+            m.Summary: [ref, ID, names, FLAG],
+            m.Announce: [key, names, key, depth, avoid],
             m.Ask: [ID, ref, question, key, depth, FLAG, DISTANCE, SECONDS, ID, FLAG, hops],
             m.Findings: [ID, ID, optional(ref), progress, ID, ID, ID, sightings, FLAG],
             m.Relay: [ID, ADDRESS, self._content(_IN_RELAYS)],

@@ -19,7 +19,7 @@ from quadpeer.protocol.base.messages import Found, Search
 from quadpeer.protocol.base.refs import Address, Ref
 from quadpeer.query.values import check_tags
 from quadpeer.wire import VERSION
-from quadpeer.wire.fields import References
+from quadpeer.wire.fields import SERVICES, References
 from quadpeer.wire.unpacking import unpack_datagram
 
 SEARCH, FOUND = 3, 4
@@ -119,6 +119,7 @@ class Express:
 
     def found(self, to: int, f: Found) -> bytes:
         peer = self._references.write(f.peer)
-        return self._packer.pack(
-            (VERSION, FOUND, self._overlay, to, f.id, peer, f.tags, f.hops, f.in_area)
-        )
+        array = VERSION, FOUND, self._overlay, to, f.id, peer, f.tags, f.hops, f.in_area
+        if f.services and SERVICES.write:
+            return self._packer.pack((*array, SERVICES.write(f.services)))
+        return self._packer.pack(array)

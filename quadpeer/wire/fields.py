@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 from ipaddress import ip_address
+from operator import call
 from typing import Any, NamedTuple
 
 import msgpack
@@ -11,6 +12,7 @@ import msgpack
 from quadpeer import limits
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.base.refs import Address, Ref, Tags
+from quadpeer.query.services import Offer, Services, check_service
 from quadpeer.query.values import check_name, check_payload, check_tags
 from quadpeer.wire.unpacking import unpack_datagram
 
@@ -62,6 +64,16 @@ def several(field: Field, most: int) -> Field:
     return Field(read_all, write and (lambda values: [write(value) for value in values]))
 
 
+def record(kind: Callable[..., Any], *fields: Field) -> Field:
+    """A named tuple, as an array. Items past the known ones are ignored."""
+    readers = [field.read for field in fields]
+    writers = [field.write or (lambda value: value) for field in fields]
+    return Field(
+        lambda array: kind(*map(call, readers, array)),
+        lambda values: list(map(call, writers, values)),
+    )
+
+
 def _read_flag(value: Any) -> bool:
     if type(value) is not bool:
         raise ValueError("expected true or false")
@@ -76,6 +88,19 @@ def _read_seconds(value: Any) -> float:
 
 def _read_tags(value: Any) -> Tags:
     return {} if value == {} else check_tags(value)
+
+
+def _read_services(value: Any) -> Services:
+    if type(value) is not dict or len(value) > limits.SERVICES:
+        raise ValueError("expected a map of services")
+    return {
+        check_service(name): Offer(_OFFER.read(offer) >> 1 or None, bool(offer & 1))
+        for name, offer in value.items()
+    }
+
+
+def _write_services(services: Services) -> dict[str, int]:
+    return {name: (port or 0) << 1 | has_handler for name, (port, has_handler) in services.items()}
 
 
 def _read_payload(value: Any) -> bytes:
@@ -109,6 +134,8 @@ SECONDS = Field(_read_seconds)
 TAGS = Field(_read_tags)
 PAYLOAD = Field(_read_payload)
 ADDRESS = Field(_read_address, _write_address)
+SERVICES = optional(Field(_read_services, _write_services))
+_OFFER = integer(2 * 65535 + 1)
 _PORT = integer(65535)
 
 

@@ -17,6 +17,7 @@ from quadpeer.protocol.core import FastCore
 from quadpeer.query.filters import Filter
 from quadpeer.query.question import Question
 from quadpeer.query.selectors import check_selector, parse_selector
+from quadpeer.query.services import Offer
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Channel, ClientChannel, PeerChannel
 from quadpeer.wire.datagrams import Codec
@@ -57,6 +58,7 @@ RELEASED_MESSAGES: list[m.Message] = [
 ]
 N1, N3 = (replace(ref, edition=1) for ref in (V1, V3))
 _FILTER = Filter({"role": "cache"}, "zone in (a,b),!draining", "v4", others=True)
+_SERVICES = {"web": Offer(8080), "thumbnail": Offer(None, has_handler=True)}
 EDITION_1_MESSAGES: list[m.Message] = [
     m.QLinearize(m.Step.ASK, N1, 0b1, (N3,), caveats=m.UNSURE | m.UNROOTED),
     m.Ping(N1, 1.5, True, direct=True),
@@ -64,7 +66,7 @@ EDITION_1_MESSAGES: list[m.Message] = [
     m.Knock(N1, 0.5, again=True, period=1.0, is_new=False),
     m.Welcome(N1, 0.5, rooted=False, period=1.0),
     m.Leave(N3, V4, None, unsure=True),
-    m.Report(9, N3, {}, 1.5, (V4,), 0b1000, None, vacant=0b110000),
+    m.Report(9, N3, {}, 1.5, (V4,), 0b1000, None, 0b110000, _SERVICES),
     m.Relay(N3.instance, N3.address, m.Parcel(8, N1, m.Linearize(V4))),
     m.Ask(
         12,
@@ -89,7 +91,14 @@ EDITION_1_MESSAGES: list[m.Message] = [
         True,
         3,
     ),
-    m.Findings(12, 1, N3, m.Progress.DONE, 4, 2, 1, (m.Sighting(V4, {"gpu": "1"}, 1.5),)),
+    m.Findings(
+        12, 1, N3, m.Progress.DONE, 4, 2, 1, (m.Sighting(V4, {"gpu": "1"}, 1.5, _SERVICES),)
+    ),
+    m.Found(7, N3, {}, 2, True, _SERVICES),
+    m.Visit(9, N1, 1, True, "web"),
+    m.Subscribe(N1, 5, 77),
+    m.Summary(N3, 5, 1 << 500 | 6, True),
+    m.Announce(V4.key, 6, V1.key, 1, (3,)),
 ]
 MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES
 

@@ -38,7 +38,7 @@ def requirements(draw):
 @given(st.lists(requirements(), max_size=4), st.dictionaries(keys, values | st.just("")), spaces)
 def test_a_selector_means_what_its_parts_mean(parts, tags, gap):
     selector = gap + f"{gap},{gap}".join(text for text, _ in parts)
-    admitted = Filter.of({"where": selector}).admits("peer", tags, was_asked=False)
+    admitted = Filter.of({"where": selector}).admits("peer", tags, {}, was_asked=False)
     assert admitted == all(holds(tags) for _, holds in parts)
 
 

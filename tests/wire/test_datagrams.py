@@ -89,7 +89,7 @@ def test_a_sealed_version_1_sample_still_opens():
 
 @each_message
 def test_unknown_fields_are_ignored(message):
-    assert outcome(msgpack.packb([*array_of(message), "later", {"x": 1}])) == plain(message)
+    assert outcome(msgpack.packb([*array_of(message), "later?", {"x": 1}])) == plain(message)
 
 
 def test_unknown_fields_of_a_reference_are_ignored():

@@ -40,7 +40,9 @@ def _filter_option(name: str, option: Option) -> Callable[[Any], Any]:
     )
 
 
-_filters = stack(*(_filter_option(name, option) for name, option in OPTIONS.items()))
+_filters = stack(
+    *(_filter_option(name, option) for name, option in OPTIONS.items() if option.form != "internal")
+)
 _listing = stack(
     _filters,
     click.option(

@@ -35,7 +35,8 @@ class CarefulSearch(SearchQuad):
         if self._is_left_to_itself() and same(search.origin, context.me):
             # No one else is left to name, but the rest of the overlay may be alive.
             own = self._table.level(search.target) >= search.depth
-            context.send(context.me, Found(search.id, context.me, context.tags, 0, own))
+            found = Found(search.id, context.me, context.tags, 0, own, context.services or None)
+            context.send(context.me, found)
         else:
             super().search(search)
 

@@ -10,6 +10,7 @@ from quadpeer.protocol.base.events import Event, State, StateChanged
 from quadpeer.protocol.base.messages import Knock, Message, Ping, Pong, Relay
 from quadpeer.protocol.base.refs import ANYONE, Address, Ref, Tags
 from quadpeer.protocol.base.timing import retry_interval
+from quadpeer.query.services import Services
 
 _ID_LIMIT = 1 << 62
 
@@ -35,6 +36,7 @@ class Context:
         self.started_at = now
         self.state = State.READY
         self.tags: Tags = {}
+        self.services: Services = {}  # the healthy ones
         self.counters: defaultdict[str, int] = defaultdict(int)
 
         self.detours: dict[int, Detour] = {}  # by the instance that they lead to
@@ -47,6 +49,10 @@ class Context:
     @property
     def is_leaving(self) -> bool:
         return self.state is State.LEAVING
+
+    def offer(self, services: Services) -> None:
+        self.services = services
+        self.wake_by(self.now)
 
     def send(self, to: Ref, message: Message) -> None:
         if self.detours and (detour := self.detours.get(to.instance)):

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 from quadpeer.protocol.base.refs import Address, Ref, Tags, tags_size
 from quadpeer.query.question import Question
+from quadpeer.query.services import Services, services_size
 
 # The paper's three
 
@@ -73,6 +74,7 @@ class Found:
     tags: Tags
     hops: int
     in_area: bool
+    services: Services | None = None
 
 
 @dataclass(slots=True)
@@ -180,6 +182,7 @@ class Visit:
     origin: Ref
     depth: int
     first_page: bool
+    service: str | None = None  # an area without it is as good as empty
 
 
 @dataclass(slots=True)
@@ -192,6 +195,7 @@ class Report:
     doubts: int  # areas that may be inhabited although it has no edge there
     rest: int | None  # the depth to ask for next, where not all edges fitted
     vacant: int | None = None  # areas that it knows at first hand to be empty
+    services: Services | None = None  # with the tags
 
 
 @dataclass(slots=True)
@@ -217,10 +221,11 @@ class Sighting(NamedTuple):
     peer: Ref
     tags: Tags
     stamp: float
+    services: Services | None = None
 
     @property
     def size(self) -> int:
-        return 10 + self.peer.size + tags_size(self.tags)
+        return 10 + self.peer.size + tags_size(self.tags) + services_size(self.services or {})
 
 
 class Progress(IntEnum):
@@ -258,7 +263,40 @@ class Delivered:
     id: int
 
 
-Content: TypeAlias = Linearize | QLinearize | Search | Leave
+# The index of services
+
+
+@dataclass(slots=True)
+class Subscribe:
+    """The sender has an edge to the recipient, and wants its Summary whenever that changes."""
+
+    sender: Ref
+    serial: int  # of the Summary that this acknowledges, or 0
+    digest: int | None  # of the whole summary that it holds
+
+
+@dataclass(slots=True)
+class Summary:
+    """The names that are offered in the area where the recipient sees the sender."""
+
+    sender: Ref
+    serial: int
+    names: int
+    is_whole: bool
+
+
+@dataclass(slots=True)
+class Announce:
+    """For all in the area that is the first `depth` bits of `target`."""
+
+    source: int  # the key of the peer that offers them
+    names: int
+    target: int
+    depth: int
+    avoid: tuple[int, ...] = ()
+
+
+Content: TypeAlias = Linearize | QLinearize | Search | Leave | Announce
 Message: TypeAlias = (
     Content
     | Found
@@ -278,4 +316,6 @@ Message: TypeAlias = (
     | Findings
     | Deliver
     | Delivered
+    | Subscribe
+    | Summary
 )

@@ -26,6 +26,9 @@ QUARANTINE = 5.0
 SURPRISE = 0.5  # a round trip this much longer than expected is not believed at once
 DETOUR_TEST = 2.0
 ESTIMATE_LIFE = 32.0
+ANNOUNCEMENT_WAIT = 0.4
+SUMMARY_CHECK = 2
+NAMES_LINGER = 24  # and at most twice that
 DETOUR_LIFE = 120.0
 
 # In retry intervals
@@ -47,6 +50,7 @@ PINGS_TO_SHUN = 7
 PINGS_TO_EVICT = 24
 PINGS_IN_A_TIMEOUT = 6
 KNOCKS_WHEN_READY = 12
+PUSHES_TO_GIVE_UP = 40
 TESTS_TO_REPORT = 12
 SHARE_TO_LOSE_TOUCH = 1 / 3
 

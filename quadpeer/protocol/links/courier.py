@@ -14,6 +14,7 @@ from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import (
     Ack,
     Content,
+    Leave,
     Linearize,
     Parcel,
     QLinearize,
@@ -146,10 +147,12 @@ class Courier(Mechanism):
     def _take_back(self, entry: _Unacknowledged) -> None:
         self._release(entry.parcel.ticket)
         match content := entry.parcel.content:
-            case Linearize() | QLinearize(step=Step.CHOOSE):
-                self._context.to_self.append(content)
             case Search():
                 self._context.to_self.append(replace(content, hops=content.hops - 1))
+            case Leave() | QLinearize(step=Step.ANSWER | Step.VACANT | Step.HINT):
+                pass  # it was for that peer alone
+            case _:
+                self._context.to_self.append(content)
 
 
 def _delegation(to: Ref, content: Content) -> tuple[int, int] | None:

@@ -52,7 +52,7 @@ class SearchQuad(Mechanism):
         if not self._ends_here(level, depth):
             return None
         in_area = level >= depth or level >= self._table.depth
-        return Found(search_id, context.me, context.tags, hops, in_area)
+        return Found(search_id, context.me, context.tags, hops, in_area, context.services or None)
 
     def _ends_here(self, level: int, depth: int) -> bool:
         return level >= depth or level not in self._table.quad

@@ -16,6 +16,7 @@ from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Ask, Findings, Progress
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.services.index import Index
 
 
 @dataclass(slots=True)
@@ -34,7 +35,8 @@ class _Errand:
 
 
 class Errands(Mechanism):
-    def __init__(self, links: Links) -> None:
+    def __init__(self, links: Links, index: Index) -> None:
+        self._index = index
         self._context = links.context
         self._table = links.table
         self._detector = links.detector
@@ -55,6 +57,8 @@ class Errands(Mechanism):
         if level >= self._context.position_bits or ask.hops >= limits.HOPS:
             return None
         if question.k is None and question.region.rank(me.position) is not None:
+            return None
+        if (service := question.filter.service) and self._index.barren(service) >> level & 1:
             return None
         edge = self._table.quad.get(level)
         leads_on = edge and (edge.key ^ ask.target) < 1 << (self._context.bits - level - 1)

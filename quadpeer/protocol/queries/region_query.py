@@ -17,6 +17,7 @@ from quadpeer.protocol.base.messages import Ask, Report, Sighting
 from quadpeer.protocol.base.refs import Ref, Tags
 from quadpeer.protocol.queries.leads import Frontier, Lead, Need
 from quadpeer.query.question import Question
+from quadpeer.query.services import Services
 
 # A walk that has met this many peers with no end in sight doubles each round.
 _LONG_WALK = 256
@@ -32,6 +33,7 @@ class Match:
     peer: Ref = field(compare=False)
     tags: Tags = field(compare=False)
     stamp: float = field(compare=False)
+    services: Services = field(compare=False)
 
 
 class Answer(NamedTuple):
@@ -75,6 +77,8 @@ class RegionQuery:
         k, visited = self.question.k, self.visited
         if k is None or self._is_eager:
             return math.inf
+        if self.question.filter.service:  # the index leaves few areas, each with a match in it
+            return 2 + k + visited
         if visited >= _LONG_WALK and len(self._matches) < k:
             return 4 * visited
         return 1 + visited // 2
@@ -112,19 +116,21 @@ class RegionQuery:
         if peer.instance not in self._stays:
             self._stays[peer.instance] = report.tags is not None
             if report.tags is not None:
-                self.consider(Sighting(peer, report.tags, report.stamp))
+                self.consider(Sighting(peer, report.tags, report.stamp, report.services))
         self._frontier.absorb(depth, report, stays=self._stays[peer.instance])
 
     def consider(self, sighting: Sighting) -> None:
-        peer, tags, stamp = sighting
+        peer, tags, stamp, services = *sighting[:3], sighting.services or {}
         question, k = self.question, self.question.k
-        if peer.key in self._matched or not question.admits(peer.name, peer.address, tags):
+        if peer.key in self._matched or not question.admits(
+            peer.name, peer.address, tags, services
+        ):
             return
         distance = question.region.rank(peer.position)
         if distance is None or distance > self.reach:
             return
         self._matched.add(peer.key)
-        match = Match(distance, peer.name, peer.key, peer, tags, stamp)
+        match = Match(distance, peer.name, peer.key, peer, tags, stamp, services)
         if k is None:
             self._matches.append(match)
         elif len(self._matches) < k or match < self._matches[-1]:
@@ -138,7 +144,7 @@ class RegionQuery:
 
     def forget_the_outranked(self) -> None:
         if self.question.k is not None:
-            self.found = [Sighting(match.peer, match.tags, match.stamp) for match in self._matches]
+            self.found = [Sighting(m.peer, m.tags, m.stamp, m.services) for m in self._matches]
 
     def answer(self, *, complete: bool) -> Answer:
         return Answer(sorted(self._matches), complete, self.visited)

@@ -7,15 +7,24 @@ from quadpeer import limits
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Report, Visit
-from quadpeer.protocol.base.refs import Ref, fitting, same, tags_size
+from quadpeer.protocol.base.refs import Ref, Tags, fitting, same, tags_size
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.services.index import Index
+from quadpeer.query.services import Services, services_size
 
 _REPORT_BYTES = limits.MESSAGE_BYTES - 32
 
 
+def room_for_edges(me: Ref, bits: int, tags: Tags, services: Services) -> int:
+    """In bytes. A peer must keep this from falling below zero."""
+    masks = 2 * bits // 8
+    return _REPORT_BYTES - masks - me.size - tags_size(tags) - services_size(services)
+
+
 class Reports(Mechanism):
-    def __init__(self, links: Links) -> None:
+    def __init__(self, links: Links, index: Index) -> None:
+        self._index = index
         self._context = links.context
         self._table = links.table
         self._witness = links.witness
@@ -30,11 +39,16 @@ class Reports(Mechanism):
         tags = context.tags if visit.first_page and context.state is not State.LEAVING else None
         guides = table.contacts | table.quad
         vacant = self._witness.vouched() & ~sum(1 << level for level in guides)
+        if visit.service:
+            vacant |= self._index.barren(visit.service)
+        services = (context.services or None) if tags is not None else None
         inside = sorted((level, w) for level, w in guides.items() if level >= visit.depth)
-        room = _REPORT_BYTES - me.size - tags_size(tags or {}) - 2 * context.bits // 8
+        room = room_for_edges(me, context.bits, tags or {}, services or {})
         edges = fitting((w for _, w in inside), room)
         rest = inside[len(edges)][0] if len(edges) < len(inside) else None
-        report = Report(visit.id, me, tags, context.now, edges, table.doubts, rest, vacant)
+        report = Report(
+            visit.id, me, tags, context.now, edges, table.doubts, rest, vacant, services
+        )
         context.send(visit.origin, report)
 
     def _may_report_to(self, origin: Ref) -> bool:

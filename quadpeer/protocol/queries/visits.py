@@ -248,7 +248,8 @@ class Visits(Mechanism):
         visit.sent_at = context.now
         self._rest(visit, visit.tries)
         first_page = not visit.walk.query.has_met(guide)
-        context.send(guide, Visit(visit.id, context.me, visit.depth, first_page))
+        service = visit.walk.query.question.filter.service
+        context.send(guide, Visit(visit.id, context.me, visit.depth, first_page, service))
         if visit.tries == 2:
             self._window = max(self._window * 9 // 10, _NARROWEST_WINDOW)
         if visit.tries > timing.TRIES_TO_SUSPECT:

@@ -1,0 +1,1 @@
+"""The services that a peer offers: their handlers, their health, and requests to them."""

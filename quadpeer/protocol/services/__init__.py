@@ -1,0 +1,1 @@
+"""The index that lets a query for a service skip the areas without it. See docs/services.md."""

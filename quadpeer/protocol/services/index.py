@@ -1,0 +1,137 @@
+"""For each area of Q(v), a summary of the service names that are offered there.
+
+The edge into an area supplies it: its own names, joined with its summaries of all deeper levels. So
+a summary rests only on deeper ones, no cycle keeps a stale name alive, and it mends bottom up.
+
+A summary only prunes, and the match is the peer's own word. An area is *barren* of a name only by a
+whole summary from its present edge, or if it is empty. A summary that is not whole, because a table
+below is being filled, can add names and never take one away. So a join makes no news up the tree.
+
+Until it first meets a service, a peer keeps and sends nothing.
+"""
+
+from dataclasses import dataclass
+
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.messages import Summary
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.table import SIDES
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.services.names import ANY_NAME, may_hold, summarize
+
+OWN = -1  # in place of a level: this peer's own names
+
+
+@dataclass(slots=True)
+class Held:
+    source: int  # the instance of the edge that it came from
+    names: int
+    is_whole: bool
+    serial: int
+
+
+class Index(Mechanism):
+    def __init__(self, links: Links) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._detector = links.detector
+        self._witness = links.witness
+        self.is_active = False
+        self.held: dict[int, Held] = {}  # by level
+        # Names that were announced, and own names, which linger so that flapping makes no news.
+        # Two generations by level, of which the older is dropped now and then.
+        self._recent: tuple[dict[int, int], dict[int, int]] = {}, {}
+        self._periods = 0
+
+    def activate(self) -> None:
+        if not self.is_active:
+            self.is_active = True
+            self._context.wake_by(self._context.now)
+
+    def barren(self, service: str) -> int:
+        """The areas, as a mask, where no one has offered this service for the last moments."""
+        context, table = self._context, self._table
+        self.activate()
+        # A peer that is out of touch may have missed news.
+        if context.state is not State.READY or not all(map(self._witness.is_gapless, SIDES)):
+            return 0
+        unknown = table.doubts
+        for level in (*table.quad, *table.contacts, *self._recent[0], *self._recent[1]):
+            if level != OWN and (
+                not self._is_known(level) or may_hold(self.names_at(level), service)
+            ):
+                unknown |= 1 << level
+        return ((1 << context.bits) - 1) & ~unknown
+
+    def names_at(self, level: int) -> int:
+        edge, held = self._table.quad.get(level), self.held.get(level)
+        if edge and not edge.edition:  # the first release says nothing of the peers behind it
+            return ANY_NAME
+        newer, older = self._recent
+        return (held.names if held else 0) | newer.get(level, 0) | older.get(level, 0)
+
+    def own_names(self) -> int:
+        return self.names_at(OWN)
+
+    def levels(self) -> set[int]:
+        return {*self._table.quad, *self.held, *self._recent[0], *self._recent[1]} - {OWN}
+
+    def summary_for(self, follower: Ref) -> tuple[int, bool]:
+        """The names in the area where that peer sees this one, and whether that is all of them."""
+        table, above = self._table, self._table.level(follower.key)
+        names = self.own_names()
+        for level in self.levels():
+            if level > above:
+                names |= self.names_at(level)
+        deeper = (level for level in (*table.quad, *table.contacts) if level > above)
+        is_whole = (
+            self._context.state is State.READY
+            and not table.doubts >> above + 1
+            and all(map(self._is_known, deeper))
+        )
+        return names, is_whole
+
+    def take(self, summary: Summary) -> Held | None:
+        """Returns what is now held, or None if the sender is no edge."""
+        level, source = self._table.level(summary.sender.key), summary.sender.instance
+        edge, old = self._table.quad.get(level), self.held.get(level)
+        if edge is None or edge.instance != source:
+            return None
+        is_same = old is not None and old.source == source
+        if old is None or not is_same or summary.serial >= old.serial:
+            names = summary.names | (old.names if old and not summary.is_whole else 0)
+            is_whole = summary.is_whole or (old is not None and is_same and old.is_whole)
+            self.held[level] = Held(source, names, is_whole, summary.serial)
+        return self.held[level]
+
+    def add(self, level: int, names: int) -> None:
+        """For long enough that this peer probes its edge there, and has it supply them."""
+        self.activate()
+        newer = self._recent[0]
+        newer[level] = newer.get(level, 0) | names
+
+    def tick(self) -> None:
+        table = self._table
+        self._periods = (self._periods + 1) % timing.NAMES_LINGER
+        if self._periods == 0:
+            self._recent = {}, self._recent[0]
+        for level, held in list(self.held.items()):
+            held.serial = 0  # it only guards against reordering
+            if table.ref_at(level) is None and not table.doubts >> level & 1:
+                del self.held[level]
+
+    def poll(self) -> None:
+        if self._context.services:
+            self.add(OWN, summarize(self._context.services))
+
+    def _is_known(self, level: int) -> bool:
+        table = self._table
+        edge, held = table.quad.get(level), self.held.get(level)
+        if edge is None:
+            return level not in table.contacts
+        if not edge.edition:
+            return True
+        is_supplied = held is not None and held.source == edge.instance and held.is_whole
+        return is_supplied and not self._detector.shuns(edge)
