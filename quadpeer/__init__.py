@@ -10,10 +10,12 @@ from quadpeer.errors import (
     DuplicatePeer,
     InvalidInput,
     ListenError,
+    NoSuchService,
     Overloaded,
     QuadpeerError,
     QueryTimeout,
     Refused,
+    RequestFailed,
     Unreachable,
 )
 
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
         Received,
         Reconnected,
     )
+    from quadpeer.api.requests import Failure, RepliesResult, Reply, Request
     from quadpeer.api.results import (
         Detour,
         PeerInfo,
@@ -36,6 +39,7 @@ if TYPE_CHECKING:
         SendResult,
         Status,
     )
+    from quadpeer.client.blocking import BlockingClient, connect_blocking
     from quadpeer.client.client import Client, connect
     from quadpeer.node.peer import Peer
 else:
@@ -43,7 +47,9 @@ else:
     def __getattr__(name):
         # On first use, so that a client command does not pay for importing a whole peer.
         if name in __all__:
-            for module in ("api.results", "api.events", "client.client", "node.peer"):
+            is_blocking = name in ("BlockingClient", "connect_blocking")
+            usual = ("api.results", "api.events", "api.requests", "client.client", "node.peer")
+            for module in ("client.blocking",) if is_blocking else usual:
                 if value := getattr(import_module(f"quadpeer.{module}"), name, None):
                     globals()[name] = value
                     return value
@@ -54,16 +60,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AreaChanged",
+    "BlockingClient",
     "Client",
     "Detour",
     "Disconnected",
     "DuplicatePeer",
     "Event",
+    "Failure",
     "InvalidInput",
     "ListenError",
     "Missed",
     "NeighbourGained",
     "NeighbourLost",
+    "NoSuchService",
     "Overloaded",
     "Peer",
     "PeerInfo",
@@ -73,9 +82,14 @@ __all__ = [
     "Received",
     "Reconnected",
     "Refused",
+    "RepliesResult",
+    "Reply",
+    "Request",
+    "RequestFailed",
     "SearchResult",
     "SendResult",
     "Status",
     "Unreachable",
     "connect",
+    "connect_blocking",
 ]

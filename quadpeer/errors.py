@@ -31,3 +31,11 @@ class DuplicatePeer(QuadpeerError):
 
 class ListenError(QuadpeerError):
     """The address to listen on is taken, or does not belong to this machine."""
+
+
+class NoSuchService(QuadpeerError):
+    """No healthy peer has a handler for the service, so none ran."""
+
+
+class RequestFailed(QuadpeerError):
+    """The handler ran, and raised an error or gave a reply that cannot be sent."""
