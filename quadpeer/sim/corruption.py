@@ -16,6 +16,9 @@ from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.links.detector import Suspicion
 from quadpeer.protocol.links.round_trips import Estimate
+from quadpeer.protocol.services.index import Held
+from quadpeer.protocol.services.names import NAMES_BITS
+from quadpeer.protocol.services.summaries import Subscriber
 from quadpeer.query.question import Question
 from quadpeer.sim.network import Host, Network
 
@@ -160,6 +163,30 @@ def _queries(core: FastCore, garbage: Garbage) -> None:
     garbage.in_channel(m.Findings(1, 1, asker, m.Progress.DONE))
 
 
+def services(core: FastCore, garbage: Garbage) -> None:
+    rng, index, summaries = garbage.rng, core.index, core.summaries
+
+    def names() -> int:
+        return rng.choice([0, 0, rng.getrandbits(NAMES_BITS)])
+
+    index.is_active, index._periods, summaries._periods = (
+        garbage.flag(),
+        garbage.count(),
+        garbage.count(),
+    )
+    index._recent[rng.randrange(2)][rng.randrange(8)] = names()
+    for level, edge in [*core.table.quad.items(), (rng.randrange(8), garbage.peer())]:
+        if garbage.flag():
+            index.held[level] = Held(edge.instance, names(), garbage.flag(), garbage.count())
+            summaries._asked[edge.instance] = garbage.time(), garbage.count()
+    for peer in [garbage.peer(), *core.links.followers]:
+        sent = m.Summary(core.context.me, 1, names(), garbage.flag())
+        wrong = Subscriber(peer, garbage.time(), sent, garbage.time(), garbage.count())
+        if garbage.flag():
+            summaries._subscribers[peer.instance] = wrong
+    core.announcements._due = {name: garbage.time() for name in (*core.context.services, "gone")}
+
+
 def _false_farewell(core: FastCore, garbage: Garbage) -> None:
     """From a peer that stays. It takes an edge away, so it comes before any search is watched."""
     rng = garbage.rng
@@ -183,6 +210,7 @@ CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
     _leaving,
     _delivery,
     _queries,
+    services,
     _false_farewell,
 ]
 

@@ -47,6 +47,8 @@ class Summaries(Mechanism):
         context, peer = self._context, subscribe.sender
         self._index.activate()
         subscriber = self._subscribers.get(peer.instance)
+        if peer.key == context.me.key:
+            return
         if subscriber is None:
             if len(self._subscribers) >= limits.FOLLOWERS:
                 if subscribe.digest != digest(ANY_NAME):

@@ -4,6 +4,7 @@
     world        the overlay, and what befalls it
     faults       the kinds of fault
     asking       the kinds of question
+    services     the faults that concern services
     recovery     the repair after the last fault
     trial        one seed, from start to end
     replacement  steady churn, under the same oracle

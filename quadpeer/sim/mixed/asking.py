@@ -19,6 +19,7 @@ from quadpeer.protocol.queries.sending import Sent
 from quadpeer.query import question as asked
 from quadpeer.query.filters import Filter
 from quadpeer.sim.mixed.plan import COMMON_TAGS, RARE_TAG, scatter
+from quadpeer.sim.mixed.services import ABSENT, SERVICES
 from quadpeer.sim.mixed.world import World
 from quadpeer.sim.oracle.question import Question, diameter
 from quadpeer.sim.oracle.report import Wrong
@@ -70,7 +71,9 @@ def _send(world: World, question: Question, ended: _Ended) -> None:
 
 
 def _for_the_core(question: Question) -> asked.Question:
-    return asked.Question(_region(question), question.k, Filter(question.tags))
+    return asked.Question(
+        _region(question), question.k, Filter(question.tags, service=question.service)
+    )
 
 
 def _region(question: Question) -> Region:
@@ -167,6 +170,8 @@ class Asking:
         KINDS[kind].shape(question, rng)
         if rng.random() < KINDS[kind].tagged_share:
             question.tags = rng.choice([*COMMON_TAGS, RARE_TAG, RARE_TAG | COMMON_TAGS[0]])
+        elif world.has_services and kind != "search" and rng.random() < 0.7:
+            question.service = rng.choice([*SERVICES, *SERVICES, ABSENT])
         return question
 
     def last_round(self, part: list[Life]) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from quadpeer.sim.mixed import services
 from quadpeer.sim.mixed.world import World
 from quadpeer.sim.oracle.truth import Life, in_list_order
 
@@ -163,4 +164,6 @@ FAULTS = {
     "join": Fault(join, 2),
     "join in a chain": Fault(join_in_a_chain, 1),
     "leave": Fault(leave, 2),
+    "flap services": Fault(services.flap_services, 3),
+    "corrupt summaries": Fault(services.corrupt_summaries, 0.7),
 }

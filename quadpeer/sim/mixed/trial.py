@@ -4,6 +4,7 @@ import traceback
 from functools import partial
 from random import Random
 
+from quadpeer.sim.mixed import services
 from quadpeer.sim.mixed.asking import Asking
 from quadpeer.sim.mixed.faults import FAULTS
 from quadpeer.sim.mixed.plan import Plan, draw
@@ -29,6 +30,8 @@ def run(plan: Plan) -> Report:
 
 def _put_to_the_test(world: World, plan: Plan) -> None:
     asking = Asking(world, Random(f"questions {plan.seed}"))
+    if any(kind in ("flap services", "corrupt summaries") for _, kind in plan.faults):
+        services.offer_services(world)
     asking.begin()
     for delay, kind in plan.faults:
         world.fault_later(delay, partial(FAULTS[kind].begin, world))
@@ -38,6 +41,7 @@ def _put_to_the_test(world: World, plan: Plan) -> None:
     world.log("all faults stop")
     parts = Recovery(world).wait()
     asking.stop()
+    services.wait_for_the_index(world)
     for part in parts:
         asking.last_round(part)
     asking.finish()

@@ -46,6 +46,9 @@ class World:
         self.cuts: list[tuple[Life, Life]] = []
         self.has_silenced_a_peer = False  # other than by a graceful leave
         self.on_change: Callable[[list[Life]], None] = lambda affected: None
+        self.has_services = self.has_corrupt_summaries = False
+        if plan.latency == "tail" or plan.loss:  # one hop alone may then take periods
+            self.oracle.service_delay = 5.0
         self.faults_to_come = 0
         self._blocking: list[Split] = []
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []

@@ -7,8 +7,10 @@
 `rifts` holds the one excuse. No answer, complete or not, lists a peer twice, one that does not
 match, or one that was gone before it began. A payload reaches only a peer that a complete answer
 could have named, and only once. A search for the position of a settled peer names a peer there.
+A service counts from when it has been offered for a while on a network that is whole.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable
 
@@ -29,6 +31,8 @@ class Oracle:
         self._lives = lives  # by instance
         self._rifts = rifts
         self._report = report
+        self.service_delay = 2.0
+        self.index_is_sound_from = -math.inf
         self._receipts: list[tuple[float, Question, list[Life]]] = []
 
     def judge_answer(self, question: Question, peers: list[Ref], complete: bool) -> None:
@@ -101,14 +105,27 @@ class Oracle:
         self._receipts.clear()
 
     def _may_name(self, question: Question, life: Life) -> bool:
-        return life.gone_at >= question.began and question.may_match(life)
+        service, began = question.service, question.began
+        if service and not life.offered_during(service, began, self._now()):
+            return False
+        return life.gone_at >= began and question.may_match(life)
+
+    def _must_offer(self, question: Question, life: Life) -> bool:
+        if question.service is None:
+            return True
+        since = life.offering_since(question.service)
+        is_sound = self.index_is_sound_from <= question.began
+        return is_sound and self._rifts.was_calm(self.service_delay, since, question.began)
 
     def _missing(self, question: Question, listed: list[Life]) -> list[Life]:
         now, present = self._now(), set(listed)
         due = [
             life
             for life in self._lives.values()
-            if life not in present and life.spans(question.began, now) and question.must_match(life)
+            if life not in present
+            and life.spans(question.began, now)
+            and question.must_match(life)
+            and self._must_offer(question, life)
         ]
         if question.k is None or len(listed) < question.k:
             return due
@@ -119,7 +136,8 @@ class Oracle:
         origin = question.origin
         if missing and not origin.has_joined:
             self._rifts.place(origin)
-        return [life for life in missing if not self._rifts.excuses(origin, life, question.began)]
+        since = question.began - (self.service_delay if question.service else 0)
+        return [life for life in missing if not self._rifts.excuses(origin, life, since)]
 
     def _count(self, question: Question, what: str, failure: str, succeeded: bool) -> None:
         self._report.counts[what] += 1

@@ -42,6 +42,7 @@ class Question:
     box: Bounds | None = None  # takes the place of the ball
     tags: Tags = field(default_factory=dict)
     k: int | None = None
+    service: str | None = None
     timeout: float = 5.0
     after_repair: bool = False  # then it may not give up
     recipients: list[Life] = field(default_factory=list)
@@ -58,7 +59,7 @@ class Question:
         words += [f"radius {self.radius:.4g}"] * (self.radius < math.inf)
         words += [f"k={self.k}"] * (self.k is not None)
         words += [f"{key}={value}" for key, value in self.tags.items()]
-        return " ".join(words)
+        return " ".join(words + [f"service {self.service}"] * bool(self.service))
 
     def distance_to(self, life: Life) -> float:
         return distance(self.space, self.centre, life.position)

@@ -26,6 +26,7 @@ _AFTERMATH = 1.0
 @dataclass(eq=False)
 class Split:
     sides: dict[Address, int]  # any other address is on side 0
+    began_at: float = -math.inf
     ended_at: float = math.inf
 
     def separates(self, a: Address, b: Address) -> bool:
@@ -73,6 +74,14 @@ class Rifts:
         """For a question that began at `since` and ends now."""
         return any(r.excused_until >= since and r.separates(origin, missing) for r in self._rifts)
 
+    def was_calm(self, periods: float, since: float, until: float) -> bool:
+        """Whether there were so many periods in a row, between those times, with no split."""
+        for split in sorted((r.split for r in self._rifts if r.split), key=lambda s: s.began_at):
+            if min(split.began_at, until) - since >= periods:
+                return True
+            since = max(since, split.ended_at)
+        return until - since >= periods
+
     def keeps_apart(self, a: Life, b: Life) -> bool:
         return any(split.separates(a.address, b.address) for split in self.splits)
 
@@ -82,6 +91,7 @@ class Rifts:
         return _parts(lives, links)
 
     def begin_split(self, split: Split) -> None:
+        split.began_at = self._now()
         self.splits.append(split)
         parts = {life: split.sides.get(life.address, 0) for life in self._present()}
         self._rifts.append(_Rift(parts, split))

@@ -6,7 +6,7 @@ crashed or begun to leave. What happens at the very instant of a question counts
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.refs import Address, Tags
@@ -21,6 +21,7 @@ class Life:
     tags: Tags
     joined_at: float = math.inf
     gone_at: float = math.inf
+    offers: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # from, until
 
     @property
     def name(self) -> str:
@@ -41,6 +42,14 @@ class Life:
     @property
     def is_present(self) -> bool:
         return self.gone_at == math.inf
+
+    def offered_during(self, service: str, began: float, ended: float) -> bool:
+        return any(start <= ended and began <= stop for start, stop in self.offers.get(service, ()))
+
+    def offering_since(self, service: str) -> float:
+        """Without a break, and as a member. Infinite if it does not offer it now."""
+        start, stop = self.offers.get(service, [(0.0, 0.0)])[-1]
+        return max(start, self.joined_at) if stop == math.inf else math.inf
 
     def spans(self, began: float, ended: float) -> bool:
         return self.joined_at < began and ended < self.gone_at
