@@ -50,6 +50,10 @@ class Witness(Mechanism):
             or not self._context.is_due(self.rooted_until)
         )
 
+    @property
+    def is_in_touch(self) -> bool:
+        return self._context.state is State.READY and all(map(self.is_gapless, SIDES))
+
     def first_unproven(self, side: int) -> int:
         """Which gap on that side, counting from 1, keeps it from being anchored. 0 if none does."""
         context = self._context

@@ -61,6 +61,7 @@ class Visits(Mechanism):
     def __init__(self, links: Links, lookups: Lookups, errands: Errands) -> None:
         self._context = links.context
         self._detector = links.detector
+        self._witness = links.witness
         self._round_trips = links.round_trips
         self._lookups = lookups
         self._errands = errands
@@ -84,7 +85,8 @@ class Visits(Mechanism):
             )
         walk = self._begin(RegionQuery(self._context, question), timeout, done)
         self._own.add(walk.id)
-        if self._context.state is State.READY and (need := walk.query.next_need()):
+        # The others may have closed over a peer that is out of touch, and would leave it out.
+        if self._witness.is_in_touch and (need := walk.query.next_need()):
             routed = self._send_errand(walk, need.lead, None)
             walk.query.resume([] if routed else [need.lead])
         self._advance(walk)

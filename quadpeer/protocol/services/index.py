@@ -17,7 +17,6 @@ from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.messages import Summary
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.services.names import ANY_NAME, may_hold, summarize
 
@@ -55,7 +54,7 @@ class Index(Mechanism):
         context, table = self._context, self._table
         self.activate()
         # A peer that is out of touch may have missed news.
-        if context.state is not State.READY or not all(map(self._witness.is_gapless, SIDES)):
+        if not self._witness.is_in_touch:
             return 0
         unknown = table.doubts
         for level in (*table.quad, *table.contacts, *self._recent[0], *self._recent[1]):

@@ -20,7 +20,7 @@ from quadpeer.sim.oracle.report import Report, Violation, Wrong
 from quadpeer.sim.oracle.rifts import Rifts
 from quadpeer.sim.oracle.truth import Life, names
 
-_SETTLED = 5.0  # periods after joining, from which every search must find a peer
+_SETTLED = 5.0  # periods after joining or coming back, from which every search must find a peer
 
 
 class Oracle:
@@ -62,7 +62,7 @@ class Oracle:
             for life in self._lives.values()
             if life.position == question.centre and life.spans(since, self._now())
         ]
-        if unexcused := self._unexcused(question, there):
+        if unexcused := self._unexcused(question, there, question.began - since):
             self._flag(Wrong.SEARCH, question, f"names {found.name}, not {names(unexcused)}")
         elif there:
             self._report.counts["searches excused"] += 1
@@ -132,11 +132,11 @@ class Oracle:
         last = max(listed, key=lambda life: (question.distance_to(life), life.name))
         return [life for life in due if question.ranks_before(life, last)]
 
-    def _unexcused(self, question: Question, missing: list[Life]) -> list[Life]:
+    def _unexcused(self, question: Question, missing: list[Life], lag: float = 0.0) -> list[Life]:
         origin = question.origin
         if missing and not origin.has_joined:
             self._rifts.place(origin)
-        since = question.began - (self.service_delay if question.service else 0)
+        since = question.began - (self.service_delay if question.service else lag)
         return [life for life in missing if not self._rifts.excuses(origin, life, since)]
 
     def _count(self, question: Question, what: str, failure: str, succeeded: bool) -> None:
