@@ -144,7 +144,8 @@ class Detour:
 class Status:
     """`area` is A(v) as its low and high corners. `problem` says why a peer has not joined, or
     why its queries may fail.
-    `instance` tells this run of the peer from others, as `edge_instances` do for its edges."""
+    `instance` tells this run of the peer from others, as `edge_instances` do for its edges.
+    `unhealthy` says why each service that is missing from `peer.services` is down."""
 
     peer: PeerInfo
     left: PeerInfo | None
@@ -160,6 +161,7 @@ class Status:
     instance: str
     edge_instances: list[str]
     detours: list[Detour] = field(default_factory=list)
+    unhealthy: dict[str, str] = field(default_factory=dict)
 
     def to_json(self) -> Json:
         return {
@@ -170,6 +172,7 @@ class Status:
             "area": {"low": list(self.area[0]), "high": list(self.area[1])},
             **{name: getattr(self, name) for name in _PLAIN_STATUS_FIELDS},
             **_given(detours=[detour.to_json() for detour in self.detours]),
+            **_given(unhealthy=self.unhealthy),
         }
 
     @classmethod
@@ -182,6 +185,7 @@ class Status:
             (tuple(json["area"]["low"]), tuple(json["area"]["high"])),
             **{name: json[name] for name in _PLAIN_STATUS_FIELDS},
             detours=[Detour.from_json(detour) for detour in json.get("detours", ())],
+            unhealthy=json.get("unhealthy", {}),
         )
 
 

@@ -6,9 +6,8 @@ import os
 import socket
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 from quadpeer import limits
 from quadpeer.api import events
@@ -27,20 +26,25 @@ from quadpeer.node.queries import Queries, describe
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.service import PeerService
+from quadpeer.node.services.offering import Offering
 from quadpeer.node.services.offers import Offers
 from quadpeer.node.transport import sockets
 from quadpeer.node.transport.server import Server
 from quadpeer.protocol.base import events as core_events
 from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.queries.reports import room_for_edges
 from quadpeer.query.query import PositionLike
-from quadpeer.query.services import Services
+from quadpeer.query.services import Offer
 from quadpeer.query.values import check_name, check_tags
 
 DEFAULT_CLUSTER = "default"
 
+_HOST_NAME_CHARACTERS = 40
+_WIDEST_ADDRESS = ("f" * 45, 65535)
 
-class Peer(Queries):
+
+class Peer(Queries, Offering):
     """A member of the overlay, for the length of an `async with` block.
 
     The arguments are the options of `quadpeer run`, except that `listen` defaults to a free port.
@@ -90,7 +94,7 @@ class Peer(Queries):
             self._check_exposure(self._listen[0])
 
         self._hub = events.EventHub()
-        self._offers = Offers(lambda services: self._check_fit(self._tags, services), self._publish)
+        self._offers = Offers(self._publish)
         self._member: Member
         self._key_reads = self._keys_in_use = 0
         self._state_changed = asyncio.Event()
@@ -175,17 +179,22 @@ class Peer(Queries):
         unwanted = [delete] if isinstance(delete, str) else list(delete)
         kept = {key: value for key, value in self._tags.items() if key not in unwanted}
         tags = check_tags(kept | check_tags(set or {}))
-        self._check_fit(tags, self._offers.all())
+        self.check_fit(tags, self._offers.all())
         self._running().core.context.tags = self._tags = tags
         return self.tags
 
-    async def offer(self, name: str, handler: Any = None, *, port: int | None = None) -> None:
-        """Offer a service, with a handler for requests, a port of this machine, both or neither."""
-        self._offers.add(name, handler, port)
-
-    async def withdraw(self, name: str) -> None:
-        """From now on no query finds the service here."""
-        self._offers.remove(name)
+    def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None:
+        """Raise unless this peer could have these tags and services. It need not be running."""
+        offers = dict.fromkeys(services, Offer())
+        if len(offers) > limits.SERVICES:
+            raise InvalidInput(f"there are more services than the limit of {limits.SERVICES}")
+        name = self.name or _default_name(_WIDEST_ADDRESS[1])
+        key = self._space.peer_key(self.position, name)
+        widest = Ref(key, 1 << 63, name, self.position, _WIDEST_ADDRESS)  # its address may change
+        if (room := room_for_edges(widest, self._space.bits, dict(tags), offers)) < 0:
+            raise InvalidInput(
+                f"the tags and services are {-room} bytes over the limit of one datagram together"
+            )
 
     def reload_keys(self) -> None:
         """Read the key file again. If it is unusable, this raises and the old keys stay."""
@@ -207,7 +216,7 @@ class Peer(Queries):
     async def status(self, *, timeout: float | None = None) -> Status:
         """This peer's state, edges and counters. `timeout` is only there to match the client."""
         self._running()
-        return self._member.instance.reporter.status(self._member.problem)
+        return self._member.instance.reporter.status(self._member.problem, self._offers.problems())
 
     async def status_at(
         self, address: str, *, through: str | None = None, timeout: float | None = None
@@ -215,18 +224,6 @@ class Peer(Queries):
         """The status of another peer, asked over TCP with this one's key."""
         seconds = self._seconds(timeout)
         return await fetch_status(address, self._keys, self.cluster, seconds, through)
-
-    def _check_fit(self, tags: dict[str, str], services: Services) -> None:
-        me = self._running().core.context.me
-        widest = replace(me, address=("f" * 45, me.address[1]))  # its address may change
-        if (room := room_for_edges(widest, self._space.bits, tags, services)) < 0:
-            raise InvalidInput(
-                f"the tags and services are {-room} bytes over the limit of one datagram together"
-            )
-
-    def _publish(self, services: Services) -> None:
-        with self._running() as core:
-            core.context.offer(services)
 
     def _use_keys(self, keys: tuple[bytes, ...], turn: int) -> None:
         self._running()
@@ -245,11 +242,11 @@ class Peer(Queries):
 
     async def _start(self, udp: socket.socket, tcp: socket.socket, listening: str) -> None:
         bound = listening, udp.getsockname()[1]
-        self.name = self.name or f"{socket.gethostname().partition('.')[0][:40]}-{bound[1]}"
+        self.name = self.name or _default_name(bound[1])
         self._log = log = Log(peer=self.name)
         own = OwnAddress(self._listen[0], bound, self._advertise, log)
         await own.choose(self._seed_names)
-        shared = Shared(
+        self._shared = shared = Shared(
             name=self.name,
             space=self._space,
             cluster=self.cluster,
@@ -261,6 +258,7 @@ class Peer(Queries):
             log=log,
             on_event=self._on_event,
         )
+        self._health_checks = shared.supervisor()
         self._member = Member(shared, own, self.position, self._tags, self._keys, self._on_move)
         self._server = Server(PeerService(self, self._depart), self._keys, shared.counters, log)
         try:
@@ -311,6 +309,7 @@ class Peer(Queries):
 
     async def _close(self) -> None:
         try:
+            await self._health_checks.stop()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(limits.LEAVE_SECONDS):
                     await self._member.begin_leaving()
@@ -323,3 +322,7 @@ class Peer(Queries):
             await self._member.stop()
             await self._server.stop()
             self._log.info("stopped")
+
+
+def _default_name(port: int) -> str:
+    return f"{socket.gethostname().partition('.')[0][:_HOST_NAME_CHARACTERS]}-{port}"

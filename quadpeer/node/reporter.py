@@ -45,7 +45,7 @@ class Reporter:
             if peer:
                 self._report_edge(role, peer, None)
 
-    def status(self, problem: str | None) -> Status:
+    def status(self, problem: str | None, unhealthy: dict[str, str]) -> Status:
         context, table = self._context, self._table
         left, right = (describe(w) if w else None for w in table.neighbours)
         edges = [*filter(None, table.neighbours), *table.quad.values()]
@@ -65,6 +65,7 @@ class Reporter:
             instance=f"{context.me.instance:016x}",
             edge_instances=sorted({f"{w.instance:016x}" for w in edges}),
             detours=[Detour(describe(d.peer), describe(d.helper)) for d in self._detours.broken()],
+            unhealthy=unhealthy,
         )
 
     def report(self, event: core_events.Event) -> None:

@@ -1,4 +1,7 @@
-"""A peer's status in Prometheus's text format. No label holds a user's text."""
+"""A peer's status in Prometheus's text format.
+
+The only label that a user chooses is a service's name, which is a DNS label.
+"""
 
 from collections.abc import Iterator
 
@@ -26,6 +29,13 @@ class _StatusCollector(Collector):
         neighbours = (status.left is not None) + (status.right is not None)
         yield GaugeMetricFamily("quadpeer_list_neighbours", "List neighbours held", neighbours)
         yield GaugeMetricFamily("quadpeer_quad_edges", "Quad edges held", len(status.quad))
+        if status.peer.services or status.unhealthy:
+            health = GaugeMetricFamily(
+                "quadpeer_service_healthy", "1 if the service is healthy", labels=["service"]
+            )
+            for name in sorted([*status.peer.services, *status.unhealthy]):
+                health.add_metric([name], name not in status.unhealthy)
+            yield health
         for name, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"quadpeer_{name}", meaning, status.counters.get(name, 0))
 

@@ -5,7 +5,7 @@ import base64
 import click
 
 from quadpeer.api import events
-from quadpeer.api.results import Json
+from quadpeer.api.results import Json, Status
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import TAGS, Command, client_command
 from quadpeer.client.client import Client
@@ -15,7 +15,7 @@ from quadpeer.query.values import inert, parse_tags
 @click.command(cls=Command)
 @client_command
 async def status(client: Client, as_json: bool) -> None:
-    """Show a peer's state, area, edges and counters.
+    """Show a peer's state, area, services, edges and counters.
 
     \b
     Example:
@@ -35,6 +35,9 @@ async def status(client: Client, as_json: bool) -> None:
         "counters": counters,
     }
     output.print_table([name, value] for name, value in facts.items() if value)
+    if services := _service_rows(report):
+        click.echo()
+        output.print_table(services, ["SERVICE", "HEALTH"])
     edges = [("left", report.left), ("right", report.right), *(("quad", w) for w in report.quad)]
     if rows := [[role, *output.peer_cells(peer)] for role, peer in edges if peer]:
         click.echo()
@@ -43,6 +46,14 @@ async def status(client: Client, as_json: bool) -> None:
         click.echo()
     for detour in report.detours:
         click.echo(inert(detour.describe(report.peer)))
+
+
+def _service_rows(report: Status) -> list[list[str]]:
+    healthy = [
+        [output.format_service(name, offer), "healthy" + ", takes requests" * ("handler" in offer)]
+        for name, offer in report.peer.services.items()
+    ]
+    return sorted(healthy + [[name, f"unhealthy: {why}"] for name, why in report.unhealthy.items()])
 
 
 @click.command(cls=Command)

@@ -1,5 +1,6 @@
 """The TOML file of `quadpeer run`. Its keys are the flags, and it gives them their defaults."""
 
+import shlex
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ def load_config(context: click.Context, own: click.Parameter, path: str | None) 
         for param in context.command.params
         if isinstance(param, click.Option) and param is not own and not param.hidden
     }
-    options["tags"] = options["tag"]
+    options |= {f"{name}s": options[name] for name in ("tag", "service", "handler")}
     defaults: dict[str, Any] = {}
     for key, value in _read(path).items():
         option = options.get(key.replace("_", "-"))
@@ -46,15 +47,40 @@ def _read(path: str) -> dict[str, Any]:
 
 
 def _as_flag_value(option: click.Option, value: Any, folder: Path) -> Any:
-    if option.name == "tag" and isinstance(value, dict):
-        return [f"{key}={_text(tag)}" for key, tag in value.items()]
     if option.multiple:
-        return [_text(item) for item in (value if isinstance(value, list) else [value])]
+        values = _repeated(option.name, value)
+        return [_anchored(each, folder) for each in values] if option.name == "handler" else values
     if option.name == "at" and isinstance(value, list):
         return ",".join(map(_text, value))
     if isinstance(option.type, click.Path):
         return str(folder / Path(_text(value)).expanduser())
     return _text(value)
+
+
+def _repeated(name: str | None, value: Any) -> list[str]:
+    match name, value:
+        case "service", dict():
+            offered = {key: port for key, port in value.items() if port is not False}
+            return [k if port is True else f"{k}={_text(port)}" for k, port in offered.items()]
+        case "handler", dict():
+            return [f"{key}={_command_line(command)}" for key, command in value.items()]
+        case "tag" | "health", dict():
+            return [f"{key}={_text(item)}" for key, item in value.items()]
+    return [_text(item) for item in (value if isinstance(value, list) else [value])]
+
+
+def _command_line(command: Any) -> str:
+    return shlex.join(map(_text, command)) if isinstance(command, list) else _text(command)
+
+
+def _anchored(handler: str, folder: Path) -> str:
+    """A program that is given by its path is relative to the file, as all paths are."""
+    name, _, command = handler.partition("=")
+    words = shlex.split(command)
+    if not words or "/" not in words[0]:
+        return handler
+    program = (folder / Path(words[0]).expanduser()).absolute()
+    return f"{name}={shlex.join([str(program), *words[1:]])}"
 
 
 def _text(value: Any) -> str:

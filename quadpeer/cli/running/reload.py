@@ -12,21 +12,26 @@ import click
 
 from quadpeer.api.off_loop import off_loop
 from quadpeer.cli.running import daemon
+from quadpeer.cli.running.services import Offerer
 from quadpeer.cli.running.settings import Settings
 from quadpeer.cli.shell.options import parse_again
 from quadpeer.errors import QuadpeerError
 from quadpeer.node.peer import Peer
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
+from quadpeer.query.values import check_tags
 
-_APPLIED_AT_ONCE = ("tags", "log_level", "log_format", "join")
+_APPLIED_AT_ONCE = ("tags", "services", "log_level", "log_format", "join")
 _READ_SECONDS = 5.0
 _JOIN_PAUSE_PERIODS = 4
 
 
 class Reloader:
-    def __init__(self, peer: Peer, context: click.Context, settings: Settings) -> None:
+    def __init__(
+        self, peer: Peer, offerer: Offerer, context: click.Context, settings: Settings
+    ) -> None:
         self._peer = peer
+        self._offerer = offerer
         self._context = context
         self._started_with = self._applied = settings
         self._seeds_in_use = set(settings["join"])
@@ -59,7 +64,7 @@ class Reloader:
         try:
             async with asyncio.timeout(_READ_SECONDS):
                 new = await off_loop("config", self._read_config)
-            await self._apply_tags(new.tags)
+            await self._apply_tags_and_services(new)
         except (QuadpeerError, click.ClickException, TimeoutError) as error:
             self._log.error("the configuration stays as it was", cause=_cause(error))
             return
@@ -77,11 +82,18 @@ class Reloader:
     def _read_config(self) -> Settings:
         return _checked(Settings.of(parse_again(self._context)))
 
-    async def _apply_tags(self, tags: dict[str, str]) -> None:
+    async def _apply_tags_and_services(self, new: Settings) -> None:
         """Only what was edited, so that what `quadpeer tags` has set stays."""
-        old = self._applied.tags
+        old, tags = self._applied.tags, new.tags
         edited = {key: value for key, value in tags.items() if old.get(key) != value}
-        await self._peer.update_tags(edited, old.keys() - tags.keys())
+        deleted = old.keys() - tags.keys()
+        kept = {key: value for key, value in self._peer.tags.items() if key not in deleted}
+        self._peer.check_fit(check_tags(kept | edited), new.services)
+        self._started_with.check_commands(new.services)  # --insecure lasts until a restart
+        # In this order, each step fits if the last does.
+        await self._offerer.withdraw_all_but(new.services)
+        await self._peer.update_tags(edited, deleted)
+        await self._offerer.offer(new.services)
 
     def _apply_seeds(self, seeds: tuple[str, ...]) -> None:
         for seed in set(self._applied["join"]) - set(seeds):

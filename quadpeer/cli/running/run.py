@@ -9,6 +9,7 @@ from quadpeer.api.addresses import DEFAULT_ADDRESS
 from quadpeer.cli.running import daemon
 from quadpeer.cli.running.config import load_config
 from quadpeer.cli.running.reload import Reloader
+from quadpeer.cli.running.services import Offerer, service_options
 from quadpeer.cli.running.settings import Settings
 from quadpeer.cli.shell.options import ADDRESSES, TAGS, Command, http_host_option, key_file_option
 from quadpeer.errors import QuadpeerError
@@ -48,6 +49,7 @@ from quadpeer.node.runtime.log import Log
 @click.option(
     "--tag", multiple=True, type=TAGS, metavar="K=V", help="Queries can filter on it. Repeatable."
 )
+@service_options
 @click.option(
     "--cluster",
     default=DEFAULT_CLUSTER,
@@ -66,6 +68,7 @@ from quadpeer.node.runtime.log import Log
 @click.option("--discover", is_flag=True, help="Find the cluster's peers by mDNS.")
 @click.option("--http", metavar="ADDR", help="Serve the map, health, metrics and queries.")
 @http_host_option
+@click.option("--dns", metavar="ADDR", help="Answer DNS queries for services. A port is loopback.")
 @click.option(
     "--config",
     type=click.Path(),
@@ -86,17 +89,19 @@ def run(context: click.Context, /, **_: Any) -> None:
     """Run a peer until it is told to leave.
 
     SIGINT and SIGTERM make it leave gracefully. SIGHUP makes it read the key file again,
-    and apply the TOML file's tags, logging and new seeds.
+    and apply the TOML file's tags, services, logging and new seeds.
     A flag wins over QUADPEER_<FLAG> in the environment, which wins over the TOML file.
 
     \b
     Examples:
       quadpeer run --at 59.9,10.7 --space geo --name oslo
       quadpeer run --at -33.87,151.21 --space geo --listen 127.0.0.1:7421 --join 127.0.0.1
+      quadpeer run --at 0.3,0.7 --service web=8080 --health web=tcp --handler 'shout=tr a-z A-Z'
     """
     settings = Settings.of(context)
     daemon.configure_logging(settings["log_level"], settings["log_format"])
     peer = Peer(settings["at"], **settings.peer_arguments())
+    peer.check_fit(settings.tags, settings.services)
     daemon.run_loop(_serve(peer, context, settings))
 
 
@@ -104,24 +109,33 @@ async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None
     stop = daemon.stop_signal()
     if settings["until_stdin_closes"]:
         daemon.stop_when_stdin_closes(stop)
+    offerer = Offerer(peer)
     async with contextlib.AsyncExitStack() as stack:
         # The start can be stopped too, as a name look-up or a disk may hang.
-        await daemon.until(stop, _start(peer, settings, stack))
+        await daemon.until(stop, _start(peer, offerer, settings, stack))
         if not stop.is_set():
-            reloader = Reloader(peer, context, settings)
+            reloader = Reloader(peer, offerer, context, settings)
             stack.push_async_callback(reloader.stop)
             reloader.start()
             await daemon.until(stop, _live(peer))
 
 
-async def _start(peer: Peer, settings: Settings, stack: contextlib.AsyncExitStack) -> None:
+async def _start(
+    peer: Peer, offerer: Offerer, settings: Settings, stack: contextlib.AsyncExitStack
+) -> None:
     # The pages outlast the peer, so that /readyz fails while it leaves.
     if settings["http"]:
         from quadpeer.web.server import serve
 
         pages = serve(settings["http"], lambda: peer, settings["http_host"])
         Log().info("serving HTTP", url=await stack.enter_async_context(pages))
+    if settings["dns"]:
+        from quadpeer.resolver.server import serve as serve_dns
+
+        names = serve_dns(settings["dns"], lambda: peer)
+        Log().info("serving DNS", address=await stack.enter_async_context(names))
     await stack.enter_async_context(peer)
+    await offerer.offer(settings.services)
     stack.callback(daemon.notify_systemd, "STOPPING=1")
     click.echo(f"{peer.name} at {format_position(peer.position)} is reachable at {peer.address}")
 

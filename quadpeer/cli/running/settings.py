@@ -7,6 +7,8 @@ import click
 from click.core import ParameterSource
 
 from quadpeer.api.addresses import parse_http_address
+from quadpeer.cli.running.services import Plan, has_commands, parse_plan
+from quadpeer.errors import InvalidInput
 from quadpeer.query.values import parse_tags
 
 # click's own numbering of these differs between its versions.
@@ -15,8 +17,10 @@ _STRONGEST_FIRST = (
     ParameterSource.ENVIRONMENT,
     ParameterSource.DEFAULT_MAP,
 )
+_PARSED = {"tag", "service", "health", "handler"}  # into `tags` and `services`
 _NOT_FOR_THE_PEER = {
-    *("at", "tag", "http", "http_host"),
+    *_PARSED,
+    *("at", "http", "http_host", "dns"),
     *("log_level", "log_format", "until_stdin_closes"),
 }
 
@@ -25,6 +29,7 @@ _NOT_FOR_THE_PEER = {
 class Settings:
     options: dict[str, Any]
     tags: dict[str, str]
+    services: Plan
 
     @classmethod
     def of(cls, context: click.Context) -> Self:
@@ -39,9 +44,20 @@ class Settings:
                 options["insecure"] = False
             elif insecure_rank < key_rank:
                 options["key_file"] = None
-        if options["http"]:
-            parse_http_address(options["http"])
-        return cls(options, parse_tags(options["tag"]))
+        for address in filter(None, (options["http"], options["dns"])):
+            parse_http_address(address)
+        services = parse_plan(options["service"], options["health"], options["handler"])
+        settings = cls(options, parse_tags(options["tag"]), services)
+        settings.check_commands(services)
+        return settings
+
+    def check_commands(self, services: Plan) -> None:
+        """Raise unless a peer with these settings may offer those services."""
+        if self["insecure"] and has_commands(services):
+            raise InvalidInput(
+                "--handler with --insecure would let anyone run the command: "
+                "give --key-file instead (see `quadpeer keygen`)"
+            )
 
     def __getitem__(self, name: str) -> Any:
         return self.options[name]
@@ -52,5 +68,6 @@ class Settings:
         return shared | {"tags": self.tags}
 
     def differences(self, other: Self) -> list[str]:
-        changed = [name for name in self.options if name != "tag" and self[name] != other[name]]
-        return sorted(changed + ["tags"] * (self.tags != other.tags))
+        changed = [name for name in self.options if self[name] != other[name]]
+        parsed = [name for name in ("tags", "services") if vars(self)[name] != vars(other)[name]]
+        return sorted({*changed, *parsed} - _PARSED)

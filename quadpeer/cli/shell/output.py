@@ -42,6 +42,23 @@ def format_tags(tags: dict[str, str] | None) -> str:
     return " ".join(f"{key}={value}" for key, value in sorted((tags or {}).items()))
 
 
+def format_service(name: str, offer: Json) -> str:
+    """As `--service` takes it."""
+    return f"{name}={offer['port']}" if "port" in offer else name
+
+
+def _service_columns(peers: list[PeerInfo]) -> dict[str, list[str]]:
+    """Only those that have something to say."""
+    columns = {
+        "services": [
+            " ".join(format_service(name, peer.services[name]) for name in sorted(peer.services))
+            for peer in peers
+        ],
+        "endpoint": [peer.endpoint or "" for peer in peers],
+    }
+    return {title: cells for title, cells in columns.items() if any(cells)}
+
+
 def format_peer(peer: PeerInfo) -> str:
     return inert(f"{peer.name} at {format_position(peer.position)} ({peer.address})")
 
@@ -59,6 +76,7 @@ def print_peers(peers: list[PeerInfo], space: str) -> None:
     optional = {
         "DISTANCE": [_format_distance(peer.distance, space) for peer in peers],
         "TAGS": [format_tags(peer.tags) for peer in peers],
+        **{title.upper(): cells for title, cells in _service_columns(peers).items()},
     }
     for title, cells in optional.items():
         if any(cells):
@@ -82,12 +100,11 @@ def print_csv(peers: list[PeerInfo], space: str, dimensions: int) -> None:
     axes = list("xyz"[:dimensions]) if dimensions <= 3 else [f"x{i + 1}" for i in range(dimensions)]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(
-        ["name", *(("lat", "lon") if space == "geo" else axes), "address", "distance", "tags"]
-    )
-    for peer in peers:
+    coordinates, optional = ["lat", "lon"] if space == "geo" else axes, _service_columns(peers)
+    writer.writerow(["name", *coordinates, "address", "distance", "tags", *optional])
+    for peer, *cells in zip(peers, *optional.values(), strict=True):
         name, address, tags = map(guard, (peer.name, peer.address, format_tags(peer.tags)))
-        writer.writerow([name, *peer.position, address, peer.distance, tags])
+        writer.writerow([name, *peer.position, address, peer.distance, tags, *map(guard, cells)])
     click.echo(text.getvalue().encode(), nl=False)  # as bytes: UTF-8 whatever the locale
 
 

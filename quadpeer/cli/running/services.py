@@ -1,0 +1,130 @@
+"""`--service`, `--health` and `--handler`: what they ask for, and having the peer offer it."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import click
+
+from quadpeer.cli.shell.options import ADDRESSES, _Separated, stack, suggestion
+from quadpeer.errors import InvalidInput
+from quadpeer.node.peer import Peer
+from quadpeer.node.services.offers import Handler
+from quadpeer.query.services import check_port, check_service
+
+if TYPE_CHECKING:
+    from quadpeer.node.services.commands import Commands
+
+service_options = stack(
+    click.option(
+        "--service",
+        multiple=True,
+        type=ADDRESSES,
+        metavar="NAME[=PORT]",
+        help="Offer a service of this machine. Repeatable.",
+    ),
+    click.option(
+        "--health",
+        multiple=True,
+        type=_Separated(r"(?i)[\s,]*\s[\s,]*|,(?=[\w-]+=(?:tcp|https?://))"),
+        metavar="NAME=tcp|URL",
+        help="Offer it only while this check passes. Repeatable.",
+    ),
+    click.option(
+        "--handler",
+        multiple=True,
+        type=_Separated(r"\s*\n\s*"),
+        metavar="NAME=COMMAND",
+        help="Answer its requests with a command's output. Repeatable.",
+    ),
+)
+
+
+class Service(NamedTuple):
+    port: int | None = None
+    health: str | None = None
+    command: tuple[str, ...] | None = None
+
+
+Plan: TypeAlias = dict[str, Service]
+
+
+def parse_plan(services: Iterable[str], checks: Iterable[str], handlers: Iterable[str]) -> Plan:
+    plan: Plan = {}
+    for name, port in _by_name("--service", services).items():
+        with _blaming("--service", name):
+            plan[name] = Service(None if port is None else _parse_port(port))
+    for name, command in _by_name("--handler", handlers).items():
+        from quadpeer.node.services.commands import parse_command
+
+        with _blaming("--handler", name):
+            if command is None:
+                raise InvalidInput("write NAME=COMMAND")
+            plan[name] = plan.get(name, Service())._replace(command=parse_command(command))
+    for name, health in _by_name("--health", checks).items():
+        from quadpeer.node.services.probes import parse_probe
+
+        with _blaming("--health", name):
+            if health is None:
+                raise InvalidInput("write NAME=tcp or NAME=URL")
+            if name not in plan:
+                raise InvalidInput(f"no --service or --handler offers it{suggestion(name, plan)}")
+            parse_probe(health, plan[name].port)
+            plan[name] = plan[name]._replace(health=health)
+    return plan
+
+
+def has_commands(plan: Plan) -> bool:
+    return any(service.command for service in plan.values())
+
+
+def _by_name(flag: str, values: Iterable[str]) -> dict[str, str | None]:
+    named: dict[str, str | None] = {}
+    for text in values:
+        written, equals, rest = text.partition("=")
+        with _blaming(flag):
+            name, value = check_service(written.strip()), rest.strip() if equals else None
+            if named.setdefault(name, value) != value:
+                raise InvalidInput(f"{name} is given twice, with different values")
+    return named
+
+
+def _parse_port(text: str) -> int:
+    return check_port(int(text) if re.fullmatch(r"[0-9]{1,8}", text) else text)
+
+
+@contextmanager
+def _blaming(*culprit: str) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInput as error:
+        raise InvalidInput(f"{' '.join(culprit)}: {error}") from None
+
+
+class Offerer:
+    """Keeps a peer's services in step with the plan. One that is not edited is not disturbed."""
+
+    def __init__(self, peer: Peer) -> None:
+        self._peer = peer
+        self._applied: Plan = {}
+        self._commands: Commands | None = None
+
+    async def withdraw_all_but(self, plan: Plan) -> None:
+        for name in self._applied.keys() - plan.keys():
+            await self._peer.withdraw(name)
+            del self._applied[name]
+
+    async def offer(self, plan: Plan) -> None:
+        for name, service in plan.items():
+            if service != self._applied.get(name):
+                handler = self._handler(service.command) if service.command else None
+                await self._peer.offer(name, handler, port=service.port, health=service.health)
+                self._applied[name] = service
+
+    def _handler(self, command: tuple[str, ...]) -> Handler:
+        from quadpeer.node.services.commands import Commands
+
+        self._commands = self._commands or Commands()
+        return partial(self._commands.run, command)

@@ -1,0 +1,181 @@
+"""A command as a handler: the payload is its standard input, and its standard output the reply.
+
+Its arguments and environment are fixed before any request comes. Each run has a `warden`, which
+does the killing. The pipes are made here because uvloop would give the command sockets, on which
+/dev/stdin and /dev/stderr cannot be opened.
+"""
+
+import asyncio
+import contextlib
+import os
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from quadpeer.api.requests import Request
+from quadpeer.errors import InvalidInput, RequestFailed
+from quadpeer.query.values import inert
+
+COMMANDS_AT_ONCE = 16
+COMMAND_OUTPUT_BYTES = 1 << 20
+COMMAND_ERROR_BYTES = 400
+
+_WARDEN = (sys.executable, "-I", "-S", str(Path(__file__).with_name("warden.py")))
+_CHUNK_BYTES = 64 << 10
+_REAP_SECONDS = 2.0
+_REAP_PAUSE_SECONDS = 0.002
+
+
+def parse_command(text: str) -> tuple[str, ...]:
+    """Its words, as a shell would split them. The program must exist."""
+    if os.name != "posix":
+        raise InvalidInput("a command cannot be a handler on Windows")
+    try:
+        words = shlex.split(text)
+    except ValueError as error:
+        raise InvalidInput(f"the command cannot be split: {str(error).lower()}") from None
+    if not words:
+        raise InvalidInput("the command is empty")
+    if "\0" in text:
+        raise InvalidInput("the command holds a null character")
+    if not shutil.which(words[0]):
+        fault = "is not executable" if "/" in words[0] and os.path.exists(words[0]) else None
+        raise InvalidInput(f"the command {words[0]!r:.200} {fault or 'is not found'}")
+    return tuple(words)
+
+
+class Commands:
+    """Runs all the commands of one peer. A request beyond the limit waits for its turn."""
+
+    def __init__(self) -> None:
+        self._turns = asyncio.Semaphore(COMMANDS_AT_ONCE)
+        # With this variable, a command could speak to systemd in the peer's name.
+        self._environment = {k: v for k, v in os.environ.items() if k != "NOTIFY_SOCKET"}
+
+    async def run(self, command: Sequence[str], request: Request) -> bytes:
+        async with self._turns, contextlib.AsyncExitStack() as stack:
+            try:
+                run = _Run(command, self._environment, stack)
+            except OSError as error:
+                raise RequestFailed(f"the command cannot be started: {error.strerror}") from None
+            return await run.reply(request.payload)
+
+
+class _Run:
+    """One run of a command. It lasts until the stack closes."""
+
+    def __init__(
+        self, command: Sequence[str], environment: dict[str, str], stack: contextlib.AsyncExitStack
+    ) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._stack = stack
+        self._output = bytearray()
+        self._error_tail = self._exit_code = b""
+        self._is_over = asyncio.Event()
+        self._lifeline, far_end = socket.socketpair()
+        stack.enter_context(self._lifeline)
+        with far_end:
+            self._warden = subprocess.Popen(
+                [*_WARDEN, str(far_end.fileno()), *command],
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                env=environment,
+                pass_fds=[far_end.fileno()],
+                start_new_session=True,  # Ctrl-C is for the peer
+            )
+        # The pipes close after the kill, or the command could take half a payload for the whole.
+        for pipe in filter(None, (self._warden.stdin, self._warden.stdout, self._warden.stderr)):
+            stack.enter_context(pipe)
+        stack.push_async_callback(self._reap)
+
+    async def reply(self, payload: bytes) -> bytes:
+        warden = self._warden
+        assert warden.stdin and warden.stdout and warden.stderr
+        self._feed(warden.stdin.fileno(), memoryview(payload), warden.stdin.close)
+        read_output = self._follow(warden.stdout.fileno(), self._on_output)
+        read_errors = self._follow(warden.stderr.fileno(), self._on_errors)
+        self._follow(self._lifeline.fileno(), self._on_lifeline)
+        await self._is_over.wait()
+        while len(self._output) <= COMMAND_OUTPUT_BYTES and read_output():
+            pass
+        read_errors()
+        if len(self._output) > COMMAND_OUTPUT_BYTES:
+            raise RequestFailed(
+                f"the command's output is over the limit of {COMMAND_OUTPUT_BYTES:,} bytes"
+            )
+        if self._exit_code != b"0":
+            said = inert(self._error_tail.decode(errors="replace").strip())[-COMMAND_ERROR_BYTES:]
+            raise RequestFailed(f"the command {_ending(self._exit_code)}{said and ': '}{said}")
+        return bytes(self._output)
+
+    def _feed(self, descriptor: int, rest: memoryview, close: Callable[[], None]) -> None:
+        def write() -> None:
+            nonlocal rest
+            try:
+                rest = rest[os.write(descriptor, rest) :]
+            except BlockingIOError:
+                return
+            except OSError:  # it need not read its input
+                rest = rest[:0]
+            if not rest:
+                writing.close()
+                close()
+
+        os.set_blocking(descriptor, False)
+        writing = self._stack.enter_context(contextlib.ExitStack())
+        writing.callback(self._loop.remove_writer, descriptor)
+        self._loop.add_writer(descriptor, write)
+
+    def _follow(self, descriptor: int, take: Callable[[bytes], None]) -> Callable[[], bool]:
+        """`take` gets each chunk, and an empty one at the end. Returns the function that reads
+        one, and says whether there was any."""
+
+        def read() -> bool:
+            try:
+                chunk = os.read(descriptor, _CHUNK_BYTES)
+            except BlockingIOError:
+                return False
+            if not chunk:
+                self._loop.remove_reader(descriptor)
+            take(chunk)
+            return bool(chunk)
+
+        os.set_blocking(descriptor, False)
+        self._loop.add_reader(descriptor, read)
+        self._stack.callback(self._loop.remove_reader, descriptor)
+        return read
+
+    def _on_output(self, chunk: bytes) -> None:
+        self._output += chunk
+        if len(self._output) > COMMAND_OUTPUT_BYTES:
+            self._is_over.set()
+
+    def _on_errors(self, chunk: bytes) -> None:
+        self._error_tail = (self._error_tail + chunk)[-COMMAND_ERROR_BYTES:]
+
+    def _on_lifeline(self, chunk: bytes) -> None:
+        self._exit_code += chunk
+        if not chunk:
+            self._is_over.set()
+
+    async def _reap(self) -> None:
+        self._lifeline.close()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_REAP_SECONDS):
+                while self._warden.poll() is None:
+                    await asyncio.sleep(_REAP_PAUSE_SECONDS)
+
+
+def _ending(exit_code: bytes) -> str:
+    if not exit_code:
+        return "was killed"
+    if (code := int(exit_code)) > 0:
+        return f"exited with status {code}"
+    return f"was killed by signal {-code} ({signal.strsignal(-code)})"

@@ -1,0 +1,77 @@
+"""Commands as handlers: their pipes, their bounds, and what becomes of their children."""
+
+import asyncio
+import os
+from pathlib import Path
+
+import pytest
+
+from quadpeer.api.requests import Request
+from quadpeer.api.results import PeerInfo
+from quadpeer.errors import RequestFailed
+from quadpeer.node.services import commands
+from tests.support import eventually
+
+LARGEST = bytes(range(256)) * 4096
+
+
+def run(script, payload=b"", runner=None):
+    request = Request(payload, PeerInfo("sender", (0, 0), "127.0.0.1:1"), "job")
+    return (runner or commands.Commands()).run(["sh", "-c", script], request)
+
+
+def is_alive(pid):
+    return Path(f"/proc/{int(pid)}").exists()
+
+
+@pytest.mark.parametrize(
+    ("script", "reply"),
+    [
+        ("cat /dev/stdin", LARGEST),
+        ("true", b""),
+        ("exec <&-; echo done", b"done\n"),
+        ("yes | head -1", b"y\n"),
+        ("ls /proc/$$/fd; true", b"0\n1\n2\n"),
+    ],
+    ids=["echo", "empty", "input closed", "pipeline", "no other descriptor"],
+)
+async def test_replies(script, reply):
+    descriptors = os.listdir("/proc/self/fd")
+    assert await run(script, LARGEST) == reply
+    assert os.listdir("/proc/self/fd") == descriptors
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        (r"seq 99999 >&2; printf '\033[2Jend' >&2; exit 3", r"status 3: .{300,400}\\x1b\[2Jend$"),
+        ("kill -9 0", "killed by signal 9"),
+        ("yes", "over the limit of 1,048,576 bytes"),
+    ],
+)
+async def test_failures(script, message):
+    with pytest.raises(RequestFailed, match=message):
+        await run(script)
+
+
+async def test_a_program_that_has_gone(tmp_path):
+    with pytest.raises(RequestFailed, match="status 127: it cannot be run: No such file"):
+        await commands.Commands().run([str(tmp_path / "gone")], Request(b"", None, "job"))
+
+
+async def test_no_child_outlives_the_reply():
+    pids = (
+        await run("sleep 60 & echo $!; setsid -f sh -c 'echo $$; exec sleep 60' | head -1")
+    ).split()
+    assert [is_alive(pid) for pid in pids] == [False, False]
+
+
+async def test_a_cancelled_command_is_killed_and_the_next_gets_its_turn(tmp_path, monkeypatch):
+    monkeypatch.setattr(commands, "COMMANDS_AT_ONCE", 1)
+    runner, file = commands.Commands(), tmp_path / "pid"
+    first = asyncio.create_task(run(f"setsid sleep 60 & echo $! >{file}; wait", runner=runner))
+    second = asyncio.create_task(run(f"test -e /proc/$(cat {file}) || echo gone", runner=runner))
+    await eventually(lambda: file.exists() and file.read_text())
+    first.cancel()
+    assert await second == b"gone\n"
+    assert first.cancelled()
