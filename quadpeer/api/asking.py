@@ -1,16 +1,36 @@
-"""The region queries of `Peer` and `Client`, which differ only in how they answer a `Query`."""
+"""The region queries and requests of `Peer` and `Client`, which differ in who does the work."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, Unpack
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Unpack
 
-from quadpeer.api.results import PeersResult, SendResult
+from quadpeer.api.arguments import check_timeout
+from quadpeer.api.results import PeerInfo, PeersResult, SendResult
 from quadpeer.query.filters import Filters
-from quadpeer.query.query import BoxLike, Kind, PositionLike, Query
+from quadpeer.query.query import HERE, BoxLike, Kind, PositionLike, Query
 from quadpeer.query.values import check_name, check_payload
+
+if TYPE_CHECKING:  # loaded with the first request, so that other commands start as quickly
+    from quadpeer.api.requests import Order, RepliesResult, Reply
+
+
+class Candidates(NamedTuple):
+    """The peers that a query found, each with its instance. `problem`: why some may be missing."""
+
+    peers: list[tuple[PeerInfo, int]]
+    problem: str | None
+
+
+class Requester(Protocol):
+    async def one(self, order: "Order", seconds: float) -> "Reply": ...
+    async def all(self, order: "Order", seconds: float) -> "RepliesResult": ...
+    async def close(self) -> None: ...
 
 
 class Asking(ABC):
+    _timeout: float
+
     async def nearest(
         self,
         position: PositionLike,
@@ -68,6 +88,44 @@ class Asking(ABC):
         query = _query("send", filters, position=position, radius=radius, tags=tags)
         return await self.deliver(query, payload, id, timeout)
 
+    async def request(
+        self,
+        service: str,
+        payload: bytes | str = b"",
+        *,
+        near: PositionLike = HERE,
+        radius: float | str | None = None,
+        to: PeerInfo | None = None,
+        timeout: float | None = None,
+        **filters: Any,
+    ) -> "Reply":
+        """Ask the nearest peer that has a handler for the service, or the peer `to`.
+
+        The handler runs at most once. Raises `NoSuchService`, `RequestFailed` or `QueryTimeout`.
+        """
+        order = _orders().of(service, payload, near, radius, to, filters, to_all=False)
+        return await self._requester().one(order, self._seconds(timeout))
+
+    async def request_all(
+        self,
+        service: str,
+        payload: bytes | str = b"",
+        *,
+        near: PositionLike = HERE,
+        radius: float | str | None = None,
+        timeout: float | None = None,
+        **filters: Any,
+    ) -> "RepliesResult":
+        """Ask every peer that has a handler for the service, none farther than `radius`."""
+        order = _orders().of(service, payload, near, radius, None, filters, to_all=True)
+        return await self._requester().all(order, self._seconds(timeout))
+
+    @abstractmethod
+    def _requester(self) -> Requester: ...
+
+    def _seconds(self, timeout: float | None) -> float:
+        return self._timeout if timeout is None else check_timeout(timeout)
+
     @abstractmethod
     async def answer(self, query: Query, timeout: float | None = None) -> PeersResult: ...
 
@@ -81,6 +139,13 @@ class Asking(ABC):
     async def _deliver(
         self, query: Query, payload: bytes, id: str | None, timeout: float | None
     ) -> SendResult: ...
+
+
+@cache
+def _orders() -> "type[Order]":
+    from quadpeer.api.requests import Order
+
+    return Order
 
 
 def _query(kind: Kind, filters: Mapping[str, object], **arguments: Any) -> Query:

@@ -1,10 +1,23 @@
-"""What a handler is given, and what a request returns."""
+"""A request as its caller puts it, as a handler gets it, and what comes back."""
 
 import base64
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
 
+from quadpeer import limits
 from quadpeer.api.results import Json, PeerInfo
+from quadpeer.errors import InvalidInput
+from quadpeer.geometry.notation import to_position
+from quadpeer.query.filters import Filters
+from quadpeer.query.query import HERE, Query
+from quadpeer.query.services import check_service
+from quadpeer.query.values import check_name
+
+_FILTERS = {"tags", *Filters.__annotations__} - {"service"}
+_ADDRESS_BYTES = 300
+_PLAIN_RADII = (type(None), str, int, float)
 
 
 @dataclass(slots=True)
@@ -55,3 +68,100 @@ class RepliesResult:
             "failed": [failure.to_json() for failure in self.failed],
             "complete": self.complete,
         } | ({"problem": self.problem} if self.problem else {})
+
+
+@dataclass(slots=True)
+class Order:
+    """A checked request. It is for the peer `to`, or else for those that `query` finds."""
+
+    service: str
+    payload: bytes
+    query: Query
+    to: PeerInfo | None
+
+    @classmethod
+    def of(
+        cls,
+        service: Any,
+        payload: object,
+        near: Any,
+        radius: Any,
+        to: object,
+        filters: Mapping[str, Any],
+        *,
+        to_all: bool,
+    ) -> Self:
+        is_plain = type(near) is str or (type(near) is tuple and {*map(type, near)} == {float})
+        if is_plain and not filters and type(service) is str and type(radius) in _PLAIN_RADII:
+            query = _plain_query(service, near, radius, to_all)
+        else:
+            query = _query(service, near, radius, to_all, filters)
+        if to is not None:
+            if not isinstance(to, PeerInfo):
+                raise InvalidInput(f"`to` must be a PeerInfo, not {type(to).__name__}")
+            is_filtered = filters and _FILTERS & query.filter.to_json().keys()
+            if query.position != HERE or radius is not None or is_filtered:
+                raise InvalidInput("give either `to`, or a position, a radius and filters")
+        return cls(query.filter.service or "", _check_body(payload), query, to)
+
+    def to_json(self) -> Json:
+        """All but the payload."""
+        if to := self.to:
+            bare = PeerInfo(to.name, to.position, to.address).to_json()
+            return {"service": self.service, "to": peer_from(bare).to_json()}
+        return self.query.to_json()
+
+    @classmethod
+    def from_json(cls, json: Json, payload: bytes, *, to_all: bool) -> Self:
+        to = peer_from(json["to"]) if "to" in json else None
+        filters = {name: json[name] for name in _FILTERS if name in json}
+        near, radius = json.get("position", HERE), json.get("radius")
+        near = tuple(near) if type(near) is list else near
+        return cls.of(json.get("service"), payload, near, radius, to, filters, to_all=to_all)
+
+    def why_no_one(self) -> str:
+        within = f" within {self.query.radius}" if self.query.radius else ""
+        passing = (
+            " that passes the filters" if _FILTERS & self.query.filter.to_json().keys() else ""
+        )
+        return f"no peer{within}{passing} has a healthy handler for {self.service!r}"
+
+
+def peer_from(json: object) -> PeerInfo:
+    """For a peer that the other end of a connection names."""
+    if not isinstance(json, dict) or not isinstance(json.get("position"), list):
+        raise InvalidInput("a peer has a name, a position and an address")
+    if not isinstance(address := json.get("address"), str) or len(address) > _ADDRESS_BYTES:
+        raise InvalidInput(f"{address!r:.80} is not an address")
+    return PeerInfo(check_name(json.get("name")), to_position(json["position"]), address)
+
+
+def _query(
+    service: object, near: object, radius: object, to_all: bool, filters: Mapping[str, Any]
+) -> Query:
+    for name in filters.keys() - _FILTERS:
+        raise TypeError(f"a request got an unexpected keyword argument {name!r}")
+    wanted = {"service": check_service(service), "handler": True}
+    query = Query.of("nearest", {**filters, **wanted, "position": near, "radius": radius})
+    return Query("within", query.position, query.radius, filter=query.filter) if to_all else query
+
+
+@lru_cache(maxsize=64, typed=True)
+def _plain_query(service: str, near: object, radius: object, to_all: bool) -> Query:
+    """Checking the arguments afresh would cost as much as sending the request."""
+    return _query(service, near, radius, to_all, {})
+
+
+def _check_body(payload: object) -> bytes:
+    if isinstance(payload, str):
+        try:
+            payload = payload.encode()
+        except UnicodeEncodeError:
+            raise InvalidInput("the payload has a lone surrogate, so it is not text") from None
+    if not isinstance(payload, bytes | bytearray | memoryview):
+        raise InvalidInput(f"a payload must be bytes or text, not {type(payload).__name__}")
+    if len(data := bytes(payload)) > limits.BODY_BYTES:
+        raise InvalidInput(
+            f"the payload has {len(data)} bytes, and the limit is {limits.BODY_BYTES}"
+        )
+    return data

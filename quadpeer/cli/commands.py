@@ -23,6 +23,7 @@ _MODULES = {
     "within": "asking.queries",
     "peers": "asking.queries",
     "send": "asking.queries",
+    "request": "asking.request",
     "status": "asking.control",
     "check": "asking.check",
     "map": "trying.map",

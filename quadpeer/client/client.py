@@ -5,12 +5,13 @@ import contextlib
 import logging
 import os
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self, TypeAlias
 
 from quadpeer import limits
 from quadpeer.api.addresses import DEFAULT_ADDRESS, format_address, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
-from quadpeer.api.asking import Asking
+from quadpeer.api.asking import Asking, Requester
 from quadpeer.api.events import Event
 from quadpeer.api.key_file import read_keys
 from quadpeer.api.off_loop import off_loop
@@ -48,6 +49,7 @@ class Client(Asking):
         self._connection: Connection | None = None
         self._connecting = asyncio.Lock()
         self._slots = asyncio.Semaphore(limits.REQUESTS_PER_CONNECTION // 2)
+        self._requests: Requester | None = None
         self._watches = 0
         self._is_closed = False
         self.address = format_address(self._address)
@@ -62,6 +64,8 @@ class Client(Asking):
 
     async def close(self) -> None:
         self._is_closed = True
+        if self._requests:
+            await self._requests.close()
         if self._connection:
             await self._connection.close()
 
@@ -133,6 +137,13 @@ class Client(Asking):
         finally:
             self._watches -= 1
 
+    def _requester(self) -> Requester:
+        if self._requests is None:
+            from quadpeer.client.requesting import RequestsThroughPeer
+
+            self._requests = RequestsThroughPeer(self.address, partial(self._open, line=True))
+        return self._requests
+
     async def _call(
         self,
         op: str,
@@ -140,7 +151,7 @@ class Client(Asking):
         newer_than: _Novelties = lambda _: [],
         **arguments: Any,
     ) -> Json:
-        timeout = self._timeout if timeout is None else check_timeout(timeout)
+        timeout = self._seconds(timeout)
         deadline = asyncio.get_running_loop().time() + timeout
         connection = await self._connected(timeout)
         try:
@@ -182,14 +193,14 @@ class Client(Asking):
                 raise Unreachable(f"no peer at {self.address} (no answer)") from None
         return self._connection
 
-    async def _open(self, timeout: float) -> Connection:
+    async def _open(self, timeout: float, **hello: Any) -> Connection:
         if self._is_closed:
             raise Unreachable("this client has been closed")
         loop = asyncio.get_running_loop()
         deadline = loop.time() + timeout
         keys = await self._keys(timeout)
         left = max(deadline - loop.time(), 0.001)
-        connection = await Connection.open(self._address, keys, self._cluster, left)
+        connection = await Connection.open(self._address, keys, self._cluster, left, **hello)
         self.space, self.dimensions = connection.hello["space"], connection.hello["dimensions"]
         return connection
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from time import monotonic
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from quadpeer import errors, limits
 from quadpeer.api.addresses import Address, family_of, format_address, resolve
@@ -27,6 +27,16 @@ _ERRORS = {error.__name__: error for error in errors.QuadpeerError.__subclasses_
 
 class TcpBlocked(Unreachable):
     """A peer is there, but only UDP reaches it."""
+
+
+def error_frame(request_id: int, error: QuadpeerError) -> Frame:
+    """Under the name of the public error that it is a case of."""
+    names = (kind.__name__ for kind in type(error).__mro__ if kind.__name__ in _ERRORS)
+    return {"id": request_id, "error": next(names, "QuadpeerError"), "message": str(error)}
+
+
+def error_in(frame: Frame) -> QuadpeerError:
+    return _ERRORS.get(str(frame["error"]), QuadpeerError)(inert(str(frame.get("message"))))
 
 
 async def read_frame(
@@ -59,7 +69,7 @@ class Connection:
         writer: asyncio.StreamWriter,
         keys: Sequence[bytes],
     ) -> None:
-        self._name = name
+        self.name = name
         self._reader = reader
         self._writer = writer
         self._channel = ClientChannel(keys)
@@ -73,14 +83,19 @@ class Connection:
 
     @classmethod
     async def open(
-        cls, address: Address, keys: Sequence[bytes], cluster: str | None, timeout: float
+        cls,
+        address: Address,
+        keys: Sequence[bytes],
+        cluster: str | None,
+        timeout: float,
+        **hello: Any,
     ) -> Self:
         name = format_address(address)
         deadline = asyncio.get_running_loop().time() + timeout
         connection = cls(name, *await _connect(address, timeout), keys)
         try:
             async with asyncio.timeout_at(deadline):
-                await connection._shake_hands(cluster, timeout)
+                await connection._shake_hands({"cluster": cluster, **hello}, timeout)
         except BaseException as error:
             connection._writer.close()
             if isinstance(error, TimeoutError):
@@ -104,6 +119,16 @@ class Connection:
             self._reading.cancel()
             await asyncio.wait([self._reading])
 
+    def hand_over(self, protocol: asyncio.Protocol) -> tuple[asyncio.Transport, Channel]:
+        """From now on the protocol reads and writes in this object's place."""
+        self._heartbeat.stop()
+        transport = cast(asyncio.Transport, self._writer.transport)
+        if self._reader.at_eof():
+            transport.abort()
+        if not transport.is_closing():
+            transport.set_protocol(protocol)
+        return transport, self._channel
+
     def start_reading(self, on_vanished: Callable[[Unreachable], None] | None = None) -> None:
         """From now on replies go to their calls, and `is_closed` notices a peer that is gone."""
         self._reading = self._reading or asyncio.create_task(self._read_replies(on_vanished))
@@ -112,7 +137,7 @@ class Connection:
         if self.is_closed:
             raise self._lost()
         if self.is_backed_up:
-            raise Overloaded(f"{self._name} is not reading requests")
+            raise Overloaded(f"{self.name} is not reading requests")
         self.start_reading()
         call_id = self.request(op, **arguments)
         call = self._calls[call_id] = _Call(asyncio.get_running_loop().create_future())
@@ -150,7 +175,7 @@ class Connection:
             self.has_vanished |= heartbeat.awaits_answer or isinstance(error, OSError)
             raise self._lost() from None
         except Rejected as rejection:
-            raise Unreachable(f"{self._name} is not a working quadpeer: {rejection}") from None
+            raise Unreachable(f"{self.name} is not a working quadpeer: {rejection}") from None
         finally:
             heartbeat.is_listening = False
 
@@ -163,21 +188,22 @@ class Connection:
         self._fate, self.has_vanished = "has gone silent", True
         self._writer.transport.abort()
 
-    async def _shake_hands(self, cluster: str | None, timeout: float) -> None:
+    async def _shake_hands(self, hello: Frame, timeout: float) -> None:
         self._writer.write(self._channel.greet(timeout))
         try:
             self._channel.accept(await self.next_frame())
         except (WrongKey, Foreign, Overloaded) as cause:
             kind = Overloaded if isinstance(cause, Overloaded) else Refused
-            raise kind(f"cannot talk to {self._name}: {cause}") from None
+            raise kind(f"cannot talk to {self.name}: {cause}") from None
         except Rejected as rejection:
-            raise Unreachable(f"{self._name} is not a working quadpeer: {rejection}") from None
+            raise Unreachable(f"{self.name} is not a working quadpeer: {rejection}") from None
         asked_at = monotonic()
-        self.request("hello", cluster=cluster)
+        self.request("hello", **hello)
         self.hello = self._result_of(await self.next_frame())
         if not self.hello.keys() >= {"space", "dimensions", "address"}:
-            raise Unreachable(f"{self._name} is not a working quadpeer: its hello is incomplete")
-        self._heartbeat.start(round_trip=monotonic() - asked_at)
+            raise Unreachable(f"{self.name} is not a working quadpeer: its hello is incomplete")
+        self.round_trip = monotonic() - asked_at
+        self._heartbeat.start(self.round_trip)
 
     async def _read_replies(self, on_vanished: Callable[[Unreachable], None] | None) -> None:
         try:
@@ -193,7 +219,7 @@ class Connection:
             if self.has_vanished and on_vanished:
                 on_vanished(error)
         except Exception as error:  # the next call opens a new connection
-            logging.getLogger("quadpeer").warning("unusable reply from %s: %r", self._name, error)
+            logging.getLogger("quadpeer").warning("unusable reply from %s: %r", self.name, error)
         finally:
             self._heartbeat.stop()
             self._writer.transport.abort()
@@ -203,13 +229,13 @@ class Connection:
 
     def _result_of(self, frame: Frame) -> Frame:
         if "error" in frame:
-            raise _ERRORS.get(str(frame["error"]), QuadpeerError)(inert(str(frame.get("message"))))
+            raise error_in(frame)
         if not isinstance(result := frame.get("result"), dict):
             raise self._lost()
         return result
 
     def _lost(self) -> Unreachable:
-        return Unreachable(f"the connection to {self._name} {self._fate}")
+        return Unreachable(f"the connection to {self.name} {self._fate}")
 
 
 async def _connect(

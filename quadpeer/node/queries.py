@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from quadpeer.api.addresses import format_address
 from quadpeer.api.arguments import check_timeout
-from quadpeer.api.asking import Asking
+from quadpeer.api.asking import Asking, Candidates, Requester
 from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult
 from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.keys import name_hash
@@ -51,6 +51,7 @@ class Queries(Asking):
     """The half of `Peer` that asks the overlay."""
 
     _loop: asyncio.AbstractEventLoop
+    _get_requester: Callable[[], Requester]  # set by `PeerService`, whose clients share it
 
     def __init__(self, space: Space, timeout: float) -> None:
         self._space = space
@@ -86,15 +87,28 @@ class Queries(Asking):
         )
 
     async def answer(self, query: Query, timeout: float | None = None) -> PeersResult:
-        question = self._placed(query)
-        answer: Answer = await self._outcome(
-            lambda core, left, done: core.visits.start(question, left, done),
-            lambda core, walk_id: core.visits.cancel(walk_id),
-            self._seconds(timeout),
-        )
+        answer = await self._walk(query, self._seconds(timeout))
         peers = _peers(answer.matches, query)
         problem = None if answer.complete else self._why_incomplete()
         return PeersResult(peers, answer.complete, answer.visited, problem)
+
+    async def _candidates(self, query: Query, seconds: float) -> Candidates:
+        answer = await self._walk(query, seconds)
+        instances = [match.peer.instance for match in answer.matches]
+        peers = list(zip(_peers(answer.matches, query), instances, strict=True))
+        return Candidates(peers, None if answer.complete else self._why_incomplete())
+
+    async def _walk(self, query: Query, seconds: float) -> Answer:
+        question = self._placed(query)
+        return await self._outcome(
+            lambda core, left, done: core.visits.start(question, left, done),
+            lambda core, walk_id: core.visits.cancel(walk_id),
+            seconds,
+        )
+
+    def _requester(self) -> Requester:
+        self._running()
+        return self._get_requester()
 
     async def _deliver(
         self, query: Query, payload: bytes, id: str | None, timeout: float | None
@@ -140,9 +154,6 @@ class Queries(Asking):
         for future in self._waiting:
             if not future.done():
                 future.set_exception(error)
-
-    def _seconds(self, timeout: float | None) -> float:
-        return self._timeout if timeout is None else check_timeout(timeout)
 
     async def _outcome(
         self,

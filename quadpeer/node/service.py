@@ -1,15 +1,25 @@
 """What a client's requests mean: each is one method of the peer."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
+from quadpeer.api.asking import Candidates, Requester
 from quadpeer.api.events import EventStream
 from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
 from quadpeer.errors import InvalidInput, Refused
 from quadpeer.geometry.notation import Position
+from quadpeer.node.runtime.log import Log
+from quadpeer.node.services.offers import Offers
+from quadpeer.node.transport.engine import Engine
+from quadpeer.node.transport.server import Line, Note
 from quadpeer.protocol.base.refs import EDITION
 from quadpeer.query.query import Query
-from quadpeer.wire.channel import Frame
+from quadpeer.wire.channel import Channel, Frame
+
+if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no larger
+    from quadpeer.node.services.requests import Requests
+    from quadpeer.node.services.requests_serving import Load
 
 
 class Served(Protocol):
@@ -18,6 +28,11 @@ class Served(Protocol):
     address: str
     cluster: str
     space: str
+    name: str
+    _keys: tuple[bytes, ...]
+    _offers: Offers
+    _log: Log
+    _get_requester: Callable[[], Requester]
 
     @property
     def position(self) -> Position: ...
@@ -29,12 +44,17 @@ class Served(Protocol):
     async def update_tags(self, set: Any, delete: Any) -> dict[str, str]: ...
     async def join(self, address: Any, *, timeout: Any) -> PeerInfo: ...
     def events(self) -> EventStream: ...
+    def _running(self) -> Engine: ...
+    async def _candidates(self, query: Query, seconds: float) -> Candidates: ...
 
 
 class PeerService:
     def __init__(self, peer: Served, depart: Callable[[], Awaitable[None]]) -> None:
         self._peer = peer
         self._depart = depart
+        self._requests: Requests | None = None
+        self._load: Load | None = None
+        peer._get_requester = self._get_requests
 
     def hello(self, request: Frame) -> Frame:
         peer, wanted = self._peer, request.get("cluster")
@@ -48,7 +68,19 @@ class PeerService:
             "dimensions": len(peer.position),
             "address": peer.address,
             "edition": EDITION,
-        }
+        } | ({"line": True} if request.get("line") is True else {})
+
+    def line(
+        self, transport: asyncio.Transport, channel: Channel, hello: Frame, note: Note
+    ) -> Line:
+        from quadpeer.node.services.requests_serving import Load, ServedLine
+
+        self._load = self._load or Load()
+        return ServedLine(transport, channel, hello, self._get_requests(), self._load, note)
+
+    async def finish(self) -> None:
+        if self._requests:
+            await self._requests.close()
 
     async def answer(self, request: Frame, push: Callable[[Frame], Awaitable[None]]) -> Frame:
         peer, op, timeout = self._peer, request.get("op"), request.get("timeout")
@@ -77,6 +109,13 @@ class PeerService:
                 await self._watch(push)
                 return {}
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
+
+    def _get_requests(self) -> "Requests":
+        if self._requests is None:
+            from quadpeer.node.services.requests import Requests
+
+            self._requests = Requests(self._peer)
+        return self._requests
 
     async def _status_of_an_edge(self, address: object, timeout: float | None) -> Status:
         """Only of an edge, so that a client cannot make this peer connect wherever it likes."""

@@ -131,6 +131,12 @@ class PeerChannel(Channel):
             self._is_trusted = True
 
 
+def id_of(frame: Frame) -> int:
+    if type(frame_id := frame.get("id")) is not int:
+        raise Rejected("a request has no id")
+    return frame_id
+
+
 def handshake_seconds(greeting: Frame) -> float:
     """How long to wait for the hello of the client that sent this greeting."""
     asked = greeting.get("timeout")

@@ -12,6 +12,8 @@ from quadpeer import limits
 from quadpeer.limits import DATAGRAM_BYTES, DATAGRAM_ITEMS
 from quadpeer.wire import Rejected
 
+_TOO_DEEP = f"a frame is nested deeper than the limit of {limits.NESTING}"
+
 
 def unpack_datagram(data: bytes) -> Any:
     """A datagram or a part of one, with arrays as tuples. It may raise anything.
@@ -24,7 +26,6 @@ def unpack_datagram(data: bytes) -> Any:
 
 
 def unpack_frame(body: bytes) -> dict[str, Any]:
-    too_deep = f"a frame is nested deeper than the limit of {limits.NESTING}"
     try:
         # Skipping builds nothing, and fails unless every declared item is really there.
         dry_run = Unpacker(max_buffer_size=len(body))
@@ -32,15 +33,19 @@ def unpack_frame(body: bytes) -> dict[str, Any]:
         dry_run.skip()
         frame = unpackb(body, max_array_len=limits.FRAME_ITEMS, max_map_len=limits.FRAME_ITEMS)
     except StackError:
-        raise Rejected(too_deep) from None
+        raise Rejected(_TOO_DEEP) from None
     except Exception as error:  # msgpack raises more than its own exception types
         raise Rejected("a frame is not msgpack, or has too many items") from error
     if not isinstance(frame, dict):
         raise Rejected("a frame is not a map")
-    layer: list[Any] = [frame]
+    layer: list[Any] = [*frame.values()]
     for _ in range(limits.NESTING):
-        children = (c for p in layer for c in (p.values() if isinstance(p, dict) else p))
-        layer = [child for child in children if isinstance(child, dict | list)]
-        if not layer:
+        deeper, is_flat = [], True
+        for value in layer:
+            if (kind := type(value)) is dict or kind is list:
+                deeper.extend(value.values() if kind is dict else value)
+                is_flat = False
+        if is_flat:
             return frame
-    raise Rejected(too_deep)
+        layer = deeper
+    raise Rejected(_TOO_DEEP)

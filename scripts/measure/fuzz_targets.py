@@ -2,11 +2,12 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from random import Random
 
 from quadpeer import limits
+from quadpeer.api.requests import Order, peer_from
 from quadpeer.cli.sites.files import parse_sites
 from quadpeer.errors import InvalidInput, Overloaded
 from quadpeer.geometry.regions import Ball, Box
@@ -19,8 +20,9 @@ from quadpeer.query.question import Question
 from quadpeer.query.selectors import check_selector, parse_selector
 from quadpeer.query.services import Offer
 from quadpeer.wire import Rejected
-from quadpeer.wire.channel import Channel, ClientChannel, PeerChannel
+from quadpeer.wire.channel import Channel, ClientChannel, Frame, PeerChannel, id_of
 from quadpeer.wire.datagrams import Codec
+from quadpeer.wire.requests import Download, Upload
 from quadpeer.wire.seal import DatagramSeal
 
 SPACE = parse_space("unit")
@@ -169,6 +171,39 @@ def _read_all(channel: PeerChannel | ClientChannel, data: bytes) -> None:
                 is_greeted = True
 
 
+def requests(data: bytes) -> None:
+    """The frames of a line, as each of its ends reads them."""
+    for read in (_read_requests, _read_replies):
+        channel = PeerChannel(())
+        channel.accept({"quadpeer": 1})
+        channel.feed(data)
+        with contextlib.suppress(Rejected, InvalidInput):
+            read(iter(channel.next_frame, None))
+
+
+def _read_requests(frames: Iterator[Frame]) -> None:
+    uploads: dict[int, Upload] = {}
+    for frame in frames:
+        if frame.get("op") == "hello":
+            peer_from(frame.get("sender"))
+        elif "more" not in frame:
+            uploads[id_of(frame)] = Upload(frame)
+        elif id_of(frame) in uploads:
+            uploads[id_of(frame)].add(frame["more"])
+        if (upload := uploads.get(id_of(frame))) and upload.is_whole:
+            to_all = upload.head.get("op") == "request_all"
+            order = Order.from_json(upload.head, upload.payload(), to_all=to_all)
+            assert len(order.payload) == upload.size
+            order.query.placed_in(SPACE, V1.position, V1.address)
+
+
+def _read_replies(frames: Iterator[Frame]) -> None:
+    download = Download(expects_many=False)
+    for frame in frames:
+        download.add(frame)
+    assert sum(len(item.get("payload", b"")) for item in download.items) <= limits.BODY_BYTES
+
+
 def selectors(data: bytes) -> None:
     with contextlib.suppress(InvalidInput):
         for requirement in parse_selector(check_selector(data.decode(errors="surrogateescape"))):
@@ -184,11 +219,20 @@ def site_files(data: bytes) -> None:
 _REQUEST = Channel((), 0).pack(
     {"id": 1, "op": "nearest", "position": [0.5, 0.5], "tags": {"a": "b"}}
 )
+_PEER = {"name": "v1", "position": [0.1, 0.8], "address": "127.0.0.1:7420"}
+_HEAD = {"id": 2, "timeout": 4.5, "service": "web", "payload": b"ab"}
+_LINES: list[list[Frame]] = [
+    [{"id": 1, "op": "hello", "line": True, "sender": _PEER}],
+    [{"op": "request", **_HEAD, "to": _PEER, "size": 4}, {"id": 2, "more": b"cd"}],
+    [{"op": "request_all", **_HEAD, "position": [0.5, 0.5], "radius": "0.2", "where": "gpu"}],
+    [{"id": 2, "more": b"ab"}, {"id": 2, "payload": b"cd", "peer": _PEER, "result": {}}],
+]
 _SITES = "Sites\nname;lat;lon\nOslo;59,9;10,7\nKöln;50,9;6,9\n"
 
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "datagrams": (datagrams, [CODEC.encode(V2.instance, message) for message in MESSAGES]),
     "frames": (frames, [ClientChannel(keys).greet() + _REQUEST for keys in ((), (KEY,))]),
+    "requests": (requests, [b"".join(map(Channel((), 0).pack, line)) for line in _LINES]),
     "selectors": (selectors, [b"role=cache,zone notin (a,b),!draining,gpu,x!=1"]),
     "site-files": (site_files, [b"x,y\n0.1,0.2\n", *map(_SITES.encode, ("utf-16", "cp1252"))]),
 }

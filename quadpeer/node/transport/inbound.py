@@ -43,6 +43,13 @@ class Inbound(asyncio.BufferedProtocol):
         self._check_later()
         self._inner.connection_made(transport)
 
+    def hand_over(self, inner: asyncio.Protocol, read_bytes: int) -> None:
+        """To a protocol that takes long payloads, from a client that has proved any key."""
+        self._inner, self.read_bytes = inner, read_bytes
+        self.transport.resume_reading()
+        with contextlib.suppress(OSError):
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 * read_bytes)
+
     def get_buffer(self, sizehint: int) -> bytearray:
         if len(self._piece) != self.read_bytes:
             self._piece = bytearray(self.read_bytes)

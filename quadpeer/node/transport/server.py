@@ -4,24 +4,40 @@ import asyncio
 import socket
 import traceback
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Protocol
+from typing import Protocol, TypeAlias, cast
 
 from quadpeer import limits
-from quadpeer.client.connection import read_frame
+from quadpeer.client.connection import error_frame, read_frame
 from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport.inbound import Inbound
 from quadpeer.wire import Foreign, Rejected
-from quadpeer.wire.channel import Frame, PeerChannel, handshake_seconds
+from quadpeer.wire.channel import Channel, Frame, PeerChannel, handshake_seconds, id_of
 
 _ITEMS_PER_FRAME = 128
 _PAUSE_AFTER_REFUSAL = 0.05
 _CLOSING_SECONDS = 0.25
+_LINE_READ_BYTES = 64 << 10
+
+Note: TypeAlias = Callable[[Exception | None], None]
+
+
+class Line(Protocol):
+    """What takes over a connection whose hello asks for a line."""
+
+    @property
+    def is_idle(self) -> bool: ...
+    async def serve(self) -> None: ...
+    def close(self) -> None: ...
 
 
 class Service(Protocol):
     def hello(self, request: Frame) -> Frame: ...
     async def answer(self, request: Frame, push: Callable[[Frame], Awaitable[None]]) -> Frame: ...
+    def line(
+        self, transport: asyncio.Transport, channel: Channel, hello: Frame, note: Note
+    ) -> Line: ...
+    async def finish(self) -> None: ...
 
 
 class _Session:
@@ -39,6 +55,11 @@ class _Session:
         self.is_greeted = False
         self.requests: set[asyncio.Task[None]] = set()
         self.resume_at = 0.0
+        self.line: Line | None = None
+
+    @property
+    def can_make_room(self) -> bool:
+        return self.line.is_idle if self.line else not self.is_greeted
 
     async def push(self, frame: Frame) -> None:
         if self.writer.is_closing():
@@ -65,6 +86,7 @@ class Server:
 
     async def stop(self) -> None:
         self._server.close()
+        await self._service.finish()
         if requests := [request for session in self._sessions for request in session.requests]:
             await asyncio.wait(requests, timeout=_CLOSING_SECONDS)
         tasks = list(self._sessions.values())
@@ -96,8 +118,9 @@ class Server:
         if len(self._sessions) >= limits.CONNECTIONS:
             self._counters["connections_refused"] += 1
             self._log.recurring("a connection was closed", "there are too many")
-            # One that has not even greeted makes room, so that idlers cannot lock clients out.
-            if idler := next((s for s in self._sessions if not s.is_greeted), None):
+            # Idlers make room, so that they cannot lock clients out. Strangers go first.
+            idlers = (s for s in self._sessions if s.can_make_room)
+            if idler := min(idlers, key=lambda s: s.is_greeted, default=None):
                 self._drop(idler)
             else:
                 session.writer.write(session.channel.busy())
@@ -110,6 +133,8 @@ class Server:
         for running in (task, *session.requests):
             if running and running is not asyncio.current_task():
                 running.cancel()
+        if task and session.line:
+            session.line.close()
         if session.writer.transport.get_write_buffer_size():
             session.writer.transport.abort()  # closing would wait for a client that does not read
         session.writer.close()
@@ -118,7 +143,7 @@ class Server:
         source = session.inbound.source
         try:
             await self._shake_hands(session)
-            await self._read_requests(session)
+            await (session.line.serve() if session.line else self._read_requests(session))
         except Rejected as rejection:
             self._counters[f"frames_{rejection.counter}"] += 1
             self._log.recurring("a connection was closed", str(rejection), source=source)
@@ -146,12 +171,31 @@ class Server:
         if request.get("op") != "hello":
             raise Rejected("the first request is not a hello")
         try:
-            await session.push({"id": _id_of(request), "result": self._service.hello(request)})
+            await session.push({"id": id_of(request), "result": self._service.hello(request)})
         except QuadpeerError as error:
-            await session.push(_failure(_id_of(request), error))
+            await session.push(error_frame(id_of(request), error))
             raise Foreign("the client asked for another cluster") from None
         session.is_greeted = True
         session.inbound.read_bytes = limits.REQUEST_BYTES
+        if request.get("line") is True:
+            if session.channel.key not in (*self._keys, None) or session.writer.is_closing():
+                raise EOFError
+            inbound = session.inbound
+            session.line = self._service.line(
+                inbound.transport, session.channel, request, self._note_request
+            )
+            inbound.hand_over(cast(asyncio.Protocol, session.line), _LINE_READ_BYTES)
+            if session.reader.at_eof():
+                raise EOFError
+
+    def _note_request(self, trouble: Exception | None) -> None:
+        if trouble is None:
+            self._counters["requests"] += 1
+        elif isinstance(trouble, Overloaded):
+            self._counters["requests_refused"] += 1
+            self._log.recurring("requests are being refused", "this peer is overloaded")
+        else:
+            self._note_bug()
 
     async def _read_requests(self, session: _Session) -> None:
         loop = asyncio.get_running_loop()
@@ -167,7 +211,7 @@ class Server:
                 raise
             if session.channel.key not in (*self._keys, None):
                 return
-            request_id = _id_of(request)
+            request_id = id_of(request)
             if request.get("op") == "ping":  # no work, so the connection stays idle
                 await session.push({"id": request_id, "result": {}})
                 await asyncio.sleep(0)
@@ -202,18 +246,17 @@ class Server:
         except Overloaded as error:
             await self._refuse(session, request_id, error)
         except QuadpeerError as error:
-            await session.push(_failure(request_id, error))
+            await session.push(error_frame(request_id, error))
         except OSError:
             raise
         except Exception:
             self._note_bug()
-            await session.push(_failure(request_id, QuadpeerError("the peer met a bug")))
+            await session.push(error_frame(request_id, QuadpeerError("the peer met a bug")))
 
     async def _refuse(self, session: _Session, request_id: int, error: Overloaded) -> None:
-        self._counters["requests_refused"] += 1
-        self._log.recurring("requests are being refused", "this peer is overloaded")
+        self._note_request(error)
         session.resume_at = asyncio.get_running_loop().time() + _PAUSE_AFTER_REFUSAL
-        await session.push(_failure(request_id, error))
+        await session.push(error_frame(request_id, error))
 
 
 async def _push_result(session: _Session, request_id: int, result: Frame) -> None:
@@ -224,13 +267,3 @@ async def _push_result(session: _Session, request_id: int, result: Frame) -> Non
                 part = {key: items[start : start + _ITEMS_PER_FRAME]}
                 await session.push({"id": request_id, "part": part})
     await session.push({"id": request_id, "result": result})
-
-
-def _id_of(request: Frame) -> int:
-    if type(request_id := request.get("id")) is not int:
-        raise Rejected("a request has no id")
-    return request_id
-
-
-def _failure(request_id: int, error: QuadpeerError) -> Frame:
-    return {"id": request_id, "error": type(error).__name__, "message": str(error)}

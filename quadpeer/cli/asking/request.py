@@ -1,0 +1,92 @@
+"""The command that asks a service's handler, and prints its reply."""
+
+import os
+import sys
+from typing import Any
+
+import click
+
+from quadpeer import limits
+from quadpeer.api.requests import RepliesResult
+from quadpeer.cli.asking.queries import INCOMPLETE
+from quadpeer.cli.shell import output
+from quadpeer.cli.shell.options import TAGS, Command, FlagOnly, client_command, stack
+from quadpeer.client.client import Client
+from quadpeer.errors import InvalidInput
+from quadpeer.query.filters import OPTIONS
+from quadpeer.query.values import inert, parse_tags
+
+_FORMS: dict[str, dict[str, Any]] = {
+    "pairs": {"multiple": True, "type": TAGS},
+    "text": {},
+    "switch": {"is_flag": True},
+}
+_filters = stack(
+    *(
+        click.option(
+            f"--{o.word}", name, cls=FlagOnly, metavar=o.metavar, help=o.help, **_FORMS[o.form]
+        )
+        for name, o in OPTIONS.items()
+        if o.form in _FORMS and name != "service"
+    )
+)
+
+
+@click.command(cls=Command)
+@click.argument("service")
+@click.argument("text", metavar="[TEXT | -]", default="")
+@click.option(
+    "--near", cls=FlagOnly, default="here", metavar="POS", show_default=True, help="Near where."
+)
+@click.option("--radius", cls=FlagOnly, metavar="R", help="None farther than this, as in 50km.")
+@click.option("--all", "to_all", cls=FlagOnly, is_flag=True, help="Ask every one of them.")
+@_filters
+@client_command
+async def request(
+    client: Client, service: str, text: str, to_all: bool, as_json: bool, **given: Any
+) -> int:
+    """Ask the nearest peer that has a handler for SERVICE, and print its reply.
+
+    With - for TEXT, it is read from standard input.
+
+    \b
+    Examples:
+      quadpeer request thumbnail - --near 48.9,2.4 < photo.jpg > small.jpg
+      quadpeer request temperature --all --radius 5km --json
+    """
+    given["tags"] = parse_tags(given["tags"])
+    payload = _read_input() if text == "-" else os.fsencode(text)
+    if to_all:
+        return _report(await client.request_all(service, payload, **given), service, as_json)
+    reply = await client.request(service, payload, **given)
+    if as_json:
+        output.print_json(reply.to_json())
+    else:
+        click.echo(reply.payload, nl=False)
+    return 0
+
+
+def _read_input() -> bytes:
+    if sys.stdin is None:
+        raise InvalidInput("standard input is closed")
+    if len(payload := sys.stdin.buffer.read(limits.BODY_BYTES + 1)) > limits.BODY_BYTES:
+        raise InvalidInput(f"the payload is longer than the limit of {limits.BODY_BYTES} bytes")
+    return payload
+
+
+def _report(every: RepliesResult, service: str, as_json: bool) -> int:
+    if as_json:
+        output.print_json(every.to_json())
+    else:
+        for reply in every.replies:
+            text = reply.payload.decode(errors="backslashreplace").removesuffix("\n")
+            click.echo(inert(f"{reply.peer.name}: {text}"))
+    for peer, error in every.failed:
+        output.note(f"no reply from {output.format_peer(peer)}: {error}")
+    if not every.complete:
+        output.note(f"incomplete: {every.problem}")
+        return INCOMPLETE
+    if not every.replies:
+        output.note(f"no peer that matches has a healthy handler for {service!r}")
+        return 1
+    return 0
