@@ -5,11 +5,12 @@ import sys
 import click
 
 from quadpeer.cli.running.daemon import run_loop
-from scripts.measure import common, overload, processes, regions, strangers, throughput
+from scripts.measure import common, overload, processes, regions, requests, strangers, throughput
 
 PARTS = {
     "throughput": throughput.run,
     "regions": regions.run,
+    "requests": requests.run,
     "processes": processes.run,
     "crash": processes.crash,
     "overload": overload.run,

@@ -13,6 +13,7 @@ from quadpeer.errors import QueryTimeout
 from quadpeer.query.query import Query
 
 _LEAST_SECONDS = 0.001
+_GATHERING_SECONDS = 0.005  # the longest that a walk waits for the one before it, to gain company
 _LATENESS_SECONDS = 0.05  # lets a walk that ends at the deadline say why
 
 
@@ -29,6 +30,7 @@ class Finder:
         self._loop = asyncio.get_running_loop()
         self._slots = asyncio.Semaphore(max(limits.REGION_QUERIES // 2, 1))
         self._not_begun: dict[Hashable, _SharedWalk] = {}
+        self._under_way: dict[Hashable, _SharedWalk] = {}
 
     async def find(self, query: Query, deadline: float) -> Candidates:
         key: Hashable = query if query.filter.tags is None else repr(query)
@@ -51,8 +53,10 @@ class Finder:
 
     async def _run(self, key: Hashable, query: Query, shared: _SharedWalk) -> None:
         try:
+            if earlier := self._under_way.get(key):
+                await asyncio.wait([earlier.task], timeout=_GATHERING_SECONDS)
             async with self._slots:
-                del self._not_begun[key]
+                self._under_way[key] = self._not_begun.pop(key)
                 left = max(shared.deadline - self._loop.time(), _LEAST_SECONDS)
                 found = await self._walk(query, left)
         except Exception as error:
@@ -63,6 +67,9 @@ class Finder:
             for waiter in shared.waiters:
                 if not waiter.done():
                     waiter.set_result(found)
+        finally:
+            if self._under_way.get(key) is shared:
+                del self._under_way[key]
 
 
 def _expire(waiter: asyncio.Future[Candidates]) -> None:
