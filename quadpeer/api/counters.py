@@ -22,6 +22,8 @@ COUNTERS = {
     "searches_over_hop_limit": "Searches dropped at the hop limit",
     "answers_incomplete": "Region queries that ended incomplete",
     "errands_failed": "Walks that another peer was asked to steer, and this one then did itself",
+    "walks_restarted": "Region queries begun again, after a move or a loss of touch",
+    "leases_refused": "Leases of watches refused at the limit",
     "payloads_received": "Payloads handed to the application",
     "payloads_refused": "Payloads refused as too old, or while leaving",
     "parcels_resent": "Messages sent again for lack of an acknowledgement",

@@ -43,19 +43,19 @@ def parse_corners(text: str) -> tuple[Position, Position]:
     return low, high
 
 
-def to_radius(value: str | float, *, geo: bool) -> float:
+def to_radius(value: str | float, *, geo: bool, what: str = "radius") -> float:
     """A radius in the space's own unit. In geo, text may end in m, km, mi, nmi or ft."""
     number, unit = str(value).strip().lower(), ""
     if with_unit := re.fullmatch(r"(.{0,40}[\d.]) *([a-z]+)", number):
         number, unit = with_unit.groups()
     if unit and not geo:
-        raise InvalidInput(f"radius {value!r:.80} has a unit, which only the geo space takes")
+        raise InvalidInput(f"{what} {value!r:.80} has a unit, which only the geo space takes")
     if unit and unit not in _METRES:
-        raise InvalidInput(f"radius {value!r:.80} has an unknown unit: use {', '.join(_METRES)}")
+        raise InvalidInput(f"{what} {value!r:.80} has an unknown unit: use {', '.join(_METRES)}")
     try:
         radius = float(number) * _METRES.get(unit, 1.0)
     except ValueError:
-        raise InvalidInput(f"radius {value!r:.80} is not a number") from None
+        raise InvalidInput(f"{what} {value!r:.80} is not a number") from None
     if not 0 <= radius < math.inf:
-        raise InvalidInput(f"radius {value!r:.80} must be finite and not negative")
+        raise InvalidInput(f"{what} {value!r:.80} must be finite and not negative")
     return radius

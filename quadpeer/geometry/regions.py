@@ -26,7 +26,11 @@ class Region(Protocol):
         """None outside the region. Inside, the distance to its centre, or 0 without one."""
 
     def best_rank(self, area: Area) -> float | None:
-        """A lower bound on `rank` over the area, or None if the area misses the region."""
+        """A lower bound on `rank` for the peers anchored in the area, which may be as far off as
+        the space's slack. None if none of them can be in the region."""
+
+    def widened(self, distance: float) -> "Region":
+        """This one, and at least all that is within that distance of it."""
 
 
 class Ball:
@@ -53,7 +57,12 @@ class Ball:
 
     def best_rank(self, area: Area) -> float | None:
         distance = self._space.distance_to_area(self.centre, area)
+        if slack := self._space.slack:
+            distance = max(distance / _EDGE_TOLERANCE - slack * _EDGE_TOLERANCE, 0.0)
         return distance if distance <= self._reach else None
+
+    def widened(self, distance: float) -> "Ball":
+        return Ball(self._space, self.centre, self.radius + distance)
 
 
 class Box:
@@ -65,8 +74,10 @@ class Box:
         self._space = space
         self.low, self.high = low, high = space.position(low), space.position(high)
         self._is_everywhere = (low, high) == (space.low, space.high)
-        geo = isinstance(space, GeoSpace)
-        self._parts = _split_at_antimeridian(low, high) if geo else [(low, high)]
+        self._parts = self._parts_of(low, high)
+        self._anchored_in = self._parts
+        if space.slack:
+            self._anchored_in = self._parts_of(*space.widen(low, high, space.slack))
         if any(a > b for a, b in zip(*self._parts[0], strict=True)):
             raise InvalidInput(
                 f"the box's low corner {format_position(low)} lies above its high corner "
@@ -86,16 +97,27 @@ class Box:
         return 8 + 18 * len(self.low)
 
     def rank(self, position: Position) -> float | None:
-        return 0.0 if self._is_everywhere else self._overlap(position, position)
+        return 0.0 if self._is_everywhere else _overlap(self._parts, position, position)
 
     def best_rank(self, area: Area) -> float | None:
-        return 0.0 if self._is_everywhere else self._overlap(*self._space.outer_bounds(area))
+        if self._is_everywhere:
+            return 0.0
+        return _overlap(self._anchored_in, *self._space.outer_bounds(area))
 
-    def _overlap(self, low: Position, high: Position) -> float | None:
-        for part_low, part_high in self._parts:
-            if all(low[i] <= part_high[i] and part_low[i] <= high[i] for i in range(len(low))):
-                return 0.0
-        return None
+    def widened(self, distance: float) -> "Box":
+        space = self._space
+        return Box(space, *space.widen(self.low, self.high, distance)) if distance else self
+
+    def _parts_of(self, low: Position, high: Position) -> list[Bounds]:
+        geo = isinstance(self._space, GeoSpace)
+        return _split_at_antimeridian(low, high) if geo else [(low, high)]
+
+
+def _overlap(parts: list[Bounds], low: Position, high: Position) -> float | None:
+    for part_low, part_high in parts:
+        if all(low[i] <= part_high[i] and part_low[i] <= high[i] for i in range(len(low))):
+            return 0.0
+    return None
 
 
 def _split_at_antimeridian(low: Position, high: Position) -> list[Bounds]:

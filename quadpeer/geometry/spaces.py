@@ -8,11 +8,18 @@ from typing import TypeAlias
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry import sphere
 from quadpeer.geometry.keys import AXIS_BITS, NAME_BITS, Area, cell_spans, name_hash
-from quadpeer.geometry.notation import Position, format_position, parse_corners, to_position
+from quadpeer.geometry.notation import (
+    Position,
+    format_position,
+    parse_corners,
+    to_position,
+    to_radius,
+)
 
 Bounds: TypeAlias = tuple[Position, Position]
 
 MAX_DIMENSIONS = 16
+_WIDENING_TOLERANCE = 1 + 1e-9
 _CELLS = 1 << AXIS_BITS
 _BOX_EXTENT_MIN, _BOX_COORDINATE_MAX = 1e-100, 1e100
 
@@ -24,6 +31,7 @@ class Space:
         self, name: str, low: Position, high: Position, axes: tuple[int, ...] = ()
     ) -> None:
         self.name = name
+        self.slack = 0.0  # how far a peer may be from its anchor
         self.low = low
         self.high = high
         self.dimensions = len(low)
@@ -107,6 +115,22 @@ class Space:
     def distance(self, a: Position, b: Position) -> float:
         return math.dist(a, b)
 
+    def beyond(self, start: Position, through: Position, distance: float) -> Position:
+        """About that far on, in a straight line, or as far as the space goes."""
+        scale = distance / self.distance(start, through)
+        return tuple(
+            min(max(b + (b - a) * scale, low), high)
+            for a, b, low, high in zip(start, through, self.low, self.high, strict=True)
+        )
+
+    def widen(self, low: Position, high: Position, distance: float) -> Bounds:
+        """A box that holds all that is within this distance of the given one."""
+        distance *= _WIDENING_TOLERANCE
+        return (
+            tuple(max(x - distance, edge) for x, edge in zip(low, self.low, strict=True)),
+            tuple(min(x + distance, edge) for x, edge in zip(high, self.high, strict=True)),
+        )
+
     def distance_to_area(self, point: Position, area: Area) -> float:
         """A lower bound on the distance from the point to any position in the area."""
         low, high = self.outer_bounds(area)
@@ -129,12 +153,24 @@ class GeoSpace(Space):
     def distance(self, a: Position, b: Position) -> float:
         return sphere.distance(a, b)
 
+    def beyond(self, start: Position, through: Position, distance: float) -> Position:
+        return sphere.beyond(start, through, distance)
+
+    def widen(self, low: Position, high: Position, distance: float) -> Bounds:
+        return sphere.widen(low, high, distance * _WIDENING_TOLERANCE)
+
     def distance_to_area(self, point: Position, area: Area) -> float:
         return sphere.distance_to_box(point, *self.bounds(area))
 
 
-def parse_space(text: str, dimensions: int = 2) -> Space:
+def parse_space(text: str, dimensions: int = 2, slack: str | float = 0.0) -> Space:
     """`unit`, `geo` or `box:LOW:HIGH`. Only `unit` takes its dimension from the argument."""
+    space = _parse_shape(text, dimensions)
+    space.slack = to_radius(slack, geo=space.name == "geo", what="slack") if slack else 0.0
+    return space
+
+
+def _parse_shape(text: str, dimensions: int) -> Space:
     kind, _, corners = str(text).strip().lower().partition(":")
     if kind == "geo" and not corners:
         return GeoSpace()

@@ -1,6 +1,6 @@
 """Great-circle distances, in metres, between (latitude, longitude) pairs in degrees."""
 
-from math import atan2, cos, degrees, hypot, radians, remainder, sin
+from math import asin, atan2, cos, degrees, hypot, radians, remainder, sin
 
 from quadpeer.geometry.notation import Position
 
@@ -37,3 +37,26 @@ def distance_to_box(point: Position, low: Position, high: Position) -> float:
     latitudes = (foot,) if low[0] <= foot <= high[0] else (low[0], high[0])
     closest = min(distance((lat, 0.0), (latitude, turn)) for latitude in latitudes)
     return max(0.0, closest - _ROUNDING_METRES)
+
+
+def beyond(start: Position, through: Position, metres: float) -> Position:
+    """That far on along the great circle."""
+    (sin_a, cos_a), (sin_b, cos_b) = _sin_cos(start[0]), _sin_cos(through[0])
+    turn = radians(through[1] - start[1])
+    bearing = atan2(cos_a * sin(turn), cos_a * sin_b * cos(turn) - sin_a * cos_b)
+    arc = metres / EARTH_RADIUS
+    sin_c = max(-1.0, min(1.0, sin_b * cos(arc) + cos_b * sin(arc) * cos(bearing)))
+    east = atan2(sin(bearing) * sin(arc) * cos_b, cos(arc) - sin_b * sin_c)
+    return degrees(asin(sin_c)), remainder(through[1] + degrees(east), 360)
+
+
+def widen(low: Position, high: Position, metres: float) -> tuple[Position, Position]:
+    """In both boxes, a west edge east of the east edge crosses the antimeridian."""
+    arc = (metres + _ROUNDING_METRES) / EARTH_RADIUS
+    south, north = low[0] - degrees(arc), high[0] + degrees(arc)
+    if south > -90 and north < 90:
+        turn = degrees(asin(min(1.0, sin(arc) / cos(radians(max(-low[0], high[0]))))))
+        width = high[1] - low[1] + 360 * (low[1] > high[1])
+        if width + 2 * turn < 360:
+            return (south, remainder(low[1] - turn, 360)), (north, remainder(high[1] + turn, 360))
+    return (max(south, -90.0), -180.0), (min(north, 90.0), 180.0)

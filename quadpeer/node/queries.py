@@ -82,6 +82,7 @@ class Queries(Asking):
         if found is None:
             raise QueryTimeout(self._why_no_answer(format_position(target), timeout))
         peer = describe(found.peer, found.tags.copy(), found.services)
+        peer.position = found.position or peer.position
         return SearchResult(
             peer, found.hops, found.in_area, [*map(describe, path)] if trace else None
         )
@@ -197,6 +198,7 @@ def _resolve(future: asyncio.Future[T], value: T) -> None:
 def _peers(matches: list[Match], query: Query) -> list[PeerInfo]:
     peers = [describe(match.peer, dict(match.tags), match.services) for match in matches]
     for peer, match in zip(peers, matches, strict=True):
+        peer.position = match.position
         peer.distance = None if query.position is None else match.distance
         if (service := query.filter.service) and (port := match.services[service].port):
             peer.endpoint = format_address((match.peer.address[0], port))

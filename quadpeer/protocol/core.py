@@ -29,6 +29,8 @@ from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.membership.reception import Reception
 from quadpeer.protocol.membership.repair import Repair
+from quadpeer.protocol.moving.moving import Moving
+from quadpeer.protocol.moving.traces import Traces
 from quadpeer.protocol.paper.build_list import BuildList
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 from quadpeer.protocol.paper.search_quad import SearchQuad
@@ -42,6 +44,8 @@ from quadpeer.protocol.queries.visits import Visits
 from quadpeer.protocol.services.announcements import Announcements
 from quadpeer.protocol.services.index import Index
 from quadpeer.protocol.services.summaries import Summaries
+from quadpeer.protocol.watching.leases import Leases
+from quadpeer.protocol.watching.watches import Watches
 
 M = TypeVar("M", bound=Mechanism)
 
@@ -150,12 +154,27 @@ class FastCore(Core):
         self.index = index = plug(Index(links))
         self.summaries = plug(Summaries(links, index))
         self.announcements = plug(Announcements(links, index))
-        plug(Reports(links, index))
+        self.traces = plug(Traces(links))
+        reports = plug(Reports(links, index, self.traces))
         self.errands = plug(Errands(links, index))
         self.visits = plug(Visits(links, self.lookups, self.errands))
         self.steering = plug(Steering(links, self.errands, self.visits))
         self.delivery = plug(Delivery(links))
         self.sending = Sending(self.context, self.visits, self.delivery)
+
+        self.moving = plug(Moving(links, self.joining, self.leaving, self.traces, self._is_busy))
+        self.leases = plug(Leases(links))
+        self.watches = plug(Watches(links, self.visits))
+        reports.grant = self.leases.grant
+
+    def succeed(self, old: "FastCore") -> None:
+        """Become the next instance of a peer that moves. See `Moving`."""
+        self.context.tags, self.context.services = old.context.tags, old.context.services
+        self.delivery.inherit(old.delivery)
+        self.moving.succeed(old.moving)
+
+    def _is_busy(self) -> bool:
+        return bool(self.lookups or self.sending) or self.visits.is_busy
 
     def shed(self, parcel: Parcel | None, now: float) -> None:
         """The driver cannot keep up, and drops this parcel or some other query."""

@@ -19,6 +19,7 @@ from quadpeer.protocol.links.round_trips import Estimate
 from quadpeer.protocol.services.index import Held
 from quadpeer.protocol.services.names import NAMES_BITS
 from quadpeer.protocol.services.summaries import Subscriber
+from quadpeer.protocol.watching.leases import Tenancy
 from quadpeer.query.question import Question
 from quadpeer.sim.network import Host, Network
 
@@ -72,7 +73,7 @@ def _witness(core: FastCore, garbage: Garbage) -> None:
     )
     flank.horizon = rng.choice([0, math.inf, math.nan, garbage.peer().key])
     flank.quarantined_until = garbage.time()
-    witness.rooted_until = garbage.time()
+    witness.rooted_until, witness.caught_up_at = garbage.time(), garbage.time()
     witness.stranded_at, witness._deaf_until = garbage.time(), garbage.time()
 
 
@@ -148,8 +149,8 @@ def _leaving(core: FastCore, garbage: Garbage) -> None:
 
 
 def _delivery(core: FastCore, garbage: Garbage) -> None:
-    core.delivery._forgotten_until = garbage.time()
-    core.delivery._received[garbage.count()] = garbage.time()
+    core.delivery._memory.forgotten_until = garbage.time()
+    core.delivery._memory.received[garbage.count()] = garbage.time()
 
 
 def _queries(core: FastCore, garbage: Garbage) -> None:
@@ -187,6 +188,14 @@ def services(core: FastCore, garbage: Garbage) -> None:
     core.announcements._due = {name: garbage.time() for name in (*core.context.services, "gone")}
 
 
+def _moving_and_watching(core: FastCore, garbage: Garbage) -> None:
+    core.traces._traces = [(garbage.time(), garbage.time())]
+    core.traces._told, core.traces._was_leaving = [garbage.peer(), None], garbage.flag()
+    core.moving._leave_at = garbage.time()
+    lease = m.Lease(garbage.count(), garbage.peer())
+    core.leases._held[lease.watch] = Tenancy(lease, None, garbage.time())
+
+
 def _false_farewell(core: FastCore, garbage: Garbage) -> None:
     """From a peer that stays. It takes an edge away, so it comes before any search is watched."""
     rng = garbage.rng
@@ -211,6 +220,7 @@ CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
     _delivery,
     _queries,
     services,
+    _moving_and_watching,
     _false_farewell,
 ]
 

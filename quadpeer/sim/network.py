@@ -10,9 +10,10 @@ from random import Random
 from typing import Any, TypeAlias
 
 from quadpeer.geometry.division import Site
+from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import Departed, Event, Outranked, SeedsDue
+from quadpeer.protocol.base.events import AnchorDue, Departed, Event, Outranked, SeedsDue, TookOver
 from quadpeer.protocol.base.messages import Message
 from quadpeer.protocol.base.refs import ANYONE, Address, Ref
 from quadpeer.protocol.core import Core, FastCore
@@ -34,6 +35,7 @@ class Host:
     alive: bool = True
     stalled_until: float = 0.0
     alarm: float = math.inf
+    instances: "list[Host]" = field(default_factory=list)  # all of its peer's, itself among them
 
     @property
     def fast(self) -> FastCore:
@@ -66,6 +68,7 @@ class Network:
         self.now = 0.0
         self.messages_sent = 0
         self.hosts: dict[Address, Host] = {}
+        self.other_instances: dict[int, Host] = {}  # of peers that move: joining, or lingering
         self.latency: Latency | None = None  # takes the place of `delay`
         self.is_cut: Callable[[Address, Address], bool] | None = None
         self.on_event: Callable[[Host, Event], None] | None = None
@@ -80,13 +83,15 @@ class Network:
         if address is None:
             number = next(self._addresses)
             address = f"10.{number >> 16}.{number >> 8 & 255}.{number & 255}", 7420
-        key = self.space.peer_key(site.position, site.name)
-        ref = Ref(key, self.rng.randrange(1, 1 << 63), site.name, site.position, address)
-        core = self.protocol(ref, self.space.bits, PERIOD, self.rng, self.now)
-        self.hosts[address] = host = Host(core, ref)
-        for timeout in (core.list_timeout, core.quad_timeout):
-            self._schedule(self.now + self.rng.random(), self._tick, host, timeout)
+        self.hosts[address] = host = self._start(site, address)
+        host.instances.append(host)
         return host
+
+    def move(self, host: Host, position: Position, done: Callable[[], None] = lambda: None) -> None:
+        """Any instance stands for its peer."""
+        with self.driving(current := self.hosts[host.ref.address]):
+            current.fast.moving.move(self.space, position, done)
+        self._rouse(host)
 
     def join(self, host: Host, seeds: Iterable[Host]) -> None:
         with self.driving(host) as core:
@@ -98,12 +103,14 @@ class Network:
                     core.build_list.linearize(seed.ref)
 
     def leave(self, host: Host) -> None:
-        with self.driving(host):
-            host.fast.leaving.begin()
+        for each in list(host.instances):
+            with self.driving(each) as core:
+                core.context.is_superseded = False
+                each.fast.leaving.begin()
 
     def crash(self, host: Host) -> None:
-        host.alive = False
-        del self.hosts[host.ref.address]
+        for each in list(host.instances):
+            self._stop(each)
 
     def cut(self, a: Host, b: Host, both_ways: bool = True) -> None:
         """Drop what a sends to b from now on. A link is two addresses, so it outlasts a restart."""
@@ -149,6 +156,47 @@ class Network:
             self.run(step)
         return None
 
+    def _start(self, site: Site, address: Address) -> Host:
+        key = self.space.peer_key(site.position, site.name)
+        ref = Ref(key, self.rng.randrange(1, 1 << 63), site.name, site.position, address)
+        host = Host(self.protocol(ref, self.space.bits, PERIOD, self.rng, self.now), ref)
+        for timeout in (host.core.list_timeout, host.core.quad_timeout):
+            self._schedule(self.now + self.rng.random(), self._tick, host, timeout)
+        return host
+
+    def _stop(self, host: Host) -> None:
+        host.alive = False
+        host.instances.remove(host)
+        if not self.other_instances.pop(host.ref.instance, None):
+            del self.hosts[host.ref.address]
+        if isinstance(host.core, FastCore) and (journey := host.core.moving.journey):
+            journey.drop(host.core.context)
+            self._rouse(host)
+
+    def _anchor(self, old: Host, anchor: Position) -> None:
+        new = self._start(Site(old.ref.name, anchor), old.ref.address)
+        new.seeds, new.instances, self.other_instances[new.ref.instance] = (
+            old.seeds,
+            old.instances,
+            new,
+        )
+        new.instances.append(new)
+        with self.driving(new):
+            new.fast.succeed(old.fast)
+
+    def _take_over(self, new: Host) -> None:
+        old, self.hosts[new.ref.address] = self.hosts[new.ref.address], new
+        self.other_instances[old.ref.instance] = old
+        del self.other_instances[new.ref.instance]
+        new.fast.watches.take_over(old.fast.watches)
+        self._rouse(new)
+
+    def _rouse(self, host: Host) -> None:
+        for each in host.instances:
+            each.core.context.wake_by(self.now)
+            each.alarm = each.core.context.alarm
+            self._schedule(self.now, self._wake, each, each.alarm)
+
     def _schedule(self, time: float, action: _Action, host: Host, argument: Any) -> None:
         self._calendar[_instants(time)].append((action, host, argument))
 
@@ -188,8 +236,12 @@ class Network:
         if type(event) is SeedsDue:
             for seed in host.seeds:
                 host.fast.joining.knock(seed)
+        elif type(event) is AnchorDue:
+            self._anchor(host, event.anchor)
+        elif type(event) is TookOver:
+            self._take_over(host)
         elif isinstance(event, Departed | Outranked) and host.alive:
-            self.crash(host)
+            self._stop(host)
 
     def _transmit(self, sender: Host, outbox: list[tuple[Address, int, Message]]) -> None:
         random, receive = self.rng.random, self._receive
@@ -199,6 +251,8 @@ class Network:
             if self.on_send:
                 self.on_send(sender, message)
             host = self.hosts.get(address)
+            if self.other_instances:
+                host = self.other_instances.get(instance, host)
             if (
                 host is None
                 or (instance != host.ref.instance and instance != ANYONE)

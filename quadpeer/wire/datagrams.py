@@ -38,7 +38,7 @@ from quadpeer.wire.fields import (
     references_in,
     several,
 )
-from quadpeer.wire.questions import DISTANCE, question_in
+from quadpeer.wire.questions import DISTANCE, position_in, question_in
 from quadpeer.wire.unpacking import unpack_datagram
 
 KINDS: dict[type[Any], int] = {
@@ -66,8 +66,13 @@ KINDS: dict[type[Any], int] = {
     m.Subscribe: 22,
     m.Summary: 23,
     m.Announce: 24,
+    m.Trace: 25,
+    m.Poke: 26,
 }
-_IN_PARCELS = {KINDS[kind] for kind in (m.Linearize, m.QLinearize, m.Search, m.Leave, m.Announce)}
+_IN_PARCELS = {
+    KINDS[kind]
+    for kind in (m.Linearize, m.QLinearize, m.Search, m.Leave, m.Announce, m.Trace, m.Poke)
+}
 _IN_RELAYS = {number for kind, number in KINDS.items() if kind not in (m.Relay, m.Knock)}
 # Work for someone else's query, as opposed to upkeep. `data[2:3]` shows it without decoding.
 QUERY_KINDS = {bytes([KINDS[kind]]) for kind in (m.Search, m.Visit, m.Ask, m.Deliver)}
@@ -76,7 +81,8 @@ _REFS_IN_A_MESSAGE = 64
 
 
 def overlay_id(cluster: str, space: Space) -> int:
-    return crc32(cluster.encode()) << 32 | crc32(f"{space.name}/{space.dimensions}".encode())
+    slack = f"/{space.slack:.9g}" if space.slack else ""
+    return crc32(cluster.encode()) << 32 | crc32(f"{space.name}/{space.dimensions}{slack}".encode())
 
 
 class _Layout:
@@ -108,7 +114,13 @@ class _Layout:
         return self._message(*fields)
 
 
-def _appended(space: Space) -> dict[type[Any], list[Field]]:
+def _lease(references: References) -> Field:
+    return optional(record(m.Lease, ID, Field(references.read, references.write)))
+
+
+def _appended(space: Space, references: References) -> dict[type[Any], list[Field]]:
+    position, vacant = optional(position_in(space)), optional(big_integer(space.bits // 8))
+    lookout = optional(Field(references.read, references.write))
     return {
         m.QLinearize: [ID],
         m.Ping: [FLAG],
@@ -116,9 +128,9 @@ def _appended(space: Space) -> dict[type[Any], list[Field]]:
         m.Knock: [optional(SECONDS), FLAG, optional(SECONDS), FLAG],
         m.Welcome: [optional(SECONDS), FLAG, optional(SECONDS)],
         m.Leave: [FLAG],
-        m.Report: [optional(big_integer(space.bits // 8)), SERVICES],
-        m.Found: [SERVICES],
-        m.Visit: [optional(Field(check_service))],
+        m.Report: [vacant, SERVICES, position, optional(SECONDS), lookout, FLAG],
+        m.Found: [SERVICES, position],
+        m.Visit: [optional(Field(check_service)), _lease(references)],
     }
 
 
@@ -129,7 +141,7 @@ class Codec:
         self._pack = msgpack.Packer().pack
         references = references_in(space.name, space.dimensions)
         self.express = Express(self._overlay, instance, space, references)
-        appended = _appended(space)
+        appended = _appended(space, references)
         self._by_type = {
             message: _Layout(message, fields, appended.get(message, []))
             for message, fields in self._schema(space, references).items()
@@ -142,9 +154,14 @@ class Codec:
         key = mask = big_integer(space.bits // 8)
         depth, hops = integer(space.bits), integer(limits.HOPS)
         avoid = several(ID, limits.AVOIDED_PEERS)
+        position, lease, ago = optional(position_in(space)), _lease(references), optional(SECONDS)
+        moves = several(record(lambda *times: times, SECONDS, SECONDS), limits.TRACES)
+        why = Field(lambda value: m.Why(ID.read(value)), int)
         names = big_integer(NAMES_BITS // 8)
         question = question_in(space)
-        sightings = several(record(m.Sighting, ref, TAGS, SECONDS, SERVICES), _REFS_IN_A_MESSAGE)
+        sightings = several(
+            record(m.Sighting, ref, TAGS, SECONDS, SERVICES, position), _REFS_IN_A_MESSAGE
+        )
         progress = Field(lambda value: m.Progress(ID.read(value)), int)
         step = Field(lambda value: m.Step(ID.read(value)), int)
         return {
@@ -166,11 +183,13 @@ class Codec:
             m.Report: [ID, ref, optional(TAGS), SECONDS, refs, mask, optional(depth)],
             m.Deliver: [ID, ref, ID, SECONDS, PAYLOAD],
             m.Delivered: [ID],
+            m.Trace: [ID, moves],
+            m.Poke: [ID, ref, why],
             m.Subscribe: [ref, ID, optional(ID)],
             m.Summary: [ref, ID, names, FLAG],
             m.Announce: [key, names, key, depth, avoid],
-            m.Ask: [ID, ref, question, key, depth, FLAG, DISTANCE, SECONDS, ID, FLAG, hops],
-            m.Findings: [ID, ID, optional(ref), progress, ID, ID, ID, sightings, FLAG],
+            m.Ask: [ID, ref, question, key, depth, FLAG, DISTANCE, SECONDS, ID, FLAG, hops, lease],
+            m.Findings: [ID, ID, optional(ref), progress, ID, ID, ID, sightings, FLAG, ago, FLAG],
             m.Relay: [ID, ADDRESS, self._content(_IN_RELAYS)],
         }
 
@@ -202,7 +221,7 @@ class Codec:
         if overlay >> 32 != self._overlay >> 32:
             raise Foreign("the sender belongs to another cluster")
         if overlay != self._overlay:
-            raise Foreign("the sender uses another space")
+            raise Foreign("the sender uses another space or slack")
         if recipient != ANYONE or kind != _KNOCK:
             raise Misaddressed("it is for an earlier peer at this address")
 

@@ -120,6 +120,6 @@ class Express:
     def found(self, to: int, f: Found) -> bytes:
         peer = self._references.write(f.peer)
         array = VERSION, FOUND, self._overlay, to, f.id, peer, f.tags, f.hops, f.in_area
-        if f.services and SERVICES.write:
-            return self._packer.pack((*array, SERVICES.write(f.services)))
+        if (f.services or f.position) and SERVICES.write:
+            return self._packer.pack((*array, SERVICES.write(f.services), f.position))
         return self._packer.pack(array)

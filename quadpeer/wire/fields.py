@@ -68,8 +68,14 @@ def record(kind: Callable[..., Any], *fields: Field) -> Field:
     """A named tuple, as an array. Items past the known ones are ignored."""
     readers = [field.read for field in fields]
     writers = [field.write or (lambda value: value) for field in fields]
+
+    def read(array: Any) -> Any:
+        if type(array) is not tuple or len(array) < len(readers):
+            raise ValueError(f"expected an array of {len(readers)}")
+        return kind(*map(call, readers, array))
+
     return Field(
-        lambda array: kind(*map(call, readers, array)),
+        read,
         lambda values: list(map(call, writers, values)),
     )
 

@@ -24,11 +24,17 @@ def _read_distance(value: Any) -> float:
 DISTANCE = Field(_read_distance)
 
 
-def question_in(space: Space) -> Field:
-    def read_position(value: Any) -> tuple[float, ...]:
-        if type(value) is not tuple:
-            raise ValueError("expected an array")
+def position_in(space: Space) -> Field:
+    def read(value: Any) -> tuple[float, ...]:
+        if type(value) is not tuple or any(type(x) is not float for x in value):
+            raise ValueError("expected an array of floats")
         return space.position(value)
+
+    return Field(read)
+
+
+def question_in(space: Space) -> Field:
+    read_position = position_in(space).read
 
     def read_region(shape: Any, first: Any, second: Any) -> Region:
         if shape == _BALL:

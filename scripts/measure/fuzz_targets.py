@@ -68,7 +68,7 @@ EDITION_1_MESSAGES: list[m.Message] = [
     m.Knock(N1, 0.5, again=True, period=1.0, is_new=False),
     m.Welcome(N1, 0.5, rooted=False, period=1.0),
     m.Leave(N3, V4, None, unsure=True),
-    m.Report(9, N3, {}, 1.5, (V4,), 0b1000, None, 0b110000, _SERVICES),
+    m.Report(9, N3, {}, 1.5, (V4,), 0b1000, None, 0b110000, _SERVICES, (0.5, 0.5), 2.5, V1, True),
     m.Relay(N3.instance, N3.address, m.Parcel(8, N1, m.Linearize(V4))),
     m.Ask(
         12,
@@ -96,8 +96,10 @@ EDITION_1_MESSAGES: list[m.Message] = [
     m.Findings(
         12, 1, N3, m.Progress.DONE, 4, 2, 1, (m.Sighting(V4, {"gpu": "1"}, 1.5, _SERVICES),)
     ),
-    m.Found(7, N3, {}, 2, True, _SERVICES),
-    m.Visit(9, N1, 1, True, "web"),
+    m.Found(7, N3, {}, 2, True, _SERVICES, (0.5, 0.5)),
+    m.Visit(9, N1, 1, True, "web", m.Lease(4, N1)),
+    m.Trace(V2.instance, ((0.5, 0.75),)),
+    m.Poke(4, N3, m.Why.LEFT),
     m.Subscribe(N1, 5, 77),
     m.Summary(N3, 5, 1 << 500 | 6, True),
     m.Announce(V4.key, 6, V1.key, 1, (3,)),

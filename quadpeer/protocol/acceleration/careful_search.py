@@ -13,11 +13,11 @@ from dataclasses import replace
 from quadpeer import limits
 from quadpeer.geometry.keys import Area
 from quadpeer.protocol.base.events import State
-from quadpeer.protocol.base.messages import UNSURE, Found, Search
+from quadpeer.protocol.base.messages import UNSURE, Search
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
-from quadpeer.protocol.paper.search_quad import SearchQuad
+from quadpeer.protocol.paper.search_quad import SearchQuad, found_by
 
 
 class CarefulSearch(SearchQuad):
@@ -35,8 +35,7 @@ class CarefulSearch(SearchQuad):
         if self._is_left_to_itself() and same(search.origin, context.me):
             # No one else is left to name, but the rest of the overlay may be alive.
             own = self._table.level(search.target) >= search.depth
-            found = Found(search.id, context.me, context.tags, 0, own, context.services or None)
-            context.send(context.me, found)
+            context.send(context.me, found_by(context, search.id, 0, own))
         else:
             super().search(search)
 

@@ -109,7 +109,8 @@ class FastQuadTree(BuildQuadTree):
             if context.is_due(asked_at + timing.CHOICE_RETRY * context.retry):
                 self._asked_at[level] = context.now
                 context.wake_by(context.now + timing.CHOICE_RETRY * context.retry)
-                self._broker.request(level, careful=repairing or asked_at > -math.inf)
+                is_lost = repairing and level not in table.contacts
+                self._broker.request(level, careful=is_lost or asked_at > -math.inf)
 
     def _levels_to_explore(self) -> list[int]:
         """Each with a contact or in doubt. A joiner doubts them all, and takes the nearest on each

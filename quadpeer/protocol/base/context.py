@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from random import Random
 
 from quadpeer.geometry.keys import NAME_BITS
+from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.events import Event, State, StateChanged
 from quadpeer.protocol.base.messages import Knock, Message, Ping, Pong, Relay
 from quadpeer.protocol.base.refs import ANYONE, Address, Ref, Tags
@@ -37,6 +38,8 @@ class Context:
         self.state = State.READY
         self.tags: Tags = {}
         self.services: Services = {}  # the healthy ones
+        self.position: Position | None = None  # where the peer is, if not at this anchor
+        self.is_superseded = False  # the peer has moved on to another anchor
         self.counters: defaultdict[str, int] = defaultdict(int)
 
         self.detours: dict[int, Detour] = {}  # by the instance that they lead to
@@ -49,6 +52,14 @@ class Context:
     @property
     def is_leaving(self) -> bool:
         return self.state is State.LEAVING
+
+    @property
+    def whereabouts(self) -> Position:
+        return self.position or self.me.position
+
+    def describe(self, tags: Tags) -> None:
+        self.tags = tags
+        self.wake_by(self.now)
 
     def offer(self, services: Services) -> None:
         self.services = services

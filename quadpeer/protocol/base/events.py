@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeAlias
 
+from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.refs import Ref
 
 
@@ -66,6 +67,18 @@ class PayloadReceived:
 
 
 @dataclass(slots=True)
+class AnchorDue:
+    """Start another core for this peer, anchored there. See `Moving`."""
+
+    anchor: Position
+
+
+@dataclass(slots=True)
+class TookOver:
+    """This core is now the peer's current instance."""
+
+
+@dataclass(slots=True)
 class Departed:
     """The graceful leave is over, and the driver may stop."""
 
@@ -79,5 +92,7 @@ Event: TypeAlias = (
     | Knocked
     | Outranked
     | PayloadReceived
+    | AnchorDue
+    | TookOver
     | Departed
 )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
+from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.refs import Address, Ref, Tags, tags_size
 from quadpeer.query.question import Question
 from quadpeer.query.services import Services, services_size
@@ -75,6 +76,7 @@ class Found:
     hops: int
     in_area: bool
     services: Services | None = None
+    position: Position | None = None  # if the peer is not at its anchor
 
 
 @dataclass(slots=True)
@@ -174,6 +176,13 @@ class Leave:
 # Region queries and payloads
 
 
+class Lease(NamedTuple):
+    """Poke this watcher at any change, for a while."""
+
+    watch: int
+    watcher: Ref
+
+
 @dataclass(slots=True)
 class Visit:
     """Report on the area that is the first `depth` bits of your key."""
@@ -183,6 +192,7 @@ class Visit:
     depth: int
     first_page: bool
     service: str | None = None  # an area without it is as good as empty
+    lease: Lease | None = None
 
 
 @dataclass(slots=True)
@@ -196,6 +206,10 @@ class Report:
     rest: int | None  # the depth to ask for next, where not all edges fitted
     vacant: int | None = None  # areas that it knows at first hand to be empty
     services: Services | None = None  # with the tags
+    position: Position | None = None  # likewise, if the peer is not at its anchor
+    moved_ago: float | None = None  # see `Traces`
+    lookout: Ref | None = None  # with a lease: a neighbour that would see this peer crash
+    is_leased: bool = False
 
 
 @dataclass(slots=True)
@@ -213,6 +227,7 @@ class Ask:
     cursor: int = 0  # the origin has the matches before this one
     again: bool = False  # its last Ask went unanswered
     hops: int = 0
+    lease: Lease | None = None  # to leave with each peer, which is then a match wherever it is
 
 
 class Sighting(NamedTuple):
@@ -222,10 +237,12 @@ class Sighting(NamedTuple):
     tags: Tags
     stamp: float
     services: Services | None = None
+    position: Position | None = None
 
     @property
     def size(self) -> int:
-        return 10 + self.peer.size + tags_size(self.tags) + services_size(self.services or {})
+        fixed = 14 + 9 * len(self.position or ())
+        return fixed + self.peer.size + tags_size(self.tags) + services_size(self.services or {})
 
 
 class Progress(IntEnum):
@@ -247,6 +264,8 @@ class Findings:
     start: int = 0
     matches: tuple[Sighting, ...] = ()
     ends_burst: bool = True
+    moved_ago: float | None = None  # the least of its reports'
+    is_leased: bool = True
 
 
 @dataclass(slots=True)
@@ -296,7 +315,31 @@ class Announce:
     avoid: tuple[int, ...] = ()
 
 
-Content: TypeAlias = Linearize | QLinearize | Search | Leave | Announce
+# Moving and watching
+
+
+@dataclass(slots=True)
+class Trace:
+    """For each mover beside the recipient: the seconds since it took over, and until it goes."""
+
+    recipient: int
+    moves: tuple[tuple[float, float], ...]
+
+
+class Why(IntEnum):
+    CHANGED = 0
+    LEFT = 1
+    MOVED = 2
+
+
+@dataclass(slots=True)
+class Poke:
+    watch: int
+    sender: Ref
+    why: Why
+
+
+Content: TypeAlias = Linearize | QLinearize | Search | Leave | Announce | Trace | Poke
 Message: TypeAlias = (
     Content
     | Found

@@ -7,6 +7,7 @@ from typing import TypeAlias
 from quadpeer.geometry.notation import Position
 
 Address: TypeAlias = tuple[str, int]
+Identity: TypeAlias = tuple[str, Address]  # what a peer keeps when it moves: its name and address
 Tags: TypeAlias = dict[str, str]
 
 ANYONE = 0  # in place of an instance: whoever listens at the address
@@ -29,6 +30,10 @@ class Ref:
     def __post_init__(self) -> None:
         size = 25 + len(self.name.encode()) + 9 * len(self.position) + len(self.address[0])
         object.__setattr__(self, "size", size)
+
+    @property
+    def identity(self) -> Identity:
+        return self.name, self.address
 
 
 def same(a: Ref | None, b: Ref) -> bool:

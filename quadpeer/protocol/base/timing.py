@@ -19,6 +19,8 @@ FAREWELL_QUIET = 2.0  # a leaver's late messages must not bring it back
 TOMBSTONE_LIFE = 60.0
 FOLLOWER_LIFE = 200.0
 TOMBSTONE_PINGS = (3, 4, 6, 8, 12, 16, 32)  # its ages
+TOMBSTONE_PINGS_OF_AN_EDGE = (4, 16)  # after a farewell; most graphs hold together without it
+CATCHING_UP = 2.5  # after losing touch: each stale edge has then answered, or been evicted
 LEAVE_DEADLINE = 3.0
 ABSENCE = 1.5  # a peer that has not run for this long may have been evicted
 CONFIRMATION_LIFE = 2.5  # shorter than it takes to evict a peer and admit another in its place
@@ -29,6 +31,14 @@ ESTIMATE_LIFE = 32.0
 ANNOUNCEMENT_WAIT = 0.4
 SUMMARY_CHECK = 2
 NAMES_LINGER = 24  # and at most twice that
+LINGER_AFTER_MOVE = 1.0
+LINGER_WITH_SERVICES = 2.5
+LINGER_WHILE_BUSY = 10.0
+TRACE_LIFE = 60.0
+WATCH_REST = 0.2
+WATCH_RENEWAL = 12.0
+WATCH_TIMEOUT = 4.0
+LEASE_LIFE = 30.0
 DETOUR_LIFE = 120.0
 
 # In retry intervals
@@ -38,6 +48,8 @@ LINGER = 4
 VISITS_TO_GIVE_UP = 4
 REASSURANCE = 6  # sooner than a peer is shunned
 QUARANTINE_RETRIES = 8
+LINGER_AFTER_MOVE_RETRIES = 8
+WATCH_TIMEOUT_RETRIES = 8
 STEERING_LIFE = 32  # without a word from the asker
 CALM_TO_JOIN_RETRIES = 2
 

@@ -23,6 +23,8 @@ class _Tombstone:
     laid_at: float
     said_farewell: bool
     successor: Ref | None
+    unsure: bool
+    pings_at: tuple[int, ...]
     pings: int = 0
 
 
@@ -38,7 +40,15 @@ class Graveyard(Mechanism):
     def __contains__(self, peer: Ref) -> bool:
         return peer.instance in self._tombstones
 
-    def bury(self, peer: Ref, *, said_farewell: bool, successor: Ref | None = None) -> None:
+    def bury(
+        self,
+        peer: Ref,
+        *,
+        said_farewell: bool,
+        successor: Ref | None = None,
+        unsure: bool = False,
+        pings_at: tuple[int, ...] = timing.TOMBSTONE_PINGS,
+    ) -> None:
         tombstones = self._tombstones
         old = tombstones.pop(peer.instance, None)
         if old and not said_farewell:  # it is still silent, which is no news
@@ -46,7 +56,8 @@ class Graveyard(Mechanism):
             return
         if len(tombstones) >= limits.TOMBSTONES:
             del tombstones[next(iter(tombstones))]
-        stone = _Tombstone(peer, self._context.now, said_farewell, successor)
+        pings_at = max(pings_at, old.pings_at if old else (), key=len)
+        stone = _Tombstone(peer, self._context.now, said_farewell, successor, unsure, pings_at)
         tombstones[peer.instance] = stone
 
     def may_return(self, peer: Ref) -> bool:
@@ -60,14 +71,16 @@ class Graveyard(Mechanism):
             return True
         return False
 
-    def past_leavers(self, peer: Ref | None) -> Ref | None:
-        """Follow the successors of leavers outwards. None is the end of the list."""
+    def past_leavers(self, peer: Ref | None) -> tuple[Ref | None, bool]:
+        """Follow the successors of leavers outwards. None is the end of the list. Also returns
+        whether one of them was unsure."""
+        unsure = False
         for _ in range(len(self._tombstones)):
             stone = self._tombstones.get(peer.instance) if peer else None
             if stone is None or not stone.said_farewell:
                 break
-            peer = stone.successor
-        return peer
+            peer, unsure = stone.successor, unsure or stone.unsure
+        return peer, unsure
 
     def latest_in(self, area: Area) -> tuple[int, ...]:
         stones = self._tombstones.items()
@@ -77,7 +90,7 @@ class Graveyard(Mechanism):
     def tick(self) -> None:
         for instance, stone in list(self._tombstones.items()):
             age = self._age(stone)
-            pings_due = sum(age >= due for due in timing.TOMBSTONE_PINGS)
+            pings_due = sum(age >= due for due in stone.pings_at)
             if not 0 <= age < timing.TOMBSTONE_LIFE:
                 del self._tombstones[instance]
             elif stone.pings != pings_due:

@@ -40,7 +40,7 @@ class Witness(Mechanism):
         self._courier = courier
         self.is_new = False  # it was told to join, and has never been ready
         self.rooted_until = self.stranded_at = -math.inf
-        self._deaf_until = -math.inf
+        self.caught_up_at = self._deaf_until = -math.inf
 
     @property
     def is_rooted(self) -> bool:
@@ -96,6 +96,9 @@ class Witness(Mechanism):
         first_member = None if flank.caveats & UNROOTED else self._table.neighbours[side]
         return self._distance(first_member) > flank.horizon
 
+    def has_gone_silent(self, side: int) -> bool:
+        return self._table.flanks[side].confirmed and not self._is_confirmed(side)
+
     def gap(self, side: int) -> int:
         """The areas of Q(v), and the parts of A(v), that lie before the neighbour on that side."""
         table = self._table
@@ -144,6 +147,11 @@ class Witness(Mechanism):
         elif not unsure and (distance <= flank.horizon or (is_next and not self.is_unsure(side))):
             flank.horizon, flank.orderly = max(flank.horizon, self._distance(successor)), True
 
+    def note_losses(self) -> None:
+        """Its edges may now lead into a part of the overlay that has closed over its own."""
+        if self._detector.has_lost_touch():
+            self.caught_up_at = self._context.now + self._catching_up()
+
     def on_evicted(self, side: int, neighbour: Ref) -> None:
         self._quarantine(side)
         flank = self._table.flanks[side]
@@ -159,6 +167,7 @@ class Witness(Mechanism):
     def tick(self) -> None:
         context, table = self._context, self._table
         self._deaf_until = context.no_later(self._deaf_until, self._deafness())
+        self.caught_up_at = context.no_later(self.caught_up_at, self._catching_up())
         longest = timing.quarantine(context.period, context.retry, context.bits)
         for side, flank in enumerate(table.flanks):
             flank.changed_at = context.no_later(flank.changed_at)
@@ -191,6 +200,9 @@ class Witness(Mechanism):
 
     def _quarantine_length(self) -> float:
         return timing.quarantine(self._context.period, self._context.retry, len(self._table.quad))
+
+    def _catching_up(self) -> float:
+        return timing.CATCHING_UP * self._context.period
 
     def _deafness(self) -> float:
         return timing.STALL * self._context.period

@@ -13,18 +13,18 @@ import math
 from collections import deque
 
 from quadpeer import limits
+from quadpeer.protocol.acceleration.fast_list import FastList
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Knocked, SeedsDue, State, Welcomed
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.messages import Knock, Welcome
-from quadpeer.protocol.base.refs import Address
+from quadpeer.protocol.base.refs import Address, Ref
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.paper.build_list import BuildList
 
 
 class Joining(Mechanism):
-    def __init__(self, links: Links, build_list: BuildList) -> None:
+    def __init__(self, links: Links, build_list: FastList) -> None:
         self._context = links.context
         self._table = links.table
         self._list = build_list
@@ -46,6 +46,22 @@ class Joining(Mechanism):
         self._knock_eagerly()
         if may_found:
             self._allow_founding()
+
+    def begin_beside(self, member: Ref, known: list[Ref]) -> None:
+        """For another instance of a member, which hands over what it knows. It needs no seed."""
+        self._witness.is_new, self._witness.stranded_at = True, self._context.now
+        self._witness.rooted_until = self._context.now + self._root_life()
+        self._explore()
+        for peer in sorted([member, *known], key=lambda w: abs(w.key - self._context.me.key)):
+            self._list.learn(peer)
+
+    def resume(self, old: "Joining") -> None:
+        """Go on where an instance that knows no one has got to."""
+        self.lost = old.lost
+        if old._witness.is_new:
+            self.begin(may_found=old._found_at < math.inf)
+        else:
+            self.isolate()
 
     def knock(self, address: Address) -> None:
         self._context.knock(address, again=self._knock_at < math.inf and self._knocks > 1)

@@ -38,6 +38,10 @@ class Leaving(Mechanism):
         self._deadline = context.now + allowance
         for follower in self._followers:
             self._courier.deliver(follower, self._farewell(follower))
+        told = {w.instance for w in (*self._followers, *filter(None, self._table.neighbours))}
+        for edge in self._table.quad.values():  # or they would wait for it when they leave
+            if edge.instance not in told:
+                context.send(edge, self._farewell(edge))
         context.wake_by(context.now)
         self.poll()
 

@@ -14,6 +14,8 @@ from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 
+_TAKEN_WHILE_LEAVING = m.Leave, m.Trace, m.Poke
+
 
 class Reception(Mechanism):
     def __init__(
@@ -66,7 +68,7 @@ class Reception(Mechanism):
         return False
 
     def _on_parcel(self, parcel: m.Parcel) -> None:
-        if type(parcel.content) is m.Leave or not self._turns_away(parcel.sender):
+        if type(parcel.content) in _TAKEN_WHILE_LEAVING or not self._turns_away(parcel.sender):
             self._links.courier.on_parcel(parcel)
 
     def _on_ack(self, ack: m.Ack) -> None:

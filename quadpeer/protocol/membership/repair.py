@@ -9,6 +9,7 @@ import math
 
 from quadpeer.protocol.acceleration.fast_list import FastList
 from quadpeer.protocol.acceleration.fast_quad_tree import FastQuadTree
+from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Evicted
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Leave
@@ -48,6 +49,8 @@ class Repair(Mechanism):
             flank.horizon == math.inf for flank in table.flanks
         )
         held = any(same(w, dead) for w in table.routes())
+        if held:
+            self._witness.note_losses()
         for side, neighbour in enumerate(table.neighbours):
             if same(neighbour, dead):
                 self._witness.on_evicted(side, dead)
@@ -68,19 +71,32 @@ class Repair(Mechanism):
         leaver, table = leave.sender, self._table
         if leaver.key == self._context.me.key:
             return
-        self._graveyard.bury(leaver, said_farewell=True, successor=leave.successor)
+        self._graveyard.bury(
+            leaver,
+            said_farewell=True,
+            successor=leave.successor,
+            unsure=leave.unsure,
+            pings_at=self._pings_after_farewell(leaver),
+        )
         level = table.level(leaver.key)
         side = table.side(leaver.key)
         if same(table.neighbours[side], leaver) and leave.successor is None:
             table.flanks[side].spares = ()  # it was the end of the list, so they have left too
-        successor = self._graveyard.past_leavers(leave.successor)
-        self._witness.on_farewell(leaver, successor, unsure=leave.unsure)
+        successor, unsure = self._graveyard.past_leavers(leave.successor)
+        self._witness.on_farewell(leaver, successor, unsure=unsure or leave.unsure)
         self._remove(
             leaver, None if successor is None or successor in self._graveyard else successor
         )
         if (w := leave.replacement) and table.doubts >> level & 1 and w not in self._graveyard:
             self._list.learn(w)
         self._courier.recall(leaver)
+
+    def _pings_after_farewell(self, leaver: Ref) -> tuple[int, ...]:
+        """In case the farewell is false, and this was the last reference to a live peer."""
+        if any(same(w, leaver) for w in self._table.neighbours):
+            return timing.TOMBSTONE_PINGS
+        is_held = any(same(w, leaver) for w in self._table.routes())
+        return timing.TOMBSTONE_PINGS_OF_AN_EDGE if is_held else ()
 
     def _remove(self, gone: Ref, successor: Ref | None) -> None:
         table = self._table

@@ -13,6 +13,11 @@ from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 
 
+def found_by(context: Context, search_id: int, hops: int, in_area: bool) -> Found:
+    services = context.services or None
+    return Found(search_id, context.me, context.tags, hops, in_area, services, context.position)
+
+
 class SearchQuad(Mechanism):
     def __init__(self, context: Context, table: Table, quad_tree: BuildQuadTree) -> None:
         self._context = context
@@ -52,7 +57,7 @@ class SearchQuad(Mechanism):
         if not self._ends_here(level, depth):
             return None
         in_area = level >= depth or level >= self._table.depth
-        return Found(search_id, context.me, context.tags, hops, in_area, context.services or None)
+        return found_by(context, search_id, hops, in_area)
 
     def _ends_here(self, level: int, depth: int) -> bool:
         return level >= depth or level not in self._table.quad

@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import PayloadReceived, State
+from quadpeer.protocol.base.events import PayloadReceived
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Deliver, Delivered
 from quadpeer.protocol.links.links import Links
@@ -41,17 +41,22 @@ class _Mailing:
     acknowledged: list[Match] = field(default_factory=list)
 
 
+@dataclass(slots=True)
+class _Memory:
+    received: dict[int, float] = field(default_factory=dict)  # oldest first
+    forgotten_until: float = -math.inf
+
+
 class Delivery(Mechanism):
     def __init__(self, links: Links) -> None:
         self._context = links.context
         self._detector = links.detector
         self._round_trips = links.round_trips
         self._mailings: dict[int, _Mailing] = {}
-        self._received: dict[int, float] = {}  # oldest first
-        self._forgotten_until = -math.inf
+        self._memory = _Memory()
 
     def __len__(self) -> int:
-        return len(self._mailings) + len(self._received)
+        return len(self._mailings) + len(self._memory.received)
 
     def handlers(self) -> Handlers:
         return {Deliver: self.on_deliver, Delivered: self.on_delivered}
@@ -68,17 +73,17 @@ class Delivery(Mechanism):
         return mailing.id
 
     def inherit(self, earlier: "Delivery") -> None:
-        """From another instance of this peer, on the same clock."""
-        self._received, self._forgotten_until = earlier._received, earlier._forgotten_until
+        """Share the memory of another instance of this peer, which is on the same clock."""
+        self._memory = earlier._memory
 
     def cancel(self, mailing_id: int) -> None:
         self._mailings.pop(mailing_id, None)
 
     def on_deliver(self, deliver: Deliver) -> None:
-        context, received = self._context, self._received
+        context, received = self._context, self._memory.received
         if deliver.payload_id not in received:
-            fresh = self._forgotten_until < deliver.stamp <= context.now
-            if not fresh or context.state is State.LEAVING:
+            fresh = self._memory.forgotten_until < deliver.stamp <= context.now
+            if not fresh or (context.is_leaving and not context.is_superseded):
                 context.counters["payloads_refused"] += 1
                 return
             context.counters["payloads_received"] += 1
@@ -87,7 +92,9 @@ class Delivery(Mechanism):
             received.get(deliver.payload_id, -math.inf), min(deliver.stamp, context.now)
         )
         if len(received) > limits.DELIVERIES_REMEMBERED:
-            self._forgotten_until = max(self._forgotten_until, received.pop(next(iter(received))))
+            self._memory.forgotten_until = max(
+                self._memory.forgotten_until, received.pop(next(iter(received)))
+            )
         context.send(deliver.sender, Delivered(deliver.id))
 
     def on_delivered(self, receipt: Delivered) -> None:
@@ -98,7 +105,7 @@ class Delivery(Mechanism):
                 return
 
     def tick(self) -> None:
-        self._forgotten_until = self._context.no_later(self._forgotten_until)
+        self._memory.forgotten_until = self._context.no_later(self._memory.forgotten_until)
 
     def poll(self) -> None:
         context = self._context

@@ -12,9 +12,10 @@ from typing import NamedTuple, Self, TypeAlias
 
 from quadpeer import limits
 from quadpeer.geometry.keys import Area
+from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.context import Context
-from quadpeer.protocol.base.messages import Ask, Report, Sighting
-from quadpeer.protocol.base.refs import Ref, Tags
+from quadpeer.protocol.base.messages import Ask, Findings, Lease, Report, Sighting
+from quadpeer.protocol.base.refs import Identity, Ref, Tags
 from quadpeer.protocol.queries.leads import Frontier, Lead, Need
 from quadpeer.query.question import Question
 from quadpeer.query.services import Services
@@ -34,21 +35,37 @@ class Match:
     tags: Tags = field(compare=False)
     stamp: float = field(compare=False)
     services: Services = field(compare=False)
+    position: Position = field(compare=False)
+
+    def as_sighted(self) -> Sighting:
+        moved = None if self.position == self.peer.position else self.position
+        return Sighting(self.peer, self.tags, self.stamp, self.services or None, moved)
 
 
 class Answer(NamedTuple):
     matches: list[Match]
     complete: bool
     visited: int
+    is_leased: bool = False  # each peer that was visited holds the lease
 
 
 OnAnswer: TypeAlias = Callable[[Answer], None]
 
 
 class RegionQuery:
-    def __init__(self, context: Context, question: Question, area: Area | None = None) -> None:
+    def __init__(
+        self,
+        context: Context,
+        question: Question,
+        lease: Lease | None = None,
+        area: Area | None = None,
+    ) -> None:
         area = area or Area.around(0, 0, context.bits)
+        self._context = context
         self.question = question
+        self.lease = lease
+        self.is_leased = lease is not None
+        self.moved_at = -math.inf  # when the latest mover that it may have missed took over
         self.reach = math.inf  # no match that ranks worse can be among the k best
         self.found: list[Sighting] = []  # each match that was among the best when it came
         self.visited_by_others = 0
@@ -56,12 +73,15 @@ class RegionQuery:
         self._is_eager = question.k is None
         self._frontier = Frontier(context.bits, question.region, Lead(0.0, area, context.me))
         self._stays: dict[int, bool] = {}  # by instance, for each peer that has been met
-        self._matched: set[int] = set()
+        self._matched: set[int | Identity] = set()  # a mover has two keys, a restart two addresses
+        self._lookouts: list[Ref] = []
         self._matches: list[Match] = []
 
     @classmethod
     def asked_for(cls, context: Context, ask: Ask) -> Self:
-        query = cls(context, ask.question, Area.around(ask.target, ask.depth, context.bits))
+        query = cls(
+            context, ask.question, ask.lease, Area.around(ask.target, ask.depth, context.bits)
+        )
         query.reach = ask.reach
         query._is_eager |= ask.depth > 0  # the asker has judged the whole area worth opening
         return query
@@ -111,26 +131,53 @@ class RegionQuery:
         """A guide has gone, and earlier reports might lead to it again."""
         self._frontier.forget_reports()
 
+    def call_on_lookouts(self) -> bool:
+        """When all else is done: a match's crash is seen only if a neighbour holds the lease
+        too."""
+        bits, unmet = self._context.bits, [w for w in self._lookouts if not self.has_met(w)]
+        self._lookouts.clear()
+        self.resume(Lead(0.0, Area.around(w.key, bits, bits), w) for w in unmet)
+        return bool(unmet)
+
     def absorb(self, depth: int, report: Report) -> None:
         peer = report.peer
+        self._note_mover(report.moved_ago)
         if peer.instance not in self._stays:
             self._stays[peer.instance] = report.tags is not None
+            self.is_leased &= report.is_leased
             if report.tags is not None:
-                self.consider(Sighting(peer, report.tags, report.stamp, report.services))
+                self._consider(
+                    Sighting(peer, report.tags, report.stamp, report.services, report.position)
+                )
+            position = report.position or peer.position
+            if report.lookout and self.question.region.rank(position) is not None:
+                self._lookouts.append(report.lookout)
         self._frontier.absorb(depth, report, stays=self._stays[peer.instance])
 
-    def consider(self, sighting: Sighting) -> None:
-        peer, tags, stamp, services = *sighting[:3], sighting.services or {}
-        question, k = self.question, self.question.k
-        if peer.key in self._matched or not question.admits(
-            peer.name, peer.address, tags, services
-        ):
+    def adopt(self, findings: Findings) -> None:
+        self._note_mover(findings.moved_ago)
+        self.is_leased &= findings.is_leased
+        for sighting in findings.matches:
+            self._consider(sighting)
+
+    def _note_mover(self, moved_ago: float | None) -> None:
+        if moved_ago is not None:
+            self.moved_at = max(self.moved_at, self._context.now - moved_ago)
+
+    def _consider(self, sighting: Sighting) -> None:
+        peer, tags, services = sighting.peer, sighting.tags, sighting.services or {}
+        question, k, position = self.question, self.question.k, sighting.position or peer.position
+        # A watch wants every sighting: the latest of a mover, and those that have left its region.
+        marks = (peer.instance,) if self.lease else (peer.key, peer.identity)
+        if not self._matched.isdisjoint(marks):
             return
-        distance = question.region.rank(peer.position)
+        distance = 0.0 if self.lease else question.region.rank(position)
         if distance is None or distance > self.reach:
             return
-        self._matched.add(peer.key)
-        match = Match(distance, peer.name, peer.key, peer, tags, stamp, services)
+        if not question.admits(peer.name, peer.address, tags, services):
+            return
+        self._matched.update(marks)
+        match = Match(distance, peer.name, peer.key, peer, tags, sighting.stamp, services, position)
         if k is None:
             self._matches.append(match)
         elif len(self._matches) < k or match < self._matches[-1]:
@@ -144,7 +191,7 @@ class RegionQuery:
 
     def forget_the_outranked(self) -> None:
         if self.question.k is not None:
-            self.found = [Sighting(m.peer, m.tags, m.stamp, m.services) for m in self._matches]
+            self.found = [match.as_sighted() for match in self._matches]
 
     def answer(self, *, complete: bool) -> Answer:
-        return Answer(sorted(self._matches), complete, self.visited)
+        return Answer(sorted(self._matches), complete, self.visited, self.is_leased)

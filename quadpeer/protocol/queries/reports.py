@@ -3,31 +3,39 @@
 A peer that is joining or has lost touch stays silent, so that the walk waits or goes round it.
 """
 
+from collections.abc import Callable
+
 from quadpeer import limits
+from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
-from quadpeer.protocol.base.messages import Report, Visit
+from quadpeer.protocol.base.messages import Lease, Report, Visit
 from quadpeer.protocol.base.refs import Ref, Tags, fitting, same, tags_size
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.moving.traces import Traces
 from quadpeer.protocol.services.index import Index
 from quadpeer.query.services import Services, services_size
 
-_REPORT_BYTES = limits.MESSAGE_BYTES - 32
+_REPORT_BYTES = limits.MESSAGE_BYTES - 44
 
 
-def room_for_edges(me: Ref, bits: int, tags: Tags, services: Services) -> int:
+def room_for_edges(
+    me: Ref, bits: int, tags: Tags, services: Services, position: Position | None = None
+) -> int:
     """In bytes. A peer must keep this from falling below zero."""
-    masks = 2 * bits // 8
-    return _REPORT_BYTES - masks - me.size - tags_size(tags) - services_size(services)
+    masks, moved = 2 * bits // 8, 3 + 9 * len(position) if position else 0
+    return _REPORT_BYTES - masks - me.size - tags_size(tags) - services_size(services) - moved
 
 
 class Reports(Mechanism):
-    def __init__(self, links: Links, index: Index) -> None:
-        self._index = index
+    def __init__(self, links: Links, index: Index, traces: Traces) -> None:
         self._context = links.context
         self._table = links.table
         self._witness = links.witness
+        self._index = index
+        self._traces = traces
+        self.grant: Callable[[Lease], bool] = lambda lease: False
 
     def handlers(self) -> Handlers:
         return {Visit: self.on_visit}
@@ -36,19 +44,31 @@ class Reports(Mechanism):
         context, table, me = self._context, self._table, self._context.me
         if not self._may_report_to(visit.origin):
             return
-        tags = context.tags if visit.first_page and context.state is not State.LEAVING else None
         guides = table.contacts | table.quad
         vacant = self._witness.vouched() & ~sum(1 << level for level in guides)
         if visit.service:
             vacant |= self._index.barren(visit.service)
-        services = (context.services or None) if tags is not None else None
-        inside = sorted((level, w) for level, w in guides.items() if level >= visit.depth)
-        room = room_for_edges(me, context.bits, tags or {}, services or {})
-        edges = fitting((w for _, w in inside), room)
-        rest = inside[len(edges)][0] if len(edges) < len(inside) else None
-        report = Report(
-            visit.id, me, tags, context.now, edges, table.doubts, rest, vacant, services
+        report = Report(visit.id, me, None, context.now, (), table.doubts, None, vacant)
+        report.moved_ago = self._traces.moved_ago()
+        # The first release would take an old anchor for a second peer.
+        is_double = context.is_superseded and not visit.origin.edition
+        if visit.first_page and not context.is_leaving and not is_double:
+            report.tags, report.services = context.tags, context.services or None
+            report.position = context.position
+        room = room_for_edges(
+            me, context.bits, report.tags or {}, report.services or {}, report.position
         )
+        if visit.lease:
+            report.is_leased = self.grant(visit.lease) if visit.first_page else True
+            lookout = min(
+                filter(None, table.neighbours), key=lambda w: w.key ^ me.key, default=None
+            )
+            if visit.first_page and lookout and lookout.size <= room:
+                report.lookout, room = lookout, room - lookout.size
+        inside = sorted((level, w) for level, w in guides.items() if level >= visit.depth)
+        report.edges = fitting((w for _, w in inside), room)
+        if len(report.edges) < len(inside):
+            report.rest = inside[len(report.edges)][0]
         context.send(visit.origin, report)
 
     def _may_report_to(self, origin: Ref) -> bool:

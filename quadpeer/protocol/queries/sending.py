@@ -48,6 +48,9 @@ class Sending:
         self._delivery = delivery
         self._sends: dict[int, _Send] = {}
 
+    def __len__(self) -> int:
+        return len(self._sends)
+
     def start(
         self,
         question: Question,

@@ -4,6 +4,7 @@ A walk that ends at once costs one datagram, and leaves no state. A longer one s
 work, and is kept for a while, so that the asker can fetch the pages that it has missed.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +18,7 @@ from quadpeer.protocol.queries.errands import Errands
 from quadpeer.protocol.queries.region_query import Answer, RegionQuery
 from quadpeer.protocol.queries.visits import Visits
 
-_PAGE_BYTES = limits.MESSAGE_BYTES - 48
+_PAGE_BYTES = limits.MESSAGE_BYTES - 60
 
 
 @dataclass(slots=True)
@@ -122,6 +123,8 @@ class Steering(Mechanism):
                 start,
                 page,
                 ends_burst,
+                context.now - run.query.moved_at if run.query.moved_at > -math.inf else None,
+                run.query.is_leased,
             )
             context.send(run.ask.origin, findings)
         return pages

@@ -16,7 +16,7 @@ from quadpeer.errors import Overloaded
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
-from quadpeer.protocol.base.messages import Ask, Findings, Found, Report, Visit
+from quadpeer.protocol.base.messages import Ask, Findings, Found, Lease, Report, Visit
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.queries.errands import Errands
@@ -36,9 +36,11 @@ class _Walk:
     query: RegionQuery
     deadline: float
     done: OnAnswer
+    began: float
     poll_at: float = 0.0
     open: "dict[int, _OpenVisit]" = field(default_factory=dict)  # by the guide's instance
     errands: dict[int, Lead] = field(default_factory=dict)
+    earlier: RegionQuery | None = None  # before it started again
     prompt: int = 0  # visits sent once, and not yet overdue
     overdue: int = 0
     pruned_at: float = -1.0  # the reach for which the open visits were last looked over
@@ -77,20 +79,25 @@ class Visits(Mechanism):
     def handlers(self) -> Handlers:
         return {Report: self.on_report}
 
-    def start(self, question: Question, timeout: float, done: OnAnswer) -> int:
+    def start(
+        self, question: Question, timeout: float, done: OnAnswer, lease: Lease | None = None
+    ) -> int:
         """This peer's own question. It goes to the peer at its centre, if that is another."""
-        if len(self._own) >= limits.REGION_QUERIES:
+        if len(self._own) >= limits.REGION_QUERIES and not lease:  # watches have their own limit
             raise Overloaded(
                 f"this peer already has {limits.REGION_QUERIES} region queries in flight"
             )
-        walk = self._begin(RegionQuery(self._context, question), timeout, done)
+        walk = self._begin(RegionQuery(self._context, question, lease), timeout, done)
         self._own.add(walk.id)
-        # The others may have closed over a peer that is out of touch, and would leave it out.
-        if self._witness.is_in_touch and (need := walk.query.next_need()):
-            routed = self._send_errand(walk, need.lead, None)
-            walk.query.resume([] if routed else [need.lead])
-        self._advance(walk)
+        self._set_out(walk)
         return walk.id
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._own)
+
+    def is_running(self, walk_id: int) -> bool:
+        return walk_id in self._walks
 
     def walk(self, query: RegionQuery, timeout: float, done: OnAnswer) -> int:
         """Steer from here."""
@@ -142,10 +149,17 @@ class Visits(Mechanism):
     def _begin(self, query: RegionQuery, timeout: float, done: OnAnswer) -> _Walk:
         context = self._context
         deadline = context.now + timeout
-        walk = _Walk(context.new_id(), query, deadline, done, poll_at=deadline)
+        walk = _Walk(context.new_id(), query, deadline, done, context.now, poll_at=deadline)
         self._walks[walk.id] = walk
         context.wake_by(deadline)
         return walk
+
+    def _set_out(self, walk: _Walk) -> None:
+        # The others may have closed over a peer that is out of touch, and would leave it out.
+        if self._witness.is_in_touch and (need := walk.query.next_need()):
+            routed = self._send_errand(walk, need.lead, None)
+            walk.query.resume([] if routed else [need.lead])
+        self._advance(walk)
 
     def _advance(self, walk: _Walk) -> None:
         query = walk.query
@@ -165,8 +179,25 @@ class Visits(Mechanism):
         # An isolated peer cannot tell whether the others died or it was cut off.
         isolated = self._context.state is State.ISOLATED and query.visited
         has_ended = not walk.open and not walk.errands
-        if isolated or query.is_full() or has_ended:
-            self._finish(walk, complete=has_ended and not isolated)
+        if isolated or query.is_full():
+            self._finish(walk, complete=False)
+        elif has_ended:
+            self._conclude(walk)
+
+    def _conclude(self, walk: _Walk) -> None:
+        """A walk starts again if a mover has passed it, or this peer was out of touch meanwhile."""
+        context, query, caught_up_at = self._context, walk.query, self._witness.caught_up_at
+        if query.call_on_lookouts():
+            self._advance(walk)
+        elif walk.id not in self._own or max(query.moved_at, caught_up_at) <= walk.began:
+            self._finish(walk, complete=True)
+        elif not context.is_due(caught_up_at):
+            walk.poll_at = min(walk.poll_at, caught_up_at)
+        else:
+            context.counters["walks_restarted"] += 1
+            walk.earlier = query
+            walk.query, walk.began = RegionQuery(context, query.question, query.lease), context.now
+            self._set_out(walk)
 
     def _prune(self, walk: _Walk) -> None:
         query = walk.query
@@ -191,19 +222,20 @@ class Visits(Mechanism):
     def _send_errand(self, walk: _Walk, lead: Lead, to: Ref | None) -> bool:
         context, question = self._context, walk.query.question
         target = lead.area.first if to else question.region.centre_key
-        if target is None or context.me.size + question.size > _ASK_BYTES:
+        lease = walk.query.lease
+        size = context.me.size + question.size + (10 + lease.watcher.size if lease else 0)
+        if target is None or size > _ASK_BYTES:
             return False
         reach = walk.query.reach
         ask = Ask(context.new_id(), context.me, question, target, lead.area.depth, not to, reach)
-        walk.errands[ask.id] = lead
+        ask.lease, walk.errands[ask.id] = lease, lead
         on_findings, on_end = partial(self._on_findings, walk), partial(self._on_end, walk, ask.id)
         if not self._errands.start(ask, to, walk.deadline, on_findings, on_end):
             del walk.errands[ask.id]
         return ask.id in walk.errands
 
     def _on_findings(self, walk: _Walk, findings: Findings) -> None:
-        for sighting in findings.matches:
-            walk.query.consider(sighting)
+        walk.query.adopt(findings)
         if walk.query.is_full():
             self._finish(walk, complete=False)
 
@@ -249,9 +281,11 @@ class Visits(Mechanism):
         self._count(visit, 1)
         visit.sent_at = context.now
         self._rest(visit, visit.tries)
-        first_page = not visit.walk.query.has_met(guide)
-        service = visit.walk.query.question.filter.service
-        context.send(guide, Visit(visit.id, context.me, visit.depth, first_page, service))
+        query = visit.walk.query
+        first_page, service = not query.has_met(guide), query.question.filter.service
+        context.send(
+            guide, Visit(visit.id, context.me, visit.depth, first_page, service, query.lease)
+        )
         if visit.tries == 2:
             self._window = max(self._window * 9 // 10, _NARROWEST_WINDOW)
         if visit.tries > timing.TRIES_TO_SUSPECT:
@@ -297,4 +331,5 @@ class Visits(Mechanism):
     def _finish(self, walk: _Walk, *, complete: bool) -> None:
         self._context.counters["answers_incomplete"] += not complete and walk.id in self._own
         self.cancel(walk.id)
-        walk.done(walk.query.answer(complete=complete))
+        fullest = walk.query if complete else walk.earlier or walk.query
+        walk.done(fullest.answer(complete=complete))

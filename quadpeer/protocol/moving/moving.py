@@ -1,0 +1,100 @@
+"""One instance's part in a journey: it asks for its successor, takes over, lingers, and leaves.
+
+A driver owes it this: at `AnchorDue`, start a core there and call its `succeed`; and after `move`
+and at `TookOver`, look at the alarm of each of the peer's cores.
+"""
+
+import math
+from collections.abc import Callable
+
+from quadpeer.geometry.notation import Position
+from quadpeer.geometry.spaces import Space
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.events import AnchorDue, State, TookOver
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.membership.joining import Joining
+from quadpeer.protocol.membership.leaving import Leaving
+from quadpeer.protocol.moving.journey import Journey
+from quadpeer.protocol.moving.traces import Traces
+
+
+class Moving(Mechanism):
+    def __init__(
+        self,
+        links: Links,
+        joining: Joining,
+        leaving: Leaving,
+        traces: Traces,
+        is_busy: Callable[[], bool],
+    ) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._joining = joining
+        self._leaving = leaving
+        self._traces = traces
+        self._is_busy = is_busy
+        self.journey: Journey | None = None  # until its first move
+        self._leave_at = math.inf
+
+    @property
+    def is_current(self) -> bool:
+        return self.journey is None or self.journey.current is self._context
+
+    def move(self, space: Space, position: Position, done: Callable[[], None]) -> None:
+        self.journey = self.journey or Journey(space, self._context)
+        self.journey.move(position, done)
+        self._context.wake_by(self._context.now)
+
+    def succeed(self, old: "Moving") -> None:
+        """Join at this core's anchor, for the peer whose current instance that is."""
+        self.journey = journey = old.journey
+        assert journey, "only a peer that has moved needs a new anchor"
+        if old._context.state is State.READY:
+            journey.enter(self._context)
+            self._joining.begin_beside(old._context.me, old._table.known())
+        else:  # no one knows the old one, so there is nothing to hand over
+            self._joining.resume(old._joining)
+            journey.replace_all(self._context)
+            old._context.wake_by(old._context.now)
+            self._context.events.append(TookOver())
+
+    def tick(self) -> None:
+        if self.is_current:
+            self._leave_at = math.inf
+        elif self._leave_at != math.inf:
+            self._leave_at = self._context.no_later(self._leave_at, self._linger())
+
+    def poll(self) -> None:
+        context, journey = self._context, self.journey
+        if journey is None or context.is_leaving:
+            return
+        if journey.is_preparing(context):
+            if context.state is not State.READY:
+                return
+            if journey.hand_over():
+                context.events.append(TookOver())
+        if not self.is_current:
+            self._retire(journey)
+        elif (context.state is State.READY or self._table.alone) and (due := journey.anchor_due()):
+            context.events.append(AnchorDue(due))
+
+    def _retire(self, journey: Journey) -> None:
+        context = self._context
+        context.is_superseded = True
+        if self._leave_at == math.inf:
+            linger = self._linger() if context in journey.instances else 0.0
+            self._leave_at = context.now + linger
+            self._traces.leave_one(linger)
+        if context.is_due(self._leave_at):
+            patience_ends = self._leave_at + timing.LINGER_WHILE_BUSY * context.period
+            if self._is_busy() and not context.is_due(patience_ends):
+                context.wake_by(context.now + context.retry)
+            else:
+                self._leaving.begin()
+
+    def _linger(self) -> float:
+        """Longer than most queries take, and than a service needs to reach the index."""
+        context = self._context
+        periods = timing.LINGER_WITH_SERVICES if context.services else timing.LINGER_AFTER_MOVE
+        return max(periods * context.period, timing.LINGER_AFTER_MOVE_RETRIES * context.retry)

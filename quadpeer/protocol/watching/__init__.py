@@ -1,0 +1,1 @@
+"""Watching a region: leases, pokes, and the differences between views. See docs/watching.md."""

@@ -1,0 +1,63 @@
+"""The watched peer's half: a visit leaves a lease, and its holder pokes the watcher at any change.
+
+A change is a move, new tags or services, a leave, or another list neighbour, which covers joins and
+crashes. A poke only says to look again, so one is enough until the next visit renews the lease.
+"""
+
+from dataclasses import dataclass
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.messages import Lease, Poke, Why
+from quadpeer.protocol.links.links import Links
+
+
+@dataclass(slots=True)
+class Tenancy:
+    lease: Lease
+    seen: object  # this peer, as the watcher last saw it
+    renewed_at: float
+    poked: Why | None = None
+
+
+class Leases(Mechanism):
+    def __init__(self, links: Links) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._courier = links.courier
+        self._held: dict[int, Tenancy] = {}  # by the watch's id
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    def grant(self, lease: Lease) -> bool:
+        if lease.watch not in self._held and len(self._held) >= limits.LEASES:
+            self._context.counters["leases_refused"] += 1
+            return False
+        self._held[lease.watch] = Tenancy(lease, self._appearance(), self._context.now)
+        if self._context.is_leaving:
+            self.poll()
+        return True
+
+    def tick(self) -> None:
+        now, life = self._context.now, timing.LEASE_LIFE * self._context.period
+        for watch in [w for w, held in self._held.items() if not 0 <= now - held.renewed_at < life]:
+            del self._held[watch]
+
+    def poll(self) -> None:
+        context = self._context
+        if not self._held:
+            return
+        appearance, why = self._appearance(), Why.CHANGED
+        if context.is_leaving:
+            why = Why.MOVED if context.is_superseded else Why.LEFT
+        for held in self._held.values():
+            if held.poked is not why and (why is not Why.CHANGED or held.seen != appearance):
+                held.poked = why
+                self._courier.deliver(held.lease.watcher, Poke(held.lease.watch, context.me, why))
+
+    def _appearance(self) -> object:
+        context = self._context
+        neighbours = [w and w.instance for w in self._table.neighbours]
+        return context.position, dict(context.tags), dict(context.services), neighbours

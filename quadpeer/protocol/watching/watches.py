@@ -1,0 +1,168 @@
+"""The watcher's half: walk the region again whenever it is poked, and report the differences.
+
+So the events agree with `within` by construction. A slow periodic walk renews the leases, and
+covers any poke that was lost. While a walk is incomplete, or this peer is out of touch, the view is
+stale.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from quadpeer import limits
+from quadpeer.errors import Overloaded
+from quadpeer.geometry.notation import Position
+from quadpeer.geometry.regions import Region
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.messages import Lease, Poke, Why
+from quadpeer.protocol.base.table import SIDES
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.queries.region_query import Answer
+from quadpeer.protocol.queries.visits import Visits
+from quadpeer.protocol.watching.view import Change, Kind, Reason, View
+from quadpeer.query.question import Question
+
+_VISITS_PER_PERIOD = 2000  # a large region is walked less often
+
+
+@dataclass(slots=True, eq=False)
+class Watch:
+    """It outlasts the instance that began it. `place` gives its question, from a position."""
+
+    id: int
+    place: Callable[[Position], Question]
+    margin: float
+    on_changes: Callable[[list[Change]], None]
+    view: View = field(default_factory=View)
+    is_synced: bool | None = None  # None: nothing has been said yet
+    placed_at: Position = ()
+    follows_its_owner: bool = False
+    walk: int | None = None
+    is_poked: bool = True
+    rest_until: float = -math.inf
+    renew_at: float = -math.inf
+
+
+class Watches(Mechanism):
+    def __init__(self, links: Links, visits: Visits) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._witness = links.witness
+        self._visits = visits
+        self._watches: dict[int, Watch] = {}
+
+    def __len__(self) -> int:
+        return len(self._watches)
+
+    def handlers(self) -> Handlers:
+        return {Poke: self.on_poke}
+
+    def start(
+        self,
+        place: Callable[[Position], Question],
+        margin: float,
+        on_changes: Callable[[list[Change]], None],
+        *,
+        follows_its_owner: bool = False,
+    ) -> Watch:
+        if len(self._watches) >= limits.WATCHES:
+            raise Overloaded(f"this peer already has {limits.WATCHES} watches")
+        watch = Watch(self._context.new_id(), place, margin, on_changes)
+        watch.follows_its_owner = follows_its_owner
+        self._watches[watch.id] = watch
+        self._look(watch)
+        return watch
+
+    def cancel(self, watch: Watch) -> None:
+        """Its leases run out by themselves."""
+        if self._watches.pop(watch.id, None) and watch.walk is not None:
+            self._visits.cancel(watch.walk)
+
+    def take_over(self, old: "Watches") -> None:
+        """From another instance of this peer."""
+        for watch in list(old._watches.values()):
+            old.cancel(watch)
+            watch.walk, watch.is_poked, self._watches[watch.id] = None, True, watch
+        self._context.wake_by(self._context.now)
+
+    def on_poke(self, poke: Poke) -> None:
+        if watch := self._watches.get(poke.watch):
+            member = watch.view.members.get(poke.sender.identity)
+            if (
+                poke.why is not Why.CHANGED
+                and member
+                and member.peer.instance == poke.sender.instance
+            ):
+                reason = Reason.LEFT if poke.why is Why.LEFT else Reason.MOVED
+                watch.view.farewells[poke.sender.identity] = reason
+            watch.is_poked = True
+            self._look_if_due(watch)
+
+    def tick(self) -> None:
+        context = self._context
+        for watch in self._watches.values():
+            watch.rest_until = context.no_later(watch.rest_until, context.period)
+            watch.renew_at = context.no_later(watch.renew_at, timing.WATCH_RENEWAL * context.period)
+            if watch.walk is not None and not self._visits.is_running(watch.walk):
+                watch.walk = None
+
+    def poll(self) -> None:
+        context = self._context
+        if not self._watches or context.is_leaving:
+            return
+        is_cut_off = self._is_cut_off()
+        for watch in list(self._watches.values()):
+            if is_cut_off:
+                watch.is_poked = True
+                self._report(watch, [], is_synced=False)
+            watch.is_poked |= watch.follows_its_owner and watch.placed_at != context.whereabouts
+            self._look_if_due(watch)
+
+    def _is_cut_off(self) -> bool:
+        """Then pokes may have been given up on."""
+        sides = [side for side in SIDES if self._table.neighbours[side]]
+        is_silent = bool(sides) and all(map(self._witness.has_gone_silent, sides))
+        return is_silent or self._context.state is State.ISOLATED
+
+    def _look_if_due(self, watch: Watch) -> None:
+        due_at = watch.rest_until if watch.is_poked else watch.renew_at
+        if watch.walk is None and watch.id in self._watches and self._context.is_due(due_at):
+            self._look(watch)
+
+    def _look(self, watch: Watch) -> None:
+        context = self._context
+        question = watch.place(context.whereabouts)
+        outer = question.region.widened(watch.margin)
+        watch.placed_at, watch.is_poked = context.whereabouts, False
+        timeout = (
+            timing.WATCH_TIMEOUT * context.period + timing.WATCH_TIMEOUT_RETRIES * context.retry
+        )
+        done = partial(self._on_answer, watch, question, outer, context.now)
+        lease = Lease(watch.id, context.me)
+        watch.walk = self._visits.start(Question(outer), timeout, done, lease)
+
+    def _on_answer(
+        self, watch: Watch, question: Question, outer: Region, began: float, answer: Answer
+    ) -> None:
+        context, period = self._context, self._context.period
+        watch.walk = None
+        rest = max(timing.WATCH_REST, answer.visited / _VISITS_PER_PERIOD) * period
+        watch.rest_until = began + (rest if answer.complete else max(rest, period))
+        # A peer that holds no lease says nothing of its changes, so it is asked each period.
+        is_covered = answer.complete and answer.is_leased
+        watch.renew_at = began + max(rest, period * (timing.WATCH_RENEWAL if is_covered else 1))
+        context.wake_by(watch.rest_until if watch.is_poked else watch.renew_at)
+        changes = list(watch.view.update(question, outer, answer.matches, complete=answer.complete))
+        self._report(watch, changes, is_synced=answer.complete and not self._is_cut_off())
+
+    def _report(self, watch: Watch, changes: list[Change], *, is_synced: bool) -> None:
+        if is_synced and not watch.is_synced:
+            changes.append(Change(Kind.SYNCED))
+        elif not is_synced and watch.is_synced is not False:
+            changes.insert(0, Change(Kind.STALE))
+        watch.is_synced = is_synced
+        if changes:
+            watch.on_changes(changes)

@@ -1,0 +1,155 @@
+"""Watching a region, simulated. `scripts/soak watching` measures it at full size."""
+
+import pytest
+
+from quadpeer import limits
+from quadpeer.geometry.division import Site
+from quadpeer.geometry.regions import Ball
+from quadpeer.geometry.spaces import parse_space
+from quadpeer.protocol.base import messages as m
+from quadpeer.query.filters import Filter
+from quadpeer.query.question import Question
+from quadpeer.sim.scenarios import overlay
+from quadpeer.sim.searches import ask_all
+from tests.protocol.helpers import cut_off, in_order, names
+
+CENTRE, RADIUS = (0.3, 0.3), 0.2
+
+
+class Watcher:
+    def __init__(self, slack=0.0, *, seed=1, peers=48, margin=0.0, here=False, where=None, **more):
+        self.network = network = overlay(peers, seed, parse_space("unit", 2, slack), **more)
+        self.ball = Ball(network.space, CENTRE, RADIUS)
+        self.inside = [h for h in in_order(network) if self.ball.rank(h.ref.position) is not None]
+        self.outside = [host for host in in_order(network) if host not in self.inside]
+        self.host, self.lines = self.outside.pop(), []
+
+        def place(position):
+            return Question(
+                Ball(network.space, position if here else CENTRE, RADIUS), None, Filter(where=where)
+            )
+
+        with network.driving(self.host) as core:
+            self.watch = core.watches.start(place, margin, self._note, follows_its_owner=here)
+        self.first = self.during(2)
+
+    def _note(self, changes):
+        for kind, match, reason in changes:
+            self.lines.append(" ".join(filter(None, [kind, match and match.name, reason])))
+
+    def during(self, periods):
+        self.network.run(periods)
+        lines, self.lines = self.lines, []
+        return lines
+
+    def view(self):
+        return sorted(name for name, _ in self.watch.view.members)
+
+
+def test_the_present_members_come_first_and_then_nothing():
+    w = Watcher()
+    assert w.first == [*sorted(f"enter {host.ref.name}" for host in w.inside), "synced"]
+    assert w.during(40) == []
+
+
+@pytest.mark.parametrize("slack", [0, 0.05])
+def test_entries_updates_and_exits_come_within_a_period(slack):
+    w = Watcher(slack)
+    host, name = w.outside[-1], w.outside[-1].ref.name
+    for there, line in [
+        ((0.3, 0.49), f"enter {name}"),
+        ((0.31, 0.48), f"update {name}"),
+        ((0.3, 0.51), f"exit {name} moved"),
+        ((0.3, 0.49), f"enter {name}"),
+        ((0.9, 0.9), f"exit {name} moved"),
+    ]:
+        w.network.move(host, there)
+        assert w.during(1) == [line]
+        assert w.during(2) == []
+
+
+def test_a_join_a_change_of_tags_and_a_leave():
+    w = Watcher(where="!draining")
+    joiner = w.network.add(Site("joiner", (0.35, 0.25)))
+    w.network.join(joiner, w.outside[:1])
+    assert w.during(1) == ["enter joiner"]
+    for tags, line in (
+        ({"a": "1"}, "update joiner"),
+        ({"draining": ""}, "exit joiner filtered"),
+        ({}, "enter joiner"),
+    ):
+        with w.network.driving(joiner) as core:
+            core.context.describe(tags)
+        assert w.during(1) == [line]
+    w.network.leave(joiner)
+    assert w.during(1) == ["exit joiner left"]
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("peers", [10, 48])
+def test_a_crash_is_told_within_five_periods(seed, peers):
+    w = Watcher(seed=seed, peers=peers)
+    if not w.inside:
+        w.network.move(w.outside[0], CENTRE)
+        w.during(3)
+    victim = w.network.rng.choice(w.inside or w.outside[:1])
+    w.network.crash(victim)
+    assert w.during(5) == [f"exit {victim.ref.name} lost"]
+
+
+def test_a_margin_stops_flapping():
+    w = Watcher(0.05, margin=0.02)
+    host = w.outside[-1]
+    for step in range(20):
+        w.network.move(host, (0.3, 0.5 + (0.01 if step % 2 else -0.01)))
+        w.network.run(1)
+    assert [line for line in w.lines if not line.startswith("update")] == [f"enter {host.ref.name}"]
+
+
+@pytest.mark.parametrize("slack", [0, 0.05])
+def test_a_region_round_here_follows_its_owner(slack):
+    w = Watcher(slack, here=True)
+    for there in (0.5, 0.5), (0.52, 0.5), (0.1, 0.8):
+        w.network.move(w.host, there)
+        lines = w.during(3)
+        (answer,) = ask_all(w.network, [(w.outside[0], Ball(w.network.space, there, RADIUS))])
+        assert w.view() == sorted(names(answer))
+        assert all(line.endswith("moved") for line in lines if line.startswith("exit"))
+
+
+def test_after_a_gap_come_stale_the_differences_and_synced():
+    w = Watcher()
+    cut_off(w.network, [w.host])
+    w.network.leave(leaver := w.inside[0])
+    assert w.during(8) == ["stale"]
+    w.network.is_cut = None
+    assert w.during(12) == [f"exit {leaver.ref.name} lost", "synced"]
+
+
+def test_standing_still_is_cheap():
+    w = Watcher(peers=160)
+    sent = []
+    kinds = m.Ask, m.Findings, m.Visit, m.Report, m.Poke
+    w.network.on_send = lambda _, x: isinstance(getattr(x, "content", x), kinds) and sent.append(x)
+    w.during(48)
+    assert len(w.inside) >= 18
+    assert len(sent) / 48 <= 10
+
+
+@pytest.mark.parametrize("end", ["cancel", "crash"])
+def test_a_watcher_that_is_gone_leaves_nothing_behind(end):
+    w = Watcher()
+    assert sum(len(host.fast.leases) for host in w.network.hosts.values()) >= len(w.inside)
+    w.network.crash(w.host) if end == "crash" else w.host.fast.watches.cancel(w.watch)
+    w.network.move(w.inside[0], CENTRE)
+    w.during(32)
+    assert sum(len(host.fast.leases) for host in w.network.hosts.values()) == 0
+
+
+def test_a_peer_that_grants_no_lease_is_asked_each_period(monkeypatch):
+    monkeypatch.setattr(limits, "LEASES", 0)
+    w = Watcher(0.05)
+    host = w.inside[0]
+    with w.network.driving(host) as core:
+        core.context.describe({"a": "1"})
+    assert w.during(1.2) == [f"update {host.ref.name}"]
