@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import click
 
-from quadpeer.cli.shell.options import ADDRESSES, _Separated, stack, suggestion
+from quadpeer.cli.shell.options import ADDRESSES, Separated, stack, suggestion
 from quadpeer.errors import InvalidInput
 from quadpeer.node.peer import Peer
 from quadpeer.node.services.offers import Handler
@@ -28,14 +28,14 @@ service_options = stack(
     click.option(
         "--health",
         multiple=True,
-        type=_Separated(r"(?i)[\s,]*\s[\s,]*|,(?=[\w-]+=(?:tcp|https?://))"),
+        type=Separated(r"(?i)[\s,]*\s[\s,]*|,(?=[\w-]+=(?:tcp|https?://))"),
         metavar="NAME=tcp|URL",
         help="Offer it only while this check passes. Repeatable.",
     ),
     click.option(
         "--handler",
         multiple=True,
-        type=_Separated(r"\s*\n\s*"),
+        type=Separated(r"\s*\n\s*"),
         metavar="NAME=COMMAND",
         help="Answer its requests with a command's output. Repeatable.",
     ),

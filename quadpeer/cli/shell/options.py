@@ -73,7 +73,7 @@ def _note_hidden_options(context: click.Context) -> None:
                 output.note(f"using {flags}, from {option.envvar} in the environment")
 
 
-class _Separated(click.types.StringParamType):
+class Separated(click.types.StringParamType):
     """For a repeatable flag, whose values share one variable in the environment."""
 
     def __init__(self, separator: str) -> None:
@@ -83,8 +83,8 @@ class _Separated(click.types.StringParamType):
         return [value for value in re.split(self._separator, rv.strip()) if value]
 
 
-ADDRESSES = _Separated(r"[\s,]+")
-TAGS = _Separated(r"[\s,]+(?=[^\s,=]+=)")
+ADDRESSES = Separated(r"[\s,]+")
+TAGS = Separated(r"[\s,]+(?=[^\s,=]+=)")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -17,13 +17,10 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from quadpeer import limits
 from quadpeer.api.requests import Request
 from quadpeer.errors import InvalidInput, RequestFailed
 from quadpeer.query.values import inert
-
-COMMANDS_AT_ONCE = 16
-COMMAND_OUTPUT_BYTES = 1 << 20
-COMMAND_ERROR_BYTES = 400
 
 _WARDEN = (sys.executable, "-I", "-S", str(Path(__file__).with_name("warden.py")))
 _CHUNK_BYTES = 64 << 10
@@ -53,7 +50,7 @@ class Commands:
     """Runs all the commands of one peer. A request beyond the limit waits for its turn."""
 
     def __init__(self) -> None:
-        self._turns = asyncio.Semaphore(COMMANDS_AT_ONCE)
+        self._turns = asyncio.Semaphore(limits.COMMANDS_AT_ONCE)
         # With this variable, a command could speak to systemd in the peer's name.
         self._environment = {k: v for k, v in os.environ.items() if k != "NOTIFY_SOCKET"}
 
@@ -103,15 +100,17 @@ class _Run:
         read_errors = self._follow(warden.stderr.fileno(), self._on_errors)
         self._follow(self._lifeline.fileno(), self._on_lifeline)
         await self._is_over.wait()
-        while len(self._output) <= COMMAND_OUTPUT_BYTES and read_output():
+        while len(self._output) <= limits.BODY_BYTES and read_output():
             pass
         read_errors()
-        if len(self._output) > COMMAND_OUTPUT_BYTES:
+        if len(self._output) > limits.BODY_BYTES:
             raise RequestFailed(
-                f"the command's output is over the limit of {COMMAND_OUTPUT_BYTES:,} bytes"
+                f"the command's output is over the limit of {limits.BODY_BYTES:,} bytes"
             )
         if self._exit_code != b"0":
-            said = inert(self._error_tail.decode(errors="replace").strip())[-COMMAND_ERROR_BYTES:]
+            said = inert(self._error_tail.decode(errors="replace").strip())[
+                -limits.COMMAND_ERROR_BYTES :
+            ]
             raise RequestFailed(f"the command {_ending(self._exit_code)}{said and ': '}{said}")
         return bytes(self._output)
 
@@ -154,11 +153,11 @@ class _Run:
 
     def _on_output(self, chunk: bytes) -> None:
         self._output += chunk
-        if len(self._output) > COMMAND_OUTPUT_BYTES:
+        if len(self._output) > limits.BODY_BYTES:
             self._is_over.set()
 
     def _on_errors(self, chunk: bytes) -> None:
-        self._error_tail = (self._error_tail + chunk)[-COMMAND_ERROR_BYTES:]
+        self._error_tail = (self._error_tail + chunk)[-limits.COMMAND_ERROR_BYTES :]
 
     def _on_lifeline(self, chunk: bytes) -> None:
         self._exit_code += chunk

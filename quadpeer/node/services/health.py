@@ -7,12 +7,10 @@ nothing. The second check follows after half a period, so a dead server is soon 
 import asyncio
 from time import monotonic
 
+from quadpeer import limits
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.services.offers import Offers
 from quadpeer.node.services.probes import Probe
-
-HEALTH_SECONDS_MIN = 0.5  # a check may take a period, or this long if that is more
-HEALTH_FAILURES = 2
 
 
 async def monitor(name: str, probe: Probe, offers: Offers, shared: Shared) -> None:
@@ -21,9 +19,9 @@ async def monitor(name: str, probe: Probe, offers: Offers, shared: Shared) -> No
     failures = 0
     while True:
         began = monotonic()
-        problem = await probe.problem(max(period, HEALTH_SECONDS_MIN))
+        problem = await probe.problem(max(period, limits.HEALTH_SECONDS_MIN))
         failures = failures + 1 if problem else 0
-        if is_healthy and 0 < failures < HEALTH_FAILURES:
+        if is_healthy and 0 < failures < limits.HEALTH_FAILURES:
             await asyncio.sleep(period / 2)
             continue
         offers.set_problem(name, problem)

@@ -13,12 +13,10 @@ from dataclasses import dataclass
 from functools import cache
 from urllib.parse import urlsplit
 
+from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address, is_wildcard, parse_address, resolve
 from quadpeer.api.off_loop import off_loop
 from quadpeer.errors import InvalidInput, Unreachable
-
-HEALTH_URL_BYTES = 2048
-HEALTH_ANSWER_BYTES = 64 << 10
 
 _BODY_SECONDS = 0.05
 _DEFAULT_PORTS = {"http": 80, "https": 443}
@@ -62,7 +60,7 @@ class Probe:
         for host, port in await resolve(self.address):
             try:
                 return await asyncio.open_connection(
-                    host, port, ssl=tls, server_hostname=name, limit=HEALTH_ANSWER_BYTES
+                    host, port, ssl=tls, server_hostname=name, limit=limits.HEALTH_ANSWER_BYTES
                 )
             except OSError as error:
                 errors.append(error)
@@ -84,8 +82,10 @@ def parse_probe(health: object, port: int | None, listening: str = "127.0.0.1") 
 
 
 def _parse_url(text: str) -> Probe:
-    if len(text) > HEALTH_URL_BYTES:
-        raise InvalidInput(f"a health check's URL is over the limit of {HEALTH_URL_BYTES} bytes")
+    if len(text) > limits.HEALTH_URL_BYTES:
+        raise InvalidInput(
+            f"a health check's URL is over the limit of {limits.HEALTH_URL_BYTES} bytes"
+        )
     if not re.fullmatch(r"[!-~]+", text):
         raise InvalidInput("a health check's URL must be ASCII with no spaces: percent-encode it")
     try:
@@ -121,7 +121,7 @@ async def _skip_body(reader: asyncio.StreamReader) -> None:
     """A server that is cut off in the middle of its answer logs an error."""
     with contextlib.suppress(OSError, EOFError):
         async with asyncio.timeout(_BODY_SECONDS):
-            await reader.readexactly(HEALTH_ANSWER_BYTES)
+            await reader.readexactly(limits.HEALTH_ANSWER_BYTES)
 
 
 def _cause(error: OSError) -> str:

@@ -39,6 +39,9 @@ class Inbound(asyncio.BufferedProtocol):
         self.transport = cast(asyncio.Transport, transport)
         self.source = format_address(transport.get_extra_info("peername") or ("unknown", 0))
         self._socket = transport.get_extra_info("socket")
+        # Requests are small, so a flood waits at its sender. On the listener, this would also fix
+        # the window's scale, and slow down long payloads over long round trips.
+        self._buffer(2 * limits.REQUEST_BYTES)
         self._keep_alive()
         self._check_later()
         self._inner.connection_made(transport)
@@ -47,8 +50,11 @@ class Inbound(asyncio.BufferedProtocol):
         """To a protocol that takes long payloads, from a client that has proved any key."""
         self._inner, self.read_bytes = inner, read_bytes
         self.transport.resume_reading()
+        self._buffer(4 * read_bytes)
+
+    def _buffer(self, size: int) -> None:
         with contextlib.suppress(OSError):
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 * read_bytes)
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
 
     def get_buffer(self, sizehint: int) -> bytearray:
         if len(self._piece) != self.read_bytes:

@@ -51,8 +51,6 @@ def _bind_pair(address: Address) -> tuple[socket.socket, socket.socket]:
         _ignore_icmp_errors(udp)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, limits.SEND_QUEUE_BYTES)
-        # Requests are small. Past this, a flood waits at its sender and not in this peer's memory.
-        tcp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2 * limits.REQUEST_BYTES)
         tcp.bind((host, port))
         udp.bind((host, tcp.getsockname()[1]))
         tcp.listen()

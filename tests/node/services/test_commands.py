@@ -67,7 +67,7 @@ async def test_no_child_outlives_the_reply():
 
 
 async def test_a_cancelled_command_is_killed_and_the_next_gets_its_turn(tmp_path, monkeypatch):
-    monkeypatch.setattr(commands, "COMMANDS_AT_ONCE", 1)
+    monkeypatch.setattr("quadpeer.limits.COMMANDS_AT_ONCE", 1)
     runner, file = commands.Commands(), tmp_path / "pid"
     first = asyncio.create_task(run(f"setsid sleep 60 & echo $! >{file}; wait", runner=runner))
     second = asyncio.create_task(run(f"test -e /proc/$(cat {file}) || echo gone", runner=runner))
