@@ -155,7 +155,8 @@ def _delivery(core: FastCore, garbage: Garbage) -> None:
 
 def _queries(core: FastCore, garbage: Garbage) -> None:
     rng, asker = garbage.rng, garbage.peer()
-    core.errands._steerers[rng.choice([1, asker.instance])] = asker
+    core.errands._steerers[rng.choice([1, asker.instance])] = asker, garbage.time()
+    core.table.evicted_at, core.table.settled_at = garbage.time(), (garbage.time(), garbage.mask())
     core.visits._prompt, core.visits._window = garbage.count(), garbage.count()
     core.visits._own.add(garbage.count())
     space = garbage.space

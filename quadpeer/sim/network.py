@@ -72,6 +72,7 @@ class Network:
         self.latency: Latency | None = None  # takes the place of `delay`
         self.is_cut: Callable[[Address, Address], bool] | None = None
         self.on_event: Callable[[Host, Event], None] | None = None
+        self.on_instance: Callable[[Host, Host], None] | None = None  # the old one, and the new
         self.on_send: Callable[[Host, Message], None] | None = None
         self._cut_links: set[tuple[Address, Address]] = set()
         self._instant = 0
@@ -181,6 +182,8 @@ class Network:
             new,
         )
         new.instances.append(new)
+        if self.on_instance:
+            self.on_instance(old, new)
         with self.driving(new):
             new.fast.succeed(old.fast)
 

@@ -77,7 +77,7 @@ def _summarize(reports: list[Report]) -> None:
         ("deliveries", ["excused"]),
     ):
         print(f"  {counts[what]:,} {what}: {', '.join(share(what, how) for how in outcomes)}")
-    for what in ("overlays left in parts", "joiners left with no seed"):
+    for what in ("overlays left in parts", "joiners left with no seed", "watch events"):
         print(f"  {what}: {counts[what]:,}")
     if repairs := [r.repair_periods for r in reports if r.repair_periods is not None]:
         print(

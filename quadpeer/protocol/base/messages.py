@@ -228,6 +228,7 @@ class Ask:
     again: bool = False  # its last Ask went unanswered
     hops: int = 0
     lease: Lease | None = None  # to leave with each peer, which is then a match wherever it is
+    remembered: float | None = None  # the recipient steered for the origin so many seconds ago
 
 
 class Sighting(NamedTuple):

@@ -8,8 +8,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
-from quadpeer.protocol.base.events import EdgeChanged
+from quadpeer.protocol.base.events import EdgeChanged, State
 from quadpeer.protocol.base.refs import Ref
 
 LEFT, RIGHT = SIDES = 0, 1
@@ -48,6 +49,8 @@ class Table:
         # in doubt until it is explored. Any other area is believed to be empty.
         self.contacts: dict[int, Ref] = {}
         self.doubts = 0
+        self.evicted_at = -math.inf  # when it last lost one of these to silence
+        self.settled_at = -math.inf, 0  # when an edge last came into an empty area, and which areas
 
     def level(self, key: int) -> int:
         return self._bits - (self._key ^ key).bit_length()
@@ -90,6 +93,11 @@ class Table:
     def known(self) -> list[Ref]:
         return [*self.routes(), *self.flanks[LEFT].spares, *self.flanks[RIGHT].spares]
 
+    def newly_settled(self) -> int:
+        """Areas that were empty until lately. Their peers may be of an overlay that is merging."""
+        at, areas = self.settled_at
+        return areas if 0 <= self._context.now - at < timing.MERGING * self._context.period else 0
+
     def set_neighbour(self, side: int, w: Ref | None) -> None:
         old, self.neighbours[side] = self.neighbours[side], w
         flank = self.flanks[side]
@@ -98,6 +106,9 @@ class Table:
         self._context.events.append(EdgeChanged("right" if side else "left", old, w))
 
     def add_edge(self, level: int, w: Ref) -> None:
+        context = self._context
+        if context.state is State.READY and not self.doubts >> level & 1:
+            self.settled_at = context.now, self.newly_settled() | 1 << level
         self.quad[level] = w
         self.doubts &= ~(1 << level)
         self._context.events.append(EdgeChanged("quad", None, w))

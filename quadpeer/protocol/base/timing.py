@@ -20,6 +20,7 @@ TOMBSTONE_LIFE = 60.0
 FOLLOWER_LIFE = 200.0
 TOMBSTONE_PINGS = (3, 4, 6, 8, 12, 16, 32)  # its ages
 TOMBSTONE_PINGS_OF_AN_EDGE = (4, 16)  # after a farewell; most graphs hold together without it
+MERGING = 1.5
 CATCHING_UP = 2.5  # after losing touch: each stale edge has then answered, or been evicted
 LEAVE_DEADLINE = 3.0
 ABSENCE = 1.5  # a peer that has not run for this long may have been evicted

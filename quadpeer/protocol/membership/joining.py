@@ -55,6 +55,12 @@ class Joining(Mechanism):
         for peer in sorted([member, *known], key=lambda w: abs(w.key - self._context.me.key)):
             self._list.learn(peer)
 
+    def lean_on(self, member: Ref) -> None:
+        """Such an instance's way in, should it lose all others."""
+        if self._table.alone or not self._witness.is_rooted:
+            self._witness.rooted_until = self._context.now + self._root_life()
+            self._list.linearize(member)
+
     def resume(self, old: "Joining") -> None:
         """Go on where an instance that knows no one has got to."""
         self.lost = old.lost

@@ -50,6 +50,7 @@ class Repair(Mechanism):
         )
         held = any(same(w, dead) for w in table.routes())
         if held:
+            table.evicted_at = context.now
             self._witness.note_losses()
         for side, neighbour in enumerate(table.neighbours):
             if same(neighbour, dead):

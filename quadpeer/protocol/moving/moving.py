@@ -60,6 +60,8 @@ class Moving(Mechanism):
             self._context.events.append(TookOver())
 
     def tick(self) -> None:
+        if self.journey and self.journey.is_preparing(self._context):
+            self._joining.lean_on(self.journey.current.me)
         if self.is_current:
             self._leave_at = math.inf
         elif self._leave_at != math.inf:

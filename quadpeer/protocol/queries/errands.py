@@ -4,7 +4,8 @@ An errand is sent to one peer, or is routed towards the question's centre. It ch
 speed and never its content: if it fails in any way, its sender walks the area itself.
 
 The peers that steered lately are remembered, so that a repeated question takes one round trip. Such
-a peer is only a starting point, and passes the question on if it knows a better one.
+a peer is only a starting point, and passes the question on if it knows a better one. If either of
+the two has evicted anyone since, they may be in different parts of the overlay, and it is not used.
 """
 
 from collections.abc import Callable
@@ -42,7 +43,7 @@ class Errands(Mechanism):
         self._detector = links.detector
         self._round_trips = links.round_trips
         self._errands: dict[int, _Errand] = {}
-        self._steerers: dict[int, Ref] = {}  # by instance, least recent first
+        self._steerers: dict[int, tuple[Ref, float]] = {}  # by instance, least recent first
 
     def __len__(self) -> int:
         return len(self._errands)
@@ -59,6 +60,8 @@ class Errands(Mechanism):
         if question.k is None and question.region.rank(me.position) is not None:
             return None
         if (service := question.filter.service) and self._index.barren(service) >> level & 1:
+            return None
+        if self._table.newly_settled() >> level & 1:
             return None
         edge = self._table.quad.get(level)
         leads_on = edge and (edge.key ^ ask.target) < 1 << (self._context.bits - level - 1)
@@ -84,6 +87,7 @@ class Errands(Mechanism):
             if hop is None:
                 return False
             to = self._remembered(ask.target, better_than=hop)
+            ask.remembered = self._context.now - self._steerers[to.instance][1] if to else None
         self._errands[ask.id] = errand = _Errand(ask, deadline, on_findings, on_end, to)
         self._send(errand)
         return True
@@ -94,6 +98,9 @@ class Errands(Mechanism):
     def on_findings(self, findings: Findings) -> None:
         errand = self._errands.get(findings.id)
         if errand is None:
+            return
+        if not findings.run and self._turns_from_memory(errand):  # it was refused
+            self._send(errand)
             return
         if findings.run != errand.run:  # it was started again, or a second peer has taken it up
             if errand.run is not None and not findings.steerer:
@@ -118,8 +125,10 @@ class Errands(Mechanism):
             self._wait(errand)
 
     def tick(self) -> None:
-        for instance, steerer in list(self._steerers.items()):
-            if instance != steerer.instance:
+        table = self._table
+        table.evicted_at = self._context.no_later(table.evicted_at)
+        for instance, (steerer, at) in list(self._steerers.items()):
+            if instance != steerer.instance or not at <= self._context.now:
                 del self._steerers[instance]
 
     def poll(self) -> None:
@@ -128,19 +137,25 @@ class Errands(Mechanism):
                 continue
             errand.silences += 1
             errand.polls += 1
-            if errand.ask.routed and errand.run is None and errand.steerer:
-                self._steerers.pop(errand.steerer.instance, None)
-                errand.steerer = None
+            self._turns_from_memory(errand)
             most = timing.SILENT_ERRANDS if errand.steerer else timing.SILENT_ROUTED_ERRANDS
             if errand.silences >= most:
                 self._end(errand, None)
             else:
                 self._send(errand)
 
+    def _turns_from_memory(self, errand: _Errand) -> bool:
+        """If it went to a remembered steerer, route it after all."""
+        if errand.ask.routed and errand.run is None and errand.steerer:
+            self._steerers.pop(errand.steerer.instance, None)
+            errand.steerer, errand.ask.remembered = None, None
+            return True
+        return False
+
     def _remembered(self, target: int, better_than: Ref) -> Ref | None:
         best, height = None, (better_than.key ^ target).bit_length()
-        for steerer in self._steerers.values():
-            if (steerer.key ^ target).bit_length() <= height:
+        for steerer, at in self._steerers.values():
+            if (steerer.key ^ target).bit_length() <= height and at > self._table.evicted_at:
                 best, height = steerer, (steerer.key ^ target).bit_length()
         return best
 
@@ -185,5 +200,5 @@ class Errands(Mechanism):
             if visited is not None:
                 if len(self._steerers) >= limits.STEERERS_REMEMBERED:
                     del self._steerers[next(iter(self._steerers))]
-                self._steerers[steerer.instance] = steerer
+                self._steerers[steerer.instance] = steerer, self._context.now
         errand.on_end(visited)

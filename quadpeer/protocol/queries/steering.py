@@ -36,6 +36,7 @@ class _Run:
 class Steering(Mechanism):
     def __init__(self, links: Links, errands: Errands, visits: Visits) -> None:
         self._context = links.context
+        self._table = links.table
         self._detector = links.detector
         self._round_trips = links.round_trips
         self._errands = errands
@@ -55,8 +56,11 @@ class Steering(Mechanism):
     def on_ask(self, ask: Ask) -> None:
         context = self._context
         run = self._runs.get((ask.origin.instance, ask.id))
+        if not run and context.now - self._table.evicted_at < (ask.remembered or 0):
+            self._refuse(ask)
+            return
         if not run and ask.routed and (hop := self._errands.next_hop(ask)):
-            context.send(hop, replace(ask, hops=ask.hops + 1))
+            context.send(hop, replace(ask, hops=ask.hops + 1, remembered=None))
             return
         if ask.again:
             self._detector.suspect(ask.origin)  # the way back may need a detour
@@ -66,7 +70,7 @@ class Steering(Mechanism):
         elif context.state is State.READY and self._make_room():
             self._take_up(ask)
         else:
-            context.send(ask.origin, Findings(ask.id, 0, context.me, Progress.GAVE_UP))
+            self._refuse(ask)
 
     def tick(self) -> None:
         context = self._context
@@ -79,6 +83,9 @@ class Steering(Mechanism):
         for run in self._runs.values():
             if run.speak_at is not None and self._context.is_due(run.speak_at):
                 self._tell(run)
+
+    def _refuse(self, ask: Ask) -> None:
+        self._context.send(ask.origin, Findings(ask.id, 0, self._context.me, Progress.GAVE_UP))
 
     def _make_room(self) -> bool:
         runs = self._runs

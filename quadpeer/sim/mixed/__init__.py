@@ -5,6 +5,7 @@
     faults       the kinds of fault
     asking       the kinds of question
     services     the faults that concern services
+    motion       moves and watches
     recovery     the repair after the last fault
     trial        one seed, from start to end
     replacement  steady churn, under the same oracle

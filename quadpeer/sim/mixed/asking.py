@@ -21,6 +21,7 @@ from quadpeer.query.filters import Filter
 from quadpeer.sim.mixed.plan import COMMON_TAGS, RARE_TAG, scatter
 from quadpeer.sim.mixed.services import ABSENT, SERVICES
 from quadpeer.sim.mixed.world import World
+from quadpeer.sim.network import Host
 from quadpeer.sim.oracle.question import Question, diameter
 from quadpeer.sim.oracle.report import Wrong
 from quadpeer.sim.oracle.truth import Life, in_list_order
@@ -35,7 +36,7 @@ _TIMEOUTS = (1.5, 5.0, 5.0, 5.0, 5.0, 5.0)
 _PATIENT_TIMEOUT = 30.0  # the last round is about what is found, not how fast
 _LATENESS = 0.01
 
-_Ended: TypeAlias = Callable[[], None]
+_Ended: TypeAlias = Callable[[], object]
 
 
 def _search(world: World, question: Question, ended: _Ended) -> None:
@@ -147,7 +148,7 @@ class Asking:
     def __init__(self, world: World, rng: Random) -> None:
         self._world = world
         self._rng = rng
-        self._open: list[Question] = []
+        self._open: dict[Question, Host] = {}
         self._backlog = 0
         self._is_on = False
 
@@ -160,9 +161,9 @@ class Asking:
         self._is_on = False
 
     def pose(self, question: Question) -> None:
-        self._open.append(question)
+        self._open[question] = question.origin.host
         with self._world.network.driving(question.origin.host):
-            KINDS[question.kind].start(self._world, question, partial(self._open.remove, question))
+            KINDS[question.kind].start(self._world, question, partial(self._open.pop, question))
 
     def draw(self, kind: str, origin: Life, centre: Position) -> Question:
         world, rng = self._world, self._rng
@@ -185,12 +186,12 @@ class Asking:
     def finish(self) -> None:
         """Wait for every question whose origin is still there."""
         world = self._world
-        while waiting := [question for question in self._open if question.origin.host.alive]:
+        while waiting := [question for question, host in self._open.items() if host.alive]:
             for question in waiting:
                 due = max(question.began + question.timeout, question.origin.host.stalled_until)
                 if world.now > due + _LATENESS:
                     world.flag(Wrong.ENDLESS, str(question))
-                    self._open.remove(question)
+                    del self._open[question]
             world.run(0.1)
         world.oracle.judge_receipts()
 

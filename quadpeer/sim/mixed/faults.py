@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from quadpeer.sim.mixed import services
+from quadpeer.sim.mixed import motion, services
 from quadpeer.sim.mixed.world import World
 from quadpeer.sim.oracle.truth import Life, in_list_order
 
@@ -164,6 +164,8 @@ FAULTS = {
     "join": Fault(join, 2),
     "join in a chain": Fault(join_in_a_chain, 1),
     "leave": Fault(leave, 2),
+    "move": Fault(motion.move_some, 3),
+    "watch": Fault(motion.watch, 2),
     "flap services": Fault(services.flap_services, 3),
     "corrupt summaries": Fault(services.corrupt_summaries, 0.7),
 }

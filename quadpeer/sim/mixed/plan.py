@@ -11,6 +11,7 @@ from random import Random
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.base.refs import Tags
+from quadpeer.sim.oracle.question import diameter
 from quadpeer.sim.placement import random_position
 
 COMMON_TAGS: list[Tags] = [{"role": "cache"}, {"role": "store"}]
@@ -34,7 +35,9 @@ class Population:
 
     def __str__(self) -> str:
         spread = f"{len(self._clusters)} clusters" if self._clusters else "uniform"
-        return f"{self.space}, {spread}, {self._sharing:.0%} co-located"
+        return (
+            f"{self.space}, slack {self.space.slack:.3g}, {spread}, {self._sharing:.0%} co-located"
+        )
 
     def position(self) -> Position:
         rng = self._rng
@@ -79,8 +82,10 @@ class Plan:
 def draw(seed: int, fault_weights: Mapping[str, float]) -> Plan:
     rng = Random(f"plan {seed}")
     peers = rng.randint(*rng.choices(list(_SIZES), list(_SIZES.values()))[0])
+    space = parse_space(*rng.choice(_SPACES))
+    space.slack = diameter(space) * Random(f"slack {seed}").choice([0, 0, 0.01, 0.05])
     population = Population(
-        parse_space(*rng.choice(_SPACES)),
+        space,
         Random(f"population {seed}"),
         clusters=rng.choice([0, 0, 0, 1, 3, 6]),
         sharing=rng.choice([0, 0, 0, 0.1, 0.4]),

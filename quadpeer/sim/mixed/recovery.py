@@ -63,6 +63,11 @@ class Recovery:
                     self._overlays.append((part, Legitimacy(self._world.space, hosts)))
 
     def _is_sound(self) -> bool:
+        if self._world.network.other_instances:  # a move is under way
+            return False
+        for index, (part, check) in enumerate(self._overlays):
+            if check.hosts != (hosts := [life.host for life in part]):
+                self._overlays[index] = part, Legitimacy(self._world.space, hosts)
         return not self._in_a_wrong_state() and all(check() for _, check in self._overlays)
 
     def _in_a_wrong_state(self) -> list[Life]:
@@ -75,6 +80,8 @@ class Recovery:
 
     def _diagnosis(self) -> str:
         lines = [f"{life.name} is {_state(life)}" for life in self._in_a_wrong_state()][:4]
+        for host in list(self._world.network.other_instances.values())[:4]:
+            lines.append(f"{host.ref.name} has a second instance, {host.core.context.state}")
         for part, check in self._overlays:
             lines += check.problems()[:3]
             pieces = graph.components(part, graph.references(part))

@@ -59,8 +59,9 @@ def _toggle(world: World, life: Life, service: str) -> None:
         spells.append((world.now, math.inf))
     else:
         spells[-1] = spells[-1][0], world.now
-    with world.network.driving(life.host) as core:
-        core.context.offer(services)
+    for host in life.host.instances:
+        with world.network.driving(host) as core:
+            core.context.offer(services)
     if world.has_services:
         world.announce(
             f"{life.name} {'offers' if service in services else 'withdraws'} {service}", [life]

@@ -45,4 +45,6 @@ def _put_to_the_test(world: World, plan: Plan) -> None:
     for part in parts:
         asking.last_round(part)
     asking.finish()
+    for check in world.last_checks if parts else ():
+        check()
     world.report.counts["messages"] = world.network.messages_sent

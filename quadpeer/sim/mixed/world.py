@@ -15,6 +15,7 @@ from itertools import count
 from random import Random
 
 from quadpeer.geometry.division import Site
+from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.refs import Address
 from quadpeer.sim.mixed.plan import Plan
@@ -23,7 +24,7 @@ from quadpeer.sim.oracle.judge import Oracle
 from quadpeer.sim.oracle.question import Question
 from quadpeer.sim.oracle.report import Report, Violation, Wrong
 from quadpeer.sim.oracle.rifts import Rifts, Split
-from quadpeer.sim.oracle.truth import Life, names
+from quadpeer.sim.oracle.truth import Life, Stay, names
 from quadpeer.sim.scenarios import overlay
 
 
@@ -37,7 +38,7 @@ class World:
         sites = [self.new_site() for _ in range(plan.peers)]
         self.network = network = overlay(sites, plan.seed, self.space, plan.latency)
         network.loss, network.duplication = plan.loss, plan.duplication
-        network.on_event = self._on_event
+        network.on_event, network.on_instance = self._on_event, self._on_instance
 
         self.lives: dict[int, Life] = {}  # by instance
         self.rifts = Rifts(lambda: network.now, self.present, self.log)
@@ -49,6 +50,7 @@ class World:
         self.has_services = self.has_corrupt_summaries = False
         if plan.latency == "tail" or plan.loss:  # one hop alone may then take periods
             self.oracle.service_delay = 5.0
+        self.last_checks: list[Callable[[], None]] = []  # for when the overlay is repaired
         self.faults_to_come = 0
         self._blocking: list[Split] = []
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
@@ -65,7 +67,7 @@ class World:
         return self.network.now
 
     def present(self) -> list[Life]:
-        return [life for life in self.lives.values() if life.is_present]
+        return [life for life in dict.fromkeys(self.lives.values()) if life.is_present]
 
     def members(self) -> list[Life]:
         return [life for life in self.present() if life.has_joined]
@@ -136,6 +138,23 @@ class World:
         self.rifts.on_crashes(victims + self._leavers())
         self._after_a_loss()
 
+    def move(self, life: Life, position: Position) -> None:
+        track = life.track
+        track += [] if track else [Stay(life.position, -math.inf)]
+        earlier = list(track)
+        track.append(Stay(position, self.now))
+
+        def arrived() -> None:
+            for stay in earlier:
+                stay.until = min(stay.until, self.now)
+
+        def wait(patience: int) -> None:
+            if patience and life.is_present and earlier[-1].until == math.inf:
+                self.fault_later(0.25, lambda: wait(patience - 1))
+
+        self.network.move(life.host, position, arrived)
+        wait(120)  # a move that has to wait for a repair is itself a later fault
+
     def cut(self, a: Life, b: Life, periods: float, *, both_ways: bool = True) -> None:
         taken = [end.address for pair in self.cuts for end in pair]
         if a.address in taken or b.address in taken or not self._has_a_go_between(a, b):
@@ -152,7 +171,8 @@ class World:
 
     def stall(self, life: Life, periods: float) -> None:
         if not self._strays([[life]]):
-            life.host.stalled_until = self.now + periods
+            for host in life.host.instances:
+                host.stalled_until = self.now + periods
             self._begin_split("stall", [[life]], periods, blocks=False)
 
     def _strays(self, sides: list[list[Life]]) -> list[list[Life]]:
@@ -220,12 +240,18 @@ class World:
         host.core.context.tags = dict(life.tags)
         return life
 
+    def _on_instance(self, old: Host, new: Host) -> None:
+        self.lives[new.ref.instance] = self.lives[old.ref.instance]
+
     def _on_event(self, host: Host, event: events.Event) -> None:
         life = self.lives[host.ref.instance]
         match event:
+            case events.TookOver():
+                life.host = host
+                self.log(f"  {life.name} has a new anchor")
             case events.EdgeChanged("left" | "right"):
                 self.rifts.close_the_knit()
-            case events.StateChanged(state):
+            case events.StateChanged(state) if host is life.host:
                 self.log(f"  {life.name} is {state}")
                 if state is events.State.READY and not life.has_joined:
                     life.joined_at = self.now

@@ -10,12 +10,12 @@ Link: TypeAlias = tuple[Life, Life]
 
 def references(lives: list[Life]) -> Iterator[Link]:
     """Edges, contacts, spares and followers, among these peers."""
-    by_instance = {life.host.ref.instance: life for life in lives}
+    by_instance = {host.ref.instance: life for life in lives for host in life.host.instances}
     for life in lives:
-        core = life.host.fast
-        for ref in (*core.table.known(), *core.links.followers):
-            if other := by_instance.get(ref.instance):
-                yield life, other
+        for core in (host.fast for host in life.host.instances):
+            for ref in (*core.table.known(), *core.links.followers):
+                if other := by_instance.get(ref.instance):
+                    yield life, other
 
 
 def addresses(lives: list[Life]) -> Iterator[Link]:

@@ -28,7 +28,7 @@ class Oracle:
         self, now: Callable[[], float], lives: dict[int, Life], rifts: Rifts, report: Report
     ) -> None:
         self._now = now
-        self._lives = lives  # by instance
+        self._lives = lives  # by instance, of which one that moves has several
         self._rifts = rifts
         self._report = report
         self.service_delay = 2.0
@@ -59,8 +59,10 @@ class Oracle:
         since = question.began - (0 if question.after_repair else _SETTLED)
         there = [
             life
-            for life in self._lives.values()
-            if life.position == question.centre and life.spans(since, self._now())
+            for life in dict.fromkeys(self._lives.values())
+            if life.position == question.centre
+            and life.spans(since, self._now())
+            and not life.track
         ]
         if unexcused := self._unexcused(question, there, question.began - since):
             self._flag(Wrong.SEARCH, question, f"names {found.name}, not {names(unexcused)}")
@@ -121,7 +123,7 @@ class Oracle:
         now, present = self._now(), set(listed)
         due = [
             life
-            for life in self._lives.values()
+            for life in dict.fromkeys(self._lives.values())
             if life not in present
             and life.spans(question.began, now)
             and question.must_match(life)
@@ -129,8 +131,7 @@ class Oracle:
         ]
         if question.k is None or len(listed) < question.k:
             return due
-        last = max(listed, key=lambda life: (question.distance_to(life), life.name))
-        return [life for life in due if question.ranks_before(life, last)]
+        return [life for life in due if any(question.ranks_before(life, each) for each in listed)]
 
     def _unexcused(self, question: Question, missing: list[Life], lag: float = 0.0) -> list[Life]:
         origin = question.origin

@@ -61,30 +61,32 @@ class Question:
         words += [f"{key}={value}" for key, value in self.tags.items()]
         return " ".join(words + [f"service {self.service}"] * bool(self.service))
 
-    def distance_to(self, life: Life) -> float:
-        return distance(self.space, self.centre, life.position)
+    def distances_to(self, life: Life) -> list[float]:
+        return [distance(self.space, self.centre, at) for at in life.positions(self.began)]
 
     def may_match(self, life: Life) -> bool:
-        return self._matches(life, self.radius + self.tolerance)
+        reach = self.radius + self.tolerance
+        return any(self._matches(life, at, reach) for at in life.positions(self.began))
 
     def must_match(self, life: Life) -> bool:
-        return self._matches(life, max(self.radius - self.tolerance, 0.0))
+        reach = max(self.radius - self.tolerance, 0.0)
+        return all(self._matches(life, at, reach) for at in life.positions(self.began))
 
     def ranks_before(self, a: Life, b: Life) -> bool:
         """Whether a is surely nearer than b. At one position, ties go by name."""
-        if a.position == b.position:
+        if len({*a.positions(self.began), *b.positions(self.began)}) == 1:
             return a.name < b.name
-        return self.distance_to(a) < self.distance_to(b) - self.tolerance
+        return max(self.distances_to(a)) < min(self.distances_to(b)) - self.tolerance
 
-    def _matches(self, life: Life, reach: float) -> bool:
+    def _matches(self, life: Life, position: Position, reach: float) -> bool:
         if any(life.tags.get(key) != value for key, value in self.tags.items()):
             return False
         if self.box is None:
-            return reach == math.inf or self.distance_to(life) <= reach
+            return reach == math.inf or distance(self.space, self.centre, position) <= reach
         # A low edge above the high edge crosses the antimeridian.
         return all(
             low <= x <= high if low <= high else not high < x < low
-            for x, low, high in zip(life.position, *self.box, strict=True)
+            for x, low, high in zip(position, *self.box, strict=True)
         )
 
 

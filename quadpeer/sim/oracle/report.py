@@ -15,6 +15,8 @@ class Wrong(StrEnum):
     TWICE = "payloads that arrive twice"
     RECEIPT = "false acknowledgements"
     ENDLESS = "questions that outlast their timeout"
+    EVENT = "wrong events of a watch"
+    VIEW = "watches whose view stays wrong"
     UNREPAIRED = "overlays not repaired in time"
     GAVE_UP = "incomplete answers after the repair"
     STOPPED = "peers that stop unasked"

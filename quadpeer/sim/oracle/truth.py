@@ -2,6 +2,7 @@
 
 A peer has *joined* once it has been ready, whatever its state is now. It is *gone* once it has
 crashed or begun to leave. What happens at the very instant of a question counts as meanwhile.
+A peer may be at a position from when it is told to move there, until a later move has returned.
 """
 
 import math
@@ -15,13 +16,21 @@ from quadpeer.sim.network import Host
 _NAMES_SHOWN = 12
 
 
+@dataclass(slots=True)
+class Stay:
+    position: Position
+    since: float
+    until: float = math.inf
+
+
 @dataclass(slots=True, eq=False)
 class Life:
-    host: Host
+    host: Host  # its current instance
     tags: Tags
     joined_at: float = math.inf
     gone_at: float = math.inf
     offers: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # from, until
+    track: list[Stay] = field(default_factory=list)  # empty until it moves
 
     @property
     def name(self) -> str:
@@ -29,7 +38,11 @@ class Life:
 
     @property
     def position(self) -> Position:
-        return self.host.ref.position
+        return self.track[-1].position if self.track else self.host.ref.position
+
+    def positions(self, since: float) -> list[Position]:
+        """All that it may have held from then on."""
+        return [stay.position for stay in self.track if stay.until >= since] or [self.position]
 
     @property
     def address(self) -> Address:

@@ -14,7 +14,7 @@ from quadpeer.protocol.base.messages import Ask, Findings, Progress
 from quadpeer.sim.placement import random_position, random_sites
 from quadpeer.sim.scenarios import PLANE, evictions, overlay
 from quadpeer.sim.searches import ask_all, brute_force
-from tests.protocol.helpers import ask, in_order, names
+from tests.protocol.helpers import ask, cut_off, in_order, names
 
 
 def tap(network):
@@ -135,3 +135,18 @@ def test_many_listings_at_once_under_loss_complete_and_evict_no_one(latency):
     assert Counter((len(a.matches), a.complete) for (a,) in listings) == {(128, True): 20}
     network.run(12)
     assert sum(len(h.fast.steering) + len(h.fast.errands) for h in network.hosts.values()) == 0
+
+
+@pytest.mark.parametrize("size", [3, 16], ids=["a few", "half"])
+def test_a_remembered_steerer_in_another_part_hides_no_one(size):
+    network = overlay(32, seed=1)
+    hosts = in_order(network)
+    origin, steerer, own_side = hosts[0], hosts[-1], {host.ref.name for host in hosts[:-size]}
+    ball = Ball(PLANE, steerer.ref.position)
+    ask_all(network, [(origin, ball)], 32)
+    cut_off(network, hosts[-size:])
+    network.run(20)
+    network.is_cut = None
+    (answer,) = ask_all(network, [(origin, ball)], 32)
+    assert answer.complete
+    assert own_side <= set(names(answer))
