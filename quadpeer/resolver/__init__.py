@@ -1,0 +1,1 @@
+"""Answers DNS queries for services. Imported only under `--dns`."""
