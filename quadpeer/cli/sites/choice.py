@@ -6,8 +6,8 @@ import click
 
 from quadpeer.cli.shell.options import stack
 from quadpeer.cli.sites.files import read_sites
+from quadpeer.cli.sites.place import Place
 from quadpeer.errors import InvalidInput
-from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import MAX_DIMENSIONS, Space, parse_space
 from quadpeer.sim.placement import random_sites
 
@@ -25,6 +25,12 @@ site_options = stack(
         type=click.Path(),
         metavar="FILE",
         help="A CSV of sites: name, then lat,lon or x,y,z.",
+    ),
+    click.option(
+        "--columns", metavar="ROLE=C,...", help="The file's columns, as in name=A,lat=B,lon=C."
+    ),
+    click.option(
+        "--tag-column", "tag_columns", multiple=True, metavar="C", help="Make this column a tag."
     ),
     click.option("--space", metavar="S", help="unit, geo or box:LOW:HIGH."),
     click.option(
@@ -44,7 +50,9 @@ def choose_sites(
     *,
     default_count: int,
     seed: int,
-) -> tuple[Space, list[Site]]:
+    columns: str | None = None,
+    tag_columns: tuple[str, ...] = (),
+) -> tuple[Space, list[Place]]:
     """Those of the file, or else uniformly random ones."""
     if site_file:
         chosen, sites = read_sites(site_file, space, count)
@@ -55,4 +63,4 @@ def choose_sites(
         raise InvalidInput(
             f"--dimensions is {dimensions}, but the positions have {chosen.dimensions}"
         )
-    return chosen, sites
+    return chosen, [Place(name, position, {}) for name, position in sites]

@@ -67,6 +67,8 @@ class _Plan:
 def cluster(
     count: int | None,
     site_file: str | None,
+    columns: str | None,
+    tag_columns: tuple[str, ...],
     space: str | None,
     dimensions: int | None,
     base_port: int,
@@ -88,7 +90,17 @@ def cluster(
     daemon.configure_logging()
     if not (space or site_file or dimensions):
         space = "geo"
-    chosen, sites = choose_sites(count, site_file, space, dimensions, default_count=16, seed=0)
+    chosen, places = choose_sites(
+        count,
+        site_file,
+        space,
+        dimensions,
+        default_count=16,
+        seed=0,
+        columns=columns,
+        tag_columns=tag_columns,
+    )
+    sites = [place.site for place in places]
     if chosen.name == "geo" and not site_file:
         sites[: len(AIRPORTS)] = AIRPORTS[: len(sites)]
     if len(sites) > limits.CLUSTER_PROCESSES:

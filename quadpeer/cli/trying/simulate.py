@@ -54,6 +54,8 @@ _LOSS_MAX = 0.5
 def simulate(
     count: int | None,
     site_file: str | None,
+    columns: str | None,
+    tag_columns: tuple[str, ...],
     space: str | None,
     dimensions: int | None,
     protocol: str,
@@ -80,7 +82,17 @@ def simulate(
     if not 0 <= loss <= _LOSS_MAX:
         raise InvalidInput(f"--loss must be from 0 to {_LOSS_MAX}, not {loss:g}")
     path = None if out is None else picture_path(out)
-    chosen, sites = choose_sites(count, site_file, space, dimensions, default_count=256, seed=seed)
+    chosen, places = choose_sites(
+        count,
+        site_file,
+        space,
+        dimensions,
+        default_count=256,
+        seed=seed,
+        columns=columns,
+        tag_columns=tag_columns,
+    )
+    sites = [place.site for place in places]
     stages = Stages(chosen, sites) if path else None
     gc.disable()  # it would scan millions of live objects again and again, to find no garbage
     with Progress() as progress:
