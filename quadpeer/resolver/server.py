@@ -1,0 +1,45 @@
+"""The DNS server: one port, for UDP and TCP."""
+
+import contextlib
+import re
+from collections.abc import AsyncIterator, Callable
+from functools import partial
+
+from quadpeer.api.addresses import Address, format_address, is_loopback, parse_address
+from quadpeer.node.runtime.log import Log
+from quadpeer.node.transport import sockets
+from quadpeer.resolver.datagrams import DatagramServer
+from quadpeer.resolver.directory import PeerDirectory, Source
+from quadpeer.resolver.messages import respond
+from quadpeer.resolver.streams import StreamServer
+
+DEFAULT_PORT = 53
+
+
+@contextlib.asynccontextmanager
+async def serve(address: str, source: Callable[[], Source]) -> AsyncIterator[str]:
+    """Serve for the length of the block, and give the bound address.
+
+    `source` is the peer to ask just now. While it is not running, the answer is SERVFAIL.
+    """
+    host, port = await sockets.resolve_own(_parse(address), "serve DNS on")
+    log = Log()
+    responder = partial(respond, directory=PeerDirectory(source, log))
+    udp, tcp = sockets.bind((host, port))
+    async with contextlib.AsyncExitStack() as stack:
+        datagrams = DatagramServer(stack.enter_context(udp), responder)
+        streams = StreamServer(stack.enter_context(tcp), responder)
+        bound = format_address((host, udp.getsockname()[1]))
+        datagrams.start()
+        stack.push_async_callback(datagrams.stop)
+        await streams.start()
+        stack.push_async_callback(streams.stop)
+        if not is_loopback(host):
+            log.warning("DNS takes no key: whoever can reach it can find services", address=bound)
+        yield bound
+
+
+def _parse(text: str) -> Address:
+    if re.fullmatch(r":?[0-9]+", text):
+        text = f"127.0.0.1:{text.removeprefix(':')}"
+    return parse_address(text, DEFAULT_PORT, listen=True)
