@@ -23,12 +23,17 @@ if TYPE_CHECKING:
     from quadpeer.api.events import (
         AreaChanged,
         Disconnected,
+        Entered,
         Event,
+        Exited,
         Missed,
         NeighbourGained,
         NeighbourLost,
         Received,
         Reconnected,
+        Stale,
+        Synced,
+        Updated,
     )
     from quadpeer.api.requests import Failure, RepliesResult, Reply, Request
     from quadpeer.api.results import (
@@ -39,17 +44,25 @@ if TYPE_CHECKING:
         SendResult,
         Status,
     )
+    from quadpeer.api.watching import Watch
     from quadpeer.client.blocking import BlockingClient, connect_blocking
     from quadpeer.client.client import Client, connect
     from quadpeer.node.peer import Peer
 else:
+    _HOMES = {
+        "BlockingClient": "client.blocking",
+        "connect_blocking": "client.blocking",
+        "Client": "client.client",
+        "connect": "client.client",
+        "Peer": "node.peer",
+        "Watch": "api.watching",
+    }
+    _VALUE_MODULES = ("api.results", "api.events", "api.requests")
 
     def __getattr__(name):
         # On first use, so that a client command does not pay for importing a whole peer.
         if name in __all__:
-            is_blocking = name in ("BlockingClient", "connect_blocking")
-            usual = ("api.results", "api.events", "api.requests", "client.client", "node.peer")
-            for module in ("client.blocking",) if is_blocking else usual:
+            for module in [_HOMES[name]] if name in _HOMES else _VALUE_MODULES:
                 if value := getattr(import_module(f"quadpeer.{module}"), name, None):
                     globals()[name] = value
                     return value
@@ -65,7 +78,9 @@ __all__ = [
     "Detour",
     "Disconnected",
     "DuplicatePeer",
+    "Entered",
     "Event",
+    "Exited",
     "Failure",
     "InvalidInput",
     "ListenError",
@@ -88,8 +103,12 @@ __all__ = [
     "RequestFailed",
     "SearchResult",
     "SendResult",
+    "Stale",
     "Status",
+    "Synced",
     "Unreachable",
+    "Updated",
+    "Watch",
     "connect",
     "connect_blocking",
 ]

@@ -18,8 +18,11 @@ _FORM = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<host>[\w.-]+))(?::(?P<port>[0-9]{
 
 
 def parse_address(text: str, default_port: int = DEFAULT_PORT, *, listen: bool = False) -> Address:
-    """`host`, `host:port`, `[::1]` or `[::1]:port`. Only a listener may have port 0."""
+    """`host`, `host:port`, `[::1]` or `[::1]:port`. A bare port means loopback. Only a listener
+    may have port 0."""
     written = text.strip() if isinstance(text, str) else ""
+    if re.fullmatch(r":?[0-9]+", written):
+        written = f"127.0.0.1:{written.removeprefix(':')}"
     found = _FORM.fullmatch(f"[{written}]" if ":" in written and is_ip(written) else written)
     host = found and (found["v6"] or found["host"])
     looks_numeric = bool(found and host and (found["v6"] or host.replace(".", "").isdigit()))
@@ -34,9 +37,6 @@ def parse_address(text: str, default_port: int = DEFAULT_PORT, *, listen: bool =
 
 
 def parse_http_address(text: str) -> Address:
-    """As any address to listen on, and a bare port means loopback."""
-    if re.fullmatch(r":?[0-9]+", text):
-        text = f"127.0.0.1:{text.removeprefix(':')}"
     return parse_address(text, DEFAULT_HTTP_PORT, listen=True)
 
 

@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import cache
+from contextlib import AbstractAsyncContextManager
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Unpack
 
 from quadpeer.api.arguments import check_timeout
 from quadpeer.api.results import PeerInfo, PeersResult, SendResult
 from quadpeer.query.filters import Filters
-from quadpeer.query.query import HERE, BoxLike, Kind, PositionLike, Query
+from quadpeer.query.query import HERE, BoxLike, Kind, PositionLike, Query, check_margin
 from quadpeer.query.values import check_name, check_payload
 
 if TYPE_CHECKING:  # loaded with the first request, so that other commands start as quickly
     from quadpeer.api.requests import Order, RepliesResult, Reply
+    from quadpeer.api.watching import Changes, Watch
 
 
 class Candidates(NamedTuple):
@@ -51,13 +53,36 @@ class Asking(ABC):
         radius: float | str | None = None,
         *,
         box: BoxLike | None = None,
+        polygon: object = None,
         tags: Mapping[str, str] | None = None,
         timeout: float | None = None,
         **filters: Unpack[Filters],
     ) -> PeersResult:
-        """Every peer that passes the filters within a radius, or in a box. Edges count."""
-        query = _query("within", filters, position=position, radius=radius, box=box, tags=tags)
-        return await self.answer(query, timeout)
+        """Every peer that passes the filters within a radius, a box or a polygon. Edges count.
+
+        A polygon is GeoJSON: a mapping, or an object with `__geo_interface__`.
+        """
+        region = {"position": position, "radius": radius, "box": box, "polygon": polygon}
+        return await self.answer(_query("within", filters, tags=tags, **region), timeout)
+
+    def watch(
+        self,
+        position: PositionLike | None = None,
+        radius: float | str | None = None,
+        *,
+        box: BoxLike | None = None,
+        polygon: object = None,
+        margin: float | str | None = None,
+        tags: Mapping[str, str] | None = None,
+        **filters: Unpack[Filters],
+    ) -> "Watch":
+        """`async with` this, for the peers that `within` would find, and each change to them.
+
+        A peer exits only when it is more than `margin` outside. A region round "here" follows
+        the peer that watches.
+        """
+        region = {"position": position, "radius": radius, "box": box, "polygon": polygon}
+        return self.follow(_query("within", filters, "watch", tags=tags, **region), margin)
 
     async def peers(
         self,
@@ -129,6 +154,16 @@ class Asking(ABC):
     @abstractmethod
     async def answer(self, query: Query, timeout: float | None = None) -> PeersResult: ...
 
+    def follow(self, query: Query, margin: object = None) -> "Watch":
+        from quadpeer.api.watching import Watch
+
+        return Watch(partial(self._changes_in, query, check_margin(margin)))
+
+    @abstractmethod
+    def _changes_in(
+        self, query: Query, margin: str, changes: "Changes"
+    ) -> AbstractAsyncContextManager[None]: ...
+
     async def deliver(
         self, query: Query, payload: object, id: object = None, timeout: float | None = None
     ) -> SendResult:
@@ -148,7 +183,7 @@ def _orders() -> "type[Order]":
     return Order
 
 
-def _query(kind: Kind, filters: Mapping[str, object], **arguments: Any) -> Query:
+def _query(kind: Kind, filters: Mapping[str, object], call: str = "", /, **arguments: Any) -> Query:
     for name in filters.keys() - Filters.__annotations__.keys():
-        raise TypeError(f"{kind}() got an unexpected keyword argument {name!r}")
+        raise TypeError(f"{call or kind}() got an unexpected keyword argument {name!r}")
     return Query.of(kind, {**arguments, **filters})

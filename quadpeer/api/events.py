@@ -1,4 +1,4 @@
-"""What `events()` yields, and the queues that keep a slow consumer from stalling the peer."""
+"""The events that users get, and the queues that keep a slow consumer from stalling the peer."""
 
 import asyncio
 import dataclasses
@@ -80,7 +80,50 @@ class Reconnected(Event):
     seconds: float
 
 
-_KINDS = {cls.kind: cls for cls in (Received, NeighbourGained, NeighbourLost, AreaChanged, Missed)}
+@dataclass(frozen=True, slots=True)
+class Entered(Event):
+    kind: ClassVar[str] = "enter"
+    peer: PeerInfo
+
+
+@dataclass(frozen=True, slots=True)
+class Updated(Event):
+    """A member of the region has another position, or other tags or services."""
+
+    kind: ClassVar[str] = "update"
+    peer: PeerInfo
+
+
+@dataclass(frozen=True, slots=True)
+class Exited(Event):
+    """`reason` is moved, filtered, left or lost."""
+
+    kind: ClassVar[str] = "exit"
+    peer: PeerInfo
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Synced(Event):
+    """The events so far make up a complete view."""
+
+    kind: ClassVar[str] = "synced"
+
+
+@dataclass(frozen=True, slots=True)
+class Stale(Event):
+    """The view may be wrong until the next `Synced`."""
+
+    kind: ClassVar[str] = "stale"
+
+
+_KINDS = {
+    cls.kind: cls
+    for cls in (
+        *(Received, NeighbourGained, NeighbourLost, AreaChanged, Missed),
+        *(Entered, Updated, Exited, Synced, Stale),
+    )
+}
 
 
 def event_from_json(json: Json) -> Event | None:
@@ -130,6 +173,9 @@ class EventStream:
     def close(self) -> None:
         self.is_closed = True
         self._changed.set()
+
+    async def aclose(self) -> None:
+        self.close()
 
 
 class EventHub:

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 from quadpeer import limits
-from quadpeer.api.results import Json, PeerInfo
+from quadpeer.api.results import Json, Listing, PeerInfo
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.notation import to_position
 from quadpeer.query.filters import Filters
@@ -53,7 +53,7 @@ class Failure(NamedTuple):
 
 
 @dataclass(slots=True)
-class RepliesResult:
+class RepliesResult(Listing[Reply]):
     """Both lists are nearest first. Not `complete` if a peer failed or may have been missed, and
     then `problem` says why."""
 
@@ -61,6 +61,9 @@ class RepliesResult:
     failed: list[Failure]
     complete: bool
     problem: str | None = field(default=None, compare=False)
+
+    def _items(self) -> list[Reply]:
+        return self.replies
 
     def to_json(self) -> Json:
         return {

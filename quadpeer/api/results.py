@@ -1,10 +1,33 @@
 """What queries return. `to_json` gives the form that the commands and the HTTP API print."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeAlias
+from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 Json: TypeAlias = dict[str, Any]
 Position: TypeAlias = tuple[float, ...]
+T = TypeVar("T")
+
+
+class Listing(Generic[T]):
+    """A result that can be counted, indexed and iterated over as its main list."""
+
+    __slots__ = ()
+
+    def _items(self) -> list[T]:
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return len(self._items())
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self._items())
+
+    def __getitem__(self, index: int) -> T:
+        return self._items()[index]
+
+    def __bool__(self) -> bool:
+        return True  # as it was before it had a length: programs test `if result`
 
 
 @dataclass(slots=True)
@@ -79,7 +102,7 @@ class SearchResult:
 
 
 @dataclass(slots=True)
-class PeersResult:
+class PeersResult(Listing[PeerInfo]):
     """Nearest first, then by name. Not `complete` if part of the region could not be reached,
     and then `problem` says why."""
 
@@ -87,6 +110,9 @@ class PeersResult:
     complete: bool
     visited: int
     problem: str | None = field(default=None, compare=False)
+
+    def _items(self) -> list[PeerInfo]:
+        return self.peers
 
     def to_json(self) -> Json:
         json = {"peers": _write(self.peers), "complete": self.complete, "visited": self.visited}
@@ -145,7 +171,9 @@ class Status:
     """`area` is A(v) as its low and high corners. `problem` says why a peer has not joined, or
     why its queries may fail.
     `instance` tells this run of the peer from others, as `edge_instances` do for its edges.
-    `unhealthy` says why each service that is missing from `peer.services` is down."""
+    `unhealthy` says why each service that is missing from `peer.services` is down.
+    `anchor` is given if the peer has moved away from it, and edges are shown at theirs.
+    `gpsd` says why the position may be out of date."""
 
     peer: PeerInfo
     left: PeerInfo | None
@@ -162,6 +190,9 @@ class Status:
     edge_instances: list[str]
     detours: list[Detour] = field(default_factory=list)
     unhealthy: dict[str, str] = field(default_factory=dict)
+    slack: float = 0.0
+    anchor: Position | None = None
+    gpsd: str | None = None
 
     def to_json(self) -> Json:
         return {
@@ -172,7 +203,8 @@ class Status:
             "area": {"low": list(self.area[0]), "high": list(self.area[1])},
             **{name: getattr(self, name) for name in _PLAIN_STATUS_FIELDS},
             **_given(detours=[detour.to_json() for detour in self.detours]),
-            **_given(unhealthy=self.unhealthy),
+            **_given(unhealthy=self.unhealthy, slack=self.slack, gpsd=self.gpsd),
+            **_given(anchor=list(self.anchor or ())),
         }
 
     @classmethod
@@ -186,6 +218,9 @@ class Status:
             **{name: json[name] for name in _PLAIN_STATUS_FIELDS},
             detours=[Detour.from_json(detour) for detour in json.get("detours", ())],
             unhealthy=json.get("unhealthy", {}),
+            slack=json.get("slack", 0.0),
+            anchor=tuple(json["anchor"]) if "anchor" in json else None,
+            gpsd=json.get("gpsd"),
         )
 
 

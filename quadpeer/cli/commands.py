@@ -18,6 +18,7 @@ _MODULES = {
     "run": "running.run",
     "cluster": "trying.cluster",
     "simulate": "trying.simulate",
+    "sites": "sites.command",
     "search": "asking.queries",
     "nearest": "asking.queries",
     "within": "asking.queries",
@@ -27,7 +28,8 @@ _MODULES = {
     "status": "asking.control",
     "check": "asking.check",
     "map": "trying.map",
-    "watch": "asking.control",
+    "watch": "asking.watch",
+    "move": "asking.control",
     "tags": "asking.control",
     "join": "asking.control",
     "leave": "asking.control",
@@ -38,7 +40,7 @@ _MODULES = {
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
+        return [*_MODULES, *self.commands]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name in _MODULES:
@@ -46,10 +48,12 @@ class _Commands(click.Group):
                 import_module(f"quadpeer.cli.{_MODULES[cmd_name]}"), cmd_name
             )
             return command
+        if cmd_name in self.commands:
+            return self.commands[cmd_name]
         if not ctx.resilient_parsing and not cmd_name.startswith("-"):
             from quadpeer.cli.shell.options import suggestion
 
-            ctx.fail(f"no such command {cmd_name!r}{suggestion(cmd_name, _MODULES)}")
+            ctx.fail(f"no such command {cmd_name!r}{suggestion(cmd_name, self.list_commands(ctx))}")
         return None
 
 
@@ -66,6 +70,32 @@ def quadpeer() -> None:
       quadpeer cluster                 16 peers on this machine, and then elsewhere:
       quadpeer nearest 48.9,2.4 -k 3
     """
+
+
+@quadpeer.command("help")
+@click.argument("name", metavar="[COMMAND]", required=False)
+@click.pass_context
+def show_help(context: click.Context, name: str | None) -> None:
+    """Show the help of a command, or the list of all.
+
+    \b
+    Example:
+      quadpeer help nearest
+    """
+    root = context.find_root()
+    command = quadpeer.get_command(root, name) if name else None
+    click.echo(click.Context(command, root, name).get_help() if command else root.get_help())
+
+
+@quadpeer.command()
+def version() -> None:
+    """Show the version.
+
+    \b
+    Example:
+      quadpeer version
+    """
+    click.echo(f"quadpeer {__version__}")
 
 
 def dispatch() -> NoReturn:

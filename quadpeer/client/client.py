@@ -4,23 +4,27 @@ import asyncio
 import contextlib
 import logging
 import os
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from weakref import WeakSet
 
 from quadpeer import limits
 from quadpeer.api.addresses import DEFAULT_ADDRESS, format_address, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
 from quadpeer.api.asking import Asking, Requester
-from quadpeer.api.events import Event
 from quadpeer.api.key_file import read_keys
 from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult, Status
 from quadpeer.client.connection import Connection
-from quadpeer.client.watching import watch
+from quadpeer.client.watching import RemoteEvents, Stream, following, stream
 from quadpeer.errors import QueryTimeout, Refused, Unreachable
+from quadpeer.geometry.notation import Position
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.values import check_tags
+
+if TYPE_CHECKING:
+    from quadpeer.api.watching import Changes
 
 # The peer gives up a little earlier than the client, so that its partial answer still arrives.
 _PEERS_SHARE_OF_TIMEOUT = 0.9
@@ -50,7 +54,8 @@ class Client(Asking):
         self._connecting = asyncio.Lock()
         self._slots = asyncio.Semaphore(limits.REQUESTS_PER_CONNECTION // 2)
         self._requests: Requester | None = None
-        self._watches = 0
+        self._streams = 0
+        self._watching: WeakSet[Changes] = WeakSet()
         self._is_closed = False
         self.address = format_address(self._address)
         self.space, self.dimensions = "", 0  # the peer's, once connected
@@ -64,6 +69,8 @@ class Client(Asking):
 
     async def close(self) -> None:
         self._is_closed = True
+        for changes in self._watching:
+            changes.end()
         if self._requests:
             await self._requests.close()
         if self._connection:
@@ -83,6 +90,8 @@ class Client(Asking):
         return SearchResult.from_json(json)
 
     async def answer(self, query: Query, timeout: float | None = None) -> PeersResult:
+        if _is_long(query):
+            return PeersResult.from_json(await self._call_apart(query, self._seconds(timeout)))
         return PeersResult.from_json(
             await self._call(query.kind, timeout, query.newer_than, **query.to_json())
         )
@@ -112,6 +121,13 @@ class Client(Asking):
             (await self._call("tags", None, set=check_tags(set or {}), delete=keys))["tags"]
         )
 
+    async def move(self, position: PositionLike, *, timeout: float | None = None) -> Position:
+        """Move the peer. Returns when queries find it there, or where a later move has put it."""
+        json = await self._call(
+            "move", timeout, lambda edition: ["move"] * (not edition), position=to_place(position)
+        )
+        return tuple(json["position"])
+
     async def join(self, address: str, *, timeout: float | None = None) -> PeerInfo:
         parse_address(address)
         return PeerInfo.from_json((await self._call("join", timeout, address=address))["peer"])
@@ -122,20 +138,47 @@ class Client(Asking):
             "leave", min(self._timeout + limits.LEAVE_SECONDS, limits.TIMEOUT_SECONDS_MAX)
         )
 
-    async def events(self) -> AsyncIterator[Event]:
-        """The peer's events from the first iteration on. Ends when the peer leaves.
+    def events(self) -> RemoteEvents:
+        """The peer's events from the first iteration on. Ends when the peer leaves, or at `close`.
 
         If the peer vanishes, this yields `Disconnected`, keeps trying, and yields `Reconnected`.
         """
-        # A connection of its own, so that a slow consumer holds up no query.
-        stream = watch(self._open, self._timeout, lambda: not self._is_closed)
-        self._watches += 1
+        return RemoteEvents(self._stream("watch", lambda _: [], {}))
+
+    def _changes_in(
+        self, query: Query, margin: str, changes: "Changes"
+    ) -> contextlib.AbstractAsyncContextManager[None]:
+        def newer_than(edition: int) -> list[str]:
+            return query.newer_than(edition) if edition else ["watching a region"]
+
+        self._watching.add(changes)
+        arguments = query.to_json() | {"margin": margin}
+        events = self._stream("watch_region", newer_than, arguments, polygon=_is_long(query))
+        return following(events, changes)
+
+    async def _stream(
+        self, op: str, newer_than: _Novelties, arguments: Json, **hello: bool
+    ) -> Stream:
+        """On a connection of its own, so that a slow consumer holds up no query."""
+
+        async def subscribe(timeout: float) -> Connection:
+            connection = await self._open(timeout, **hello)
+            try:
+                self._require(connection, newer_than)
+                connection.request(op, **arguments)
+            except BaseException:
+                await connection.close()
+                raise
+            return connection
+
+        events = stream(subscribe, self._timeout, lambda: not self._is_closed)
+        self._streams += 1
         try:
-            async with contextlib.aclosing(stream):
-                async for event in stream:
+            async with contextlib.aclosing(events):
+                async for event in events:
                     yield event
         finally:
-            self._watches -= 1
+            self._streams -= 1
 
     def _requester(self) -> Requester:
         if self._requests is None:
@@ -171,6 +214,15 @@ class Client(Asking):
                 f"the peer at {self.address} is too old for {' and '.join(unknown)}: "
                 "upgrade it, or ask another"
             )
+
+    async def _call_apart(self, query: Query, timeout: float) -> Json:
+        deadline = asyncio.get_running_loop().time() + timeout
+        connection = await self._open(timeout, polygon=True)
+        try:
+            self._require(connection, query.newer_than)
+            return await self._ask(connection, query.kind, deadline, query.to_json())
+        finally:
+            await connection.close()
 
     async def _ask(self, connection: Connection, op: str, deadline: float, arguments: Json) -> Json:
         try:
@@ -215,8 +267,13 @@ class Client(Asking):
             raise Unreachable(f"the key file {path} could not be read in time") from None
 
     def _note_vanished(self, loss: Unreachable) -> None:
-        if not self._watches:  # a watch says so itself
+        if not self._streams:  # a stream says so itself
             logging.getLogger("quadpeer").warning("%s: the next call opens a new one", loss)
+
+
+def _is_long(query: Query) -> bool:
+    """Then it needs a connection that asks for room."""
+    return query.outline is not None and query.outline.size > limits.REQUEST_BYTES // 2
 
 
 async def fetch_status(

@@ -80,6 +80,7 @@ class Connection:
         self._fate = "was closed"
         self.has_vanished = False
         self.hello: Frame = {}
+        self._request_bytes = limits.REQUEST_BYTES
 
     @classmethod
     async def open(
@@ -153,10 +154,8 @@ class Connection:
             size = len(Channel((), 0).pack(arguments))
         except (TypeError, ValueError, OverflowError) as error:
             raise InvalidInput(f"an argument cannot be sent: {error}") from None
-        if size > limits.REQUEST_BYTES - 100:
-            raise InvalidInput(
-                f"the request is longer than the limit of {limits.REQUEST_BYTES} bytes"
-            )
+        if size > (most := self._request_bytes) - 100:
+            raise InvalidInput(f"the request is longer than the limit of {most} bytes")
         self._writer.write(self._channel.pack({"id": call_id, "op": op, **arguments}))
         return call_id
 
@@ -202,6 +201,8 @@ class Connection:
         self.hello = self._result_of(await self.next_frame())
         if not self.hello.keys() >= {"space", "dimensions", "address"}:
             raise Unreachable(f"{self.name} is not a working quadpeer: its hello is incomplete")
+        if hello.get("polygon"):
+            self._request_bytes = limits.FRAME_BYTES
         self.round_trip = monotonic() - asked_at
         self._heartbeat.start(self.round_trip)
 

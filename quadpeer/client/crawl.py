@@ -5,7 +5,7 @@ from collections.abc import Awaitable
 from dataclasses import dataclass
 from typing import Protocol
 
-from quadpeer.api.results import Json, PeerInfo, PeersResult, Status
+from quadpeer.api.results import Json, PeerInfo, PeersResult, Position, Status
 from quadpeer.client.connection import TcpBlocked
 from quadpeer.errors import QuadpeerError, Unreachable
 from quadpeer.geometry.division import QuadDivision, Site
@@ -101,12 +101,12 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
     by_key: dict[int, Status] = {}
     for status in sorted(statuses.values(), key=lambda status: status.peer.address):
         peer = status.peer
-        if by_key.setdefault(space.peer_key(peer.position, peer.name), status) is not status:
+        if by_key.setdefault(space.peer_key(_anchor_of(status), peer.name), status) is not status:
             problems.append(
                 f"{peer.name}: a second peer has its name and position, at {peer.address}"
             )
     members = [by_key[key] for key in sorted(by_key)]
-    sites = [Site(status.peer.name, status.peer.position) for status in members]
+    sites = [Site(status.peer.name, _anchor_of(status)) for status in members]
     division = QuadDivision(space, sites)
     problems += _judge(members, sites, division)
     if expect is not None and len(members) != expect:
@@ -138,8 +138,12 @@ def _edges_of(status: Status) -> list[PeerInfo]:
     return list(filter(None, (status.left, status.right, *status.quad)))
 
 
-def _overlay_of(status: Status) -> tuple[str, str, int]:
-    return status.cluster, status.space, len(status.peer.position)
+def _anchor_of(status: Status) -> Position:
+    return status.anchor or status.peer.position
+
+
+def _overlay_of(status: Status) -> tuple[str, str, int, float]:
+    return status.cluster, status.space, len(status.peer.position), status.slack
 
 
 def _judge(members: list[Status], sites: list[Site], division: QuadDivision) -> list[str]:

@@ -1,63 +1,141 @@
-"""A client's stream of events, carried on over new connections when one is lost."""
+"""A client's streams of events, carried on over new connections when one is lost."""
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass
 from time import monotonic
-from typing import TypeAlias
+from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 from quadpeer import limits
-from quadpeer.api.events import Disconnected, Event, Reconnected, event_from_json
-from quadpeer.client.connection import Connection
+from quadpeer.api.events import Disconnected, Event, Reconnected, Stale, event_from_json
+from quadpeer.client.connection import Connection, error_in
 from quadpeer.errors import Overloaded, Unreachable
 
-Opener: TypeAlias = Callable[[float], Awaitable[Connection]]
+if TYPE_CHECKING:
+    from quadpeer.api.watching import Changes
+
+Subscriber: TypeAlias = Callable[[float], Awaitable[Connection]]
+Stream: TypeAlias = AsyncGenerator[Event, None]
 
 _PAUSE_SECONDS = 0.5
 
 
-async def watch(
-    open_connection: Opener, timeout: float, is_wanted: Callable[[], bool]
-) -> AsyncGenerator[Event, None]:
+@dataclass(frozen=True, slots=True)
+class Accepted(Event):
+    """The peer has begun to watch a region. Users never see this."""
+
+    kind: ClassVar[str] = "accepted"
+
+
+async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], bool]) -> Stream:
     """A peer that vanished is awaited for as long as `is_wanted`. One whose host closed the
     connection is known to have died, and gets only `timeout` to start again."""
     began = monotonic()
-    connection = await open_connection(timeout)
+    connection = await subscribe(timeout)
     # TCP repeats a SYN ever more slowly, so short attempts find a returning host sooner.
     attempt = max(min(timeout, limits.SILENCE_SECONDS / 3), 2 * (monotonic() - began))
 
     async def reopen(after: Unreachable) -> Connection:
         while is_wanted():
             with contextlib.suppress(Unreachable, Overloaded):
-                return await open_connection(attempt)
+                return await subscribe(attempt)
             await asyncio.sleep(_PAUSE_SECONDS)
         raise after
 
+    is_region = False
     try:
-        connection.request("watch")
         while True:
             try:
                 frame = await connection.next_frame()
             except Unreachable as error:
                 loss, lost_at = error, monotonic()
             else:
+                if "error" in frame:
+                    raise error_in(frame)
                 if "event" not in frame:
                     return
-                if event := event_from_json(frame):
+                is_region |= (is_accepted := frame["event"] == Accepted.kind)
+                if event := Accepted() if is_accepted else event_from_json(frame):
                     yield event
                 continue
             await connection.close()
-            if connection.has_vanished:
+            # A view is stale at once. Others hear of a dead peer only if it comes back.
+            if says_so_first := connection.has_vanished or is_region:
                 yield Disconnected(str(loss))
-                connection = await reopen(loss)
-            else:
-                try:
-                    async with asyncio.timeout(timeout):
-                        connection = await reopen(loss)
-                except TimeoutError:
-                    raise loss from None
+            try:
+                async with asyncio.timeout(None if connection.has_vanished else timeout):
+                    connection = await reopen(loss)
+            except TimeoutError:
+                raise loss from None
+            if not says_so_first:
                 yield Disconnected(str(loss))
-            connection.request("watch")
             yield Reconnected(round(monotonic() - lost_at, 1))
     finally:
         await connection.close()
+
+
+@contextlib.asynccontextmanager
+async def following(events: Stream, changes: "Changes") -> AsyncIterator[None]:
+    """Reads on behalf of the consumer, so that the view stays current however slow that is."""
+
+    async def read() -> None:
+        try:
+            async for event in events:
+                if isinstance(event, Disconnected):
+                    changes.interrupt()
+                else:
+                    changes.put(event)
+        except Exception as error:  # the consumer gets it
+            changes.end(error)
+        finally:
+            changes.put(Stale())
+            changes.end()
+
+    async with contextlib.aclosing(events):
+        await anext(events, None)  # accepted, or else this raises the cause
+        reading = asyncio.create_task(read())
+        try:
+            yield
+        finally:
+            reading.cancel()
+            await asyncio.wait([reading])
+
+
+class RemoteEvents:
+    """What `Client.events` returns. As a peer's own stream, it can be closed from anywhere."""
+
+    _closing: ClassVar[set[asyncio.Future[None]]] = set()
+
+    def __init__(self, events: Stream) -> None:
+        self._events = events
+        self._next: asyncio.Future[Event] | None = None
+        self.is_closed = False
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        if self.is_closed:
+            raise StopAsyncIteration
+        self._next = asyncio.ensure_future(anext(self._events))
+        try:
+            return await self._next
+        except asyncio.CancelledError:
+            task = asyncio.current_task()
+            if self.is_closed and task and not task.cancelling():
+                raise StopAsyncIteration from None
+            raise
+
+    def close(self) -> None:
+        if not self.is_closed and self._next:
+            self._closing.add(closing := self._next.get_loop().create_task(self.aclose()))
+            closing.add_done_callback(self._closing.discard)
+        self.is_closed = True
+
+    async def aclose(self) -> None:
+        self.is_closed = True
+        if self._next and self._next.cancel():
+            await asyncio.wait([self._next])
+        with contextlib.suppress(RuntimeError):  # another call is closing it
+            await self._events.aclose()

@@ -110,7 +110,7 @@ class Box:
 
     def _parts_of(self, low: Position, high: Position) -> list[Bounds]:
         geo = isinstance(self._space, GeoSpace)
-        return _split_at_antimeridian(low, high) if geo else [(low, high)]
+        return split_at_antimeridian(low, high) if geo else [(low, high)]
 
 
 def _overlap(parts: list[Bounds], low: Position, high: Position) -> float | None:
@@ -120,7 +120,7 @@ def _overlap(parts: list[Bounds], low: Position, high: Position) -> float | None
     return None
 
 
-def _split_at_antimeridian(low: Position, high: Position) -> list[Bounds]:
+def split_at_antimeridian(low: Position, high: Position) -> list[Bounds]:
     (south, west), (north, east) = low, high
     spans = [(west, east)] if west <= east else [(west, 180.0), (-180.0, east)]
     # 180 and -180 are one meridian.

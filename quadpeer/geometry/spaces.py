@@ -49,6 +49,11 @@ class Space:
     def __str__(self) -> str:
         return f"unit ({self.dimensions}-dimensional)" if self.name == "unit" else self.name
 
+    @property
+    def slack_text(self) -> str:
+        """With as many digits as tell one overlay's slack from another's."""
+        return f"{self.slack:.9g}{'m' if self.name == 'geo' and self.slack else ''}"
+
     def position(self, value: str | Iterable[float]) -> Position:
         """The value as a position in this space, or InvalidInput with the cause."""
         if type(value) is tuple and len(value) == self.dimensions:

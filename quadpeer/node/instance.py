@@ -5,7 +5,7 @@ A `Peer` outlives its instances. What they have in common is in `Shared`.
 
 import secrets
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from random import Random
 from time import monotonic
 
@@ -23,7 +23,7 @@ from quadpeer.wire.datagrams import Codec
 
 
 class Instance:
-    """It runs from `start` or `succeed` until `stop`."""
+    """It runs from `start`, `start_beside` or `succeed` until `stop`."""
 
     def __init__(
         self,
@@ -32,15 +32,16 @@ class Instance:
         address: Address,
         tags: Tags,
         keys: Sequence[bytes],
+        on_event: "Callable[[Instance, core_events.Event], None]",
     ) -> None:
         space, log, number = shared.space, shared.log, 1 + secrets.randbits(63)
         self.me = Ref(space.peer_key(position, shared.name), number, shared.name, position, address)
         self.core = core = FastCore(self.me, space.bits, shared.period, Random(), monotonic())
         core.context.tags, core.context.counters = tags, shared.counters
-        self._shared = shared
+        self._tell = on_event
         self._jobs = shared.supervisor()
         self._may_found = True
-        self._is_replaced = False
+        self._is_silent = self.has_departed = False
         self.reporter = Reporter(core, space, shared.cluster, shared.hub, log)
         self.engine = Engine(core, Codec(shared.cluster, space, number), keys, log, self._on_event)
         self.seeds = Seeds(self.engine, shared, keys, self._jobs)
@@ -51,23 +52,47 @@ class Instance:
         self._may_found = not self.seeds.names
         self._run(joins=expects_company or bool(self.seeds.names))
 
+    def start_beside(self, current: "Instance") -> None:
+        """Join at a new anchor, while the current instance goes on serving."""
+        self._may_found = current._may_found
+        self.seeds.accompany(current.seeds)
+        self.engine.start_beside(current.engine)
+        with self.engine as core:
+            core.succeed(current.core)
+        self._run(joins=False)
+
+    def take_over(self, old: "Instance") -> None:
+        """Become the instance that users see."""
+        self.engine.take_over(old.engine)
+        self.reporter.succeed(old.reporter)
+        with self.engine as core:
+            core.watches.take_over(old.core.watches)
+
     def succeed(self, old: "Instance") -> None:
-        """Take the place of another, in one step. The two never run together, so neither can take
-        the other for a twin. The old one must still be stopped."""
+        """Take the place of another, at a new address and in one step. The two never run together,
+        so neither can take the other for a twin. The old one must still be stopped."""
         state, is_new = old.core.context.state, old.core.links.witness.is_new
         was_all_there_is = state is State.READY and old.core.table.alone
         self._may_found = was_all_there_is or (is_new and old._may_found and old.core.table.alone)
         was_member = not was_all_there_is and (not is_new or not old.core.table.alone)
         self.seeds.inherit(old.seeds, old.acquaintances(), was_member=was_member)
-        self.reporter.succeed(old.reporter)
         self.core.context.services = old.core.context.services
         self.core.delivery.inherit(old.core.delivery)
-        old._is_replaced = True
+        if journey := old.core.moving.journey:
+            self.core.moving.journey = journey
+            journey.replace_all(self.core.context)
+        old._is_silent = True
         with old.engine as core:
             # No acknowledgement may find the old address. A lost farewell is repaired as a crash.
             core.leaving.begin()
-        self.engine.take_over(old.engine)
+        self.engine.start_beside(old.engine)
+        old.fall_silent()
         self._run(joins=not was_all_there_is or bool(self.seeds.names or self.seeds.hearsay))
+        self.take_over(old)
+
+    def fall_silent(self) -> None:
+        self._is_silent = True
+        self.engine.fall_silent()
 
     async def stop(self) -> None:
         try:
@@ -75,13 +100,10 @@ class Instance:
         finally:
             await self.engine.stop()
 
-    def use_keys(self, keys: Sequence[bytes]) -> None:
-        self.seeds.keys = keys
-        self.engine.use_keys(keys)
-
     def acquaintances(self) -> list[Address]:
         peers = [*self.core.table.known(), *self.core.links.followers]
-        return list(dict.fromkeys([*(w.address for w in peers), *self.core.joining.lost]))
+        addresses = dict.fromkeys([*(w.address for w in peers), *self.core.joining.lost])
+        return [address for address in addresses if address != self.me.address]
 
     def has_remote_peers(self) -> bool:
         """Whether it is in an overlay with other machines, which proves that its address works."""
@@ -99,7 +121,6 @@ class Instance:
         self._jobs.keep("quad upkeep", self.engine.quad_timeouts)
 
     def _on_event(self, event: core_events.Event) -> None:
-        if not self._is_replaced:
-            self.reporter.report(event)
+        if not self._is_silent:
             self.seeds.on_event(event)
-            self._shared.on_event(event)
+            self._tell(self, event)

@@ -1,10 +1,10 @@
-"""A peer's presence in the overlay: its current instance, and the jobs that outlast each one."""
+"""A peer's presence in the overlay: its instances, and the jobs that outlast each one."""
 
 import asyncio
 import contextlib
 import os
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 
@@ -14,6 +14,7 @@ from quadpeer.geometry.notation import Position
 from quadpeer.node.bootstrap.own_address import OwnAddress
 from quadpeer.node.bootstrap.state_file import StateFile
 from quadpeer.node.instance import Instance
+from quadpeer.node.instances import Instances
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.base.refs import Tags
 
@@ -22,8 +23,6 @@ _DISCOVERY = "quadpeer.node.bootstrap.discovery"
 
 
 class Member:
-    """`on_move` is called when `instance` has been replaced."""
-
     def __init__(
         self,
         shared: Shared,
@@ -31,14 +30,16 @@ class Member:
         position: Position,
         tags: Tags,
         keys: Sequence[bytes],
-        on_move: Callable[[], None],
     ) -> None:
         self._shared = shared
         self._own = own
-        self._on_move = on_move
         self._jobs = shared.supervisor()
         self._state_file: StateFile | None = None
-        self.instance = Instance(shared, position, own.address, tags, keys)
+        self.instances = Instances(shared, position, own.address, tags, keys)
+
+    @property
+    def instance(self) -> Instance:
+        return self.instances.current
 
     @property
     def problem(self) -> str | None:
@@ -60,7 +61,9 @@ class Member:
         await self.instance.start(udp, expects_company=discover or may_remember)
         jobs.keep("log summaries", self._summarize_log)
         if own.can_change:
-            jobs.keep("address", partial(own.follow, period, lambda: self.instance, self._move))
+            jobs.keep(
+                "address", partial(own.follow, period, lambda: self.instance, self._readdress)
+            )
             jobs.keep("own names", partial(own.follow_names, period))
         if discover:
             from quadpeer.node.bootstrap.discovery import Discovery
@@ -69,25 +72,16 @@ class Member:
 
     async def begin_leaving(self) -> None:
         self._jobs.cancel("address")
-        with self.instance.engine as core:
-            core.leaving.begin()
+        self.instances.begin_leaving()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_DISK_SECONDS):
                 await self._save_state()
 
     async def stop(self) -> None:
-        await asyncio.gather(self.instance.stop(), self._jobs.stop())
+        await asyncio.gather(self.instances.stop(), self._jobs.stop())
 
-    async def _move(self) -> None:
-        """A reference's address never changes, so a new address takes a new instance."""
-        old = self.instance
-        new = Instance(
-            self._shared, old.me.position, self._own.address, old.core.context.tags, old.seeds.keys
-        )
-        self.instance = new
-        new.succeed(old)
-        self._on_move()
-        await old.stop()
+    async def _readdress(self) -> None:
+        self.instances.readdress(self._own.address)
 
     async def _open_state_file(self, directory: str | os.PathLike[str]) -> bool:
         """Whether it names any peer, or may yet."""
@@ -111,7 +105,8 @@ class Member:
 
     async def _save_state(self) -> None:
         if self._state_file:
-            await self._state_file.save([w.address for w in self.instance.core.table.known()])
+            own, known = self._own.address, self.instance.core.table.known()
+            await self._state_file.save([w.address for w in known if w.address != own])
 
     async def _summarize_log(self) -> None:
         while True:

@@ -6,8 +6,9 @@ import os
 import socket
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractAsyncContextManager
 from functools import partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from quadpeer import limits
 from quadpeer.api import events
@@ -22,6 +23,7 @@ from quadpeer.geometry.notation import format_position, to_position
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.node.bootstrap.own_address import OwnAddress
 from quadpeer.node.member import Member
+from quadpeer.node.moving import Motion, gpsd_address
 from quadpeer.node.queries import Queries, describe
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.shared import Shared
@@ -30,13 +32,17 @@ from quadpeer.node.services.offering import Offering
 from quadpeer.node.services.offers import Offers
 from quadpeer.node.transport import sockets
 from quadpeer.node.transport.server import Server
+from quadpeer.node.watching import Watchers
 from quadpeer.protocol.base import events as core_events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.queries.reports import room_for_edges
-from quadpeer.query.query import PositionLike
-from quadpeer.query.services import Offer
+from quadpeer.query.query import PositionLike, Query
+from quadpeer.query.services import Offer, Services
 from quadpeer.query.values import check_name, check_tags
+
+if TYPE_CHECKING:
+    from quadpeer.api.watching import Changes
 
 DEFAULT_CLUSTER = "default"
 
@@ -44,7 +50,7 @@ _HOST_NAME_CHARACTERS = 40
 _WIDEST_ADDRESS = ("f" * 45, 65535)
 
 
-class Peer(Queries, Offering):
+class Peer(Queries, Offering, Motion):
     """A member of the overlay, for the length of an `async with` block.
 
     The arguments are the options of `quadpeer run`, except that `listen` defaults to a free port.
@@ -68,11 +74,15 @@ class Peer(Queries, Offering):
         insecure: bool = False,
         discover: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
+        slack: float | str = 0.0,
+        gpsd: str | bool | None = None,
     ) -> None:
         position = to_position(position)
-        super().__init__(parse_space(space, len(position)), check_timeout(timeout))
-        self.position = self._space.position(position)
-        self.space = self._space.name
+        super().__init__(parse_space(space, len(position), slack), check_timeout(timeout))
+        self._first_position = self._space.position(position)
+        self._gpsd_address = gpsd_address(gpsd, self._space)
+        self._moves = set()
+        self.space, self.slack = self._space.name, self._space.slack
         self.name = "" if name is None else check_name(name)
         self.cluster = check_name(cluster, "the cluster's name")
         self.address = ""  # known once it runs
@@ -95,7 +105,7 @@ class Peer(Queries, Offering):
 
         self._hub = events.EventHub()
         self._offers = Offers(self._publish)
-        self._member: Member
+        self._watchers = Watchers(self._space, self._running)
         self._key_reads = self._keys_in_use = 0
         self._state_changed = asyncio.Event()
         self._departed = asyncio.Event()
@@ -141,7 +151,7 @@ class Peer(Queries, Offering):
                     self._state_changed.clear()
                     await self._state_changed.wait()
         except TimeoutError:
-            problem = self._member.problem or "no seed has answered yet"
+            problem = self._why_outside() or "its neighbours have not all answered yet"
             raise QueryTimeout(f"not joined after {timeout:g} s: {problem}") from None
         if self._failure:
             raise self._failure
@@ -180,18 +190,29 @@ class Peer(Queries, Offering):
         kept = {key: value for key, value in self._tags.items() if key not in unwanted}
         tags = check_tags(kept | check_tags(set or {}))
         self.check_fit(tags, self._offers.all())
-        self._running().core.context.tags = self._tags = tags
+        self._running()
+        self._tags = tags
+        for core in self._member.instances.cores():
+            core.context.describe(tags)
         return self.tags
 
     def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None:
         """Raise unless this peer could have these tags and services. It need not be running."""
+        has_moved = self._engine and self._engine.core.moving.journey
+        self._check_fit(tags, services, moving=bool(self.slack or has_moved))
+
+    def _check_room_to_move(self) -> None:
+        self._check_fit(self._tags, self._offers.all(), moving=True)
+
+    def _check_fit(self, tags: Mapping[str, str], services: Iterable[str], *, moving: bool) -> None:
         offers = dict.fromkeys(services, Offer())
         if len(offers) > limits.SERVICES:
             raise InvalidInput(f"there are more services than the limit of {limits.SERVICES}")
         name = self.name or _default_name(_WIDEST_ADDRESS[1])
         key = self._space.peer_key(self.position, name)
         widest = Ref(key, 1 << 63, name, self.position, _WIDEST_ADDRESS)  # its address may change
-        if (room := room_for_edges(widest, self._space.bits, dict(tags), offers)) < 0:
+        position = self.position if moving else None
+        if (room := room_for_edges(widest, self._space.bits, dict(tags), offers, position)) < 0:
             raise InvalidInput(
                 f"the tags and services are {-room} bytes over the limit of one datagram together"
             )
@@ -216,7 +237,8 @@ class Peer(Queries, Offering):
     async def status(self, *, timeout: float | None = None) -> Status:
         """This peer's state, edges and counters. `timeout` is only there to match the client."""
         self._running()
-        return self._member.instance.reporter.status(self._member.problem, self._offers.problems())
+        member, gpsd = self._member, self._gpsd.problem if self._gpsd else None
+        return member.instance.reporter.status(member.problem, self._offers.problems(), gpsd)
 
     async def status_at(
         self, address: str, *, through: str | None = None, timeout: float | None = None
@@ -229,7 +251,7 @@ class Peer(Queries, Offering):
         self._running()
         if turn > self._keys_in_use:  # a slow read must not undo a later one
             self._keys, self._keys_in_use = keys, turn
-            self._member.instance.use_keys(keys)
+            self._member.instances.use_keys(keys)
             self._server.use_keys(keys)
             self._log.info("keys reloaded", keys=len(keys))
 
@@ -258,8 +280,10 @@ class Peer(Queries, Offering):
             log=log,
             on_event=self._on_event,
         )
-        self._health_checks = shared.supervisor()
-        self._member = Member(shared, own, self.position, self._tags, self._keys, self._on_move)
+        self._monitors = shared.supervisor()
+        self._member = Member(shared, own, self.position, self._tags, self._keys)
+        self._member.instances.on_change = self._on_new_instance
+        self._member.instances.on_end = lambda instance: self._take_queries_from(instance.core)
         self._server = Server(PeerService(self, self._depart), self._keys, shared.counters, log)
         try:
             await self._member.start(
@@ -271,6 +295,8 @@ class Peer(Queries, Offering):
             await self._member.stop()
             raise
         self.address = format_address(own.address)
+        if self._gpsd_address:
+            self._follow(self._gpsd_address, self._monitors)
         log.info(
             "listening",
             listen=format_address(bound),
@@ -280,10 +306,28 @@ class Peer(Queries, Offering):
             encrypted=bool(self._keys),
         )
 
-    def _on_move(self) -> None:
-        self.address = format_address(self._member.instance.me.address)
-        self._move_queries(self._member.instance.engine)
+    def _on_new_instance(self) -> None:
+        instance = self._member.instance
+        self.address, self._engine = format_address(instance.me.address), instance.engine
         self._state_changed.set()
+
+    def _publish(self, services: Services) -> None:
+        self._running()
+        for core in self._member.instances.cores():
+            core.context.offer(services)
+
+    def _changes_in(
+        self, query: Query, margin: str, changes: "Changes"
+    ) -> AbstractAsyncContextManager[None]:
+        return self._watchers.follow(query, margin, changes)
+
+    def _was(self, instance: object) -> bool:
+        return type(instance) is int and instance in self._member.instances.numbers
+
+    def _why_outside(self) -> str | None:
+        member = self._member
+        is_unheard = self.state == State.JOINING and member.instance.core.table.alone
+        return member.problem or ("no seed has answered yet" if is_unheard else None)
 
     def _on_event(self, event: core_events.Event) -> None:
         match event:
@@ -295,6 +339,8 @@ class Peer(Queries, Offering):
                     f"{format_address(twin.address)}: give this one another name"
                 )
                 self._close_once()
+            case core_events.AnchorTaken(twin):
+                self._turn_back(twin)
             case core_events.Departed():
                 self._departed.set()
 
@@ -309,16 +355,19 @@ class Peer(Queries, Offering):
 
     async def _close(self) -> None:
         try:
-            await self._health_checks.stop()
+            await self._monitors.stop()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(limits.LEAVE_SECONDS):
                     await self._member.begin_leaving()
                     await self._departed.wait()
         finally:
             self._departed.set()
-            self._stop_queries(self._failure or Unreachable("this peer has left the overlay"))
+            cause = self._failure or Unreachable("this peer has left the overlay")
+            self._stop_queries(cause)
+            self._fail_moves(cause)
             self._state_changed.set()
             self._hub.close()
+            self._watchers.end()
             await self._member.stop()
             await self._server.stop()
             self._log.info("stopped")

@@ -1,6 +1,7 @@
 """A peer's queries: start the work in the core, and await its callback."""
 
 import asyncio
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from time import monotonic
@@ -12,7 +13,7 @@ from quadpeer.api.asking import Asking, Candidates, Requester
 from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult
 from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.keys import name_hash
-from quadpeer.geometry.notation import format_position
+from quadpeer.geometry.notation import Position, format_position
 from quadpeer.geometry.spaces import Space
 from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base.events import State
@@ -31,11 +32,16 @@ _LEAST_TIMEOUT = 0.001
 
 
 class _CoreReplaced(Exception):
-    """The work must be started again, in the new core."""
+    """The core that had the work is gone."""
 
 
-def describe(ref: Ref, tags: Tags | None = None, services: Services | None = None) -> PeerInfo:
-    info = PeerInfo(ref.name, ref.position, format_address(ref.address), tags)
+def describe(
+    ref: Ref,
+    tags: Tags | None = None,
+    services: Services | None = None,
+    position: Position | None = None,
+) -> PeerInfo:
+    info = PeerInfo(ref.name, position or ref.position, format_address(ref.address), tags)
     if services:
         info.services = {name: _offer_json(offer) for name, offer in services.items()}
     return info
@@ -57,7 +63,8 @@ class Queries(Asking):
         self._space = space
         self._timeout = timeout
         self._engine: Engine | None = None
-        self._waiting: set[asyncio.Future[Any]] = set()
+        self._why_not_running = "this peer is not running: start it with `async with peer:`"
+        self._waiting: dict[asyncio.Future[Any], FastCore] = {}
 
     async def search(
         self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
@@ -68,7 +75,7 @@ class Queries(Asking):
         """
         space, timeout = self._space, self._timeout if timeout is None else check_timeout(timeout)
         if isinstance(position, str) and to_place(position) == HERE:
-            position = self._running().core.context.me.position
+            position = self._running().core.context.whereabouts
         target = space.position(position)
         key, traced = space.point_key(target), bool(trace)
         outcome: tuple[Found | None, list[Ref]] = await self._outcome(
@@ -81,8 +88,7 @@ class Queries(Asking):
         found, path = outcome
         if found is None:
             raise QueryTimeout(self._why_no_answer(format_position(target), timeout))
-        peer = describe(found.peer, found.tags.copy(), found.services)
-        peer.position = found.position or peer.position
+        peer = describe(found.peer, found.tags.copy(), found.services, found.position)
         return SearchResult(
             peer, found.hops, found.in_area, [*map(describe, path)] if trace else None
         )
@@ -116,11 +122,18 @@ class Queries(Asking):
     ) -> SendResult:
         question, rng = self._placed(query), self._running().core.context.rng
         payload_id = rng.getrandbits(64) if id is None else name_hash(id)
-        sent: Sent = await self._outcome(
-            lambda core, left, done: core.sending.start(question, payload_id, payload, left, done),
-            lambda core, send_id: core.sending.cancel(send_id),
-            self._seconds(timeout),
-        )
+        try:
+            sent: Sent = await self._outcome(
+                lambda core, left, done: core.sending.start(
+                    question, payload_id, payload, left, done
+                ),
+                lambda core, send_id: core.sending.cancel(send_id),
+                self._seconds(timeout),
+                repeatable=False,  # another peer might be the nearest by now, and get it too
+            )
+        except _CoreReplaced:
+            cause = "the sender changed its address or anchor, and cannot tell who had the payload"
+            return SendResult([], [], False, cause)
         reached, silent, found_all = sent
         problems = []
         if not found_all:
@@ -135,25 +148,24 @@ class Queries(Asking):
         )
 
     def _placed(self, query: Query) -> Question:
-        me = self._running().core.context.me
-        return query.placed_in(self._space, me.position, me.address)
+        context = self._running().core.context
+        return query.placed_in(self._space, context.whereabouts, context.me.address)
 
     def _running(self) -> Engine:
         if self._engine is None:
-            raise Unreachable("this peer is not running")
+            raise Unreachable(self._why_not_running)
         return self._engine
 
     def _stop_queries(self, error: QuadpeerError) -> None:
-        self._engine = None
+        self._engine, self._why_not_running = None, "this peer is not running: it has left"
         self._interrupt(error)
 
-    def _move_queries(self, engine: Engine) -> None:
-        self._engine = engine
-        self._interrupt(_CoreReplaced())
+    def _take_queries_from(self, core: FastCore) -> None:
+        self._interrupt(_CoreReplaced(), core)
 
-    def _interrupt(self, error: Exception) -> None:
-        for future in self._waiting:
-            if not future.done():
+    def _interrupt(self, error: Exception, only: FastCore | None = None) -> None:
+        for future, core in self._waiting.items():
+            if not future.done() and only in (None, core):
                 future.set_exception(error)
 
     async def _outcome(
@@ -161,22 +173,26 @@ class Queries(Asking):
         start: Callable[[FastCore, float, Callable[[T], None]], int],
         cancel: Callable[[FastCore, int], None],
         timeout: float,
+        *,
+        repeatable: bool = True,
     ) -> T:
         while True:
             future: asyncio.Future[T] = self._loop.create_future()
             with self._running() as core:
                 deadline = core.context.now + timeout
                 work_id = start(core, timeout, partial(_resolve, future))
-            self._waiting.add(future)
+            self._waiting[future] = core
             try:
                 return await future
             except _CoreReplaced:
+                if not repeatable:
+                    raise
                 timeout = max(deadline - monotonic(), _LEAST_TIMEOUT)
             except asyncio.CancelledError:
                 cancel(core, work_id)
                 raise
             finally:
-                self._waiting.discard(future)
+                del self._waiting[future]
 
     def _why_incomplete(self) -> str:
         return self._own_trouble() or "part of the region could not be reached in time"
@@ -187,7 +203,13 @@ class Queries(Asking):
 
     def _own_trouble(self) -> str | None:
         state = self._engine.core.context.state if self._engine else State.LEAVING
-        return None if state is State.READY else f"the peer that was asked is {state}"
+        if state is State.READY:
+            return None
+        trouble = "is joining, and has not joined yet" if state is State.JOINING else f"is {state}"
+        return ": ".join(filter(None, (f"the peer that was asked {trouble}", self._why_outside())))
+
+    @abstractmethod
+    def _why_outside(self) -> str | None: ...
 
 
 def _resolve(future: asyncio.Future[T], value: T) -> None:
@@ -196,10 +218,12 @@ def _resolve(future: asyncio.Future[T], value: T) -> None:
 
 
 def _peers(matches: list[Match], query: Query) -> list[PeerInfo]:
-    peers = [describe(match.peer, dict(match.tags), match.services) for match in matches]
-    for peer, match in zip(peers, matches, strict=True):
-        peer.position = match.position
-        peer.distance = None if query.position is None else match.distance
-        if (service := query.filter.service) and (port := match.services[service].port):
-            peer.endpoint = format_address((match.peer.address[0], port))
-    return peers
+    return [describe_match(match, query) for match in matches]
+
+
+def describe_match(match: Match, query: Query) -> PeerInfo:
+    peer = describe(match.peer, dict(match.tags), match.services, match.position)
+    peer.distance = None if query.position is None else match.distance
+    if (offer := match.services.get(query.filter.service or "")) and offer.port:
+        peer.endpoint = format_address((match.peer.address[0], offer.port))
+    return peer

@@ -37,21 +37,23 @@ class Reporter:
         self._periods_seen = {core.context.period}
 
     def succeed(self, old: "Reporter") -> None:
-        """To the event streams, the edges of an instance that is replaced are lost."""
+        """To the event streams, one instance's edges become another's."""
         self._announced_area, self._periods_seen = old._announced_area, old._periods_seen
-        left, right = old._table.neighbours
-        edges = [("quad", w) for w in old._table.quad.values()]
-        for role, peer in [*edges, ("left", left), ("right", right)]:
-            if peer:
-                self._report_edge(role, peer, None)
+        self._knockers = old._knockers
+        before, after = old._edges(), self._edges()
+        for role, instance in before.keys() - after.keys():
+            self._report_edge(role, before[role, instance], None)
+        for role, instance in after.keys() - before.keys():
+            self._report_edge(role, None, after[role, instance])
+        self._report_area()
 
-    def status(self, problem: str | None, unhealthy: dict[str, str]) -> Status:
+    def status(self, problem: str | None, unhealthy: dict[str, str], gpsd: str | None) -> Status:
         context, table = self._context, self._table
         left, right = (describe(w) if w else None for w in table.neighbours)
         edges = [*filter(None, table.neighbours), *table.quad.values()]
         context.counters["log_lines_dropped"] = dropped_lines()
         return Status(
-            peer=describe(context.me, dict(context.tags), context.services),
+            peer=describe(context.me, dict(context.tags), context.services, context.position),
             left=left,
             right=right,
             quad=[describe(table.quad[level]) for level in sorted(table.quad)],
@@ -66,14 +68,17 @@ class Reporter:
             edge_instances=sorted({f"{w.instance:016x}" for w in edges}),
             detours=[Detour(describe(d.peer), describe(d.helper)) for d in self._detours.broken()],
             unhealthy=unhealthy,
+            slack=self._space.slack,
+            anchor=context.position and context.me.position,
+            gpsd=gpsd,
         )
 
     def report(self, event: core_events.Event) -> None:
         match event:
             case core_events.EdgeChanged(role, old, new):
                 self._report_edge(role, old, new)
-            case core_events.PayloadReceived(sender, payload):
-                self._hub.publish(events.Received(describe(sender), payload))
+            case core_events.PayloadReceived(sender, payload, position):
+                self._hub.publish(events.Received(describe(sender, position=position), payload))
             case core_events.StateChanged(state):
                 (self._log.warning if state is State.ISOLATED else self._log.info)(state.value)
             case core_events.Evicted(peer, held=True):
@@ -95,7 +100,7 @@ class Reporter:
         return None
 
     def _report_knock(self, peer: Ref, *, is_new: bool, is_released: bool) -> None:
-        if peer.instance == self._context.me.instance or peer.instance in self._knockers:
+        if self._is_this_peer(peer) or peer.instance in self._knockers:
             return
         # Members knock too, now and then, and the first release does not say which it is.
         known = (w.instance for w in (*self._table.known(), *self._followers))
@@ -118,13 +123,30 @@ class Reporter:
 
     def _report_edge(self, role: str, old: Ref | None, new: Ref | None) -> None:
         self._log.debug("edge changed", role=role, old=old and old.name, new=new and new.name)
-        if old:
+        if old and not self._is_this_peer(old):
             self._hub.publish(events.NeighbourLost(describe(old), role))
-        if new:
+        if new and not self._is_this_peer(new):
             self._hub.publish(events.NeighbourGained(describe(new), role))
-        if role != "quad" and (area := self._area()) != self._announced_area:
+        if role != "quad":
+            self._report_area()
+
+    def _report_area(self) -> None:
+        if (area := self._area()) != self._announced_area:
             self._announced_area = area
             self._hub.publish(events.AreaChanged(*area))
+
+    def _is_this_peer(self, peer: Ref) -> bool:
+        """At this anchor, or at another."""
+        return peer.identity == self._context.me.identity
+
+    def _edges(self) -> dict[tuple[str, int], Ref]:
+        left, right = self._table.neighbours
+        edges = [
+            ("left", left),
+            ("right", right),
+            *(("quad", w) for w in self._table.quad.values()),
+        ]
+        return {(role, w.instance): w for role, w in edges if w}
 
     def _area(self) -> Bounds:
         context = self._context

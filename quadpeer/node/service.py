@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from quadpeer.api.asking import Candidates, Requester
 from quadpeer.api.events import EventStream
 from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
+from quadpeer.client.watching import Accepted
 from quadpeer.errors import InvalidInput, Refused
 from quadpeer.geometry.notation import Position
 from quadpeer.node.runtime.log import Log
@@ -18,6 +19,7 @@ from quadpeer.query.query import Query
 from quadpeer.wire.channel import Channel, Frame
 
 if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no larger
+    from quadpeer.api.watching import Watch
     from quadpeer.node.services.requests import Requests
     from quadpeer.node.services.requests_serving import Load
 
@@ -28,6 +30,7 @@ class Served(Protocol):
     address: str
     cluster: str
     space: str
+    slack: float
     name: str
     _keys: tuple[bytes, ...]
     _offers: Offers
@@ -39,12 +42,15 @@ class Served(Protocol):
     async def search(self, position: Any, *, trace: Any, timeout: Any) -> SearchResult: ...
     async def answer(self, query: Query, timeout: Any) -> PeersResult: ...
     async def deliver(self, query: Query, payload: Any, id: Any, timeout: Any) -> SendResult: ...
+    async def move(self, position: Any, *, timeout: Any) -> Position: ...
     async def status(self) -> Status: ...
     async def status_at(self, address: str, *, timeout: Any) -> Status: ...
     async def update_tags(self, set: Any, delete: Any) -> dict[str, str]: ...
     async def join(self, address: Any, *, timeout: Any) -> PeerInfo: ...
+    def follow(self, query: Query, margin: Any) -> "Watch": ...
     def events(self) -> EventStream: ...
     def _running(self) -> Engine: ...
+    def _was(self, instance: object) -> bool: ...
     async def _candidates(self, query: Query, seconds: float) -> Candidates: ...
 
 
@@ -68,6 +74,7 @@ class PeerService:
             "dimensions": len(peer.position),
             "address": peer.address,
             "edition": EDITION,
+            **({"slack": peer.slack} if peer.slack else {}),
         } | ({"line": True} if request.get("line") is True else {})
 
     def line(
@@ -98,6 +105,8 @@ class PeerService:
                 return (await peer.status()).to_json()
             case "tags":
                 return {"tags": await peer.update_tags(given("set"), given("delete") or ())}
+            case "move":
+                return {"position": await peer.move(given("position"), timeout=timeout)}
             case "join":
                 return {"peer": (await peer.join(given("address"), timeout=timeout)).to_json()}
             case "edge_status":
@@ -107,6 +116,12 @@ class PeerService:
                 return {}
             case "watch":
                 await self._watch(push)
+                return {}
+            case "watch_region":
+                async with peer.follow(Query.of("within", request), given("margin")) as watch:
+                    await push(Accepted().to_json())
+                    async for event in watch:
+                        await push(event.to_json())
                 return {}
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
 

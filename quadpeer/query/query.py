@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Final, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Final, Literal, Self, TypeAlias
 
 from quadpeer import limits
 from quadpeer.errors import InvalidInput
@@ -13,6 +13,9 @@ from quadpeer.geometry.spaces import Bounds, Space
 from quadpeer.query.filters import ANY_PEER, OPTIONS, Filter
 from quadpeer.query.question import Question
 
+if TYPE_CHECKING:
+    from quadpeer.geometry.polygons.outline import Outline
+
 Kind: TypeAlias = Literal["nearest", "within", "peers", "send"]
 PositionLike: TypeAlias = str | Iterable[float]
 BoxLike: TypeAlias = str | tuple[PositionLike, PositionLike]
@@ -20,6 +23,7 @@ BoxLike: TypeAlias = str | tuple[PositionLike, PositionLike]
 Place: TypeAlias = Position | Literal["here"]
 
 HERE: Final = "here"  # the position of the peer that is asked
+_REGION_PARTS = ("position", "radius", "box", "polygon", "outline")
 
 
 def to_place(value: PositionLike) -> Place:
@@ -28,7 +32,7 @@ def to_place(value: PositionLike) -> Place:
 
 @dataclass(frozen=True, slots=True)
 class Query:
-    """Its region is a ball, a box, or with neither the whole space."""
+    """Its region is a ball, a box, a polygon, or with none of these the whole space."""
 
     kind: Kind
     position: Place | None = None
@@ -36,6 +40,7 @@ class Query:
     box: Bounds | None = None
     k: int | None = None
     filter: Filter = ANY_PEER
+    outline: "Outline | None" = None
 
     @classmethod
     def of(cls, kind: Kind, given: Mapping[str, Any]) -> Self:
@@ -44,30 +49,41 @@ class Query:
         radius, box = given.get("radius"), given.get("box")
         if kind == "peers":
             return cls(kind, filter=Filter.of(given))
-        if kind == "within" and (box is not None or position is None or radius is None):
-            if box is None or position is not None or radius is not None:
-                raise InvalidInput("give either a position and a radius, or a box")
-            return cls(kind, box=_check_box(box), filter=Filter.of(given))
+        if kind == "within":
+            match [name for name in _REGION_PARTS if given.get(name) is not None]:
+                case ["box"]:
+                    return cls(kind, box=_check_box(box), filter=Filter.of(given))
+                case ["polygon" | "outline"]:
+                    return cls(kind, outline=_outline(given), filter=Filter.of(given))
+                case parts if parts != ["position", "radius"]:
+                    raise InvalidInput(
+                        "give either a position and a radius, or a box, or a polygon"
+                    )
         k = _check_k(given.get("k", 1)) if kind == "nearest" else 1 if radius is None else None
         return cls(kind, to_place(position), _check_radius(radius), None, k, Filter.of(given))
 
     def to_json(self) -> dict[str, Any]:
         """What `of` reads."""
         region = {"position": self.position, "radius": self.radius, "box": self.box, "k": self.k}
-        return {name: v for name, v in region.items() if v is not None} | self.filter.to_json()
+        given = {name: v for name, v in region.items() if v is not None} | self.filter.to_json()
+        return given | {"outline": self.outline.pack()} if self.outline else given
 
     def newer_than(self, edition: int) -> list[str]:
         """The options here that a peer of that edition would ignore, or refuse."""
         unknown = [name for name in self.filter.to_json() if OPTIONS[name].edition > edition]
         if edition < 1:
-            unknown += [HERE] * (self.position == HERE)
+            unknown += [HERE] * (self.position == HERE) + ["polygon"] * bool(self.outline)
             unknown += ["radius"] * (self.kind == "nearest" and self.radius is not None)
         return unknown
 
     def placed_in(self, space: Space, here: Position, asked: tuple[str, int]) -> Question:
         """This checks what depends on the space, which only a peer knows."""
         region: Region
-        if self.position is None:
+        if self.outline:
+            from quadpeer.geometry.polygons.region import Polygon
+
+            region = Polygon(space, self.outline)
+        elif self.position is None:
             region = Box(space, *(self.box or (space.low, space.high)))
         else:
             centre = here if self.position == HERE else space.position(self.position)
@@ -90,6 +106,20 @@ def _check_radius(radius: Any) -> str | None:
         return None
     to_radius(radius, geo=True)
     return str(radius)
+
+
+def _outline(given: Mapping[str, Any]) -> "Outline":
+    from quadpeer.geometry.polygons import geojson, outline
+
+    if given.get("polygon") is None:
+        return outline.Outline.unpack(given["outline"])
+    return geojson.read_outline(given["polygon"])
+
+
+def check_margin(margin: Any) -> str:
+    """As a radius, it keeps its unit until a peer knows the space."""
+    to_radius(margin := 0 if margin is None else margin, geo=True, what="margin")
+    return str(margin)
 
 
 def _check_box(box: object) -> Bounds:

@@ -1,26 +1,39 @@
 """The routes for health, metrics and queries. Their JSON is that of the commands."""
 
 from collections.abc import Awaitable, Callable
+from difflib import get_close_matches
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from aiohttp import web
 
 from quadpeer.api.off_loop import off_loop
-from quadpeer.api.results import PeersResult, SearchResult, Status
+from quadpeer.api.results import Json, Status
 from quadpeer.errors import InvalidInput
 from quadpeer.query.filters import OPTIONS
+from quadpeer.query.hints import hints
 from quadpeer.query.query import Kind, Query
 from quadpeer.query.values import parse_tags
+from quadpeer.web import watching
 
 if TYPE_CHECKING:
     from quadpeer.client.client import Client
     from quadpeer.node.peer import Peer
 
 Source: TypeAlias = "Peer | Client"
-_Query: TypeAlias = Callable[[Source, web.Request], Awaitable[Status | SearchResult | PeersResult]]
+_Query: TypeAlias = Callable[[Source, web.Request], Awaitable[Json]]
 
 _LISTINGS: list[Kind] = ["nearest", "within", "peers"]
+_HINTS = 8
+_FILTERS = [option.word for option in OPTIONS.values() if option.form != "internal"]
+_PARAMETERS = {
+    "status": [],
+    "search": ["at", "trace"],
+    "nearest": ["at", "k", "radius", *_FILTERS],
+    "within": ["at", "radius", "box", "polygon", *_FILTERS],
+    "peers": _FILTERS,
+    "watch": ["at", "radius", "box", "polygon", "margin", *_FILTERS],
+}
 
 
 def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
@@ -41,17 +54,25 @@ def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
 
     def route(name: str, query: _Query) -> web.RouteDef:
         async def handle(request: web.Request) -> web.Response:
-            return web.json_response((await query(source(), request)).to_json())
+            answer = await query(source(), request)
+            hint = "; ".join([*_unknown(name, request), *answer.pop("hints", ())])
+            return web.json_response(answer | {"hint": hint} if hint else answer)
 
         return web.get(f"/v1/{name}", handle)
+
+    async def watch(request: web.Request) -> web.StreamResponse:
+        peer, query = source(), _query("within", request)
+        hint = "; ".join([*_unknown("watch", request), *hints(query, peer.space, "{}=")])
+        return await watching.stream(request, peer.follow(query, request.query.get("margin")), hint)
 
     return [
         web.get("/healthz", health),
         web.get("/readyz", readiness),
         web.get("/metrics", metrics),
-        route("status", lambda peer, _: peer.status()),
+        route("status", _status),
         route("search", _search),
         *(route(kind, partial(_listing, kind)) for kind in _LISTINGS),
+        web.get("/v1/watch", watch, allow_head=False),
     ]
 
 
@@ -61,18 +82,31 @@ def _metrics(status: Status) -> tuple[bytes, str]:
     return render(status), CONTENT_TYPE
 
 
-async def _search(peer: Source, request: web.Request) -> SearchResult:
-    trace = _is_on(request, "trace")
-    return await peer.search(_position(request), trace=trace)
+async def _status(peer: Source, _request: web.Request) -> Json:
+    return (await peer.status()).to_json()
 
 
-async def _listing(kind: Kind, peer: Source, request: web.Request) -> PeersResult:
-    return await peer.answer(_query(kind, request))
+async def _search(peer: Source, request: web.Request) -> Json:
+    return (await peer.search(_position(request), trace=_is_on(request, "trace"))).to_json()
+
+
+async def _listing(kind: Kind, peer: Source, request: web.Request) -> Json:
+    result = await peer.answer(query := _query(kind, request))
+    return result.to_json() | {"hints": hints(query, peer.space, "{}=")}
+
+
+def _unknown(route: str, request: web.Request) -> list[str]:
+    """They are ignored, as they always were."""
+    known, found = _PARAMETERS[route], []
+    for name in dict.fromkeys(name for name in request.query if name not in known):
+        meant = "".join(f" (did you mean {m!r}?)" for m in get_close_matches(name[:40], known, 1))
+        found.append(f"the unknown parameter {name!r:.40} was ignored{meant}")
+    return found[:_HINTS]
 
 
 def _query(kind: Kind, request: web.Request) -> Query:
     parameters = request.query
-    given: dict[str, Any] = {name: parameters.get(name) for name in ("radius", "box")}
+    given: dict[str, Any] = {name: parameters.get(name) for name in ("radius", "box", "polygon")}
     given["position"] = _position(request) if kind == "nearest" else parameters.get("at")
     k = parameters.get("k", "1")
     given["k"] = int(k) if k.isascii() and k.isdigit() and len(k) < 10 else k

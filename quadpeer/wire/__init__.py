@@ -33,3 +33,7 @@ class Misaddressed(Rejected):
     """It is for another instance, such as the one that had this address before."""
 
     counter = "misaddressed"
+
+    def __init__(self, recipient: int) -> None:
+        super().__init__("it is for an earlier peer at this address")
+        self.recipient = recipient

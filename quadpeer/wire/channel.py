@@ -28,7 +28,7 @@ class Channel:
 
     def __init__(self, keys: Sequence[bytes], frame_limit: int) -> None:
         self._keys = keys
-        self._frame_limit = frame_limit
+        self.frame_limit = frame_limit
         self._is_trusted = False
         self._buffer = bytearray()
         self._nonce = os.urandom(_NONCE_BYTES) if keys else None
@@ -51,7 +51,7 @@ class Channel:
         if len(buffer) < _LENGTH_BYTES:
             return None
         length = int.from_bytes(buffer[:_LENGTH_BYTES])
-        limit = self._frame_limit if self._is_trusted else limits.GREETING_BYTES
+        limit = self.frame_limit if self._is_trusted else limits.GREETING_BYTES
         if length > limit:
             raise Rejected(f"a frame is longer than the limit of {limit} bytes")
         if len(buffer) < _LENGTH_BYTES + length:

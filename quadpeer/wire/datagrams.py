@@ -130,6 +130,7 @@ def _appended(space: Space, references: References) -> dict[type[Any], list[Fiel
         m.Leave: [FLAG],
         m.Report: [vacant, SERVICES, position, optional(SECONDS), lookout, FLAG],
         m.Found: [SERVICES, position],
+        m.Deliver: [position],
         m.Visit: [optional(Field(check_service)), _lease(references)],
     }
 
@@ -237,7 +238,7 @@ class Codec:
         if overlay != self._overlay:
             raise Foreign("the sender uses another space or slack")
         if recipient != ANYONE or kind != _KNOCK:
-            raise Misaddressed("it is for an earlier peer at this address")
+            raise Misaddressed(recipient)
 
     def _content(self, kinds: set[int]) -> Field:
         """A message inside another: [kind, field, ...]."""

@@ -1,7 +1,7 @@
 """A question on the wire: [region, k, filters, the address of the peer that was asked]."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from quadpeer import limits
 from quadpeer.geometry.regions import Ball, Box, Region
@@ -10,7 +10,10 @@ from quadpeer.query.filters import ANY_PEER, OPTIONS, Filter
 from quadpeer.query.question import Question
 from quadpeer.wire.fields import ADDRESS, Field, integer, optional
 
-_BALL, _BOX = 0, 1
+if TYPE_CHECKING:
+    from quadpeer.geometry.polygons.region import Polygon
+
+_BALL, _BOX, _POLYGON = 0, 1, 2
 _K = optional(integer(limits.NEAREST_K))
 _ASKED = optional(ADDRESS)
 
@@ -41,6 +44,11 @@ def question_in(space: Space) -> Field:
             return Ball(space, read_position(first), _read_distance(second))
         if shape == _BOX:
             return Box(space, read_position(first), read_position(second))
+        if shape == _POLYGON:
+            from quadpeer.geometry.polygons.outline import Outline
+            from quadpeer.geometry.polygons.region import Polygon
+
+            return Polygon(space, Outline.unpack(first), _read_distance(second))
         raise ValueError("an unknown shape")
 
     def read(array: Any) -> Question:
@@ -61,5 +69,8 @@ def _write(question: Question) -> list[Any]:
             region = [_BALL, ball.centre, float(ball.radius)]
         case Box() as box:
             region = [_BOX, box.low, box.high]
+        case other:
+            polygon = cast("Polygon", other)
+            region = [_POLYGON, polygon.outline.pack(), float(polygon.margin)]
     assert _ASKED.write
     return [region, question.k, question.filter.to_json(), _ASKED.write(question.asked)]

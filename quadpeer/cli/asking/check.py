@@ -10,7 +10,7 @@ import click
 from quadpeer.api.arguments import check_seconds
 from quadpeer.api.results import Status
 from quadpeer.cli.shell import output
-from quadpeer.cli.shell.options import Command, client_command
+from quadpeer.cli.shell.options import SECONDS, Command, client_command
 from quadpeer.cli.shell.progress import Progress
 from quadpeer.client.client import Client
 from quadpeer.client.crawl import Survey, crawl, problems_of_query
@@ -26,7 +26,11 @@ _PAUSE_SECONDS = 0.1
     "--expect", type=click.IntRange(1), metavar="N", help="The number of peers there should be."
 )
 @click.option(
-    "--wait", default=0.0, metavar="SECONDS", help="Keep checking until it passes, for this long."
+    "--wait",
+    default=0.0,
+    type=SECONDS,
+    metavar="SECONDS",
+    help="Keep checking until it passes, for this long.",
 )
 @client_command
 async def check(client: Client, expect: int | None, wait: float, as_json: bool) -> int:

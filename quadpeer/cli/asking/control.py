@@ -1,14 +1,12 @@
 """The commands that look at one peer, or tell it something."""
 
-import base64
-
 import click
 
-from quadpeer.api import events
-from quadpeer.api.results import Json, Status
+from quadpeer.api.results import Status
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import TAGS, Command, client_command
 from quadpeer.client.client import Client
+from quadpeer.geometry.notation import format_position
 from quadpeer.query.values import inert, parse_tags
 
 
@@ -30,6 +28,9 @@ async def status(client: Client, as_json: bool) -> None:
         "state": report.state + (f": {report.problem}" if report.problem else ""),
         "cluster": report.cluster,
         "space": report.space,
+        "slack": f"{report.slack:g}{'m' * (report.space == 'geo')}" if report.slack else "",
+        "anchor": format_position(report.anchor or ()),
+        "gpsd": report.gpsd,
         "area": output.format_box(*report.area),
         "tags": output.format_tags(report.peer.tags),
         "counters": counters,
@@ -109,51 +110,17 @@ async def tags(
 
 
 @click.command(cls=Command)
+@click.argument("position", metavar="POS")
 @client_command
-async def watch(client: Client, as_json: bool) -> None:
-    """Print a line for each event at a peer, until Ctrl-C.
-
-    Events are payloads received, neighbours gained and lost, and changes of its own area.
-    If the peer vanishes, it says so and reconnects.
+async def move(client: Client, position: str, as_json: bool) -> None:
+    """Move a peer. When this returns, queries find it there.
 
     \b
     Example:
-      quadpeer watch --json
+      quadpeer move 59.91,10.75 --via 127.0.0.1:7421
     """
-    output.note(f"watching {output.format_peer((await client.status()).peer)}")
-    async for event in client.events():
-        if as_json:
-            output.print_json(_event_json(event))
-        else:
-            click.echo(_event_line(event))
-    output.note("the peer has left")
-
-
-def _event_json(event: events.Event) -> Json:
-    json = event.to_json()
-    if isinstance(event, events.Received):
-        json["payload"] = event.payload.decode(errors="replace")
-        json["payload_base64"] = base64.b64encode(event.payload).decode()
-    return json
-
-
-def _event_line(event: events.Event) -> str:
-    match event:
-        case events.Received(sender, payload):
-            text = payload.decode(errors="backslashreplace")
-            return inert(f"received from {sender.name}: {text}")
-        case events.NeighbourGained(peer, role):
-            return f"gained {role}: {output.format_peer(peer)}"
-        case events.NeighbourLost(peer, role):
-            return f"lost {role}: {output.format_peer(peer)}"
-        case events.AreaChanged(low, high):
-            return f"area: {output.format_box(low, high)}"
-        case events.Disconnected(cause):
-            return inert(f"disconnected: {cause}; trying again")
-        case events.Reconnected(seconds):
-            return f"reconnected after {seconds:g} s: events in between were missed"
-        case events.Missed(count, payloads):
-            return (
-                f"missed {output.count(count, 'event')}, with {output.count(payloads, 'payload')}"
-            )
-    return event.kind
+    await client.move(position)
+    peer = (await client.status()).peer
+    if as_json:
+        return output.print_json({"peer": peer.to_json()})
+    click.echo(f"moved {output.format_peer(peer)}")

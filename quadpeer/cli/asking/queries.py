@@ -13,7 +13,8 @@ from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import TAGS, Command, FlagOnly, client_command, stack
 from quadpeer.client.client import Client
 from quadpeer.errors import InvalidInput
-from quadpeer.query.filters import OPTIONS, Option
+from quadpeer.query.filters import OPTIONS
+from quadpeer.query.hints import hints
 from quadpeer.query.query import Kind, Query
 from quadpeer.query.values import parse_tags
 
@@ -25,24 +26,35 @@ _radius = click.option(
 )
 
 
-def _filter_option(name: str, option: Option) -> Callable[[Any], Any]:
-    forms: dict[str, dict[str, Any]] = {
-        "pairs": {"multiple": True, "type": TAGS, "metavar": option.metavar},
-        "text": {"metavar": option.metavar},
-        "switch": {"is_flag": True},
-    }
-    return click.option(
-        f"--{option.word}",
-        name,
-        cls=FlagOnly if option.edition else None,
-        help=option.help,
-        **forms[option.form],
+polygon_option = click.option(
+    "--polygon", cls=FlagOnly, metavar="FILE", help="GeoJSON, or - for standard input."
+)
+_FORMS: dict[str, dict[str, Any]] = {
+    "pairs": {"multiple": True, "type": TAGS},
+    "text": {},
+    "switch": {"is_flag": True},
+}
+
+
+def filter_options(*, from_the_environment: bool, but: str = "") -> Callable[[Any], Any]:
+    """Only the first release's filters ever come from the environment."""
+    return stack(
+        *(
+            click.option(
+                f"--{option.word}",
+                name,
+                cls=None if from_the_environment and not option.edition else FlagOnly,
+                metavar=option.metavar,
+                help=option.help,
+                **_FORMS[option.form],
+            )
+            for name, option in OPTIONS.items()
+            if option.form in _FORMS and name != but
+        )
     )
 
 
-_filters = stack(
-    *(_filter_option(name, option) for name, option in OPTIONS.items() if option.form != "internal")
-)
+_filters = filter_options(from_the_environment=True)
 _listing = stack(
     _filters,
     click.option(
@@ -93,24 +105,26 @@ async def nearest(client: Client, form: str, as_json: bool, **given: Any) -> int
       quadpeer nearest 48.9,2.4 -k 3 --tag role=cache
       quadpeer nearest here --others --where 'gpu,!draining' --radius 500km
     """
-    return await _list(client, _query("nearest", given), "json" if as_json else form)
+    return await _list(client, query_of("nearest", given), "json" if as_json else form)
 
 
 @click.command(cls=Command)
 @click.argument("position", metavar="[POS]", required=False)
 @_radius
 @click.option("--box", metavar="LOW:HIGH", help="Two corners, in place of POS and --radius.")
+@polygon_option
 @_listing
 @client_command
 async def within(client: Client, form: str, as_json: bool, **given: Any) -> int:
-    """List the peers within a radius, or in a box.
+    """List the peers within a radius, a box or a polygon.
 
     \b
     Examples:
       quadpeer within 48.9,2.4 --radius 1500km
       quadpeer within --box -50,170:0,-170 --format geojson
+      quadpeer within --polygon harbour.geojson
     """
-    return await _list(client, _query("within", given), "json" if as_json else form)
+    return await _list(client, query_of("within", given), "json" if as_json else form)
 
 
 @click.command(cls=Command)
@@ -123,7 +137,7 @@ async def peers(client: Client, form: str, as_json: bool, **given: Any) -> int:
     Example:
       quadpeer peers --format csv
     """
-    return await _list(client, _query("peers", given), "json" if as_json else form)
+    return await _list(client, query_of("peers", given), "json" if as_json else form)
 
 
 @click.command(cls=Command)
@@ -146,9 +160,10 @@ async def send(
     Example:
       quadpeer send 59.9,10.7 "flush caches" --radius 500km
     """
-    query = _query("send", given)
+    query = query_of("send", given)
     payload = sys.stdin.buffer.read(limits.FILE_BYTES) if text == "-" else os.fsencode(text)
     result = await client.deliver(query, payload, payload_id)
+    note_hints(query, client)
     if as_json:
         output.print_json(result.to_json())
     elif result.acknowledged:
@@ -162,13 +177,27 @@ async def send(
     return _status(result)
 
 
-def _query(kind: Kind, given: dict[str, Any]) -> Query:
+def query_of(kind: Kind, given: dict[str, Any]) -> Query:
     pairs = {name: parse_tags(given[name]) for name, o in OPTIONS.items() if o.form == "pairs"}
+    if (path := given.get("polygon")) is not None:
+        given = given | {"polygon": _read_polygon(path)}
     return Query.of(kind, given | pairs)
+
+
+def _read_polygon(path: str) -> str | bytes:
+    from quadpeer.cli.shell.text_files import read_text
+
+    return sys.stdin.buffer.read(limits.FILE_BYTES) if path == "-" else read_text(path)
+
+
+def note_hints(query: Query, client: Client) -> None:
+    for hint in hints(query, client.space):
+        output.note(f"hint: {hint}")
 
 
 async def _list(client: Client, query: Query, form: str) -> int:
     result = await client.answer(query)
+    note_hints(query, client)
     if form == "json":
         output.print_json(result.to_json())
     elif form == "csv":

@@ -8,28 +8,12 @@ import click
 
 from quadpeer import limits
 from quadpeer.api.requests import RepliesResult
-from quadpeer.cli.asking.queries import INCOMPLETE
+from quadpeer.cli.asking.queries import INCOMPLETE, filter_options, note_hints, query_of
 from quadpeer.cli.shell import output
-from quadpeer.cli.shell.options import TAGS, Command, FlagOnly, client_command, stack
+from quadpeer.cli.shell.options import Command, FlagOnly, client_command
 from quadpeer.client.client import Client
 from quadpeer.errors import InvalidInput
-from quadpeer.query.filters import OPTIONS
 from quadpeer.query.values import inert, parse_tags
-
-_FORMS: dict[str, dict[str, Any]] = {
-    "pairs": {"multiple": True, "type": TAGS},
-    "text": {},
-    "switch": {"is_flag": True},
-}
-_filters = stack(
-    *(
-        click.option(
-            f"--{o.word}", name, cls=FlagOnly, metavar=o.metavar, help=o.help, **_FORMS[o.form]
-        )
-        for name, o in OPTIONS.items()
-        if o.form in _FORMS and name != "service"
-    )
-)
 
 
 @click.command(cls=Command)
@@ -40,7 +24,7 @@ _filters = stack(
 )
 @click.option("--radius", cls=FlagOnly, metavar="R", help="None farther than this, as in 50km.")
 @click.option("--all", "to_all", cls=FlagOnly, is_flag=True, help="Ask every one of them.")
-@_filters
+@filter_options(from_the_environment=False, but="service")
 @client_command
 async def request(
     client: Client, service: str, text: str, to_all: bool, as_json: bool, **given: Any
@@ -54,11 +38,15 @@ async def request(
       quadpeer request thumbnail - --near 48.9,2.4 < photo.jpg > small.jpg
       quadpeer request temperature --all --radius 5km --json
     """
+    query = query_of("nearest", given | {"position": given["near"]})
     given["tags"] = parse_tags(given["tags"])
     payload = _read_input() if text == "-" else os.fsencode(text)
-    if to_all:
-        return _report(await client.request_all(service, payload, **given), service, as_json)
-    reply = await client.request(service, payload, **given)
+    try:
+        if to_all:
+            return _report(await client.request_all(service, payload, **given), service, as_json)
+        reply = await client.request(service, payload, **given)
+    finally:
+        note_hints(query, client)
     if as_json:
         output.print_json(reply.to_json())
     else:

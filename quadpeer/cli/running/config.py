@@ -1,14 +1,13 @@
 """The TOML file of `quadpeer run`. Its keys are the flags, and it gives them their defaults."""
 
 import shlex
-import tomllib
 from pathlib import Path
 from typing import Any
 
 import click
 
+from quadpeer.cli.shell.config_file import read_config
 from quadpeer.cli.shell.options import suggestion
-from quadpeer.cli.shell.text_files import read_text
 from quadpeer.errors import InvalidInput
 
 
@@ -22,7 +21,7 @@ def load_config(context: click.Context, own: click.Parameter, path: str | None) 
     }
     options |= {f"{name}s": options[name] for name in ("tag", "service", "handler")}
     defaults: dict[str, Any] = {}
-    for key, value in _read(path).items():
+    for key, value in read_config(path).items():
         option = options.get(key.replace("_", "-"))
         if option is None or option.name is None:
             raise InvalidInput(f"{path}: unknown key {key!r:.80}{suggestion(key.lower(), options)}")
@@ -35,15 +34,6 @@ def load_config(context: click.Context, own: click.Parameter, path: str | None) 
             cause = error.message if isinstance(error, click.BadParameter) else error
             raise InvalidInput(f"{path}: {key!r}: {cause}") from None
     context.default_map = defaults
-
-
-def _read(path: str) -> dict[str, Any]:
-    text = read_text(path)
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        hint = "; put a Windows path in single quotes" if ":\\" in text else ""
-        raise InvalidInput(f"{path} is not valid TOML: {error}{hint}") from None
 
 
 def _as_flag_value(option: click.Option, value: Any, folder: Path) -> Any:

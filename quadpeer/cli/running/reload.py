@@ -120,7 +120,7 @@ def _checked(settings: Settings) -> Settings:
     arguments = settings.peer_arguments()
     if arguments["key_file"] is not None and not arguments["insecure"]:
         arguments |= {"key_file": None, "insecure": True}  # the key file is judged separately
-    Peer(settings["at"], **arguments)
+    Peer(settings.position, **arguments)
     return settings
 
 

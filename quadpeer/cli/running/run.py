@@ -11,7 +11,14 @@ from quadpeer.cli.running.config import load_config
 from quadpeer.cli.running.reload import Reloader
 from quadpeer.cli.running.services import Offerer, service_options
 from quadpeer.cli.running.settings import Settings
-from quadpeer.cli.shell.options import ADDRESSES, TAGS, Command, http_host_option, key_file_option
+from quadpeer.cli.shell.options import (
+    ADDRESSES,
+    SECONDS,
+    TAGS,
+    Command,
+    http_host_option,
+    key_file_option,
+)
 from quadpeer.errors import QuadpeerError
 from quadpeer.geometry.notation import format_position
 from quadpeer.node.peer import DEFAULT_CLUSTER, Peer
@@ -19,11 +26,23 @@ from quadpeer.node.runtime.log import Log
 
 
 @click.command(cls=Command)
-@click.option(
-    "--at", required=True, metavar="POS", help="This peer's position, as in 0.3,0.7 or lat,lon."
-)
+@click.option("--at", metavar="POS", help="This peer's position, as in 0.3,0.7 or lat,lon.")
 @click.option(
     "--space", default="unit", metavar="S", show_default=True, help="unit, geo or box:LOW:HIGH."
+)
+@click.option(
+    "--slack",
+    default="0",
+    metavar="R",
+    show_default=True,
+    help="How far a peer may move without joining anew, as in 500m. The same for all peers.",
+)
+@click.option(
+    "--gpsd",
+    is_flag=False,
+    flag_value="127.0.0.1",
+    metavar="[ADDR]",
+    help="Follow the gpsd there, or on this machine. With no --at, start at its first fix.",
 )
 @click.option(
     "--name", metavar="NAME", help="With the position, its identity.  [default: HOST-PORT]"
@@ -42,6 +61,7 @@ from quadpeer.node.runtime.log import Log
 @click.option(
     "--period",
     default=1.0,
+    type=SECONDS,
     metavar="SECONDS",
     show_default=True,
     help="Between rounds of upkeep. The same for all peers.",
@@ -100,7 +120,7 @@ def run(context: click.Context, /, **_: Any) -> None:
     """
     settings = Settings.of(context)
     daemon.configure_logging(settings["log_level"], settings["log_format"])
-    peer = Peer(settings["at"], **settings.peer_arguments())
+    peer = Peer(settings.position, **settings.peer_arguments())
     peer.check_fit(settings.tags, settings.services)
     daemon.run_loop(_serve(peer, context, settings))
 
@@ -109,6 +129,10 @@ async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None
     stop = daemon.stop_signal()
     if settings["until_stdin_closes"]:
         daemon.stop_when_stdin_closes(stop)
+    if settings["at"] is None:
+        await daemon.until(stop, _place_by_gpsd(peer))
+        if stop.is_set():
+            return
     offerer = Offerer(peer)
     async with contextlib.AsyncExitStack() as stack:
         # The start can be stopped too, as a name look-up or a disk may hang.
@@ -138,6 +162,12 @@ async def _start(
     await offerer.offer(settings.services)
     stack.callback(daemon.notify_systemd, "STOPPING=1")
     click.echo(f"{peer.name} at {format_position(peer.position)} is reachable at {peer.address}")
+
+
+async def _place_by_gpsd(peer: Peer) -> None:
+    daemon.notify_systemd("STATUS=waiting for a first fix")
+    Log().info("waiting for a first fix from gpsd")
+    await peer._start_at_the_first_fix()
 
 
 async def _live(peer: Peer) -> None:

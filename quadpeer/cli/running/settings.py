@@ -17,6 +17,7 @@ _STRONGEST_FIRST = (
     ParameterSource.ENVIRONMENT,
     ParameterSource.DEFAULT_MAP,
 )
+_SWITCH = {"true": True, "yes": True, "1": True, "false": None, "no": None, "0": None}
 _PARSED = {"tag", "service", "health", "handler"}  # into `tags` and `services`
 _NOT_FOR_THE_PEER = {
     *_PARSED,
@@ -34,6 +35,10 @@ class Settings:
     @classmethod
     def of(cls, context: click.Context) -> Self:
         options = dict(context.params)
+        # A file or the environment gives it as a switch, or as an address.
+        options["gpsd"] = _SWITCH.get(str(options["gpsd"]).lower(), options["gpsd"])
+        if options["at"] is None and not options["gpsd"]:
+            raise click.UsageError("Missing option '--at'.")
         if options["key_file"] and options["insecure"]:
             # Of a key and --insecure, the one from the stronger source counts.
             key_rank, insecure_rank = (
@@ -61,6 +66,11 @@ class Settings:
 
     def __getitem__(self, name: str) -> Any:
         return self.options[name]
+
+    @property
+    def position(self) -> str:
+        """With only --gpsd, a stand-in until the first fix."""
+        return "0,0" if self["at"] is None else str(self["at"])
 
     def peer_arguments(self) -> dict[str, Any]:
         """All but the position."""

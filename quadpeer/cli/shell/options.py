@@ -9,9 +9,10 @@ import click
 from click.core import ParameterSource
 
 from quadpeer.api.addresses import DEFAULT_ADDRESS, DEFAULT_HTTP_PORT
-from quadpeer.api.arguments import DEFAULT_TIMEOUT
+from quadpeer.api.arguments import DEFAULT_TIMEOUT, parse_seconds
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.loops import run_on_asyncio
+from quadpeer.cli.shell.words import rejoin_positions
 from quadpeer.client.client import Client
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -44,6 +45,8 @@ class Command(click.Command):
         with_value = {
             flag for option in self._options() if not option.is_flag for flag in option.opts
         }
+        arguments = [param.name for param in self.params if isinstance(param, click.Argument)]
+        args = rejoin_positions(args, with_value, takes_more=arguments not in ([], ["position"]))
         shielded = [
             _SHIELD + arg if _NEGATIVE.match(arg) and before not in with_value else arg
             for before, arg in zip(["", *args], args, strict=False)
@@ -83,6 +86,16 @@ class Separated(click.types.StringParamType):
         return [value for value in re.split(self._separator, rv.strip()) if value]
 
 
+class _Seconds(click.types.FloatParamType):
+    name = "duration"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if (seconds := parse_seconds(str(value))) is None:
+            self.fail(f"{value!r:.40} is not a duration: write 2, 2s, 500ms or 1m", param, ctx)
+        return seconds
+
+
+SECONDS = _Seconds()
 ADDRESSES = Separated(r"[\s,]+")
 TAGS = Separated(r"[\s,]+(?=[^\s,=]+=)")
 
@@ -97,6 +110,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def stack(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
     return lambda function: functools.reduce(lambda f, wrap: wrap(f), decorators[::-1], function)
+
+
+def _take_from_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
+    if path is not None and not context.resilient_parsing:
+        from quadpeer.cli.shell.config_file import client_defaults
+
+        context.default_map = client_defaults(path)
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -123,12 +143,22 @@ connection_options = stack(
     click.option(
         "--timeout",
         default=DEFAULT_TIMEOUT,
+        type=SECONDS,
         metavar="SECONDS",
         show_default=True,
         help="How long to wait for it.",
     ),
     click.option("--cluster", metavar="NAME", help="Refuse a peer of any other cluster."),
     key_file_option,
+    click.option(
+        "--config",
+        cls=FlagOnly,
+        type=click.Path(),
+        is_eager=True,
+        expose_value=False,
+        callback=_take_from_config,
+        help="A peer's TOML file, for its address, cluster and key.",
+    ),
 )
 
 

@@ -78,6 +78,12 @@ class Seeds:
         self._is_rejoining = was_member or old._is_rejoining
         self._has_tried_tcp = old._has_tried_tcp
 
+    def accompany(self, current: "Seeds") -> None:
+        """For the same peer at another anchor, which has the same seeds and the same troubles."""
+        self.inherit(current, [], was_member=False)
+        self._unanswered_rounds, self._no_answer = current._unanswered_rounds, current._no_answer
+        self._out_of_reach, self._awaited = current._out_of_reach, current._awaited
+
     def addresses(self) -> list[Address]:
         """Some of those that it knocks at, as last resolved."""
         seeds = (each for name in self.names for each in self._resolved.get(name, [])[:2])
@@ -259,9 +265,15 @@ class Seeds:
         connection = await Connection.open(seed, self.keys, self._shared.cluster, timeout)
         await connection.close()
         hello = connection.hello
-        space = parse_space(hello["space"], hello["dimensions"])
+        space = parse_space(hello["space"], hello["dimensions"], hello.get("slack", 0.0))
         if str(space) != str(ours := self._shared.space):
             raise Refused(f"{format_address(seed)} uses the space {space}, not {ours}")
+        if space.slack_text != ours.slack_text:
+            age = "" if hello.get("edition") else ", and is too old for any other"
+            raise Refused(
+                f"{format_address(seed)} has a slack of {space.slack_text}{age}; this peer has "
+                f"{ours.slack_text}, and all peers of an overlay need the same --slack"
+            )
         return parse_address(hello["address"])
 
     def _note(self, problem: str) -> None:

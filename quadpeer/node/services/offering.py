@@ -9,7 +9,7 @@ from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.node.services.offers import Handler, Offered, Offers
 from quadpeer.node.transport.engine import Engine
-from quadpeer.query.services import Services, check_port, check_service
+from quadpeer.query.services import check_port, check_service
 
 _UNCHECKED = "its first health check has not ended yet"
 
@@ -20,7 +20,7 @@ class Offering(ABC):
     _offers: Offers
     _tags: dict[str, str]
     _shared: Shared
-    _health_checks: Supervisor
+    _monitors: Supervisor  # of health checks, by the service's name
 
     async def offer(
         self,
@@ -56,7 +56,7 @@ class Offering(ABC):
         """From now on no query finds the service here. Requests that it has begun go on."""
         name = check_service(name)
         self._running()
-        self._health_checks.cancel(name)
+        self._monitors.cancel(name)
         self._offers.remove(name)
 
     @abstractmethod
@@ -67,15 +67,11 @@ class Offering(ABC):
 
     def _replace_check(self, name: str, offered: Offered) -> None:
         if offered.health is None:
-            return self._health_checks.cancel(name)
+            return self._monitors.cancel(name)
         from quadpeer.node.services.health import monitor
         from quadpeer.node.services.probes import parse_probe
 
         probe = parse_probe(offered.health, offered.port, self._shared.listening[0])
         offered.problem = _UNCHECKED
-        self._health_checks.cancel(name)
-        self._health_checks.keep(name, partial(monitor, name, probe, self._offers, self._shared))
-
-    def _publish(self, services: Services) -> None:
-        with self._running() as core:
-            core.context.offer(services)
+        self._monitors.cancel(name)
+        self._monitors.keep(name, partial(monitor, name, probe, self._offers, self._shared))

@@ -2,12 +2,14 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
-from quadpeer.api.requests import Request
 from quadpeer.query.services import Offer, Services
 
-Handler: TypeAlias = Callable[[Request], Awaitable[bytes]]
+if TYPE_CHECKING:
+    from quadpeer.api.requests import Request
+
+Handler: TypeAlias = Callable[["Request"], Awaitable[bytes]]
 
 
 @dataclass(slots=True)

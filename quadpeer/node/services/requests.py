@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 from quadpeer import limits
-from quadpeer.api.addresses import format_address, parse_address
+from quadpeer.api.addresses import parse_address
 from quadpeer.api.asking import Candidates
 from quadpeer.api.requests import Failure, Order, RepliesResult, Reply, Request
 from quadpeer.api.results import PeerInfo
@@ -23,7 +23,6 @@ from quadpeer.node.services.requests_finding import Finder
 from quadpeer.node.services.requests_handling import Handlers
 from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base.events import State
-from quadpeer.protocol.base.refs import Ref
 from quadpeer.query.query import Query
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.01, 0.5
@@ -41,6 +40,7 @@ class Host(Protocol):
     _log: Log
 
     def _running(self) -> Engine: ...
+    def _was(self, instance: object) -> bool: ...
     async def _candidates(self, query: Query, seconds: float) -> Candidates: ...
 
 
@@ -50,7 +50,7 @@ class Requests:
         self._loop = asyncio.get_running_loop()
         self._finder = Finder(host._candidates)
         self._pool = Pool(self._connect)
-        self._lines_are_for: tuple[Ref, Sequence[bytes]] | None = None
+        self._lines_are_for: tuple[str, Sequence[bytes]] | None = None
         self._pending = self._gathered_bytes = 0
         self.handlers = Handlers(host.name, host._offers, host._log)
 
@@ -68,7 +68,7 @@ class Requests:
         """Only to a member, so that a client cannot make this peer connect wherever it likes."""
         if (to := order.to) and to.address != self._host.address and to.address not in self._pool:
             deadline = self._loop.time() + seconds
-            there = Query.of("within", {"position": to.position, "radius": 0, "name": to.name})
+            there = Query.of("nearest", {"position": to.position, "name": to.name})  # it may move
             members, problem = await self._finder.find(there, deadline)
             if not any(member.address == to.address for member, _ in members):
                 absent = f"{to.name} ({to.address}) was not found in the overlay"
@@ -93,11 +93,16 @@ class Requests:
 
     async def handle(self, request: Request, recipient: object) -> bytes:
         """`recipient` is the instance that was found, or else a peer's name and position."""
-        context = self._host._running().core.context
-        me = context.me
-        if recipient != me.instance and recipient != [me.name, *me.position]:
+        core = self._host._running().core
+        me = core.context.me
+        if isinstance(recipient, list):
+            has_moved = core.moving.journey is not None
+            is_meant = recipient[:1] == [me.name] and (has_moved or recipient[1:] == [*me.position])
+        else:
+            is_meant = self._host._was(recipient)
+        if not is_meant:
             raise Unreachable(f"the peer that was at {self._host.address} has gone")
-        if context.state is State.LEAVING:
+        if core.context.state is State.LEAVING:
             raise NoSuchService(f"{me.name} is leaving")
         return await self.handlers.run(request)
 
@@ -191,14 +196,16 @@ class Requests:
         self, order: Order, peer: PeerInfo, instance: int | None, deadline: float
     ) -> Reply:
         host, recipient = self._host, instance or [peer.name, *peer.position]
-        me = host._running().core.context.me
+        core = host._running().core
         if peer.address == host.address:
-            request = Request(order.payload, _sender(me), order.service)
+            request = Request(order.payload, self._sender(), order.service)
             return Reply(await self._ask_itself(request, recipient, deadline), peer)
-        if self._lines_are_for != (me, host._keys):
-            self._lines_are_for = me, host._keys
+        if self._lines_are_for != (host.address, host._keys):
+            self._lines_are_for = host.address, host._keys
             self._pool.renew()
-        head = {"op": "handle", "service": order.service, "to": recipient}
+        head: dict[str, object] = {"op": "handle", "service": order.service, "to": recipient}
+        if core.moving.journey:  # its hello may say where it used to be
+            head["from"] = core.context.whereabouts
         items = await self._pool.call(peer.address, head, order.payload, deadline)
         return Reply(items[-1].get("payload", b""), peer)
 
@@ -226,12 +233,11 @@ class Requests:
             task.exception()  # its caller may have gone, and asyncio would log it as lost
 
     async def _connect(self, address: str, seconds: float) -> Connection:
-        host = self._host
-        sender = _sender(host._running().core.context.me).to_json()
+        host, sender = self._host, self._sender().to_json()
         return await Connection.open(
             parse_address(address), host._keys, host.cluster, seconds, line=True, sender=sender
         )
 
-
-def _sender(me: Ref) -> PeerInfo:
-    return PeerInfo(me.name, me.position, format_address(me.address))
+    def _sender(self) -> PeerInfo:
+        host = self._host
+        return PeerInfo(host.name, host._running().core.context.whereabouts, host.address)

@@ -254,6 +254,8 @@ class ServedLine(LineEnd):
     async def _work(self, upload: Upload, sender: PeerInfo | None) -> list[Frame]:
         head, requests = upload.head, self._requests
         if sender:
+            if "from" in head:
+                sender = peer_from(sender.to_json() | {"position": head["from"]})
             request = Request(upload.payload(), sender, str(head.get("service"))[:80])
             return [{"payload": await requests.handle(request, head.get("to")), "result": {}}]
         order = Order.from_json(head, upload.payload(), to_all=head["op"] == "request_all")

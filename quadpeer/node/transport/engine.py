@@ -1,4 +1,8 @@
-"""The core on a UDP socket: feed it, send what it says, and keep one timer for its alarm."""
+"""The core on a UDP socket: feed it, send what it says, and keep one timer for its alarm.
+
+A peer that moves has several cores, and so several engines on one socket. One of them receives, and
+passes on what is addressed to another.
+"""
 
 import asyncio
 import errno
@@ -53,6 +57,8 @@ def _seal_with(keys: Sequence[bytes]) -> "DatagramSeal":
 
 
 class Engine(asyncio.DatagramProtocol):
+    _transport: asyncio.DatagramTransport
+
     def __init__(
         self,
         core: FastCore,
@@ -79,6 +85,7 @@ class Engine(asyncio.DatagramProtocol):
         self._suspended = seconds_suspended()
         self._check_suspension_at = 0.0
         self._has_socket = False
+        self._siblings = {core.context.me.instance: self}
         self._closed = self._loop.create_future()
 
     async def start(self, udp: socket.socket) -> None:
@@ -87,13 +94,23 @@ class Engine(asyncio.DatagramProtocol):
         self._is_ipv6 = udp.family == socket.AF_INET6
         await self._loop.create_datagram_endpoint(lambda: self, sock=udp)
 
-    def take_over(self, old: "Engine") -> None:
-        """Instead of `start`: go on with the socket of another engine, which falls silent."""
-        old._fall_silent()
-        old._has_socket = False
-        self._udp, self._is_ipv6 = old._udp, old._is_ipv6
-        self.connection_made(old._transport)
+    def start_beside(self, other: "Engine") -> None:
+        """Instead of `start`: share the socket of another engine."""
+        self._udp, self._is_ipv6, self._transport = other._udp, other._is_ipv6, other._transport
+        other._siblings |= self._siblings
+        self._siblings, self._seal = other._siblings, other._seal
+
+    def take_over(self, sibling: "Engine") -> None:
+        """Become the one that receives, and that closes the socket."""
+        self._has_socket, sibling._has_socket = True, False
         self._transport.set_protocol(self)
+
+    def fall_silent(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer_due = -math.inf
+        self._siblings.pop(self._context.me.instance, None)
+        self._queue.flush()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.DatagramTransport, transport)
@@ -103,7 +120,7 @@ class Engine(asyncio.DatagramProtocol):
         self._closed.set_result(None)
 
     async def stop(self) -> None:
-        self._fall_silent()
+        self.fall_silent()
         if self._has_socket:
             self._transport.close()
             await self._closed
@@ -158,16 +175,24 @@ class Engine(asyncio.DatagramProtocol):
                 cost = (monotonic() - now + self._queue.seconds_each) * _TIME_PRICE
                 start = now if now > self._busy_until else self._busy_until
                 self._busy_until = start + (cost if cost < _COST_MAX else _COST_MAX)
+        except Misaddressed as rejection:
+            if sibling := self._siblings.get(rejection.recipient):
+                sibling._receive_from_a_sibling(plain, addr)
+            else:
+                self._reject(data, addr, rejection)
         except Rejected as rejection:
             self._reject(data, addr, rejection)
         except Exception:
             self._survive_bug()
 
-    def _fall_silent(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer_due = -math.inf
-        self._queue.flush()
+    def _receive_from_a_sibling(self, plain: bytes, source: Address) -> None:
+        try:
+            self.core.receive(self._codec.decode(plain), monotonic())
+            self._flush()
+        except Rejected as rejection:
+            self._reject(plain, source, rejection)
+        except Exception:
+            self._survive_bug()
 
     def _check_suspension(self, now: float) -> None:
         self._check_suspension_at = now + _SUSPENSION_CHECK_SECONDS
@@ -196,8 +221,9 @@ class Engine(asyncio.DatagramProtocol):
         try:
             self._check_suspension(monotonic())
             self._read_what_waits()
-            action(monotonic())
-            self._flush()
+            if self._timer_due != -math.inf:  # what it has just read may have ended it
+                action(monotonic())
+                self._flush()
         except Exception:
             self._survive_bug()
 
@@ -211,7 +237,7 @@ class Engine(asyncio.DatagramProtocol):
                 if error.errno in _PASSING_READ_ERRORS:
                     continue
                 return
-            self.datagram_received(data, source)
+            cast(Engine, self._transport.get_protocol()).datagram_received(data, source)
         self.core.shed(None, monotonic())
 
     def _flush(self) -> None:

@@ -56,6 +56,7 @@ class _Session:
         self.requests: set[asyncio.Task[None]] = set()
         self.resume_at = 0.0
         self.line: Line | None = None
+        self.requests_max = limits.REQUESTS_PER_CONNECTION
 
     @property
     def can_make_room(self) -> bool:
@@ -177,6 +178,8 @@ class Server:
             raise Foreign("the client asked for another cluster") from None
         session.is_greeted = True
         session.inbound.read_bytes = limits.REQUEST_BYTES
+        if request.get("polygon") is True:
+            session.channel.frame_limit, session.requests_max = limits.FRAME_BYTES, 1
         if request.get("line") is True:
             if session.channel.key not in (*self._keys, None) or session.writer.is_closing():
                 raise EOFError
@@ -218,7 +221,7 @@ class Server:
                 continue
             idle_at = loop.time() + limits.IDLE_SECONDS
             self._counters["requests"] += 1
-            if len(session.requests) >= limits.REQUESTS_PER_CONNECTION:
+            if len(session.requests) >= session.requests_max:
                 limit = f"this connection already has {len(session.requests)} requests in flight"
                 await self._refuse(session, request_id, Overloaded(limit))
             else:

@@ -64,6 +64,7 @@ class Outranked:
 class PayloadReceived:
     sender: Ref
     payload: bytes
+    position: Position | None = None  # the sender's, if it is not at its anchor
 
 
 @dataclass(slots=True)
@@ -71,6 +72,13 @@ class AnchorDue:
     """Start another core for this peer, anchored there. See `Moving`."""
 
     anchor: Position
+
+
+@dataclass(slots=True)
+class AnchorTaken:
+    """What `Outranked` means in an instance that is not the current one: the move must fail."""
+
+    twin: Ref
 
 
 @dataclass(slots=True)
@@ -93,6 +101,7 @@ Event: TypeAlias = (
     | Outranked
     | PayloadReceived
     | AnchorDue
+    | AnchorTaken
     | TookOver
     | Departed
 )

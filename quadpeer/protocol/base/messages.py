@@ -276,6 +276,7 @@ class Deliver:
     payload_id: int
     stamp: float
     payload: bytes
+    position: Position | None = None  # the sender's, if it is not at its anchor
 
 
 @dataclass(slots=True)

@@ -46,12 +46,13 @@ class Journey:
     def position(self) -> Position:
         return self._shown.position
 
-    def move(self, position: Position, done: Callable[[], None]) -> None:
+    def move(self, position: Position, done: Callable[[], None] | None) -> None:
         """`done` is called when queries find the peer there, or where a later move has put it."""
         if position != self._wanted.position:
             self._previous = self._wanted.position
         self._wanted = _Move(self._wanted.number + 1, position)
-        self._waiting.append((self._wanted.number, done))
+        if done:
+            self._waiting.append((self._wanted.number, done))
         if anchors.holds(self._space, self.current.me.position, position):
             self._show(self._wanted)
 

@@ -41,7 +41,7 @@ class Moving(Mechanism):
     def is_current(self) -> bool:
         return self.journey is None or self.journey.current is self._context
 
-    def move(self, space: Space, position: Position, done: Callable[[], None]) -> None:
+    def move(self, space: Space, position: Position, done: Callable[[], None] | None) -> None:
         self.journey = self.journey or Journey(space, self._context)
         self.journey.move(position, done)
         self._context.wake_by(self._context.now)

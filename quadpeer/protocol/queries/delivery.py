@@ -18,6 +18,8 @@ from quadpeer.protocol.base.messages import Deliver, Delivered
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.queries.region_query import Match
 
+_DELIVER_BYTES = 36  # of ids, the stamp and lengths
+
 # Called once, with those who acknowledged.
 OnDelivered: TypeAlias = Callable[[list[Match]], None]
 
@@ -87,7 +89,9 @@ class Delivery(Mechanism):
                 context.counters["payloads_refused"] += 1
                 return
             context.counters["payloads_received"] += 1
-            context.events.append(PayloadReceived(deliver.sender, deliver.payload))
+            context.events.append(
+                PayloadReceived(deliver.sender, deliver.payload, deliver.position)
+            )
         received[deliver.payload_id] = max(
             received.get(deliver.payload_id, -math.inf), min(deliver.stamp, context.now)
         )
@@ -137,7 +141,11 @@ class Delivery(Mechanism):
             to
         )
         context.wake_by(letter.resend_at)
-        context.send(to, Deliver(letter_id, context.me, mailing.payload_id, stamp, mailing.payload))
+        deliver = Deliver(letter_id, context.me, mailing.payload_id, stamp, mailing.payload)
+        size = _DELIVER_BYTES + context.me.size + len(mailing.payload)
+        if context.position and size + 9 * len(context.position) <= limits.MESSAGE_BYTES:
+            deliver.position = context.position
+        context.send(to, deliver)
         if letter.tries > timing.TRIES_TO_SUSPECT:
             self._detector.suspect(to)
 

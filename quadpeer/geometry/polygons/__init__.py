@@ -1,0 +1,1 @@
+"""GeoJSON polygons as regions. Imported only by a query that has one."""
