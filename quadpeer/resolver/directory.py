@@ -15,7 +15,7 @@ from quadpeer.resolver.zone import Instance, to_ip
 Source: TypeAlias = Peer | Client
 
 _LONGEST_LIFETIME_SECONDS = 5
-_SEARCH_SECONDS = 3.0  # SERVFAIL must arrive within the 5 s that most clients wait
+_SEARCH_SECONDS = 4.0  # SERVFAIL must arrive within the 5 s that most clients wait
 
 
 class PeerDirectory:

@@ -1,0 +1,222 @@
+"""Following gpsd: a mock for its odd reports and its faults, and a real one for a track."""
+
+import asyncio
+import contextlib
+import functools
+import json
+import operator
+import os
+import re
+import subprocess
+import time
+
+import pytest
+
+import quadpeer
+from quadpeer import limits
+from quadpeer.node.gpsd import Gpsd, parse_fix
+from quadpeer.node.runtime.log import Log
+from scripts.measure.resolvers import program
+from tests.support import eventually, free_port
+
+
+def tpv(**fields):
+    return json.dumps({"class": "TPV", "mode": 3, "lat": 59.9, "lon": 10.7} | fields).encode()
+
+
+NO_FIXES = [
+    *(tpv(mode=mode) for mode in (0, 1, -3, True, "3", None, [3])),
+    *(tpv(lat=lat) for lat in (90.1, -91, "59.9", None, True, float("nan"), 10**400, {})),
+    *(tpv(lon=lon) for lon in (180.1, float("inf"), [10.7])),
+    *(tpv(**{"class": kind}) for kind in ("GST", "AIS", "tpv", None, ["TPV"])),
+    b'{"class":"TPV","mode":3,"lat":59.9}',
+    b'{"class":"TPV","lat":59.9,"lon":10.7}',
+    b'{"class":"TPV","mode":3,"lat":' + b"9" * 5000 + b',"lon":1}',
+    *(b"", b"null", b"[1]", b"\xff\xfe\x00", b"$GPGGA,,,,", b"[" * 20_000, tpv()[:-1]),
+]
+
+
+def test_only_a_tpv_report_with_a_mode_and_a_position_is_a_fix():
+    assert [line[:80] for line in NO_FIXES if parse_fix(line)] == []
+    assert parse_fix(tpv() + b"\r\n") == (59.9, 10.7)
+    assert parse_fix(tpv(mode=2, lat=0, lon=0)) == (0.0, 0.0)
+    assert parse_fix(tpv(lat=-90, lon=180)) == (-90.0, 180.0)
+
+
+@contextlib.asynccontextmanager
+async def listener(port=0):
+    """Its port, and a queue of the connections that it accepts."""
+    accepted, writers = asyncio.Queue(), []
+
+    def accept(reader, writer):
+        writers.append(writer)
+        accepted.put_nowait((reader, writer))
+
+    server = await asyncio.start_server(accept, "127.0.0.1", port)
+    try:
+        yield server.sockets[0].getsockname()[1], accepted
+    finally:
+        for each in (server, *writers):
+            each.close()
+
+
+@contextlib.asynccontextmanager
+async def running(coroutine):
+    task = asyncio.create_task(coroutine)
+    try:
+        yield
+    finally:
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+
+@contextlib.asynccontextmanager
+async def following(port, host="127.0.0.1", on_fix=None):
+    fixes = []
+    gpsd = Gpsd((host, port), on_fix or fixes.append, Log())
+    async with running(gpsd.run()):
+        yield gpsd, fixes
+
+
+async def test_it_asks_to_watch_and_skips_what_is_no_fix():
+    async with listener() as (port, accepted), following(port, "localhost") as (gpsd, fixes):
+        reader, writer = await accepted.get()
+        assert await reader.readline() == b'?WATCH={"enable":true,"json":true};\n'
+        assert gpsd.problem == f"no fix from gpsd at localhost:{port} yet"
+        writer.write(b"\r\n".join([*NO_FIXES, tpv(lat=1), b""]))
+        assert await eventually(lambda: fixes) == [(1, 10.7)]
+        assert gpsd.problem is None
+
+
+async def test_a_fix_expires_and_a_gpsd_that_still_answers_is_kept(monkeypatch, caplog):
+    monkeypatch.setattr(limits, "GPSD_FIX_SECONDS", 0.1)
+    caplog.set_level("INFO")
+    async with listener() as (port, accepted), following(port) as (gpsd, fixes):
+        reader, writer = await accepted.get()
+        writer.write(tpv() + b"\n")
+        await reader.readline()
+        await eventually(lambda: fixes)
+        caplog.clear()
+        for _ in range(3):
+            assert await reader.readline() == b"?VERSION;\n"
+            writer.write(b'{"class":"VERSION"}\n')
+        assert re.fullmatch(rf"no fix from gpsd at 127.0.0.1:{port} for \d+ s", gpsd.problem)
+        writer.write(tpv() + b"\n" + tpv() + b"\n")
+        await eventually(lambda: len(fixes) == 3)
+        assert caplog.text.count("gpsd has a fix") == 1
+        assert accepted.empty()
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (lambda writer: writer.close(), "it closed the connection"),
+        (lambda writer: writer.write(b"x" * 70_000), "it sent a line over the limit of 65,536"),
+        (lambda writer: None, "it does not answer"),
+    ],
+    ids=["closed", "endless line", "frozen"],
+)
+async def test_it_connects_afresh_and_logs_the_cause_once(monkeypatch, caplog, fault, cause):
+    if cause == "it does not answer":
+        monkeypatch.setattr(limits, "GPSD_FIX_SECONDS", 0.1)
+    async with listener() as (port, accepted), following(port) as (gpsd, fixes):
+        for _ in range(2):
+            reader, writer = await accepted.get()
+            await reader.readline()
+            fault(writer)
+        _, writer = await accepted.get()
+        assert cause in gpsd.problem
+        assert caplog.text.count(cause) == 1
+        writer.write(tpv() + b"\n")
+        await eventually(lambda: fixes)
+
+
+async def test_it_waits_for_a_gpsd_that_starts_later():
+    port = free_port()
+    async with following(port) as (gpsd, fixes):
+        await eventually(lambda: gpsd.problem.endswith("yet: connection refused"))
+        async with listener(port) as (_, accepted):
+            (await accepted.get())[1].write(tpv() + b"\n")
+            await eventually(lambda: fixes)
+
+
+async def test_a_name_that_does_not_resolve_is_the_cause(monkeypatch):
+    def fail(*_, **__):
+        raise OSError
+
+    monkeypatch.setattr("socket.getaddrinfo", fail)
+    async with following(1, "receiver.invalid") as (gpsd, _):
+        await eventually(lambda: "the name receiver.invalid does not resolve" in gpsd.problem)
+
+
+async def test_a_fix_that_is_refused_does_not_count():
+    def refuse(_):
+        raise quadpeer.InvalidInput("it is outside the space")
+
+    async with listener() as (port, accepted), following(port, on_fix=refuse) as (gpsd, _):
+        (await accepted.get())[1].write(tpv() + b"\n")
+        await eventually(lambda: "its fix was refused: it is outside the space" in gpsd.problem)
+
+
+def nmea(fix, second):
+    """What a receiver in the north-eastern quarter of the world says in one second."""
+    lat, lon = (f"{int(d):0{n}}{d % 1 * 60:07.4f}" for d, n in zip(fix, (2, 3), strict=True))
+    clock, date = time.strftime("%H%M%S.00 %d%m%y", time.gmtime(second)).split()
+    sentences = [
+        f"GPGGA,{clock},{lat},N,{lon},E,1,08,0.9,20.0,M,40.0,M,,",
+        f"GPRMC,{clock},A,{lat},N,{lon},E,10.0,45.0,{date},,,A",
+    ]
+    sums = [functools.reduce(operator.xor, sentence.encode()) for sentence in sentences]
+    return "".join(f"${s}*{n:02X}\r\n" for s, n in zip(sentences, sums, strict=True)).encode()
+
+
+@contextlib.asynccontextmanager
+async def real_gpsd():
+    """Its port, and a function that reports a position to it until a condition holds."""
+    # As root, gpsd hands its time to the machine's NTP daemon in shared memory, and it tells
+    # D-Bus of each fix. It gets to do neither.
+    is_root = os.name == "posix" and os.geteuid() == 0
+    apart = ["unshare", "--ipc"] if is_root else []
+    if not program("gpsd") or (apart and subprocess.run([*apart, "true"]).returncode):
+        pytest.skip("gpsd is not installed, or cannot be kept apart from the machine")
+    environment = os.environ | {"DBUS_SYSTEM_BUS_ADDRESS": f"unix:path={os.devnull}"}
+    port, now = free_port(), int(time.time())
+    async with listener() as (receiver_port, accepted):
+        options = "-N", "-b", "-S", str(port), f"tcp://127.0.0.1:{receiver_port}"
+        process = await asyncio.create_subprocess_exec(
+            *apart, program("gpsd"), *options, env=environment
+        )
+        receiver = None
+
+        async def report(fix, until):
+            nonlocal receiver
+            receiver = receiver or (await accepted.get())[1]
+
+            def once_more():
+                nonlocal now
+                receiver.write(nmea(fix, now := now + 1))
+                return until()
+
+            await eventually(once_more)
+
+        try:
+            yield port, report
+        finally:
+            process.terminate()
+            await process.wait()
+
+
+TRACK = [(59.9, 10.7), (59.91, 10.72), (59.95, 10.8)]
+
+
+async def test_a_real_gpsd_replays_a_track_and_goes_silent(monkeypatch):
+    monkeypatch.setattr(limits, "GPSD_FIX_SECONDS", 0.5)
+    async with real_gpsd() as (port, report), following(port) as (gpsd, fixes):
+        for fix in TRACK:
+            await report(
+                fix, lambda fix=fix: fixes[-1:] == [pytest.approx(fix)] and not gpsd.problem
+            )
+        assert "no fix from gpsd" in await eventually(lambda: gpsd.problem)
+        assert fixes[-1] == pytest.approx(TRACK[-1])
+        await report(TRACK[0], lambda: gpsd.problem is None)
