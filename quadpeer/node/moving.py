@@ -20,8 +20,6 @@ from quadpeer.query.query import HERE, PositionLike, to_place
 if TYPE_CHECKING:
     from quadpeer.node.gpsd import Gpsd
 
-GPSD_PORT = 2947
-
 _PATIENCE_PERIODS = 16  # a return to an old anchor waits for the instance there to leave
 
 
@@ -30,7 +28,9 @@ def gpsd_address(given: str | bool | None, space: Space) -> Address | None:
         return None
     if space.name != "geo":
         raise InvalidInput(f"gpsd gives latitude and longitude: use --space geo, not {space.name}")
-    return parse_address("127.0.0.1" if given is True else given, GPSD_PORT)
+    from quadpeer.node.gpsd import DEFAULT_PORT
+
+    return parse_address("127.0.0.1" if given is True else given, DEFAULT_PORT)
 
 
 class Motion(ABC):

@@ -10,9 +10,10 @@ Link: TypeAlias = tuple[Life, Life]
 
 def references(lives: list[Life]) -> Iterator[Link]:
     """Edges, contacts, spares and followers, among these peers."""
-    by_instance = {host.ref.instance: life for life in lives for host in life.host.instances}
+    hosts = {life: life.host.instances or [life.host] for life in lives}  # it may have crashed
+    by_instance = {host.ref.instance: life for life in lives for host in hosts[life]}
     for life in lives:
-        for core in (host.fast for host in life.host.instances):
+        for core in (host.fast for host in hosts[life]):
             for ref in (*core.table.known(), *core.links.followers):
                 if other := by_instance.get(ref.instance):
                     yield life, other
