@@ -1,16 +1,21 @@
 """The client for programs without asyncio: a `Client` that runs in a thread of its own."""
 
+import contextlib
 import functools
 import os
 import weakref
-from collections.abc import AsyncIterator, Awaitable, Callable, Generator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from typing import Concatenate, ParamSpec, Self, TypeVar
 
 from quadpeer.api.addresses import DEFAULT_ADDRESS
 from quadpeer.api.arguments import DEFAULT_TIMEOUT
 from quadpeer.api.events import Event
+from quadpeer.api.results import PeerInfo
+from quadpeer.api.watching import Watch
 from quadpeer.client.client import Client
 from quadpeer.client.loop_thread import LoopThread
+from quadpeer.client.watching import RemoteEvents
+from quadpeer.errors import Unreachable
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -21,12 +26,84 @@ _clients: "weakref.WeakSet[BlockingClient]" = weakref.WeakSet()
 def _blocking(
     method: Callable[Concatenate[Client, P], Awaitable[T]],
 ) -> "Callable[Concatenate[BlockingClient, P], T]":
-    @functools.wraps(method, assigned=("__name__", "__doc__", "__annotations__"))
     def call(self: "BlockingClient", /, *args: P.args, **kwargs: P.kwargs) -> T:
         return self._thread.run(lambda: method(self._client, *args, **kwargs))
 
-    call.__qualname__ = f"BlockingClient.{method.__name__}"
+    functools.update_wrapper(call, method)
     return call
+
+
+def _watching(
+    method: Callable[Concatenate[Client, P], Watch],
+) -> "Callable[Concatenate[BlockingClient, P], BlockingWatch]":
+    def call(self: "BlockingClient", /, *args: P.args, **kwargs: P.kwargs) -> BlockingWatch:
+        return BlockingWatch(self, method(self._client, *args, **kwargs))
+
+    functools.update_wrapper(call, method)
+    call.__doc__ = f"As `Client.{method.__name__}`, for a plain `with` and `for`."
+    return call
+
+
+class BlockingEvents:
+    """An iterator over events, which any thread may close."""
+
+    def __init__(self, client: "BlockingClient", events: RemoteEvents | Watch) -> None:
+        self._client = client  # whose thread ends once nothing refers to it
+        self._thread = client._thread
+        self._events = events
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Iterator[Event]:
+        return self
+
+    def __next__(self) -> Event:
+        if (event := self._next_of(self._events)) is None:
+            raise StopIteration
+        return event
+
+    def close(self) -> None:
+        with contextlib.suppress(Unreachable):  # it ended with its client
+            self._thread.run(self._events.aclose)
+
+    def _next_of(self, events: AsyncIterator[Event]) -> Event | None:
+        return self._run(lambda: anext(events, None))
+
+    def _run(self, start: Callable[[], Awaitable[T]]) -> T:
+        def on_the_loop() -> Awaitable[T]:
+            self._client._streams.add(self._events)
+            return start()
+
+        return self._thread.run(on_the_loop)
+
+
+class BlockingWatch(BlockingEvents):
+    """A `Watch` that runs for the length of a `with` block, or of one `for` loop."""
+
+    _events: Watch
+
+    def __enter__(self) -> Self:
+        self._run(self._events.__aenter__)
+        return self
+
+    def __iter__(self) -> Iterator[Event]:
+        # If this starts the watch, the event loop ends it as soon as the iterator is dropped.
+        events = aiter(self._events)
+        while (event := self._next_of(events)) is not None:
+            yield event
+
+    @property
+    def peers(self) -> list[PeerInfo]:
+        """The present view, which stays current whether or not the events are taken."""
+        return self._events.peers
+
+    @property
+    def synced(self) -> bool:
+        return self._events.synced
 
 
 class BlockingClient:
@@ -88,24 +165,27 @@ class BlockingClient:
     status_at = _blocking(Client.status_at)
     update_tags = _blocking(Client.update_tags)
     join = _blocking(Client.join)
+    move = _blocking(Client.move)
     leave = _blocking(Client.leave)
+    watch = _watching(Client.watch)
+    follow = _watching(Client.follow)
 
-    def events(self) -> Generator[Event, None, None]:
+    def events(self) -> BlockingEvents:
         """The peer's events from the first iteration on, as `Client.events` has them."""
-        # Once this is closed or dropped, so is the stream, and its loop then finalizes it.
-        stream = self._client.events()
-        while (event := _next(self._thread, stream)) is not None:
-            yield event
+        return BlockingEvents(self, self._client.events())
 
     def _begin(self) -> None:
         self._client = self._new_client()
-        self._thread = LoopThread(f"quadpeer client of {self._client.address}", self._client.close)
+        self._streams: weakref.WeakSet[RemoteEvents | Watch] = weakref.WeakSet()
+        close = functools.partial(_close, self._client, self._streams)
+        self._thread = LoopThread(f"quadpeer client of {self._client.address}", close)
         self._when_dropped = weakref.finalize(self, self._thread.stop)
         self._when_dropped.atexit = False
 
     def _begin_again(self) -> None:
         self._when_dropped.detach()
         was_closed = self._thread.is_stopped
+        self._thread.abandon()
         self._begin()
         if was_closed:
             self.close()
@@ -125,8 +205,11 @@ def connect_blocking(
     return BlockingClient(address, timeout=timeout, cluster=cluster, key_file=key_file)
 
 
-def _next(thread: LoopThread, stream: AsyncIterator[T]) -> T | None:
-    return thread.run(lambda: anext(stream, None))
+async def _close(client: Client, streams: Iterable[RemoteEvents | Watch]) -> None:
+    # Left to the loop, a stream's nested generators would be closed at once, and collide.
+    for stream in list(streams):
+        await stream.aclose()
+    await client.close()
 
 
 def _after_fork() -> None:

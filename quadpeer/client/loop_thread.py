@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import sys
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import CancelledError
@@ -33,7 +34,7 @@ class LoopThread:
         if threading.current_thread() is self._thread:
             raise QuadpeerError("a blocking client cannot be called from its own thread")
         with self._lock:
-            if self.is_stopped:
+            if self.is_stopped or sys.is_finalizing():  # by then, no daemon thread runs
                 raise Unreachable(_CLOSED)
             outcome = asyncio.run_coroutine_threadsafe(self._call(start), self._started())
         try:
@@ -56,8 +57,13 @@ class LoopThread:
                 self._loop.call_soon_threadsafe(self._stopping.set)
 
     def join(self) -> None:
-        if self._thread.is_alive() and threading.current_thread() is not self._thread:
+        is_another = threading.current_thread() is not self._thread
+        if is_another and self._thread.is_alive() and not sys.is_finalizing():
             self._thread.join()
+
+    def abandon(self) -> None:
+        """After a fork, which leaves behind the thread and whichever held the lock."""
+        self._lock, self.is_stopped = threading.RLock(), True
 
     def _started(self) -> asyncio.AbstractEventLoop:
         if self._loop is None:
@@ -80,6 +86,7 @@ class LoopThread:
         await self._stopping.wait()
         for call in self._calls:
             call.cancel()
+        await asyncio.gather(*self._calls, return_exceptions=True)
         await self._clean_up()
 
     async def _call(self, start: Callable[[], Awaitable[T]]) -> T:

@@ -21,6 +21,7 @@ from quadpeer.resolver.zone import to_ip
 Responder: TypeAlias = Callable[[bytes, Route], Awaitable[bytes | None]]
 
 _READS_PER_TURN = 8  # then the peer's own work gets its turn
+_WAITING_BYTES = 256 << 10  # a longer queue would hold queries whose clients have given up
 _READ_BYTES = limits.DATAGRAM_BYTES + 1  # enough to tell that one is too long
 _IP_PKTINFO = 8  # Linux's; Python names it from 3.12 on
 _INFO_V4 = struct.Struct("=4x4s4x")  # of `struct in_pktinfo`, the local address
@@ -44,6 +45,7 @@ class DatagramServer:
 
     def start(self) -> None:
         self._udp.setblocking(False)
+        self._udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _WAITING_BYTES)
         if self._learns_destinations and self._udp.family == socket.AF_INET6:
             self._udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
         elif self._learns_destinations:

@@ -1,11 +1,10 @@
 """The DNS server: one port, for UDP and TCP."""
 
 import contextlib
-import re
 from collections.abc import AsyncIterator, Callable
 from functools import partial
 
-from quadpeer.api.addresses import Address, format_address, is_loopback, parse_address
+from quadpeer.api.addresses import format_address, is_loopback, parse_address
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport import sockets
 from quadpeer.resolver.datagrams import DatagramServer
@@ -22,7 +21,8 @@ async def serve(address: str, source: Callable[[], Source]) -> AsyncIterator[str
 
     `source` is the peer to ask just now. While it is not running, the answer is SERVFAIL.
     """
-    host, port = await sockets.resolve_own(_parse(address), "serve DNS on")
+    written = parse_address(address, DEFAULT_PORT, listen=True)
+    host, port = await sockets.resolve_own(written, "serve DNS on")
     log = Log()
     responder = partial(respond, directory=PeerDirectory(source, log))
     udp, tcp = sockets.bind((host, port))
@@ -37,9 +37,3 @@ async def serve(address: str, source: Callable[[], Source]) -> AsyncIterator[str
         if not is_loopback(host):
             log.warning("DNS takes no key: whoever can reach it can find services", address=bound)
         yield bound
-
-
-def _parse(text: str) -> Address:
-    if re.fullmatch(r":?[0-9]+", text):
-        text = f"127.0.0.1:{text.removeprefix(':')}"
-    return parse_address(text, DEFAULT_PORT, listen=True)

@@ -22,8 +22,9 @@ def client_threads():
 
 
 @pytest.fixture(autouse=True)
-def no_thread_is_left():
+def no_thread_or_complaint_is_left(caplog):
     yield
+    assert [r.message for r in caplog.get_records("call") if r.name == "asyncio"] == []
     assert client_threads() == []
 
 
@@ -152,13 +153,43 @@ async def test_events_are_a_plain_iterator_that_ends_with_the_peer(peers):
     await asyncio.to_thread(client.close)
 
 
-async def test_an_iterator_that_is_closed_gives_up_its_connection(peers):
+async def test_another_thread_may_close_an_iterator(peers):
     client = connect_blocking(peers[0].address)
     events = client.events()
     await first_payload(peers[0], events)
-    assert client._client._watches == 1
-    events.close()
-    await eventually(lambda: client._client._watches == 0)
+    assert client._client._streams == 1
+    await asyncio.gather(asyncio.to_thread(list, events), asyncio.to_thread(events.close))
+    assert client._client._streams == 0
+    await asyncio.to_thread(client.close)
+
+
+def until(kind, events):
+    return next(event for event in events if isinstance(event, kind))
+
+
+async def test_a_watch_follows_a_peer_that_moves(peers):
+    square = {"type": "Polygon", "coordinates": [[[0, 0], [0.5, 0], [0.5, 0.5], [0, 0.5], [0, 0]]]}
+
+    def use():
+        with connect_blocking(peers[0].address) as one, connect_blocking(peers[1].address) as other:
+            with one.watch(polygon=square, others=True) as watch:
+                until(quadpeer.Synced, watch)
+                assert (watch.peers, watch.synced) == ([], True)
+                assert other.move((0.2, 0.2), timeout=PATIENCE) == (0.2, 0.2)
+                assert until(quadpeer.Entered, watch).peer.name == "p1"
+                assert [peer.name for peer in watch.peers] == ["p1"]
+            assert (list(watch), one._client._streams) == ([], 0)
+            with pytest.raises(quadpeer.InvalidInput):
+                one.watch("here", -1)
+
+    await asyncio.to_thread(use)
+
+
+async def test_a_watch_without_with_lasts_for_its_loop(peers):
+    client = connect_blocking(peers[0].address)
+    entered = await asyncio.to_thread(until, quadpeer.Entered, client.watch("here", 0.1))
+    assert entered.peer.name == "p0"
+    await eventually(lambda: client._client._streams == 0)
     await asyncio.to_thread(client.close)
 
 
@@ -166,7 +197,11 @@ async def test_closing_ends_the_calls_of_other_threads(peers, stuck):
     client = connect_blocking(peers[0].address, timeout=PATIENCE)
     events = client.events()
     await first_payload(peers[0], events)
+    watch, unread = client.watch("here", 0.1), iter(client.watch("here", 0.1))
+    await asyncio.to_thread(watch.__enter__)
+    await asyncio.to_thread(next, unread)
     calls = asyncio.gather(
+        asyncio.to_thread(list, watch),
         asyncio.to_thread(list, events),
         asyncio.to_thread(client.request, "stuck"),
         return_exceptions=True,
@@ -175,7 +210,8 @@ async def test_closing_ends_the_calls_of_other_threads(peers, stuck):
     await asyncio.to_thread(client.close)
     assert [repr(error) for error in await calls] == [
         "Unreachable('this client has been closed')"
-    ] * 2
+    ] * 3
+    watch.close()
     with pytest.raises(quadpeer.Unreachable, match="has been closed"):
         client.status()
     client.close()
@@ -227,7 +263,10 @@ import os, sys, quadpeer
 client = quadpeer.connect_blocking(sys.argv[1])
 events = client.events()
 next(events)
-client.status()
+def suspended_at_exit():
+    with client, client.watch("here", 0.1) as watch:
+        yield from watch
+next(changes := suspended_at_exit())
 if child := os.fork():
     os.waitpid(child, 0)
 print(client.status().peer.name)

@@ -17,7 +17,7 @@ from quadpeer import limits
 from quadpeer.node.gpsd import Gpsd, parse_fix
 from quadpeer.node.runtime.log import Log
 from scripts.measure.resolvers import program
-from tests.support import eventually, free_port
+from tests.support import PATIENCE, PERIOD, eventually, free_port, overlay
 
 
 def tpv(**fields):
@@ -210,13 +210,24 @@ async def real_gpsd():
 TRACK = [(59.9, 10.7), (59.91, 10.72), (59.95, 10.8)]
 
 
-async def test_a_real_gpsd_replays_a_track_and_goes_silent(monkeypatch):
+async def test_a_peer_follows_a_real_gpsd_that_replays_a_track_and_goes_silent(monkeypatch):
     monkeypatch.setattr(limits, "GPSD_FIX_SECONDS", 0.5)
-    async with real_gpsd() as (port, report), following(port) as (gpsd, fixes):
-        for fix in TRACK:
-            await report(
-                fix, lambda fix=fix: fixes[-1:] == [pytest.approx(fix)] and not gpsd.problem
-            )
-        assert "no fix from gpsd" in await eventually(lambda: gpsd.problem)
-        assert fixes[-1] == pytest.approx(TRACK[-1])
-        await report(TRACK[0], lambda: gpsd.problem is None)
+    async with real_gpsd() as (port, report), overlay([(48.9, 2.4)], space="geo") as (other,):
+        settings = {"space": "geo", "period": PERIOD, "join": [other.address]}
+        async with quadpeer.Peer((0, 0), name="van", gpsd=f"127.0.0.1:{port}", **settings) as van:
+
+            async def problem():
+                return (await van.status()).gpsd
+
+            async def is_at(fix):
+                found = await other.within(fix, "1m", name="van", timeout=PATIENCE)
+                return len(found.peers) == 1
+
+            async def follows(fix):
+                return await is_at(fix) and not await problem()
+
+            for fix in TRACK:
+                await report(fix, functools.partial(follows, fix))
+            assert f"no fix from gpsd at 127.0.0.1:{port} for" in await eventually(problem)
+            assert await is_at(TRACK[-1])
+            await report(TRACK[0], functools.partial(follows, TRACK[0]))
