@@ -1,30 +1,54 @@
 """scripts/bench: what needs real sockets. Speeds are judged as ratios within one run."""
 
 import sys
+from functools import partial
 
 import click
 
 from quadpeer.cli.running.daemon import run_loop
-from scripts.measure import common, overload, processes, regions, requests, strangers, throughput
+from scripts.measure import (
+    common,
+    compare,
+    distance,
+    overload,
+    processes,
+    regions,
+    requests,
+    strangers,
+    throughput,
+)
+from scripts.measure.release import RELEASE, CannotInstall
 
 PARTS = {
     "throughput": throughput.run,
     "regions": regions.run,
+    "distance": distance.run,
     "requests": requests.run,
     "processes": processes.run,
     "crash": processes.crash,
     "overload": overload.run,
     "strangers": strangers.run,
+    "compare": compare.run,
 }
 
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-def bench(parts: tuple[str, ...]) -> None:
+@click.option(
+    "--before", metavar="COMMIT", help=f"For compare. The default is the release, {RELEASE}."
+)
+@click.option("--after", metavar="COMMIT", help="For compare. The default is the working tree.")
+def bench(parts: tuple[str, ...], before: str | None, after: str | None) -> None:
     """Run the named parts, or all, on loopback. Exits 1 if a target is missed."""
+    if (before or after) and "compare" not in parts:
+        raise click.UsageError("--before and --after belong to the part compare")
+    runners = PARTS | {"compare": partial(compare.run, before or RELEASE, after)}
     print(common.machine())
     for part in parts or PARTS:
-        run_loop(PARTS[part]())
+        try:
+            run_loop(runners[part]())
+        except CannotInstall as error:
+            raise click.ClickException(str(error)) from None
     sys.exit(bool(common.missed))
 
 
