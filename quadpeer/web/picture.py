@@ -10,12 +10,13 @@ from quadpeer.web import svg
 from quadpeer.web.plane import Plane, Point, axis_names
 
 _WIDTH, _HEIGHT, _HEADER, _FOOTER = 920, 760, 48, 44
-_WIDTH_FOR_TEXT = 760
+_WIDTH_FOR_TEXT = 920
 _NAMES_UP_TO, _NAME_LETTERS = 150, 20
 
 
 def draw_overlay(survey: Survey, via: PeerInfo, axes: tuple[int, ...] | None = None) -> str:
-    plane = Plane(survey.space, _WIDTH, _HEIGHT, axes)
+    peers = [*(status.peer for status in survey.statuses), *survey.silent]
+    plane = Plane(survey.space, [peer.position for peer in peers], _WIDTH, _HEIGHT, axes)
     width = max(plane.width, _WIDTH_FOR_TEXT)
     size = complex(width + 2 * svg.MARGIN, _HEADER + plane.height + _FOOTER)
     count = len(survey.statuses)
@@ -29,20 +30,24 @@ def draw_overlay(survey: Survey, via: PeerInfo, axes: tuple[int, ...] | None = N
         svg.text(heading, svg.MARGIN + 31j, "heading"),
         svg.text(_caption(plane), svg.MARGIN + width + 31j, "note end"),
         svg.moved(
-            _Drawing(survey, via, plane).layers(), (size.real - plane.width) / 2 + _HEADER * 1j
+            _Drawing(survey, peers, via, plane).layers(),
+            (size.real - plane.width) / 2 + _HEADER * 1j,
         ),
         svg.legend(keys, svg.MARGIN + baseline),
+        svg.scale_bar(plane, svg.MARGIN + width + baseline, 80),
     ]
     return svg.document(f"A quadpeer overlay: {heading}", size, parts)
 
 
 def _caption(plane: Plane) -> str:
-    if plane.space.name == "geo":
+    if svg.has_land(plane):
         return svg.CREDIT
-    space, names = plane.space, axis_names(plane.space)
+    names = axis_names(plane.space)
     return ", ".join(
-        f"{names[axis]} {direction} from {space.low[axis]:g} to {space.high[axis]:g}"
-        for axis, direction in zip(plane.axes, ("across", "up"), strict=False)
+        f"{names[axis]} {direction} from {low} to {high}"
+        for axis, direction, (low, high) in zip(
+            plane.axes, ("across", "up"), plane.limits(), strict=False
+        )
     )
 
 
@@ -51,9 +56,8 @@ def _shortened(name: str) -> str:
 
 
 class _Drawing:
-    def __init__(self, survey: Survey, via: PeerInfo, plane: Plane) -> None:
-        self._survey, self._plane = survey, plane
-        self._peers = [*(status.peer for status in survey.statuses), *survey.silent]
+    def __init__(self, survey: Survey, peers: list[PeerInfo], via: PeerInfo, plane: Plane) -> None:
+        self._survey, self._peers, self._plane = survey, peers, plane
         self._index = {peer.address: index for index, peer in enumerate(self._peers)}
         self._chosen = self._index.get(via.address, 0)
         self._radius = min(max(32 / math.sqrt(len(self._peers)), 2.2), 4.5)
@@ -71,11 +75,12 @@ class _Drawing:
 
     def _areas(self) -> Iterator[str]:
         division, plane = self._survey.division, self._plane
-        own = plane.corners(division.leaf[self._chosen])
-        areas = dict.fromkeys(map(plane.corners, division.areas(self._chosen)))
-        for level, corners in enumerate(areas):
+        cells = [*division.areas(self._chosen), division.leaf[self._chosen]]
+        *areas, own = (plane.corners(cell.low, cell.high) for cell in cells)
+        for level, corners in enumerate(dict.fromkeys(filter(None, areas))):
             yield svg.rectangle(*corners, "area", fill_opacity=min(0.025 * level, 0.2))
-        yield svg.rectangle(*own, "own")
+        if own:
+            yield svg.rectangle(*own, "own")
 
     def _list(self) -> Iterator[str]:
         statuses, points = self._survey.statuses, self._points

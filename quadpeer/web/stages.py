@@ -74,14 +74,15 @@ class Stages:
         keys = [("wrong", "wrong list edges"), ("list", "right list edges")]
         keys += [("quad", "quad edges"), ("cuts", "cells of peers in place")]
         parts.append(svg.legend(keys, complex(svg.MARGIN, size.imag - 17)))
-        if self._space.name == "geo":
+        if svg.has_land(plane):
             parts.append(svg.text(svg.CREDIT, size - svg.MARGIN - 17j, "note end"))
         return svg.document(heading, size, parts)
 
     def _layout(self) -> tuple[Plane, int]:
-        shape = Plane(self._space, 1, 1)
-        columns = 2 if shape.width > 1.2 * shape.height else _PANELS
-        return Plane(self._space, (_WIDTH + _GAP) / columns - _GAP, _WIDTH), columns
+        positions = [site.position for site in self._sites]
+        shape = Plane(self._space, positions, 1, 1)
+        columns = 2 if shape.width > 1.1 * shape.height else _PANELS
+        return Plane(self._space, positions, (_WIDTH + _GAP) / columns - _GAP, _WIDTH), columns
 
     def _chosen(self) -> list[_Stage]:
         """The worst tangle, the end, and between them the stages that differ most from both."""

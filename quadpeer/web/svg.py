@@ -1,6 +1,7 @@
 """SVG as text: elements, paths, and the frame and style that the pictures share."""
 
 import json
+import math
 import re
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -10,6 +11,7 @@ from quadpeer.web.plane import Plane, Point
 
 MARGIN = 20
 CREDIT = "Coastlines: Natural Earth"
+_LAND_METRES_MIN = 1000  # for a pixel; closer in, coastlines this coarse would mislead
 _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 # A picture brings its own background, so either palette is legible on any page.
@@ -19,6 +21,7 @@ text{{fill:{ink}}}.note{{fill:{muted}}}.page{{fill:{page};stroke:{border}}}
 .list{{stroke:{list}}}.wrong{{stroke:{wrong}}}.quad,.mesh{{stroke:{quad}}}
 .own{{fill:{own};stroke:{own}}}.area{{fill:{quad};stroke:{quad}}}
 .peer{{fill:{ink};stroke:{sea}}}.chosen{{fill:{own}}}.silent{{fill:{wrong}}}.halo{{stroke:{sea}}}
+.bar{{stroke:{ink}}}
 """
 _LIGHT = {
     "page": "#fff", "border": "#d5dce5", "ink": "#17233a", "muted": "#5a687e", "sea": "#f5f9fd",
@@ -34,7 +37,7 @@ _SHAPES = """
 text{font:13px system-ui,-apple-system,"Segoe UI",Helvetica,Arial,sans-serif}
 .heading{font-size:16px;font-weight:600}.name{font-size:11px;font-weight:600}
 .end{text-anchor:end}.halo{stroke-width:3;stroke-linejoin:round;opacity:.8}
-.frame,.cuts,.list,.wrong,.quad,.mesh{fill:none;stroke-linecap:round}
+.frame,.cuts,.list,.wrong,.quad,.mesh,.bar{fill:none;stroke-linecap:round}
 .wrong{opacity:.7}.mesh{opacity:.16}.own{fill-opacity:.3}.area{stroke-opacity:.5}
 """
 
@@ -100,18 +103,47 @@ def _handle(before: Point, at: Point, after: Point) -> Point:
     return direction * min(abs(leaving), 2 * abs(arriving)) * 0.4
 
 
+def has_land(plane: Plane) -> bool:
+    return plane.is_geo and plane.resolution >= _LAND_METRES_MIN
+
+
 def land_definition(plane: Plane) -> str:
-    if plane.space.name != "geo":
+    if not has_land(plane):
         return ""
     land = json.loads((files(__package__) / "static" / "land.json").read_bytes())
-    scale = f"scale({plane.width / land['width']:.5f})"
-    return element("defs", content=element("path", id="land", d=land["path"], transform=scale))
+    corner = plane.point_of_place(-180, 90)
+    size = plane.point_of_place(180, -90) - corner
+    scales = f"{size.real / land['width']:.6g} {2 * size.imag / land['width']:.6g}"
+    outline = element(
+        "path", id="coast", d=land["path"], transform=f"translate({_xy(corner)}) scale({scales})"
+    )
+    again = element("use", href="#coast", x=size.real) if plane.is_pacific else ""
+    frame = rectangle(0, complex(plane.width, plane.height), "")
+    return element(
+        "defs",
+        content=element("clipPath", content=frame, id="frame")
+        + element("g", content=outline + again, id="land", clip_path="url(#frame)"),
+    )
 
 
 def backdrop(plane: Plane) -> str:
-    corner = complex(plane.width, plane.height)
-    land = element("use", "land", href="#land") if plane.space.name == "geo" else ""
-    return rectangle(0, corner, "sea") + land + rectangle(0, corner, "frame")
+    corners = plane.corners(plane.space.low, plane.space.high)
+    assert corners, "the picture is of a part of the space"
+    land = element("use", "land", href="#land") if has_land(plane) else ""
+    return rectangle(*corners, "sea") + land + rectangle(*corners, "frame")
+
+
+def scale_bar(plane: Plane, end: Point, longest: float = 110) -> str:
+    """A round distance, true in the middle of the plane. Its label is to its left."""
+    limit = longest * plane.resolution
+    power = 10.0 ** math.floor(math.log10(limit))
+    distance = next((n * power for n in (5, 2) if n * power <= limit), power)
+    label = f"{distance:,g}"
+    if plane.is_geo:
+        label = f"{distance / 1000:,g} km" if distance >= 1000 else f"{label} m"
+    start = end - distance / plane.resolution
+    bar = path([f"M{_xy(start - 7j)}L{_xy(start)}L{_xy(end)}L{_xy(end - 7j)}"], "bar", 1.3)
+    return bar + text(label, start - 7, "note end")
 
 
 def document(title: str, size: Point, parts: Iterable[str]) -> str:

@@ -5,7 +5,7 @@ import { byId, count, html } from "./dom.js";
 const LINES_KEPT = 50;
 const NAMED_AT_ONCE = 5;
 
-const identity = (peer) => `${peer.name}\n${peer.position}`;
+const identity = (peer) => `${peer.name}\n${peer.address}`;
 
 function without(peers, others) {
   const known = new Set(others.map(identity));

@@ -1,10 +1,30 @@
-// Between positions in the space and pixels: two chosen axes, then pan and zoom.
+// Between positions in the space and pixels.
+//
+// Two chosen axes make a flat sheet, and a "place" is a point on it. Both axes have one scale. In
+// geo, longitude shrinks by the cosine of the latitude at the view's centre, so shapes there are true.
 
-const ASPECT_MAX = 4;
-const ZOOM_MAX = 2 ** 22;
+import { METRES_PER_DEGREE, RADIANS } from "./units.js";
+
+const STRIP_ASPECT = 4;
+const ZOOM_MAX = 2 ** 24;
 const PADDING = 14;
+const BEYOND_POLE = 48; // pixels
+const FIT_SHARE = 0.8;
+const FIT_MARGIN = 56; // pixels, for the controls and the grid's labels
+const FIT_ZOOM_MIN = 1.5; // for less, the whole space is the better picture
+const PACIFIC_SPAN_MAX = 200;
 
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+const span = (values) => Math.max(...values) - Math.min(...values);
+const eastward = (lon) => (lon < 0 ? lon + 360 : lon);
+
+/** Whether the world is better cut open at Greenwich than at the antimeridian. */
+function isPacific(longitudes) {
+  const across = span(longitudes.map(eastward));
+  const isTighter = across < Math.min(span(longitudes) - 1, PACIFIC_SPAN_MAX);
+  return isTighter || longitudes.every((lon) => Math.abs(lon) > 170);
+}
 
 export class Camera {
   width = 1;
@@ -14,101 +34,160 @@ export class Camera {
   show(space, axes) {
     this.space = space;
     this.axes = axes;
-    this.extents = axes.map((axis) => space.high[axis] - space.low[axis]);
-    const aspect = axes.length > 1 ? this.extents[0] / this.extents[1] : ASPECT_MAX;
-    this.aspect = clamp(aspect, 1 / ASPECT_MAX, ASPECT_MAX);
-    this.reset();
+    this.isGeo = space.name === "geo";
+    this.isStrip = axes.length === 1;
+    this.fit([]);
   }
 
-  reset() {
-    this.zoom = 1;
-    this.centre = [0.5, 0.5];
+  resize(width, height) {
+    [this.width, this.height] = [width, height];
+    if (this.space) this.#look(this.centre, this.zoom);
   }
 
-  /** The whole space's width and height in pixels. */
-  get size() {
-    const fitted = Math.min(this.width - 2 * PADDING, (this.height - 2 * PADDING) * this.aspect);
-    const width = Math.max(fitted, 1) * this.zoom;
-    return [width, width / this.aspect];
+  /** The distance that a pixel stands for at the view's centre. In geo, in metres. */
+  get resolution() {
+    return (this.isGeo ? METRES_PER_DEGREE : 1) / this.scales[1];
   }
 
-  #shares(position, inStrip = 0.5) {
-    const [x, y = inStrip] = this.axes.map(
-      (axis, i) => (position[axis] - this.space.low[axis]) / this.extents[i],
+  get middle() {
+    return [this.width / 2, this.height / 2];
+  }
+
+  #look([x, y], zoom) {
+    const { low, high, width, height } = this;
+    const room = [width, height].map(
+      (side, i) => Math.max(side - 2 * PADDING, 1) / (high[i] - low[i]),
     );
-    return [x, 1 - y];
+    this.zoom = clamp(zoom, 1, ZOOM_MAX);
+    const scale = Math.min(...room) * this.zoom;
+    // The centre keeps off the poles, where longitude would shrink to nothing.
+    const reach = Math.max(90 - Math.max(height / 2 - BEYOND_POLE, 1) / scale, 0);
+    const up = this.isGeo ? clamp(y, -reach, reach) : clamp(y, low[1], high[1]);
+    this.centre = [clamp(x, low[0], high[0]), this.isStrip ? 0 : up];
+    this.scales = [this.isGeo ? scale * Math.cos(up * RADIANS) : scale, scale];
   }
 
-  #sharesAt([x, y]) {
-    const [width, height] = this.size;
+  #placeOf(position) {
+    const [x, y = 0] = this.axes.map((axis) => position[axis]);
+    return [this.isPacific ? eastward(x) : x, y];
+  }
+
+  placeAt([x, y]) {
     return [
-      this.centre[0] + (x - this.width / 2) / width,
-      this.centre[1] + (y - this.height / 2) / height,
+      this.centre[0] + (x - this.width / 2) / this.scales[0],
+      this.centre[1] - (y - this.height / 2) / this.scales[1],
     ];
   }
 
-  point(position, inStrip) {
-    const [x, y] = this.#shares(position, inStrip);
-    const [width, height] = this.size;
+  pointOfPlace([x, y]) {
     return [
-      this.width / 2 + (x - this.centre[0]) * width,
-      this.height / 2 + (y - this.centre[1]) * height,
+      this.width / 2 + (x - this.centre[0]) * this.scales[0],
+      this.height / 2 - (y - this.centre[1]) * this.scales[1],
     ];
   }
 
-  /** A box's top left and bottom right corners. */
-  corners({ low, high }) {
-    const [left, bottom] = this.point(low, 0);
-    const [right, top] = this.point(high, 1);
+  point(position) {
+    return this.pointOfPlace(this.#placeOf(position));
+  }
+
+  /** The top left and bottom right corners of the space, or of a cell or a cut in it. */
+  corners({ low, high } = this.space) {
+    const [across, up] = this.axes;
+    let [left, right] = [low[across], high[across]];
+    if (this.isPacific && left < 0)
+      [left, right] = right > 0 ? [0, 360] : [left + 360, right + 360];
+    else if (this.isPacific && right === 0) [left, right] = [180, 180]; // where the halves now meet
     return [
-      [left, top],
-      [right, bottom],
+      this.pointOfPlace([left, high[up] ?? this.high[1]]),
+      this.pointOfPlace([right, low[up] ?? this.low[1]]),
     ];
+  }
+
+  /** Browsers draw shapes that reach far beyond the view slowly, or not at all. */
+  visibleCorners(box) {
+    return this.corners(box).map(([x, y]) => [
+      clamp(x, -9, this.width + 9),
+      clamp(y, -9, this.height + 9),
+    ]);
   }
 
   /** The position under a pixel, with no more digits than it tells. `rest` has the hidden axes. */
   positionAt(point, rest) {
-    const [x, y] = this.#sharesAt(point);
+    const place = this.placeAt(point).map((value, i) => clamp(value, this.low[i], this.high[i]));
+    if (this.isPacific && place[0] > 180) place[0] -= 360;
     const position = [...rest];
     this.axes.forEach((axis, i) => {
-      const digits = clamp(Math.ceil(Math.log10(this.size[i] / this.extents[i])), 0, 100);
-      const value = this.space.low[axis] + [x, 1 - y][i] * this.extents[i];
-      position[axis] = clamp(+value.toFixed(digits), this.space.low[axis], this.space.high[axis]);
+      const digits = clamp(Math.ceil(Math.log10(this.scales[i])), 0, 100);
+      position[axis] = clamp(
+        +place[i].toFixed(digits),
+        this.space.low[axis],
+        this.space.high[axis],
+      );
     });
     return position;
   }
 
-  sees([x, y]) {
-    return x >= 0 && y >= 0 && x <= this.width && y <= this.height;
+  sees([x, y], margin = 0) {
+    return x >= -margin && y >= -margin && x <= this.width + margin && y <= this.height + margin;
   }
 
-  pan(dx, dy) {
-    const moved = this.#sharesAt([this.width / 2 - dx, this.height / 2 - dy]);
-    this.centre = moved.map((share) => clamp(share, 0, 1));
-  }
-
-  zoomBy(factor, around = [this.width / 2, this.height / 2]) {
-    const held = this.#sharesAt(around);
-    const zoom = clamp(this.zoom * factor, 1, ZOOM_MAX);
-    this.centre = held.map((share, i) =>
-      clamp(share + ((this.centre[i] - share) * this.zoom) / zoom, 0, 1),
+  /** Whether all the points lie beyond one edge of the view, and so all that is between them. */
+  misses(points) {
+    return [this.width, this.height].some(
+      (side, i) =>
+        points.every((point) => point[i] < 0) || points.every((point) => point[i] > side),
     );
-    this.zoom = zoom;
   }
 
-  centreOn(position) {
-    this.centre = this.#shares(position);
+  /** Bring what is under one pixel to another, and zoom by a factor. */
+  drag(from, to, factor = 1) {
+    const held = this.placeAt(from);
+    this.#look(this.centre, this.zoom * factor);
+    // Latitude goes first, since the scale of longitude depends on it.
+    for (const i of [1, 0]) {
+      const shift = held[i] - this.placeAt(to)[i];
+      this.#look(this.centre.with(i, this.centre[i] + shift), this.zoom);
+    }
+    this.isSteered = true;
   }
 
-  /** Close in on the positions if they fill only a small part of the space. */
+  zoomBy(factor, around = this.middle) {
+    this.drag(around, around, factor);
+  }
+
+  centreOn(position, factor = 1) {
+    this.#look(this.#placeOf(position), this.zoom * factor);
+    this.isSteered = true;
+  }
+
+  /** Close in on the positions, unless they are one point or fill most of the space. */
   fit(positions) {
-    this.reset();
-    const shares = positions.map((position) => this.#shares(position));
-    const spans = [0, 1].map((i) => shares.map((share) => share[i]));
-    const [low, high] = [Math.min, Math.max].map((pick) => spans.map((span) => pick(...span)));
-    const zoom = 0.7 / Math.max(high[0] - low[0], high[1] - low[1]);
-    if (zoom < 2 || zoom > ZOOM_MAX) return;
-    this.zoom = zoom;
-    this.centre = low.map((share, i) => (share + high[i]) / 2);
+    this.#laySheet(positions);
+    this.isSteered = false;
+    const places = positions.map((position) => this.#placeOf(position));
+    const [low, high] = [Math.min, Math.max].map((pick) =>
+      [0, 1].map((i) => pick(...places.map((place) => place[i]))),
+    );
+    const between = (a, b) => a.map((value, i) => (value + b[i]) / 2);
+    const room = [this.width, this.height].map((side) =>
+      clamp(side - 2 * FIT_MARGIN, side / 2, FIT_SHARE * side),
+    );
+    const fits = (i) => (high[i] - low[i]) * this.scales[i] <= room[i];
+    const isSpread = high[0] > low[0] || high[1] > low[1];
+    for (let zoom = ZOOM_MAX; isSpread && zoom >= FIT_ZOOM_MIN; zoom /= 1.05) {
+      this.#look(between(low, high), zoom);
+      if (fits(0) && fits(1)) return;
+    }
+    this.#look(between(this.low, this.high), 1);
+  }
+
+  #laySheet(positions) {
+    const { low, high } = this.space;
+    const [across, up] = this.axes;
+    const edge = (high[across] - low[across]) / STRIP_ASPECT / 2;
+    this.isPacific = this.isGeo && positions.length > 0 && isPacific(positions.map((p) => p[1]));
+    const shift = this.isPacific ? 180 : 0;
+    this.low = [low[across] + shift, low[up] ?? -edge];
+    this.high = [high[across] + shift, high[up] ?? edge];
   }
 }

@@ -1,39 +1,65 @@
 // The map's layers, drawn in pixels so that lines and dots keep their size at any zoom.
 
+import { drawBackdrop } from "./backdrop.js";
+import { clamp } from "./camera.js";
 import { byId, setAttributes, svg } from "./dom.js";
-import { names } from "./names.js";
+import { drawDots } from "./dots.js";
+import { drawNames } from "./names.js";
 import { areasOf } from "./overlay.js";
-import { arc, curve, isNear, line, middleOfArc, outline, spread } from "./shapes.js";
+import { boxAround, Room } from "./room.js";
+import {
+  arc,
+  bezier,
+  curve,
+  isNear,
+  line,
+  middleOfArc,
+  outline,
+  rectangle,
+  spread,
+} from "./shapes.js";
 
-const LAND_ZOOM_MAX = 150; // closer in, coastlines this coarse would mislead
 const NAMED_FIRST = 12;
 
-let land;
-
-export async function loadLand() {
-  land ??= await (await fetch("static/land.json")).json();
-  byId("land").setAttribute("d", land.path);
-}
-
-/** Returns where the peers were drawn, and how large. */
-export function draw(camera, { overlay, selected, answer }) {
-  const [width, height] = camera.size;
-  const room = Math.sqrt((width * height) / overlay.everyone.length);
-  const radius = Math.min(Math.max(room / 12, 1.6), 5);
-  const exact = overlay.everyone.map((peer) => camera.point(peer.position));
-  const points = new Map(spread(exact, 2.6 * radius).map((p, i) => [overlay.everyone[i], p]));
+/** Returns where the peers were drawn, and how large. `covered` are the boxes of the controls. */
+export function draw(camera, { overlay, admitted, selected, answer, glide, covered }) {
+  const dots = layOut(camera, overlay.everyone, glide);
+  const { points, radius, visible } = dots;
   const current = (peers = []) => peers.flatMap((w) => overlay.byAddress.get(w.address) ?? []);
   const chosen = overlay.byAddress.get(selected);
-  const found = current(answer?.path ?? answer?.peers);
-  drawSpace(camera, overlay);
-  drawList(overlay.peers, points, radius);
+  const found = new Set(current(answer?.path ?? answer?.peers));
+  const room = new Room(camera.width, camera.height, covered);
+  drawBackdrop(camera, room);
+  drawCuts(camera, overlay.cuts);
+  drawList(camera, overlay.peers, points, radius);
   drawSelection(camera, chosen, points);
-  drawAnswer(camera, answer, (w) => points.get(current([w])[0]) ?? camera.point(w.position));
-  drawPeers(points, radius, { via: overlay.via, chosen, found: new Set(found) });
+  drawAnchor(camera, chosen, points, overlay.slack);
+  drawAnswer(camera, answer, room, (w) => points.get(current([w])[0]) ?? camera.point(w.position));
+  drawDots(camera, dots, (peer) =>
+    [
+      peer === overlay.via && "via",
+      found.has(peer) && "found",
+      peer === chosen && "selected",
+      peer.state === "silent" && "silent",
+      !admitted.has(peer) && peer !== chosen && !found.has(peer) && "dim",
+    ].filter(Boolean),
+  );
   const few = (peers) => (peers.length <= NAMED_FIRST ? peers : []);
-  const important = [chosen, ...few(found), overlay.via, ...few(overlay.silent)].filter(Boolean);
-  byId("names").replaceChildren(...names(camera, points, important, radius));
-  return { points, radius };
+  const important = [chosen, ...few([...found]), overlay.via, ...few(overlay.silent)];
+  const isSeen = (peer) => peer && camera.sees(points.get(peer));
+  const others = visible.filter((peer) => admitted.has(peer));
+  drawNames(room, dots, important.filter(isSeen), others);
+  return dots;
+}
+
+function layOut(camera, peers, glide) {
+  const exact = peers.map((peer) => camera.point(glide.positionOf(peer)));
+  const visible = peers.filter((_, i) => camera.sees(exact[i]));
+  const { width, height } = rectangle(camera.visibleCorners());
+  const area = Math.max(width * height, (camera.width * camera.height) / 4);
+  const radius = clamp(Math.sqrt(area / visible.length) / 12, 1.6, 5);
+  const points = new Map(spread(exact, 2.6 * radius).map((point, i) => [peers[i], point]));
+  return { points, radius, visible };
 }
 
 /** A ring that spreads from a position, to catch the eye. */
@@ -44,36 +70,17 @@ export function pulse(camera, position, kind) {
   setTimeout(() => ring.remove(), 2400);
 }
 
-// Browsers draw shapes that reach far beyond the view slowly, or not at all.
-function visibleCorners(camera, box) {
-  return camera
-    .corners(box)
-    .map(([x, y]) => [
-      Math.min(Math.max(x, -9), camera.width + 9),
-      Math.min(Math.max(y, -9), camera.height + 9),
-    ]);
-}
-
-function rectangle(camera, box) {
-  const [[x, y], [right, bottom]] = visibleCorners(camera, box);
-  return { x, y, width: right - x, height: bottom - y };
-}
-
-function drawSpace(camera, { space, cuts }) {
-  setAttributes(byId("sea"), rectangle(camera, space));
-  const showsLand = land && space.name === "geo" && camera.zoom < LAND_ZOOM_MAX;
-  byId("land").setAttribute("display", showsLand ? "inline" : "none");
-  if (showsLand) {
-    const [corner] = camera.corners(space);
-    const scale = camera.size[0] / land.width;
-    byId("land").setAttribute("transform", `translate(${corner}) scale(${scale})`);
+function drawCuts(camera, cuts) {
+  const lines = new Set();
+  for (const cut of cuts.filter(({ axis }) => camera.axes.includes(axis))) {
+    const [a, b] = camera.visibleCorners(cut);
+    const isSpeck = b[0] - a[0] + b[1] - a[1] < 2;
+    if (!isSpeck && !camera.misses([a, b])) lines.add(line(a, b));
   }
-  const seen = cuts.filter((cut) => camera.axes.includes(cut.axis));
-  const lines = new Set(seen.map((cut) => line(...visibleCorners(camera, cut))));
   byId("cuts").setAttribute("d", [...lines].join(""));
 }
 
-function drawList(peers, points, radius) {
+function drawList(camera, peers, points, radius) {
   const inOrder = peers.map((peer) => points.get(peer));
   const [right, wrong] = [new Set(), []];
   peers.forEach((peer, index) => {
@@ -88,20 +95,23 @@ function drawList(peers, points, radius) {
       wrong.push(arc(points.get(peer), points.get(held)));
     }
   });
-  const d = [...right].map((index) => curve(inOrder, index)).join("");
+  const pieces = [...right].map((index) => curve(inOrder, index));
+  const d = pieces.map((piece) => (camera.misses(piece) ? "" : bezier(piece))).join("");
   setAttributes(byId("list"), { d, "stroke-width": 0.38 * radius });
   byId("wrong").setAttribute("d", wrong.join(""));
 }
 
 function drawSelection(camera, peer, points) {
-  // Seen along hidden axes, many areas coincide, and their tints must not add up.
-  const distinct = new Map(areasOf(peer ?? {}).map((a) => [`${camera.corners(a)}`, a]));
+  // The tint deepens from the largest area in sight. Along hidden axes, many areas coincide.
+  const inSight = areasOf(peer ?? {}).filter((area) => !camera.misses(camera.corners(area)));
+  const distinct = new Map(inSight.map((area) => [`${camera.visibleCorners(area)}`, area]));
+  const shape = (cell) => rectangle(camera.visibleCorners(cell));
   const share = Math.min(2 / camera.space.low.length, 1);
   const areas = [...distinct.values()].map((area, level) => {
-    const tint = Math.min(0.02 + 0.022 * level, 0.2) * share;
-    return svg("rect", { class: "area", "fill-opacity": tint, ...rectangle(camera, area) });
+    const tint = Math.min(0.02 + 0.018 * level, 0.2) * share;
+    return svg("rect", { class: "area", "fill-opacity": tint, ...shape(area) });
   });
-  if (peer?.cell) areas.push(svg("rect", { class: "own", ...rectangle(camera, peer.cell) }));
+  if (peer?.cell) areas.push(svg("rect", { class: "own", ...shape(peer.cell) }));
   byId("areas").replaceChildren(...areas);
   const edges = (peer?.quad ?? []).map((w) =>
     svg("path", { d: arc(points.get(peer), points.get(w)) }),
@@ -109,7 +119,18 @@ function drawSelection(camera, peer, points) {
   byId("quad").replaceChildren(...edges);
 }
 
-function drawAnswer(camera, answer, pointOf) {
+/** A peer that moves has its areas from its anchor, and stays within the slack of that. */
+function drawAnchor(camera, peer, points, slack) {
+  const shapes = peer?.cell && slack ? [outline(camera, peer.anchor ?? peer.position, slack)] : [];
+  if (peer?.anchor) {
+    const point = camera.point(peer.anchor);
+    shapes.push(line(point, points.get(peer)));
+    if (isNear(point)) shapes.push(`M${point}m0-4l4 4-4 4-4-4z`);
+  }
+  byId("anchor").setAttribute("d", shapes.join(""));
+}
+
+function drawAnswer(camera, answer, room, pointOf) {
   const [shapes, steps] = [[], []];
   if (answer?.radius) shapes.push(svg("path", { d: outline(camera, answer.at, answer.radius) }));
   if (answer && isNear(camera.point(answer.at))) {
@@ -122,27 +143,9 @@ function drawAnswer(camera, answer, pointOf) {
     shapes.push(svg("path", { class: "hop", d: arc(...ends) }));
     if (Math.hypot(ends[0][0] - ends[1][0], ends[0][1] - ends[1][1]) < 44) return;
     const [x, y] = middleOfArc(...ends);
-    if (!isNear([x, y])) return;
+    if (!camera.sees([x, y]) || !room.claim([boxAround([x, y], 8)])) return;
     steps.push(svg("circle", { cx: x, cy: y, r: 8 }), svg("text", { x, y: y + 4 }, index + 1));
   });
   byId("answer").replaceChildren(...shapes);
   byId("steps").replaceChildren(...steps);
-}
-
-function drawPeers(points, radius, { via, chosen, found }) {
-  const near = [...points].filter(([, point]) => isNear(point));
-  const dots = near.map(([peer, [cx, cy]]) => {
-    const flags = {
-      via: peer === via,
-      found: found.has(peer),
-      selected: peer === chosen,
-      silent: peer.state === "silent",
-    };
-    const kinds = Object.keys(flags).filter((kind) => flags[kind]);
-    const r = flags.selected || flags.via ? Math.max(radius + 1.5, 5) : radius + kinds.length;
-    const attributes = { cx, cy, r, class: kinds.join(" "), "data-name": peer.name };
-    return svg("circle", attributes, svg("title", {}, peer.name));
-  });
-  byId("peers").setAttribute("stroke-width", radius / 5);
-  byId("peers").replaceChildren(...dots);
 }

@@ -6,6 +6,7 @@ const PANS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDow
 const ZOOMS = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 };
 
 const distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
+const beside = (point, signs) => point.map((x, i) => x + signs[i] * KEY_STEP);
 
 /** `actions` has `moved()`, `picked(point)` and `fit()`. */
 export function steer(map, camera, actions) {
@@ -39,7 +40,7 @@ function followPointers(map, camera, actions, pointOf) {
     isClick = false;
     const other = [...pointers.values()].find((point) => point !== from);
     if (other) camera.zoomBy(distance(to, other) / (distance(from, other) || 1), other);
-    else camera.pan(to[0] - from[0], to[1] - from[1]);
+    else camera.drag(from, to);
     pointers.set(event.pointerId, to);
     actions.moved();
   });
@@ -53,10 +54,10 @@ function followKeys(map, camera, actions) {
   map.addEventListener("keydown", (event) => {
     const { key } = event;
     if (event.ctrlKey || event.metaKey || event.altKey) return;
-    if (key in PANS) camera.pan(...PANS[key].map((sign) => sign * KEY_STEP));
+    if (key in PANS) camera.drag(camera.middle, beside(camera.middle, PANS[key]));
     else if (key in ZOOMS) camera.zoomBy(ZOOMS[key]);
     else if (key === "0") actions.fit();
-    else if (key === "Enter") actions.picked([camera.width / 2, camera.height / 2]);
+    else if (key === "Enter") actions.picked(camera.middle);
     else return;
     event.preventDefault();
     actions.moved();

@@ -1,54 +1,102 @@
 // The page's state, and the wiring between its parts.
 
 import { reportChanges } from "./activity.js";
+import { loadLand } from "./backdrop.js";
 import { Camera } from "./camera.js";
 import { byId, html } from "./dom.js";
-import { draw, loadLand, pulse } from "./draw.js";
+import { draw, pulse } from "./draw.js";
 import { follow } from "./feed.js";
+import { Filter } from "./filter.js";
 import { steer } from "./gestures.js";
+import { Glide } from "./glide.js";
 import { readScene } from "./overlay.js";
 import { showOutage, showOverlay, showPeer } from "./panel.js";
 import { Queries } from "./queries.js";
+import { Roster } from "./roster.js";
 
-const PICK_REACH = 2.2; // in radii of a dot
-const SMALL_DOT = 3;
+const PICK_REACH = 2.4; // in radii of a dot
+const ELBOW_ROOM = 16; // pixels between a revealed peer and the next
+const GLIDING_MAX = 1000; // peers in view; more would keep the page busy
 
-const state = { overlay: undefined, selected: undefined, answer: undefined };
+const state = {
+  overlay: undefined,
+  admitted: new Set(),
+  selected: undefined,
+  answer: undefined,
+  glide: new Glide(),
+  covered: [],
+};
 const camera = new Camera();
 const axisMenus = [byId("across"), byId("up")];
-const queries = new Queries((answer) => {
+const roster = new Roster(reveal);
+const filter = new Filter(() => {
+  applyFilter();
+  queries.askAgain();
+});
+const queries = new Queries(camera, filter, (answer) => {
   state.answer = answer;
   redraw();
 });
-let dots = { points: new Map(), radius: 0 };
-let frame;
+let dots = { points: new Map(), radius: 0, visible: [] };
+let isFrameDue = false;
 
 function redraw() {
-  cancelAnimationFrame(frame);
-  frame = requestAnimationFrame(() => {
-    if (state.overlay) dots = draw(camera, state);
+  if (isFrameDue) return;
+  isFrameDue = true;
+  requestAnimationFrame(() => {
+    isFrameDue = false;
+    if (!state.overlay) return;
+    state.glide.advance();
+    dots = draw(camera, state);
+    if (state.glide.isUnderWay) redraw();
   });
+}
+
+function moved() {
+  byId("pulses").replaceChildren();
+  redraw();
 }
 
 function fit() {
   camera.fit(state.overlay.everyone.map((peer) => peer.position));
+  moved();
+}
+
+/** Until the user takes over, the view keeps all the peers in sight. */
+function keepInSight(before) {
+  const isOutside = (peer) => !camera.sees(camera.point(peer.position));
+  const wasAlone = before.everyone.length === 1;
+  if (!camera.isSteered && (wasAlone || state.overlay.everyone.some(isOutside))) fit();
+}
+
+function applyFilter() {
+  const { everyone } = state.overlay;
+  state.admitted = new Set(everyone.filter((peer) => filter.admits(peer)));
+  byId("map").classList.toggle("filtered", state.admitted.size < everyone.length);
+  roster.show(state.admitted, everyone.length);
   redraw();
 }
 
 function select(peer) {
   state.selected = peer?.address;
-  byId("not-found").textContent = "";
+  roster.mark(peer);
   showPeer(peer);
   redraw();
 }
 
+/** Selects a peer, and goes close enough to tell it from its neighbours. */
 function reveal(peer) {
   select(peer);
   if (!peer) return;
-  const isCrowded = dots.radius < SMALL_DOT;
-  if (isCrowded) camera.zoomBy(3);
-  if (isCrowded || !camera.sees(camera.point(peer.position))) camera.centreOn(peer.position);
-  pulse(camera, peer.position, "new");
+  const [x, y] = camera.point(peer.position);
+  const gaps = state.overlay.everyone
+    .map(({ position }) => camera.point(position))
+    .map((point) => Math.hypot(point[0] - x, point[1] - y));
+  const gap = Math.min(...gaps.filter(Boolean));
+  if (gap < 2 * dots.radius) camera.centreOn(peer.position, ELBOW_ROOM / gap);
+  else if (!camera.sees([x, y], -ELBOW_ROOM)) camera.centreOn(peer.position);
+  moved();
+  pulse(camera, state.glide.positionOf(peer), "new");
 }
 
 function picked([x, y]) {
@@ -61,23 +109,11 @@ function picked([x, y]) {
   queries.askAt(nearest?.position ?? camera.positionAt([x, y], queries.position));
 }
 
-function find(event) {
-  event.preventDefault();
-  const typed = event.target.elements.peer.value.trim();
-  const { everyone } = state.overlay;
-  const peer =
-    everyone.find(({ name }) => name === typed) ??
-    everyone.find(({ name }) => typed && name.toLowerCase().includes(typed.toLowerCase()));
-  reveal(peer);
-  if (typed && !peer) byId("not-found").textContent = `No peer is named “${typed}”.`;
-}
-
 function useAxes(axes) {
   camera.show(state.overlay.space, axes);
   axes.forEach((axis, index) => {
     axisMenus[index].value = axis;
   });
-  byId("stage").style.setProperty("--aspect", camera.aspect);
   fit();
 }
 
@@ -91,16 +127,12 @@ function useSpace(space) {
     menu.replaceChildren(...space.labels.map((label, value) => html("option", { value }, label)));
   }
   byId("axes").hidden = space.labels.length <= 2;
-  queries.useSpace(space);
   useAxes(space.axes.slice(0, 2));
+  queries.useSpace(space);
 }
 
 // Called with the first scene: before it there is nothing to steer.
 function listen() {
-  const moved = () => {
-    byId("pulses").replaceChildren();
-    redraw();
-  };
   steer(byId("map"), camera, { moved, picked, fit });
   for (const [id, factor] of [
     ["zoom-in", 2],
@@ -113,7 +145,6 @@ function listen() {
   }
   byId("zoom-fit").addEventListener("click", fit);
   byId("axes").addEventListener("change", pickAxes);
-  byId("find").addEventListener("submit", find);
   document.addEventListener("click", ({ target }) => {
     if (target.dataset?.address) reveal(state.overlay.byAddress.get(target.dataset.address));
   });
@@ -128,18 +159,33 @@ function onScene(scene) {
   const [before, overlay] = [state.overlay, readScene(scene)];
   state.overlay = overlay;
   if (!before) listen();
-  if (JSON.stringify(before?.space) !== JSON.stringify(overlay.space)) useSpace(overlay.space);
-  else reportChanges(before, overlay, (position, kind) => pulse(camera, position, kind));
+  const isSameSpace = JSON.stringify(before?.space) === JSON.stringify(overlay.space);
+  const glides = isSameSpace && dots.visible.length <= GLIDING_MAX;
+  state.glide.begin(glides ? before : undefined, overlay);
+  if (isSameSpace) {
+    keepInSight(before);
+    reportChanges(before, overlay, (position, kind) => pulse(camera, position, kind));
+  } else useSpace(overlay.space);
   // If this fails, the map does without coastlines until the next scene.
-  if (overlay.space.name === "geo") loadLand().then(redraw, redraw);
+  if (camera.isGeo) loadLand().then(redraw, redraw);
   showOverlay(overlay);
   showPeer(overlay.byAddress.get(state.selected));
+  filter.offer(overlay.peers);
+  applyFilter();
+}
+
+function onResize() {
+  const stage = byId("stage").getBoundingClientRect();
+  camera.resize(stage.width, stage.height);
+  state.covered = ["scale", "zoom"].map((id) => {
+    const { left, top, right, bottom } = byId(id).getBoundingClientRect();
+    return [left - stage.left, top - stage.top, right - stage.left, bottom - stage.top];
+  });
+  if (state.overlay && !camera.isSteered) fit();
   redraw();
 }
 
-new ResizeObserver(([{ contentRect }]) => {
-  [camera.width, camera.height] = [contentRect.width, contentRect.height];
-  redraw();
-}).observe(byId("stage"));
+onResize();
+new ResizeObserver(onResize).observe(byId("stage"));
 document.addEventListener("submit", (event) => event.preventDefault());
 follow(onScene, showOutage);

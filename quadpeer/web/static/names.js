@@ -1,15 +1,20 @@
 // Peers' names on the map. Each goes on the first free side of its dot, or is left out.
 
-import { svg } from "./dom.js";
+import { byId, svg } from "./dom.js";
+import { boxAround, Room } from "./room.js";
 
 const LETTERS = 20;
-const HEIGHT = 12;
-const PIXELS_FOR_A_NAME = 4000;
+const HEIGHT = 14;
+const PIXELS_FOR_A_NAME = 1500;
 
 const ruler = new OffscreenCanvas(1, 1).getContext("2d");
 ruler.font = "600 11px system-ui, sans-serif";
 
-const overlap = (a, b) => a[0] < b[2] && b[0] < a[2] && a[1] < b[3] && b[1] < a[3];
+let lastSides = new Map(); // a name that can stay on its side does, as its dot moves
+
+export function textBox(text, [left, top]) {
+  return [left, top, left + ruler.measureText(text).width + 2, top + HEIGHT];
+}
 
 function shortened(name) {
   const letters = [...name];
@@ -25,21 +30,23 @@ function sides([x, y], width, gap) {
   ].map(([left, top]) => [left, top, left + width, top + HEIGHT]);
 }
 
-/** The `important` peers come first. The others are named only if the view is not crowded. */
-export function names(camera, points, important, radius) {
-  const visible = [...points.keys()].filter((peer) => camera.sees(points.get(peer)));
-  const isCrowded = visible.length * PIXELS_FOR_A_NAME > camera.width * camera.height;
-  const taken = (isCrowded ? [] : visible).map((peer) => {
-    const [x, y] = points.get(peer);
-    return [x - radius, y - radius, x + radius, y + radius];
-  });
-  const isFree = (box) =>
-    box[0] >= 0 && box[2] <= camera.width && !taken.some((other) => overlap(box, other));
-  return [...new Set([...important, ...(isCrowded ? [] : visible)])].flatMap((peer) => {
+/** `important` peers come first, and may cover dots. A crowd of `others` goes without names. */
+export function drawNames(room, { points, radius, visible }, important, others) {
+  const isCrowd = (peers) => peers.length * PIXELS_FOR_A_NAME > room.width * room.height;
+  const dots = new Room(room.width, room.height);
+  if (!isCrowd(others)) for (const peer of visible) dots.take(boxAround(points.get(peer), radius));
+  const [labels, chosenSides] = [[], new Map()];
+  for (const peer of important) room.take(boxAround(points.get(peer), radius + 3));
+  for (const peer of new Set([...important, ...(isCrowd(others) ? [] : others)])) {
     const name = shortened(peer.name);
-    const box = sides(points.get(peer), ruler.measureText(name).width, radius + 5).find(isFree);
-    if (!box) return [];
-    taken.push(box);
-    return svg("text", { x: box[0], y: box[3] - 2 }, name);
-  });
+    const around = sides(points.get(peer), textBox(name, [0, 0])[2], radius + 5);
+    const boxes = [around[lastSides.get(peer.address) ?? 0], ...around];
+    const clear = boxes.filter((box) => dots.isFree(box));
+    const box = room.claim(important.includes(peer) ? [...clear, ...boxes] : clear);
+    if (!box) continue;
+    chosenSides.set(peer.address, around.indexOf(box));
+    labels.push(svg("text", { x: box[0] + 1, y: box[3] - 3 }, name));
+  }
+  lastSides = chosenSides;
+  byId("names").replaceChildren(...labels);
 }

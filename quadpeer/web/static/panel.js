@@ -1,6 +1,7 @@
 // What is said in words: the verdict, the problems and the selected peer.
 
 import { byId, count, html, joined, peerLink } from "./dom.js";
+import { tagsOf } from "./filter.js";
 import { areasOf } from "./overlay.js";
 
 function showVerdict(text, kind) {
@@ -25,7 +26,6 @@ export function showOverlay(overlay) {
   byId("overlay-name").textContent = `cluster ${cluster} · space ${space.name}`;
   byId("via").textContent = via ? `from ${via.name}` : "";
   byId("credit").hidden = space.name !== "geo";
-  byId("known").replaceChildren(...peers.map((peer) => html("option", { value: peer.name })));
   const more = overlay.problem_count - problems.length;
   const lines = more ? [...problems, `and ${more} more`] : problems;
   byId("problems").replaceChildren(...lines.map((line) => html("li", {}, line)));
@@ -33,10 +33,18 @@ export function showOverlay(overlay) {
 }
 
 export function showPeer(peer) {
-  const hint = html("p", { class: "muted" }, "Click a peer to see its areas and edges.");
-  const details = html("div", {}, ...(peer ? describe(peer) : [hint]));
-  // Replacing what has not changed would take the focus and the text selection away.
-  if (!details.isEqualNode(byId("details").firstChild)) byId("details").replaceChildren(details);
+  const hint = html("p", { class: "muted" }, "Select a peer to see its areas and edges.");
+  update(byId("details"), peer ? describe(peer) : [hint]);
+}
+
+// Replacing what has not changed would take the focus and the text selection away.
+function update(parent, children) {
+  const old = [...parent.children];
+  if (old.length !== children.length) return parent.replaceChildren(...children);
+  children.forEach((child, i) => {
+    if (child.tagName === "DL") update(old[i], [...child.children]);
+    else if (!child.isEqualNode(old[i])) old[i].replaceWith(child);
+  });
 }
 
 function describe(peer) {
@@ -50,6 +58,11 @@ function describe(peer) {
 // Long positions wrap between numbers, and can still be copied whole.
 const breakable = (text) => text.split(/(?<=[,:])/).flatMap((part) => [part, html("wbr")]);
 
+function describeService([name, { port, handler }]) {
+  const parts = [name, port && `port ${port}`, handler && "takes requests"];
+  return html("div", {}, parts.filter(Boolean).join(", "));
+}
+
 function facts(peer) {
   const links = (...peers) => joined(peers.filter(Boolean).map(peerLink), ", ");
   const known = { Position: breakable(peer.position.join(",")), Address: [peer.address] };
@@ -57,7 +70,9 @@ function facts(peer) {
   return {
     ...known,
     State: [peer.state],
-    Tags: Object.entries(peer.tags ?? {}).map(([key, value]) => html("div", {}, `${key}=${value}`)),
+    Tags: tagsOf(peer).map((tag) => html("div", {}, tag)),
+    Services: Object.entries(peer.services ?? {}).map(describeService),
+    ...(peer.anchor && { Anchor: breakable(peer.anchor.join(",")) }),
     "A(v)": breakable(`${peer.cell.low}:${peer.cell.high}`),
     "Q(v)": [count(areasOf(peer).length, "area")],
     Left: links(peer.left),

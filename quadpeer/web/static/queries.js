@@ -1,8 +1,9 @@
 // The query form: search, nearest and within, through the same API as any other client.
 
 import { byId, count, html, joined, peerLink } from "./dom.js";
+import { formatDistance, parseDistance, roundBelow } from "./units.js";
 
-const METRES = { m: 1, km: 1000, mi: 1609.344, nmi: 1852, ft: 0.3048 };
+const RADIUS_SHARE = 0.4; // of the view's shorter side, at most
 const PEERS_LISTED = 200;
 
 const parsePosition = (text) =>
@@ -12,21 +13,16 @@ const parsePosition = (text) =>
     .split(",")
     .map(Number);
 
-function parseRadius(text) {
-  const unit = text
-    .trim()
-    .toLowerCase()
-    .match(/[a-z]*$/)[0];
-  return Number.parseFloat(text) * (METRES[unit] ?? 1);
-}
-
 export class Queries {
   #form = byId("ask");
   #fields = this.#form.elements;
   #pending;
+  #isRadiusTyped = false;
 
   /** `onAnswer` gets the API's JSON with `at` and `radius`, or nothing when it is cleared. */
-  constructor(onAnswer) {
+  constructor(camera, filter, onAnswer) {
+    this.camera = camera;
+    this.filter = filter;
     this.onAnswer = onAnswer;
     this.#form.addEventListener("submit", (event) => {
       event.preventDefault();
@@ -34,15 +30,19 @@ export class Queries {
     });
     byId("modes").addEventListener("change", () => {
       this.#showFields();
-      if (this.#fields.at.value) this.#run();
+      this.#suggestRadius();
+      this.askAgain();
+    });
+    this.#fields.radius.addEventListener("input", ({ target }) => {
+      this.#isRadiusTyped = target.value !== "";
     });
     this.#showFields();
   }
 
   useSpace(space) {
     this.space = space;
-    const reach = Number(((space.high[0] - space.low[0]) / 5).toPrecision(2));
-    this.#fields.radius.value = space.name === "geo" ? "3000km" : reach;
+    this.#isRadiusTyped = false;
+    this.#suggestRadius();
     this.#fields.at.placeholder = space.labels.join(",");
     this.clear();
   }
@@ -57,13 +57,27 @@ export class Queries {
 
   askAt(position) {
     this.#fields.at.value = position.join(",");
+    this.#suggestRadius();
     this.#run();
+  }
+
+  askAgain() {
+    if (this.#fields.at.value) this.#run();
   }
 
   clear() {
     this.#pending?.abort();
     this.#fields.at.value = "";
     this.#show(undefined, html("p", { class: "muted" }, "Click the map, or type a position."));
+  }
+
+  /** One that suits the view, until the user has typed another. */
+  #suggestRadius() {
+    if (this.#isRadiusTyped || !this.space) return;
+    const { width, height, resolution, isGeo } = this.camera;
+    const radius = roundBelow(RADIUS_SHARE * Math.min(width, height) * resolution);
+    const text = isGeo ? formatDistance(radius, this.space).replace(/[, ]/g, "") : radius;
+    this.#fields.radius.value = text;
   }
 
   #showFields() {
@@ -79,19 +93,21 @@ export class Queries {
   async #run() {
     const { mode, at, k, radius } = Object.fromEntries(new FormData(this.#form));
     const extra = { search: { trace: 1 }, nearest: { k }, within: { radius } }[mode];
+    const filters = mode === "search" ? {} : this.filter.parameters;
     this.#pending?.abort();
     this.#pending = new AbortController();
     const { signal } = this.#pending;
     this.#show(undefined, html("p", { class: "muted" }, "Asking…"));
-    const url = `v1/${mode}?${new URLSearchParams({ at, ...extra })}`;
+    const url = `v1/${mode}?${new URLSearchParams({ at, ...extra, ...filters })}`;
     const answer = await fetch(url, { signal })
       .then((response) => response.json())
       .catch(() => ({ error: "the peer cannot be reached" }));
     if (signal.aborted) return;
     if (answer.error) return this.#show(undefined, html("p", { class: "failed" }, answer.error));
     answer.at = parsePosition(at);
-    answer.radius = mode === "within" ? parseRadius(radius) : answer.peers?.at(-1)?.distance;
-    this.#show(answer, ...(answer.path ? describePath(answer) : describePeers(answer, this.space)));
+    answer.radius = mode === "within" ? parseDistance(radius) : answer.peers?.at(-1)?.distance;
+    const words = answer.path ? describePath(answer) : describePeers(answer, this.space, filters);
+    this.#show(answer, ...words);
   }
 }
 
@@ -104,20 +120,16 @@ function describePath({ peer, hops, path, in_area: inArea }) {
   ];
 }
 
-function describePeers({ peers, complete, visited }, space) {
+function describePeers({ peers, complete, visited }, space, filters) {
   const rows = peers.slice(0, PEERS_LISTED).map((peer) => {
     const far = html("span", { class: "muted" }, formatDistance(peer.distance, space));
     return html("li", {}, peerLink(peer), far);
   });
+  const wanted = Object.entries(filters).map(([kind, value]) => `${kind} ${value}`);
+  const which = wanted.length ? ` with ${wanted.join(" and ")}` : "";
   const cost = `, after visiting ${visited}${complete ? "" : "; some peers did not answer"}`;
   return [
-    html("p", {}, html("strong", {}, count(peers.length, "peer")), cost),
+    html("p", {}, html("strong", {}, count(peers.length, "peer")), which, cost),
     html("ol", {}, ...rows),
   ];
-}
-
-function formatDistance(distance, space) {
-  const short = (number) => number.toLocaleString("en", { maximumSignificantDigits: 4 });
-  if (space.name !== "geo") return short(distance);
-  return distance < 1000 ? `${short(distance)} m` : `${short(distance / 1000)} km`;
 }

@@ -1,11 +1,12 @@
 // Path data. Points are [x, y] in pixels.
 
+import { EARTH_RADIUS, RADIANS } from "./units.js";
+
 const SCREEN_MAX = 8000;
-const EARTH_RADIUS = 6371008.8;
-const RADIANS = Math.PI / 180;
+const STRIP_REACH = 20;
 const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
 
-const xy = ([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`;
+const xy = ([x, y]) => `${Math.round(10 * x) / 10} ${Math.round(10 * y) / 10}`;
 const bend = ([ax, ay], [bx, by], share) => [
   (ax + bx) / 2 + share * (by - ay),
   (ay + by) / 2 - share * (bx - ax),
@@ -15,7 +16,7 @@ const bend = ([ax, ay], [bx, by], share) => [
 export const isNear = (point) => point.every((x) => Math.abs(x) < 2 * SCREEN_MAX);
 
 // A curve that reaches far out is halved until each part is either near or out of sight.
-function bezier(points) {
+export function bezier(points) {
   if (points.every(isNear)) {
     return `M${xy(points[0])}${"LQC"[points.length - 2]}${points.slice(1).map(xy).join(" ")}`;
   }
@@ -35,11 +36,15 @@ export const line = (a, b) => bezier([a, b]);
 export const arc = (a, b) => bezier([a, bend(a, b, 0.14), b]);
 export const middleOfArc = (a, b) => bend(a, b, 0.07);
 
-/** The piece from one point to the next, of a smooth curve through them all. */
+export function rectangle([[x, y], [right, bottom]]) {
+  return { x, y, width: right - x, height: bottom - y };
+}
+
+/** The control points from one point to the next, of a smooth curve through them all. */
 export function curve(points, index) {
   const [a, b] = [points[index], points[index + 1]];
   const [before, after] = [points[index - 1] ?? a, points[index + 2] ?? b];
-  return bezier([a, handle(before, a, b), handle(after, b, a), b]);
+  return [a, handle(before, a, b), handle(after, b, a), b];
 }
 
 // It shrinks at a sharp turn and beside a short piece, where the curve would overshoot.
@@ -63,18 +68,19 @@ export function spread(points, gap) {
   });
 }
 
-/** The outline of all that lies within a radius. In geo it breaks at the antimeridian. */
+/** The outline of all that lies within a radius. In geo it breaks at the edge of the sheet. */
 export function outline(camera, centre, radius) {
-  const isGeo = camera.space.name === "geo";
+  const { isGeo, isStrip } = camera;
   if (isGeo && radius >= Math.PI * EARTH_RADIUS) return "";
-  const positions = Array.from({ length: 181 }, (_, step) => {
+  const points = Array.from({ length: 181 }, (_, step) => {
     const angle = 2 * step * RADIANS;
-    return isGeo ? travel(centre, radius, angle) : onCircle(camera.axes, centre, radius, angle);
+    if (isGeo) return camera.point(travel(centre, radius, angle));
+    const [x, y] = camera.point(onCircle(camera.axes, centre, radius, angle));
+    return [x, isStrip ? y + STRIP_REACH * Math.sin(angle) : y];
   });
-  const point = (step) => camera.point(positions[step], 0.5 + 0.1 * Math.sin(2 * step * RADIANS));
-  const pieces = positions.slice(1).map((position, step) => {
-    const breaks = isGeo && Math.abs(position[1] - positions[step][1]) > 180;
-    return breaks ? "" : line(point(step), point(step + 1));
+  const pieces = points.slice(1).map((point, step) => {
+    const breaks = isGeo && Math.abs(point[0] - points[step][0]) > 180 * camera.scales[0];
+    return breaks ? "" : line(points[step], point);
   });
   return pieces.join("");
 }

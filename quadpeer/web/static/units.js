@@ -1,0 +1,33 @@
+// Distances as people read and write them, and round numbers.
+
+export const RADIANS = Math.PI / 180;
+export const EARTH_RADIUS = 6371008.8;
+export const METRES_PER_DEGREE = EARTH_RADIUS * RADIANS;
+
+const METRES = { m: 1, km: 1000, mi: 1609.344, nmi: 1852, ft: 0.3048 };
+
+/** The largest of 1, 2 and 5 times a power of ten that is not above the limit. */
+export function roundBelow(limit) {
+  const [digits, exponent] = limit.toExponential().split("e");
+  return Number(`${[5, 2, 1].find((digit) => digit <= Number(digits))}e${exponent}`);
+}
+
+export function formatNumber(number, digits) {
+  const size = Math.abs(number);
+  const notation = size >= 1e12 || (size > 0 && size < 1e-9) ? "scientific" : "standard";
+  return number.toLocaleString("en", { maximumSignificantDigits: digits, notation });
+}
+
+export function formatDistance(distance, space) {
+  if (space.name !== "geo") return formatNumber(distance, 4);
+  const unit = distance < METRES.km ? "m" : "km";
+  return `${formatNumber(distance / METRES[unit], 4)} ${unit}`;
+}
+
+export function parseDistance(text) {
+  const unit = text
+    .trim()
+    .toLowerCase()
+    .match(/[a-z]*$/)[0];
+  return Number.parseFloat(text) * (METRES[unit] ?? 1);
+}
