@@ -13,20 +13,27 @@ _METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344, "nmi": 1852.0, "ft": 0.3048}
 
 
 def to_position(value: str | Iterable[float]) -> Position:
-    """Finite numbers, from text such as `59.9,10.7` or from a sequence."""
+    """Finite numbers, from text such as `59.9,10.7` or `51.5N,0.1W`, or from a sequence."""
     parts = value.replace("−", "-").strip(" ()[]").split(",") if isinstance(value, str) else value
     try:
         # Adding zero turns -0.0 into 0.0.
         position = () if isinstance(parts, bytes | dict) else tuple([float(x) + 0.0 for x in parts])
     except (TypeError, ValueError, OverflowError):
-        position = ()
+        position = _on_the_globe(value) if isinstance(value, str) else ()
     if not position:
         raise InvalidInput(
-            f"{value!r:.80} is not a position: write numbers with commas between, as in 0.3,0.7"
+            f"{value!r:.80} is not a position: write numbers with commas between, as in 0.3,0.7, "
+            "or degrees as in 51.5N,0.1W"
         )
     if not all(map(math.isfinite, position)):
         raise InvalidInput(f"position {format_position(position)} must have finite numbers only")
     return position
+
+
+def _on_the_globe(text: str) -> Position:
+    from quadpeer.geometry.angles import parse_lat_lon  # not above: its patterns slow each start
+
+    return parse_lat_lon(text) or ()
 
 
 def format_position(position: Iterable[float]) -> str:
@@ -34,7 +41,7 @@ def format_position(position: Iterable[float]) -> str:
 
 
 def parse_corners(text: str) -> tuple[Position, Position]:
-    corners = text.split(":")
+    corners = re.split("(?i)(?<!geo):", text) if text.count(":") > 1 else text.split(":")
     if len(corners) != 2:
         raise InvalidInput(f"{text!r:.80} is not a box: write LOW:HIGH, as in 0,0:120,80")
     low, high = map(to_position, corners)

@@ -71,3 +71,40 @@ async def test_impossible_positions_are_refused_with_the_cause(position, cause):
             await client.within(position, radius=1)
         with pytest.raises(quadpeer.InvalidInput, match="not negative"):
             await client.within((0, 0), radius="-5km")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("51.5N,0.1W", "51.5n 0.1w", "N51.5 W0.1", "N 51.5, W 0.1", "0.1W,51.5N", "51.5N0.1W"),
+        *("51.5° N, 0.1° W", "51.5°,-0.1°", "51,5N 0,1W", "51.5N,-0.1", "51.5 North, 0.1 West"),
+        *("51°30'N 0°6'W", "51°30′00″N, 0°06′00″W", "51º30’0’’N;0º6’0’’W", "51°30' -0°6'"),
+        *("N 51° 30.000 W 000° 06.000", "51 30 N 0 6 W", "51:30:00N/0:06:00W", "51-30N 000-06W"),
+        *("51d30m0sN 0d6m0sW", "5130N00006W", "513000N 0000600W", "+5130-00006", "+51.5-000.1/"),
+        *("geo:51.5,-0.1", "GEO:51.5,-0.1,35;crs=WGS84;u=10", "geo:51.5,-0.1?z=12"),
+        *("geo:0,0?q=51.5,-0.1(London)", "(51.5N, 0.1W)"),
+    ],
+)
+def test_degrees_as_people_write_them(text):
+    assert quadpeer.Peer(text, space="geo").position == pytest.approx((51.5, -0.1), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("51.5N", "51,5N", "51.5N,0.1S", "-51.5S,0.1W", "51.5N,0.1O", "51.5 N 0.1", "51°30'"),
+        *("51°60'N 0°6'W", "51.5°30'N 0°6'W", "51.5N,0.1W,3", "91N,0E", "0N,181W", "N,W"),
+        *("geo:51.5", "geo:51.5,-0.1;crs=moon", "geo:0,0?q=10,12 High Street", "geo:95,0"),
+    ],
+)
+def test_degrees_that_are_wrong_or_unclear_are_refused(text):
+    with pytest.raises(quadpeer.InvalidInput):
+        quadpeer.Peer(text, space="geo")
+
+
+async def test_queries_take_degrees_too():
+    async with overlay([(51.5, -0.1), (51.5, 0.1)], space="geo") as peers:
+        async with quadpeer.connect(peers[1].address) as client:
+            assert await names_within(client, "51°30'N 0°6'W", radius=1) == ["p0"]
+        for box in ("51N,1W:52N,0W", "geo:51,-1:geo:52,0"):
+            assert await names_within(peers[1], box=box) == ["p0"]
