@@ -36,7 +36,7 @@ _ISO_6709 = re.compile(
 
 
 class Angle(NamedTuple):
-    degrees: float
+    degrees: float  # -0.0 for 0° S, which minutes may yet follow
     axis: str | None  # "lat" or "lon", if a hemisphere tells
 
 
@@ -100,7 +100,7 @@ def _angle(text: str) -> Angle | None:
     if degrees is None:
         return None
     is_negative = found["sign"] == "-" or hemisphere in ("s", "w")
-    return Angle(0.0 - degrees if is_negative else degrees, axis)
+    return Angle(-degrees if is_negative else degrees, axis)
 
 
 def _pair(first: str, second: str) -> tuple[float, float] | None:
@@ -122,9 +122,9 @@ def _geo_uri(text: str) -> tuple[float, float] | None:
         return None
     if re.search(r";crs=(?!wgs84(;|$))", uri[3] or ""):
         raise InvalidInput(f"{text!r:.80} has a reference system other than wgs84")
-    position = float(uri[1]) + 0.0, float(uri[2]) + 0.0
+    position = float(uri[1]), float(uri[2])
     if position == (0, 0) and re.search("[?&]q=", uri[4] or ""):
         # Phones write geo:0,0?q=PLACE, where the zeros stand for nothing.
         asked = re.search(rf"[?&]q=({_DECIMAL}), ?({_DECIMAL})(?:$|[(&])", uri[4])
-        return (float(asked[1]) + 0.0, float(asked[2]) + 0.0) if asked else None
+        return (float(asked[1]), float(asked[2])) if asked else None
     return position

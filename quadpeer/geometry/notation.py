@@ -33,7 +33,7 @@ def to_position(value: str | Iterable[float]) -> Position:
 def _on_the_globe(text: str) -> Position:
     from quadpeer.geometry.angles import parse_lat_lon  # not above: its patterns slow each start
 
-    return parse_lat_lon(text) or ()
+    return tuple(x + 0.0 for x in parse_lat_lon(text) or ())
 
 
 def format_position(position: Iterable[float]) -> str:

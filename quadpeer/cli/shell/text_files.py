@@ -41,7 +41,7 @@ _log = logging.getLogger(__name__)
 def read_text(path: str | Path) -> str:
     """As `decode_text`. Every failure is an InvalidInput that starts with the path."""
     with naming_file(path):
-        return decode_text(_read_bytes(path))
+        return decode_text(read_bytes(path))
 
 
 def decode_text(data: bytes) -> str:
@@ -73,7 +73,7 @@ def quoted(text: str, length: int = 40) -> str:
     return repr(text[:length]) + "..." * (len(text) > length)
 
 
-def _read_bytes(path: str | Path) -> bytes:
+def read_bytes(path: str | Path) -> bytes:
     try:
         with open(path, "rb") as file:
             data = file.read(FILE_BYTES + 1)

@@ -5,12 +5,25 @@ from random import Random
 import click
 
 from quadpeer.cli.shell.options import stack
-from quadpeer.cli.sites.files import read_sites
-from quadpeer.cli.sites.place import Place
+from quadpeer.cli.sites.place import Place, SiteList
+from quadpeer.cli.sites.wishes import Wishes
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.spaces import MAX_DIMENSIONS, Space, parse_space
 from quadpeer.sim.placement import random_sites
 
+space_option = click.option("--space", metavar="S", help="unit, geo or box:LOW:HIGH.")
+column_options = stack(
+    click.option(
+        "--columns", metavar="ROLE=C,...", help="The file's columns, as in name=A,lat=B,lon=C."
+    ),
+    click.option(
+        "--tag-column",
+        "tag_columns",
+        multiple=True,
+        metavar="[KEY=]C",
+        help="Make this column of the file a tag.",
+    ),
+)
 site_options = stack(
     click.option(
         "--peers",
@@ -24,15 +37,10 @@ site_options = stack(
         "site_file",
         type=click.Path(),
         metavar="FILE",
-        help="A CSV of sites: name, then lat,lon or x,y,z.",
+        help="A list of sites, as `quadpeer sites FILE` shows it.",
     ),
-    click.option(
-        "--columns", metavar="ROLE=C,...", help="The file's columns, as in name=A,lat=B,lon=C."
-    ),
-    click.option(
-        "--tag-column", "tag_columns", multiple=True, metavar="C", help="Make this column a tag."
-    ),
-    click.option("--space", metavar="S", help="unit, geo or box:LOW:HIGH."),
+    column_options,
+    space_option,
     click.option(
         "--dimensions",
         type=click.IntRange(1, MAX_DIMENSIONS),
@@ -55,12 +63,24 @@ def choose_sites(
 ) -> tuple[Space, list[Place]]:
     """Those of the file, or else uniformly random ones."""
     if site_file:
-        chosen, sites = read_sites(site_file, space, count)
+        found = read_wished_sites(site_file, space, count, columns, tag_columns)
+        chosen, places = found.space, found.places
+    elif columns or tag_columns:
+        raise InvalidInput(f"--{'columns' if columns else 'tag-column'} needs --from FILE")
     else:
         chosen = parse_space(space or "unit", dimensions or 2)
         sites = random_sites(chosen, count or default_count, Random(f"sites {seed}"))
+        places = [Place(name, position, {}) for name, position in sites]
     if dimensions not in (None, chosen.dimensions):
         raise InvalidInput(
             f"--dimensions is {dimensions}, but the positions have {chosen.dimensions}"
         )
-    return chosen, [Place(name, position, {}) for name, position in sites]
+    return chosen, places
+
+
+def read_wished_sites(
+    path: str, space: str | None, count: int | None, columns: str | None, tags: tuple[str, ...]
+) -> SiteList:
+    from quadpeer.cli.sites.files import read_site_list  # not above: `--help` imports this module
+
+    return read_site_list(path, space, count, Wishes.parse(columns, tags))

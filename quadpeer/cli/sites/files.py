@@ -1,115 +1,119 @@
-"""The CSV of sites behind `--from FILE`. docs/site-files.md lists the forms that it may take."""
+"""The sites behind `--from FILE`. docs/site-files.md lists the forms that the file may take."""
 
 import logging
-import unicodedata
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from quadpeer.cli.shell.formulas import unguard
-from quadpeer.cli.shell.text_files import decode_text, naming_file, quoted, read_text
-from quadpeer.cli.sites.columns import choose_space, only_column, standard_heading
-from quadpeer.cli.sites.coordinates import PositionReader
-from quadpeer.cli.sites.rows import (
-    Row,
-    Table,
-    check_not_total,
-    check_width,
-    first_rows,
-    read_table,
-)
+from quadpeer.cli.shell.text_files import naming_file, quoted, read_bytes
+from quadpeer.cli.sites.cells.numbers import NoPosition
+from quadpeer.cli.sites.formats.detection import read_table
+from quadpeer.cli.sites.names import Names
+from quadpeer.cli.sites.place import Place, SiteList, Skipped
+from quadpeer.cli.sites.positions.layout import find_positions
+from quadpeer.cli.sites.positions.sources import Source
+from quadpeer.cli.sites.remarks import Remarks
+from quadpeer.cli.sites.sifting import Sieve
+from quadpeer.cli.sites.table import Table
+from quadpeer.cli.sites.tags import Tags
+from quadpeer.cli.sites.wishes import Wishes
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import format_position
 from quadpeer.geometry.spaces import Space, parse_space
-from quadpeer.query.values import check_name
 
-# Best first.
-_NAME_HEADINGS = (
-    *("name", "peer", "site", "node", "host", "hostname", "label"),
-    *("iata", "icao", "code", "id", "airport", "station", "place", "location", "city"),
-)
+_NO_WISHES = Wishes()
 _log = logging.getLogger(__name__)
+
+
+def read_site_list(
+    path: str | Path,
+    space: str | None = None,
+    count: int | None = None,
+    wishes: Wishes = _NO_WISHES,
+) -> SiteList:
+    """The first `count` sites, with the warnings logged. `space` is the text of --space."""
+    with naming_file(path):
+        found = parse_site_list(read_bytes(path), space, count, wishes)
+    for warning in found.warnings:
+        _log.warning("%s", warning)
+    return found
+
+
+def parse_site_list(
+    data: bytes, space: str | None = None, count: int | None = None, wishes: Wishes = _NO_WISHES
+) -> SiteList:
+    """As `read_site_list`, from a file's content. Raises nothing but InvalidInput."""
+    if count is not None and count < 1:
+        raise InvalidInput(f"--peers must be at least 1, not {count}")
+    asked = None if space is None else parse_space(space)
+    table = read_table(data, wishes)
+    if not asked and table.space:
+        asked = parse_space(table.space)
+    try:
+        if not table.rows and not table.header_line:
+            raise InvalidInput("there are no sites")
+        source = find_positions(table, wishes, asked)
+        tags = Tags(table, wishes)
+        if not table.rows:
+            raise InvalidInput("no sites follow the header")
+    except InvalidInput as error:
+        line = table.header_line or (table.rows[0].line if table.delimiter and table.rows else None)
+        raise InvalidInput(f"{table.unit} {line}: " * bool(line) + str(error)) from None
+    found = _collect(table, source, wishes, tags, count)
+    if not found.places:
+        line, reason = found.skipped[0]
+        raise InvalidInput(f"{table.unit} {line}: {reason}, and no row has a position")
+    if count is not None and count > len(found.places):
+        raise InvalidInput(f"--peers asks for {count} sites, but the file has {len(found.places)}")
+    return found
 
 
 def read_sites(
     path: str | Path, space: str | None = None, count: int | None = None
 ) -> tuple[Space, list[Site]]:
-    """The file's space and its first `count` sites. `space` is the text of --space, if given."""
-    text = read_text(path)
-    with naming_file(path):
-        return _parse_text(text, space, count)
+    return _without_tags(read_site_list(path, space, count))
 
 
 def parse_sites(
     data: bytes, space: str | None = None, count: int | None = None
 ) -> tuple[Space, list[Site]]:
-    """As `read_sites`, from a file's content. Raises nothing but InvalidInput."""
-    return _parse_text(decode_text(data), space, count)
+    return _without_tags(parse_site_list(data, space, count))
 
 
-def _parse_text(text: str, space_text: str | None, count: int | None) -> tuple[Space, list[Site]]:
-    asked = None if space_text is None else parse_space(space_text)
-    table = read_table(text)
-    headings = [standard_heading(cell) for cell in table.header.cells]
-    with _at_line(table.header.line):
-        space, axes = choose_space(headings, asked)
-        columns = {axis: only_column(headings, axis) for axis in axes}
-        name_column = _choose_name_column(headings, table)
-    positions = PositionReader(space, columns, table)
-    sites: list[Site] = []
+def _without_tags(found: SiteList) -> tuple[Space, list[Site]]:
+    return found.space, [place.site for place in found.places]
+
+
+def _collect(
+    table: Table, source: Source, wishes: Wishes, tags: Tags, count: int | None
+) -> SiteList:
+    sieve = Sieve(table, source, are_named=wishes.name_position)
+    placed = [reading.row for reading in sieve.readings if reading.position]
+    names = Names(table, wishes, placed, set(source.roles.values()))
+    remarks, omissions = Remarks(table.unit), Remarks(table.unit)
+    places: list[Place] = []
+    skipped: list[Skipped] = []
     line_of_key: dict[int, int] = {}
-    for number, row in enumerate(first_rows(table, count), 1):
-        with _at_line(row.line):
-            check_width(row, table)
-            check_not_total(row, table)
-            position = positions.read(row)
-            name = f"site-{number}" if name_column is None else _name(row.cell(name_column))
-            first = line_of_key.setdefault(space.peer_key(position, name), row.line)
-            if first != row.line:
-                raise InvalidInput(
-                    f"{quoted(name)} at {format_position(position)} is already on line {first}"
-                )
-        sites.append(Site(name, position))
-    return space, sites
-
-
-@contextmanager
-def _at_line(line: int) -> Iterator[None]:
-    try:
-        yield
-    except InvalidInput as error:
-        raise InvalidInput(f"line {line}: {error}") from None
-
-
-def _choose_name_column(headings: list[str], table: Table) -> int | None:
-    """The best column that names every row, so that --peers never changes a site's name."""
-    titles = table.header.cells
-    columns = [column for column, heading in enumerate(headings) if heading in _NAME_HEADINGS]
-    if not columns:
-        return None
-    # `name` wins over `city name`.
-    columns.sort(key=lambda c: (_NAME_HEADINGS.index(headings[c]), len(titles[c])))
-    best = columns[0]
-    if not (unfit := _first_unfit_name(table.rows, best)):
-        return best
-    for column in columns[1:]:
-        if not _first_unfit_name(table.rows, column):
-            _log.warning("%s; names are taken from the column %s", unfit, quoted(titles[column]))
-            return column
-    return best
-
-
-def _first_unfit_name(rows: list[Row], column: int) -> str | None:
-    for row in rows:
-        try:
-            _name(row.cell(column))
-        except InvalidInput as error:
-            return f"line {row.line}: {error}"
-    return None
-
-
-def _name(cell: str) -> str:
-    # Names that look the same must be the same, however the editor spelt them.
-    name = unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\u202f", " ")
-    return check_name(unguard(name))
+    for number, reading in enumerate(sieve.readings, 1):
+        row, position, fault = reading
+        if len(places) == count:
+            break
+        if position is None:
+            sieve.check_skippable(reading)
+            omissions.add("no position" if isinstance(fault, NoPosition) else "unreadable", row)
+            skipped.append(Skipped(row.line, str(fault)))
+            continue
+        name = names.read(row, number, remarks)
+        if (key := source.space.peer_key(position, name)) in line_of_key:
+            site = f"{quoted(name)} at {format_position(position)}"
+            omissions.add("repeated", row)
+            skipped.append(
+                Skipped(row.line, f"{site} is already on {table.unit} {line_of_key[key]}")
+            )
+            continue
+        line_of_key[key] = row.line
+        places.append(Place(name, position, tags.read(row, remarks)))
+    warnings = list(dict.fromkeys(table.warnings)) + remarks.texts()
+    if skipped:
+        rows = f"{len(skipped):,} row{'s' * (len(skipped) > 1)}"
+        warnings.append(f"skipped {rows}: {'; '.join(omissions.texts())}")
+    return SiteList(source.space, places, skipped, table.unit, warnings)

@@ -1,9 +1,10 @@
-"""What a site file says about one peer."""
+"""What a site file says about its peers."""
 
 from typing import NamedTuple
 
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import Position
+from quadpeer.geometry.spaces import Space
 
 
 class Place(NamedTuple):
@@ -14,3 +15,16 @@ class Place(NamedTuple):
     @property
     def site(self) -> Site:
         return Site(self.name, self.position)
+
+
+class Skipped(NamedTuple):
+    line: int
+    reason: str
+
+
+class SiteList(NamedTuple):
+    space: Space
+    places: list[Place]
+    skipped: list[Skipped]
+    unit: str  # what `Skipped.line` counts
+    warnings: list[str]

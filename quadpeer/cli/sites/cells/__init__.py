@@ -1,0 +1,1 @@
+"""What one title, or one cell, means."""

@@ -1,0 +1,68 @@
+"""Tells a file's format by its content. A reader is imported only when its format turns up."""
+
+import contextlib
+import re
+
+from quadpeer.cli.shell.text_files import decode_text
+from quadpeer.cli.sites.formats.delimited import read_delimited
+from quadpeer.cli.sites.formats.json_files import read_json
+from quadpeer.cli.sites.table import Table
+from quadpeer.cli.sites.wishes import Wishes
+from quadpeer.errors import InvalidInput
+
+_ZIP, _GZIP, _OLD_OFFICE = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
+_OTHER_FORMATS = {
+    b"SQLite format 3": "a GeoPackage or another database",
+    b"\0\0\x27\x0a": "a shapefile",
+    b"PAR1\x15": "a Parquet file",
+}
+_JSON_START = re.compile(r'[\s\x1e]*+(?:\{\s*+["}]|\[\s*+(?:[\[{\]]|"[^"\n]*+"\s*+,))')
+_XML_START = re.compile(r"\s*+<(?:\?xml|!--|!doctype|(?:\w+:)?(?:kml|gpx)\b)", re.IGNORECASE)
+_XML_ROOT = re.compile(r"\s*+<([\w:.-]++)")
+_DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]{0,80}encoding=["']((?!utf|UTF)[\w-]{1,30})["']""")
+
+
+def read_table(data: bytes, wishes: Wishes, *, is_packed: bool = False) -> Table:
+    if data.startswith((_ZIP, _GZIP, _OLD_OFFICE)):
+        return _read_container(data, wishes, is_packed)
+    for signature, kind in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise InvalidInput(f"this is {kind}: export it as GeoJSON or CSV")
+    if "sheet" in wishes.roles:
+        raise InvalidInput("--columns names a sheet, but this file has no sheets")
+    text = decode_text(_recoded(data))
+    if _JSON_START.match(text):
+        return read_json(text, wishes)
+    root = _XML_ROOT.match(text)
+    if _XML_START.match(text) or (root and text.rstrip().endswith(f"</{root[1]}>")):
+        from quadpeer.cli.sites.formats.xml_files import read_xml
+
+        return read_xml(text)
+    return read_delimited(text, wishes)
+
+
+def _read_container(data: bytes, wishes: Wishes, is_packed: bool) -> Table:
+    from quadpeer.cli.sites.formats.archives import Archive, gunzip
+    from quadpeer.cli.sites.formats.workbooks import read_workbook
+
+    if data.startswith(_OLD_OFFICE):
+        return read_workbook(data, len(data), wishes)
+    archive = Archive(data) if data.startswith(_ZIP) else None
+    if archive and archive.is_workbook:
+        return read_workbook(data, archive.inflated_size, wishes)
+    if is_packed:
+        raise InvalidInput("this is an archive inside an archive: unpack it first")
+    if not archive:
+        return read_table(gunzip(data), wishes, is_packed=True)
+    others = {role: column for role, column in wishes.roles.items() if role != "sheet"}
+    return read_table(archive.site_list(wishes.roles.get("sheet")), Wishes(others), is_packed=True)
+
+
+def _recoded(data: bytes) -> bytes:
+    """XML names its code page, though an editor may since have saved it as UTF-8."""
+    if declared := _DECLARED_ENCODING.match(data):
+        with contextlib.suppress(UnicodeError):
+            return data.decode().encode()
+        with contextlib.suppress(LookupError, ValueError):
+            return data.decode(declared[1].decode()).encode()
+    return data

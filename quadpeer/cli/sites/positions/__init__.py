@@ -1,0 +1,1 @@
+"""Which columns of a table hold the positions, and how they combine."""

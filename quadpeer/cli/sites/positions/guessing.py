@@ -1,0 +1,105 @@
+"""Positions in a table whose titles are missing or unknown: certain, or else a suggestion."""
+
+import itertools
+
+from quadpeer.cli.sites.cells.degrees import direction_letters
+from quadpeer.cli.sites.cells.numbers import plain_number
+from quadpeer.cli.sites.cells.points import evident_point
+from quadpeer.cli.sites.positions.candidates import Candidates
+from quadpeer.cli.sites.positions.sources import Source
+from quadpeer.cli.sites.positions.survey import Survey
+from quadpeer.cli.sites.table import Table
+from quadpeer.errors import InvalidInput
+from quadpeer.geometry.angles import Angle, parse_angle
+
+_COLUMNS_TRIED = 100
+
+
+def by_content(survey: Survey, candidates: Candidates) -> Source:
+    """Only without a header: a title that is not understood may change the meaning."""
+    table = survey.table
+    pairs = likely_pairs(table)
+    if len(pairs) == 1 and len(orders := _possible_orders(table, *pairs[0])) == 1:
+        has_letters = all(_axis(table, column) for column in pairs[0])
+        if not survey.wishes.name_position and (has_letters or not any(table.titles)):
+            return candidates.two_angles(*orders[0])
+    raise no_positions(survey, ("lat", "lon"))
+
+
+def no_positions(survey: Survey, axes: tuple[str, str]) -> InvalidInput:
+    table = survey.table
+    if table.geometry is not None and (shapes := table.samples.get(table.geometry)):
+        kind = shapes[0].partition(" ")[0].lower()[:20]
+        return InvalidInput(f"there are no points, only shapes such as a {kind!r}")
+    if any(table.titles):
+        cause = f"expected a header such as name,lat,lon or name,x,y, but {table.list_columns()}"
+    else:
+        cause = "expected a header such as name,lat,lon or name,x,y"
+    numeric = [c for c, cells in table.samples.items() if plain_number(cells[0]) is not None]
+    if not (pairs := likely_pairs(table) or list(itertools.pairwise(numeric))[-1:]):
+        return InvalidInput(f"{cause}; name the columns as in --columns name=A,lat=B,lon=C")
+    pair = pairs[0]
+    orders = [pair, pair[::-1]]
+    if axes[0] == "lat":
+        orders = _possible_orders(table, *pair) or orders
+        orders.sort(key=lambda order: survey.headings[order[0]].axes != ("lat",))
+    name = {} if "name" in survey.wishes.roles else _likely_name(table)
+    flags = [survey.flag(name | dict(zip(axes, order, strict=True))) for order in orders]
+    return InvalidInput(f"{cause}; if that is what they hold, add {' or '.join(flags)}")
+
+
+def likely_pairs(table: Table) -> list[tuple[int, int]]:
+    """Neighbouring columns of angles, with at most a hemisphere between them."""
+    angles = [c for c in itertools.islice(table.samples, _COLUMNS_TRIED) if _has_angles(table, c)]
+    return [
+        (a, b)
+        for a, b in itertools.pairwise(angles)
+        if b == a + 1 or (b == a + 2 and direction_letters(table.samples.get(a + 1, [""])[0]))
+    ]
+
+
+def _has_angles(table: Table, column: int) -> bool:
+    cells = [cell for cell in table.samples[column] if any(map(str.isdigit, cell))]
+    angles = [angle for angle in map(parse_angle, cells) if angle]
+    return (
+        len(angles) == len(cells)
+        and all(abs(angle.degrees) <= 180 for angle in angles)
+        and any(angle.axis or angle.degrees % 1 for angle in angles)
+    )
+
+
+def _possible_orders(table: Table, first: int, second: int) -> list[tuple[int, int]]:
+    return [
+        (lat, lon)
+        for lat, lon in ((first, second), (second, first))
+        if _axis(table, lat) != "lon"
+        and _axis(table, lon) != "lat"
+        and all(abs(angle.degrees) <= 90 for angle in _angles(table, lat))
+    ]
+
+
+def _axis(table: Table, column: int) -> str | None:
+    """As the letters in its cells, or in the next column, tell."""
+    if angle := parse_angle(table.samples[column][0]):
+        letter = direction_letters(table.samples.get(column + 1, [""])[0])
+        return angle.axis or {"n": "lat", "s": "lat", "e": "lon", "w": "lon"}.get(letter)
+    return None
+
+
+def _angles(table: Table, column: int) -> list[Angle]:
+    return [angle for angle in map(parse_angle, table.values(column)) if angle]
+
+
+def _likely_name(table: Table) -> dict[str, int | None]:
+    column = text_column(table)
+    return {} if column is None else {"name": column}
+
+
+def text_column(table: Table) -> int | None:
+    """The first that has words in it, and not a position or a hemisphere."""
+    for column, cells in table.samples.items():
+        first = cells[0]
+        is_angle = parse_angle(first) or direction_letters(first) or evident_point(first)
+        if any(map(str.isalpha, first)) and not is_angle:
+            return column
+    return None

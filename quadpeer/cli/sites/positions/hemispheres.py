@@ -1,0 +1,140 @@
+"""What gives a coordinate its sign, other than a minus: a column of N and S, or its heading."""
+
+import re
+from functools import cached_property
+
+from quadpeer.cli.sites.cells import vocabulary as known
+from quadpeer.cli.sites.cells.degrees import TICKS, Coordinate, direction_letters, hemisphere_sign
+from quadpeer.cli.sites.cells.headings import HEMISPHERES
+from quadpeer.cli.sites.cells.numbers import plain_number
+from quadpeer.cli.sites.positions.survey import Survey
+from quadpeer.errors import InvalidInput
+
+_WORDS = {"lat": ("north", "south"), "lon": ("east", "west")}
+_LETTERS = {"lat": {"n", "s"}, "lon": {"e", "w", "o"}}
+_HEMISPHERE_WORD = re.compile("hem(i|$)|halbk|ns$|ew$")
+_LETTERED_SHARE = 0.9
+
+
+class Hemispheres:
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
+        self._table = survey.table
+
+    def column(self, this: Coordinate, other: Coordinate) -> int | None:
+        if (role := f"{this.axis}_dir") in self._survey.wishes.roles:
+            return self._survey.wished(role)
+        lettered = self._lettered[this.axis]
+        for column in self._survey.siblings(this.column, this.axis):
+            is_angles = any(abs(plain_number(c) or 0) > 1 for c in self._table.samples[column])
+            is_titled = self._survey.headings[column].part == "dir" and not is_angles
+            if is_titled or column in lettered:
+                return column
+        for column in lettered:
+            if self._is_titled_so(column) or self._both_have_neighbours(column, this, other):
+                return column
+        if (doubtful := self._doubtful(this.axis)) is not None and self._survey.is_unsigned(
+            this.column
+        ):
+            is_tick = doubtful not in lettered  # `south` may be a part of the country
+            if doubtful not in other.columns and (
+                not is_tick or self._survey.is_unsigned(other.column)
+            ):
+                raise InvalidInput(
+                    f"{self._table.describe(doubtful)} may hold hemispheres: if so, add "
+                    f"{self._survey.flag({role: doubtful})}; "
+                    f"if not, {self._survey.flag({role: None})}"
+                )
+        return None
+
+    def check_none_for(self, pairs: list[tuple[float, ...]]) -> None:
+        """Positions that are each in one cell cannot take their signs from another."""
+        is_unsigned = any(min(numbers) >= 0 for numbers in zip(*pairs, strict=False))
+        for axis in _WORDS:
+            column, role = self._doubtful(axis), f"{axis}_dir"
+            if column is not None and is_unsigned and self._survey.wishes.roles.get(role) != "":
+                raise InvalidInput(
+                    f"{self._table.describe(column)} may hold hemispheres, which need lat and lon "
+                    f"in two columns; if it does not, add {self._survey.flag({role: None})}"
+                )
+
+    def is_reversed(self, this: Coordinate) -> bool:
+        """Whether the numbers grow to the south or the west."""
+        usual, opposite = _WORDS[this.axis]
+        if stated := {usual, opposite}.intersection(self._survey.role_of(this.axis).split("_")):
+            return opposite in stated
+        if this.direction is not None:
+            return False
+        positive, reversal = self._survey.headings[this.column].positive, HEMISPHERES[this.axis][1]
+        numbers = map(plain_number, self._table.values(this.column))
+        # Under "Longitude (W)", -74 could be meant either way.
+        if positive == reversal and not any(number and number < 0 for number in numbers):
+            return True
+        if positive in (reversal, "?"):
+            cause = f"the signs in {self._table.describe(this.column)} are unclear"
+        elif not positive and self._is_reversed_in_preamble(opposite, this.column):
+            cause = f"the text above the header mentions degrees {opposite}"
+        else:
+            return False
+        as_usual, as_opposite = (
+            self._survey.flag({f"{this.axis}_{word}": this.column}) for word in (usual, opposite)
+        )
+        raise InvalidInput(
+            f"{cause}: add {as_usual} if {usual} is positive, or {as_opposite} if {opposite} is"
+        )
+
+    def _is_reversed_in_preamble(self, word: str, column: int) -> bool:
+        text = " ".join(known.words_of(self._table.preamble))
+        says_positive = re.search(f"positive (to the )?{word}|{word}(ward)?s? (is )?positive", text)
+        says_degrees = re.search(f"(degrees|itudes?( are)?) {word}(?! (is |are )?neg)", text)
+        return bool(says_positive or (says_degrees and self._survey.is_unsigned(column)))
+
+    @cached_property
+    def _lettered(self) -> dict[str, list[int]]:
+        """For each axis, the columns in which nearly every cell is one of its hemispheres."""
+        columns: dict[str, list[int]] = {"lat": [], "lon": []}
+        for column, cells in self._table.samples.items():
+            letters = [direction_letters(cell) for cell in cells if cell not in ("-", "?", "NA")]
+            for axis, own in _LETTERS.items():
+                fitting = sum(not own.isdisjoint(each) for each in letters)
+                if fitting and fitting >= _LETTERED_SHARE * len(letters):
+                    columns[axis].append(column)
+        return columns
+
+    def _is_titled_so(self, column: int) -> bool:
+        heading, words = self._survey.headings[column], known.words_of(self._table.titles[column])
+        is_both_letters = {known.DIRECTIONS.get(word) for word in words} in ({*"ns"}, {*"ew"})
+        is_named = is_both_letters or any(map(_HEMISPHERE_WORD.match, words))
+        return is_named and not heading.axes and not heading.subject
+
+    def _both_have_neighbours(self, column: int, this: Coordinate, other: Coordinate) -> bool:
+        """As in `33.9,S,151.2,E` and `S,33.9,E,151.2`."""
+        numbers = [c for c in other.columns if c != other.direction]
+        if column == max(this.columns) + 1 and max(numbers) + 1 in self._lettered[other.axis]:
+            return True
+        return column == this.column - 1 and other.column - 1 in self._lettered[other.axis]
+
+    def _doubtful(self, axis: str) -> int | None:
+        """A column that would change some signs, if it were about hemispheres."""
+        has_both = all(self._lettered.values())
+        for column, cells in self._table.samples.items():
+            heading, words = (
+                self._survey.headings[column],
+                known.words_of(self._table.titles[column]),
+            )
+            is_about_it = axis in heading.axes or any(map(_HEMISPHERE_WORD.match, words))
+            if column in self._lettered[axis]:
+                is_suspect = is_about_it or has_both or known.OTHER_SUBJECTS.isdisjoint(words)
+            elif {*map(str.lower, cells)} <= TICKS.keys():
+                is_suspect = heading.positive in tuple(HEMISPHERES[axis]) and heading.subject in (
+                    (),
+                    ("is",),
+                    ("flag",),
+                )
+            else:
+                is_lettered = any(column in each for each in self._lettered.values())
+                is_suspect = "hemisphere" in words and not is_lettered and not heading.axes
+            signs = (hemisphere_sign(c, axis, heading.positive) for c in self._table.values(column))
+            if is_suspect and any(sign != 1 for sign in signs):
+                return column
+        return None
