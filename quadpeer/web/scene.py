@@ -15,6 +15,7 @@ def scene(survey: Survey, via: Status) -> Json:
     everyone = [*(status.peer for status in survey.statuses), *silent]
     index = {peer.address: number for number, peer in enumerate(everyone)}
     cuts, cell_of = _cuts(survey)
+    changing = _changing_anchor(survey)
 
     def edge(peer: PeerInfo | None) -> int | None:
         return index.get(peer.address) if peer else None
@@ -22,6 +23,8 @@ def scene(survey: Survey, via: Status) -> Json:
     peers = [
         {
             **status.peer.to_json(),
+            **({"anchor": status.anchor} if status.anchor else {}),
+            **({"changing": True} if status.peer.address in changing else {}),
             "state": status.state,
             "cell": cell_of[number],
             "left": edge(status.left),
@@ -39,6 +42,7 @@ def scene(survey: Survey, via: Status) -> Json:
             "axes": space.axes,
             "labels": axis_names(space),
         },
+        "slack": via.slack,
         "via": edge(via.peer),
         "legitimate": survey.legitimate,
         "problems": sorted(survey.problems)[:_PROBLEMS_SHOWN],
@@ -46,6 +50,17 @@ def scene(survey: Survey, via: Status) -> Json:
         "peers": peers,
         "silent": [peer.to_json() for peer in silent],
         "cuts": cuts,
+    }
+
+
+def _changing_anchor(survey: Survey) -> set[str]:
+    """The addresses of the peers that some edge holds at another anchor than their present one."""
+    anchors = {(s.peer.name, s.peer.address): s.anchor or s.peer.position for s in survey.statuses}
+    return {
+        edge.address
+        for status in survey.statuses
+        for edge in (status.left, status.right, *status.quad)
+        if edge and anchors.get((edge.name, edge.address), edge.position) != edge.position
     }
 
 

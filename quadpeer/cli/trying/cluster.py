@@ -2,22 +2,13 @@
 
 import asyncio
 import contextlib
-import os
-import shlex
-import shutil
-import sys
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
 import click
 
 from quadpeer import limits
-from quadpeer.api.addresses import (
-    DEFAULT_ADDRESS,
-    DEFAULT_PORT,
-    parse_http_address,
-)
+from quadpeer.api.addresses import DEFAULT_PORT, parse_http_address
 from quadpeer.api.arguments import check_period
 from quadpeer.api.key_file import read_keys
 from quadpeer.cli.asking.check import summary, survey_until_legitimate
@@ -27,25 +18,35 @@ from quadpeer.cli.shell.options import Command, key_file_option, map_options
 from quadpeer.cli.shell.progress import Progress
 from quadpeer.cli.sites.airports import AIRPORTS
 from quadpeer.cli.sites.choice import choose_sites, site_options
+from quadpeer.cli.sites.place import Place
+from quadpeer.cli.trying import sample, welcome
 from quadpeer.cli.trying.launcher import Child, Launcher, check_ports
+from quadpeer.cli.trying.wandering import slack_for, wander
 from quadpeer.client.client import Client
 from quadpeer.errors import InvalidInput, QuadpeerError
-from quadpeer.geometry.division import Site
-from quadpeer.geometry.notation import format_position
+from quadpeer.geometry.notation import to_radius
+from quadpeer.geometry.spaces import Space
 
 _PATIENCE_PERIODS, _PATIENCE_SECONDS = 30, 60
 
 
 @dataclass
 class _Plan:
-    space: str
-    sites: list[Site]
+    space: Space
+    places: list[Place]
     base_port: int
     period: float
+    slack: float
+    speed: float
     http: str | None
     http_hosts: tuple[str, ...]
     key_file: str | None
     once: bool
+
+    def options_of(self, index: int) -> list[str]:
+        name, _, tags = self.places[index]
+        options = [f"--tag={key}={value}" for key, value in tags.items()]
+        return options + sample.options_for(name) * sample.is_offered_by(index, len(self.places))
 
 
 @click.command(cls=Command)
@@ -61,6 +62,12 @@ class _Plan:
 @click.option(
     "--period", default=1.0, metavar="SECONDS", show_default=True, help="Between rounds of upkeep."
 )
+@click.option("--speed", metavar="R", help="Each peer wanders this far a second, as in 30km.")
+@click.option(
+    "--slack",
+    metavar="R",
+    help="How far a peer may move without joining anew.  [default: 20 periods at --speed]",
+)
 @map_options
 @key_file_option
 @click.option("--once", is_flag=True, help="Stop after the sample searches.")
@@ -73,6 +80,8 @@ def cluster(
     dimensions: int | None,
     base_port: int,
     period: float,
+    speed: str | None,
+    slack: str | None,
     http: str | None,
     http_host: tuple[str, ...],
     key_file: str | None,
@@ -81,10 +90,12 @@ def cluster(
     """Start peer processes on this machine, until Ctrl-C.
 
     By default there are 16, at well-known airports. In other spaces they are placed at random.
+    One in four offers the sample service `shout`.
 
     \b
     Examples:
       quadpeer cluster
+      quadpeer cluster --speed 100km
       quadpeer cluster --from sites.csv --base-port 9000 --once
     """
     daemon.configure_logging()
@@ -100,28 +111,39 @@ def cluster(
         columns=columns,
         tag_columns=tag_columns,
     )
-    sites = [place.site for place in places]
     if chosen.name == "geo" and not site_file:
-        sites[: len(AIRPORTS)] = AIRPORTS[: len(sites)]
-    if len(sites) > limits.CLUSTER_PROCESSES:
+        places[: len(AIRPORTS)] = (Place(*airport, {}) for airport in AIRPORTS[: len(places)])
+    if len(places) > limits.CLUSTER_PROCESSES:
         raise InvalidInput(
-            f"{len(sites)} processes are more than the limit of {limits.CLUSTER_PROCESSES}: "
+            f"{len(places)} processes are more than the limit of {limits.CLUSTER_PROCESSES}: "
             "take fewer with --peers, or use `quadpeer simulate`"
         )
+    period = check_period(period)
+    motion = _slack_and_speed(chosen, slack, speed, period)
     read_keys(key_file)
-    check_ports(base_port, len(sites))
+    check_ports(base_port, len(places))
     if http:
         parse_http_address(http)
-    plan = _Plan(
-        chosen.name, sites, base_port, check_period(period), http, http_host, key_file, once
-    )
+    plan = _Plan(chosen, places, base_port, period, *motion, http, http_host, key_file, once)
     daemon.run_loop(_run(plan), starts_processes=True)
+
+
+def _slack_and_speed(
+    space: Space, slack: str | None, speed: str | None, period: float
+) -> tuple[float, float]:
+    geo = space.name == "geo"
+    pace = 0.0 if speed is None else to_radius(speed, geo=geo, what="--speed")
+    if pace > (across := space.distance(space.low, space.high)):
+        raise InvalidInput(f"--speed {speed!r:.40} is more than the space is wide, {across:.6g}")
+    if slack is None:
+        return slack_for(pace, period), pace
+    return to_radius(slack, geo=geo, what="--slack"), pace
 
 
 async def _run(plan: _Plan) -> None:
     stop = daemon.stop_signal()
     daemon.stop_with_terminal(stop)
-    options = [f"--space={plan.space}", f"--period={plan.period}"]
+    options = [f"--space={plan.space.name}", f"--period={plan.period}", f"--slack={plan.slack}"]
     if plan.key_file:
         options.append(f"--key-file={plan.key_file}")
     async with Launcher(options) as launcher:
@@ -130,23 +152,22 @@ async def _run(plan: _Plan) -> None:
 
 
 async def _tour(plan: _Plan, launcher: Launcher) -> None:
-    total, began = len(plan.sites), time.monotonic()
-    output.note(f"Starting {output.count(total, 'peer')} in the {plan.space} space ...")
+    sites, began = [place.site for place in plan.places], time.monotonic()
+    output.note(f"Starting {output.count(len(sites), 'peer')} in the {plan.space.name} space ...")
     with Progress() as progress:
         children = await launcher.start_all(
-            plan.sites, plan.base_port, lambda n: progress.show(f"started {n} of {total}")
+            sites,
+            plan.base_port,
+            lambda n: progress.show(f"started {n} of {len(sites)}"),
+            plan.options_of,
         )
-    rows = [
-        [c.site.name, format_position(c.site.position), c.address, str(c.process.pid)]
-        for c in children
-    ]
-    output.print_table(rows, ["NAME", "POSITION", "ADDRESS", "PID"])
+    welcome.show_peers(children)
     async with contextlib.AsyncExitStack() as stack:
         clients = [Client(child.address, key_file=plan.key_file) for child in children]
         for client in clients:
             stack.push_async_callback(client.close)
         await _converge(plan, clients[0], began)
-        await _show_searches(children, clients)
+        await welcome.show_searches(children, clients)
         if plan.once:
             return
 
@@ -157,8 +178,13 @@ async def _tour(plan: _Plan, launcher: Launcher) -> None:
         from quadpeer.web.server import serve
 
         url = await stack.enter_async_context(serve(plan.http, live_client, plan.http_hosts))
-        _suggest(plan, children, url)
-        await asyncio.gather(*map(_report_exit, children))
+        welcome.suggest(children, url, plan.key_file, is_moving=plan.speed > 0)
+        walks = (
+            wander(child, client, plan.space, plan.speed)
+            for child, client in zip(children, clients, strict=True)
+            if plan.speed
+        )
+        await asyncio.gather(*map(_report_exit, children), *walks)
 
 
 async def _converge(plan: _Plan, client: Client, began: float) -> None:
@@ -171,42 +197,13 @@ async def _converge(plan: _Plan, client: Client, began: float) -> None:
 
     patience = _PATIENCE_SECONDS + _PATIENCE_PERIODS * plan.period
     survey = await survey_until_legitimate(
-        client, len(plan.sites), patience, lambda s: show(summary(s))
+        client, len(plan.places), patience, lambda s: show(summary(s))
     )
     if not survey.legitimate:
         raise QuadpeerError(f"the overlay did not converge: {survey.problems[0]}")
     click.echo(
         f"\nThe overlay is {summary(survey)}, {time.monotonic() - began:.1f} s after the start.\n"
     )
-
-
-async def _show_searches(children: list[Child], clients: list[Client]) -> None:
-    total = len(children)
-    for index in sorted({0, total // 3, 2 * total // 3}):
-        target = children[(index + total // 2) % total].site
-        found = await clients[index].search(target.position, trace=True)
-        path = " -> ".join(peer.name for peer in found.path or [])
-        click.echo(
-            f"search {format_position(target.position)}: {path} ({output.count(found.hops, 'hop')})"
-        )
-
-
-def _suggest(plan: _Plan, children: list[Child], url: str) -> None:
-    installed = Path(sys.executable).with_name("quadpeer")
-    program = "quadpeer"
-    if installed.exists() and shutil.which(program) != str(installed):
-        program = shlex.quote(min(str(installed), os.path.relpath(installed), key=len))
-    flags = "" if children[0].address == DEFAULT_ADDRESS else f" --via {children[0].address}"
-    flags += f" --key-file {shlex.quote(plan.key_file)}" if plan.key_file else ""
-    victim = children[-1]
-    there = format_position(victim.site.position)
-    click.echo(f"\nThe live map is at {url}\n\nIn another terminal, try:")
-    for command in (f"search {there} --trace", f"nearest {there} -k 3", "status"):
-        click.echo(f"  {program} {command}{flags}")
-    if len(children) > 1:
-        click.echo(f"\nThen crash {victim.site.name}, and watch the repair on the map:")
-        click.echo(f"  kill -9 {victim.process.pid}\n  {program} check --wait 15{flags}")
-    click.echo("\nCtrl-C stops all the peers.")
 
 
 async def _report_exit(child: Child) -> None:

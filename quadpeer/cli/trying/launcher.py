@@ -55,25 +55,24 @@ class Launcher:
         sites: Sequence[Site],
         base_port: int,
         started: Callable[[int], None] = lambda count: None,
+        options_of: Callable[[int], Sequence[str]] = lambda index: (),
     ) -> list[Child]:
         """Peer i listens on base port + i, or a free port if the base is 0. All join peer 0."""
         ports = [base_port and base_port + index for index in range(len(sites))]
-        seed = await self.start(sites[0], ports[0])
+        seed = await self.start(sites[0], ports[0], *options_of(0))
         # Starting all at once would starve the peers that already run.
         slots = asyncio.Semaphore(os.cpu_count() or 1)
 
-        async def start_next(site: Site, port: int) -> Child:
+        async def start_next(index: int) -> Child:
+            options = "--join", seed.address, *options_of(index)
             async with slots:
-                child = await self.start(site, port, "--join", seed.address)
+                child = await self.start(sites[index], ports[index], *options)
             started(len(self.children))
             return child
 
         try:
             async with asyncio.TaskGroup() as group:
-                tasks = [
-                    group.create_task(start_next(*pair))
-                    for pair in zip(sites[1:], ports[1:], strict=True)
-                ]
+                tasks = [group.create_task(start_next(index)) for index in range(1, len(sites))]
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
         return [seed, *(task.result() for task in tasks)]

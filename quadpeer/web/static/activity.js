@@ -5,6 +5,8 @@ import { byId, count, html } from "./dom.js";
 const LINES_KEPT = 50;
 const NAMED_AT_ONCE = 5;
 
+let isRepairDue = false;
+
 const identity = (peer) => `${peer.name}\n${peer.address}`;
 
 function without(peers, others) {
@@ -37,5 +39,10 @@ export function reportChanges(before, after, mark) {
       mark(peer.position, kind);
     }
   }
-  if (after.legitimate && !before.legitimate) log("Repaired: legitimate again");
+  // Among peers that move, edges are wrong now and then, which is no news.
+  const isAtRest = !before.slack && !before.isChanging;
+  isRepairDue ||= changes.some(([peers]) => peers.length);
+  if (!after.legitimate) return;
+  if (!before.legitimate && (isRepairDue || isAtRest)) log("Repaired: legitimate again");
+  isRepairDue = false;
 }

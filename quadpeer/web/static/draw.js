@@ -88,8 +88,9 @@ function drawList(camera, peers, points, radius) {
       [peer.left, index - 1],
       [peer.right, index + 1],
     ]) {
+      const isExcused = peer.changing || held?.changing || peers[due]?.changing;
       if (held && held === peers[due]) right.add(Math.min(index, due));
-      else if (held) wrong.push(arc(points.get(peer), points.get(held)));
+      else if (held && !isExcused) wrong.push(arc(points.get(peer), points.get(held)));
     }
     for (const held of peer.quad.filter((w) => w.state === "silent")) {
       wrong.push(arc(points.get(peer), points.get(held)));

@@ -20,7 +20,9 @@ export function readScene(scene) {
     peer.quad = peer.quad.map((index) => everyone[index]);
   }
   const byAddress = new Map(everyone.map((peer) => [peer.address, peer]));
-  return { ...scene, cuts, silent, everyone, byAddress, via: everyone[scene.via] };
+  // While a peer is at two anchors, edges round it are wrong, and nothing is amiss.
+  const isChanging = !silent.length && scene.peers.some((peer) => peer.changing);
+  return { ...scene, cuts, silent, everyone, byAddress, isChanging, via: everyone[scene.via] };
 }
 
 /** Q(v), largest area first. */

@@ -21,7 +21,8 @@ export function showOverlay(overlay) {
   const { cluster, space, peers, problems, legitimate, via } = overlay;
   byId("outage").hidden = true;
   byId("map").classList.remove("stale");
-  showVerdict(legitimate ? "legitimate" : "not legitimate", legitimate ? "good" : "bad");
+  if (overlay.isChanging) showVerdict("changing anchors", "");
+  else showVerdict(legitimate ? "legitimate" : "not legitimate", legitimate ? "good" : "bad");
   byId("count").textContent = count(peers.length, "peer");
   byId("overlay-name").textContent = `cluster ${cluster} · space ${space.name}`;
   byId("via").textContent = via ? `from ${via.name}` : "";
@@ -29,6 +30,7 @@ export function showOverlay(overlay) {
   const more = overlay.problem_count - problems.length;
   const lines = more ? [...problems, `and ${more} more`] : problems;
   byId("problems").replaceChildren(...lines.map((line) => html("li", {}, line)));
+  byId("problems").className = overlay.isChanging ? "muted" : "failed";
   byId("trouble").hidden = legitimate;
 }
 
@@ -69,7 +71,7 @@ function facts(peer) {
   if (!peer.cell) return { ...known, State: ["does not answer"] };
   return {
     ...known,
-    State: [peer.state],
+    State: [peer.changing ? `${peer.state}, and changing its anchor` : peer.state],
     Tags: tagsOf(peer).map((tag) => html("div", {}, tag)),
     Services: Object.entries(peer.services ?? {}).map(describeService),
     ...(peer.anchor && { Anchor: breakable(peer.anchor.join(",")) }),
