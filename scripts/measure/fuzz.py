@@ -10,7 +10,10 @@ import atheris
 import click
 
 with atheris.instrument_imports(include=["quadpeer"]):
-    from scripts.measure.fuzz_targets import TARGETS
+    from scripts.measure import fuzz_dns
+    from scripts.measure.fuzz_targets import TARGETS as CORE_TARGETS
+
+TARGETS = CORE_TARGETS | fuzz_dns.TARGETS
 
 
 @click.command()

@@ -10,6 +10,10 @@ from quadpeer import limits
 from quadpeer.api.requests import Order, peer_from
 from quadpeer.cli.sites.files import parse_sites
 from quadpeer.errors import InvalidInput, Overloaded
+from quadpeer.geometry.keys import Area
+from quadpeer.geometry.polygons.geojson import read_outline
+from quadpeer.geometry.polygons.outline import Outline
+from quadpeer.geometry.polygons.region import Polygon
 from quadpeer.geometry.regions import Ball, Box
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base import messages as m
@@ -60,6 +64,7 @@ RELEASED_MESSAGES: list[m.Message] = [
 ]
 N1, N3 = (replace(ref, edition=1) for ref in (V1, V3))
 _FILTER = Filter({"role": "cache"}, "zone in (a,b),!draining", "v4", others=True)
+_TRIANGLE = Outline([[[(0.0, 0.0), (1.0, 0.5), (0.5, 1.0), (0.0, 0.0)]]])
 _SERVICES = {"web": Offer(8080), "thumbnail": Offer(None, has_handler=True)}
 EDITION_1_MESSAGES: list[m.Message] = [
     m.QLinearize(m.Step.ASK, N1, 0b1, (N3,), caveats=m.UNSURE | m.UNROOTED),
@@ -103,6 +108,8 @@ EDITION_1_MESSAGES: list[m.Message] = [
     m.Subscribe(N1, 5, 77),
     m.Summary(N3, 5, 1 << 500 | 6, True),
     m.Announce(V4.key, 6, V1.key, 1, (3,)),
+    m.Deliver(10, N1, 11, 0.5, b"hello", (0.5, 0.5)),
+    m.Ask(14, N1, Question(Polygon(SPACE, _TRIANGLE, 0.125)), V2.key, 0, True, math.inf, 1.5),
 ]
 MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES
 
@@ -212,6 +219,19 @@ def selectors(data: bytes) -> None:
             assert requirement.holds({}) == requirement.negated
 
 
+def polygons(data: bytes) -> None:
+    with contextlib.suppress(InvalidInput):
+        Outline.unpack([[data]])
+    with contextlib.suppress(InvalidInput):
+        outline = Outline.unpack(read_outline(data).pack())
+        assert all(outline.holds(point) for part in outline.parts for point in part[0])
+        for space in (SPACE, parse_space("geo", slack=5)):
+            region = Polygon(space, outline).widened(0.25)
+            area = Area.around(space.point_key(V2.position), 9, space.bits)
+            assert region.rank(V2.position) is None or region.best_rank(area) == 0
+            assert region.centre_key >= 0
+
+
 def site_files(data: bytes) -> None:
     with contextlib.suppress(InvalidInput):
         space, sites = parse_sites(data)
@@ -229,12 +249,17 @@ _LINES: list[list[Frame]] = [
     [{"op": "request_all", **_HEAD, "position": [0.5, 0.5], "radius": "0.2", "where": "gpu"}],
     [{"id": 2, "more": b"ab"}, {"id": 2, "payload": b"cd", "peer": _PEER, "result": {}}],
 ]
+_POLYGON = (
+    b'{"type":"MultiPolygon","coordinates":[[[[0,0],[9,0],[9,9],[0,9],[0,0]],'
+    b"[[1,1],[2,1],[1,2],[1,1]]],[[[20,0],[30,0.5],[25,9],[20,0]]]]}"
+)
 _SITES = "Sites\nname;lat;lon\nOslo;59,9;10,7\nKöln;50,9;6,9\n"
 
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "datagrams": (datagrams, [CODEC.encode(V2.instance, message) for message in MESSAGES]),
     "frames": (frames, [ClientChannel(keys).greet() + _REQUEST for keys in ((), (KEY,))]),
     "requests": (requests, [b"".join(map(Channel((), 0).pack, line)) for line in _LINES]),
+    "polygons": (polygons, [_POLYGON, b'{"type":"Feature","geometry":%s}' % _POLYGON]),
     "selectors": (selectors, [b"role=cache,zone notin (a,b),!draining,gpu,x!=1"]),
     "site-files": (site_files, [b"x,y\n0.1,0.2\n", *map(_SITES.encode, ("utf-16", "cp1252"))]),
 }

@@ -14,7 +14,7 @@ from quadpeer.sim import scenarios, searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
 from quadpeer.sim.scenarios import Trial, overlay
-from scripts.measure import common, mixed, scaling
+from scripts.measure import common, mixed, motion, scaling, services
 from scripts.measure.common import verdict
 from scripts.measure.scaling import in_parallel
 
@@ -148,6 +148,9 @@ PARTS = {
     "partitions": partitions,
     "churn": churn,
     "replacement": mixed.replacement,
+    "services": services.run,
+    "motion": motion.motion,
+    "watching": motion.watching,
     "mixed": mixed.mixed,
     "undone": mixed.undone,
     "airports": airports,

@@ -219,4 +219,4 @@ async def test_a_send_that_cannot_tell_the_nearest_says_why():
         result = await peer.send((0.1, 0.1), b"job", timeout=0.05)
     assert (result.acknowledged, result.unacknowledged, result.complete) == ([], [], False)
     assert result.problem.startswith("nothing was sent")
-    assert result.problem.endswith("the peer that was asked is joining")
+    assert "is joining, and has not joined yet: " in result.problem

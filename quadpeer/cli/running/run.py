@@ -121,11 +121,11 @@ def run(context: click.Context, /, **_: Any) -> None:
     settings = Settings.of(context)
     daemon.configure_logging(settings["log_level"], settings["log_format"])
     peer = Peer(settings.position, **settings.peer_arguments())
-    peer.check_fit(settings.tags, settings.services)
     daemon.run_loop(_serve(peer, context, settings))
 
 
 async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None:
+    peer.check_fit(settings.tags, settings.services)
     stop = daemon.stop_signal()
     if settings["until_stdin_closes"]:
         daemon.stop_when_stdin_closes(stop)

@@ -91,7 +91,7 @@ class _Seconds(click.types.FloatParamType):
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         if (seconds := parse_seconds(str(value))) is None:
-            self.fail(f"{value!r:.40} is not a duration: write 2, 2s, 500ms or 1m", param, ctx)
+            self.fail(f"{value!r:.40} is not a valid float, or a duration as in 500ms", param, ctx)
         return seconds
 
 

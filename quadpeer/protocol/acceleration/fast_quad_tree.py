@@ -49,7 +49,7 @@ class FastQuadTree(BuildQuadTree):
         self.consistency_check()
         # Invariant 3: every quad edge is offered to BuildList again and again.
         rng, edges = self._context.rng, list(self._table.quad.values())
-        if edges and rng.randrange(_PERIODS_PER_EDGE_BETWEEN_OFFERS * len(edges)) == 0:
+        if edges and self._context.draws(_PERIODS_PER_EDGE_BETWEEN_OFFERS * len(edges)):
             self._list.linearize(rng.choice(edges))
 
     def consistency_check(self) -> None:

@@ -57,6 +57,11 @@ class Context:
     def whereabouts(self) -> Position:
         return self.position or self.me.position
 
+    def draws(self, periods: int) -> bool:
+        """True once in so many ticks, on average. Where a reply takes longer than a period, it is
+        that much rarer: a joiner needs a while with no reference in transit to become ready."""
+        return self.rng.randrange(periods * math.ceil(self.retry / self.period)) == 0
+
     def describe(self, tags: Tags) -> None:
         self.tags = tags
         self.wake_by(self.now)

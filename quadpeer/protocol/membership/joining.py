@@ -127,7 +127,7 @@ class Joining(Mechanism):
         if self.lost and (self._periods % timing.LOST_RETRY == 0 or self._table.alone):
             self.knock(self.lost[-1])
             self.lost.rotate()
-        if context.rng.randrange(4 << len(self._table.quad)) == 0:
+        if context.draws(4 << len(self._table.quad)):
             context.events.append(SeedsDue())
 
     def poll(self) -> None:

@@ -20,7 +20,7 @@ from quadpeer.protocol.queries.leads import Frontier, Lead, Need
 from quadpeer.query.question import Question
 from quadpeer.query.services import Services
 
-# A walk that has met this many peers with no end in sight doubles each round.
+# A walk that has met this many peers with no end in sight opens all the rest at once.
 _LONG_WALK = 256
 
 
@@ -90,18 +90,18 @@ class RegionQuery:
     def visited(self) -> int:
         return len(self._stays) + self.visited_by_others
 
-    @property
-    def guesses(self) -> float:
+    def guesses(self, *, is_wide: bool) -> float:
         """Visits to have in flight. One for an area that proves too far is wasted, so there are as
-        many as the matches so far justify: more, the more peers it takes to find one."""
+        many as the matches so far justify: more, the more peers it takes to find one. Over a wide
+        area a round costs more than a wasted visit."""
         k, visited = self.question.k, self.visited
         if k is None or self._is_eager:
             return math.inf
         if self.question.filter.service:  # the index leaves few areas, each with a match in it
             return 2 + k + visited
-        if visited >= _LONG_WALK and len(self._matches) < k:
-            return 4 * visited
-        return 1 + visited // 2
+        if len(self._matches) < k and visited >= _LONG_WALK:
+            return math.inf
+        return 1 + (visited if is_wide and len(self._matches) < k else visited // 2)
 
     def has_met(self, peer: Ref) -> bool:
         return peer.instance in self._stays

@@ -168,7 +168,8 @@ class Visits(Mechanism):
         # A silent guide holds up no other area, within a bound. Every walk may have one visit.
         room = min(self._window - self._prompt, limits.VISITS_IN_FLIGHT - walk.overdue)
         room = max(room, not walk.prompt and walk.overdue < limits.VISITS_IN_FLIGHT)
-        guesses = query.guesses - walk.prompt - sum(lead.crowd for lead in walk.errands.values())
+        guesses = query.guesses(is_wide=self._round_trips.is_wide) - walk.prompt
+        guesses -= sum(lead.crowd for lead in walk.errands.values())
         while room > 0 and (need := query.next_need(guessing=guesses > 0)):
             if self._is_worth_an_errand(need, guesses) and self._send_errand(
                 walk, need.lead, need.lead.guide

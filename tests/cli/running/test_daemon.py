@@ -46,7 +46,10 @@ async def test_a_rolling_restart_fails_no_search(run_peer):
     seed = run_peer("seed", "0.5,0.5", period=0.5)
     join = "--join", await address_of(seed)
     # The processes start first, so that the staying peers' edges lead through them.
-    processes = {name: run_peer(name, at, *join, period=0.5) for name, at in spots.items()}
+    processes = {
+        name: run_peer(name, at, *join, listen=f"127.0.0.1:{free_port()}", period=0.5)
+        for name, at in spots.items()
+    }
     for process in processes.values():
         await blocking(process.wait_for, "ready")
     async with contextlib.AsyncExitStack() as stack:

@@ -18,6 +18,7 @@ from quadpeer.geometry.polygons.segments import find_crossing
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.query.query import Query
 from quadpeer.sim.scenarios import overlay
+from scripts.measure.fuzz_targets import TARGETS
 
 GEO = parse_space("geo")
 # A coarse grid makes edges overlap, touch and pass through points.
@@ -159,6 +160,12 @@ def test_features_collections_altitudes_and_either_winding_are_read():
 def test_a_broken_polygon_is_refused_with_its_cause(value, cause):
     with pytest.raises(InvalidInput, match=cause):
         Polygon(GEO, read_outline(value))
+
+
+@given(st.integers(0, 200), st.text("0123456789.-e,[]", max_size=3))
+def test_the_fuzz_target_survives_small_changes(place, text):
+    target, (sample, _) = TARGETS["polygons"]
+    assert target(sample[:place] + text.encode() + sample[place + 1 :]) is None
 
 
 def test_the_limit_of_vertices():

@@ -1,0 +1,81 @@
+"""64 peers that move and one that watches them, on real sockets in one process."""
+
+import asyncio
+import math
+import time
+from random import Random
+
+import quadpeer
+from quadpeer.geometry.notation import Position
+from quadpeer.sim.oracle.question import distance
+from scripts.measure.common import local_overlay, percentile, placed, verdict
+
+_PEERS, _SECONDS = 64, 40
+_SLACK, _STEP = 0.1, 0.01  # so a peer takes a new anchor about every 17 s
+_CENTRE, _RADIUS = (0.5, 0.5), 0.3
+
+
+async def run() -> None:
+    print(f"\n{_PEERS} peers that move a tenth of the slack a second, for {_SECONDS} s", flush=True)
+    space, sites = placed("uniform", _PEERS + 1, seed=1)
+    space.slack = _SLACK
+    crossed_at: dict[str, float] = {}
+    delays: list[float] = []
+    answers: list[bool] = []
+
+    def is_inside(position: Position) -> bool:
+        return distance(space, _CENTRE, position) <= _RADIUS
+
+    async def wander(peer: quadpeer.Peer, rng: Random) -> None:
+        angle = rng.uniform(0, math.tau)
+        await asyncio.sleep(rng.random())
+        for _ in range(_SECONDS):
+            x, y = peer.position
+            while not all(0 <= v <= 1 for v in _step(x, y, angle)):
+                angle = rng.uniform(0, math.tau)
+            there = _step(x, y, angle)
+            if is_inside(there) != is_inside((x, y)):
+                crossed_at[peer.name] = time.monotonic()
+            await asyncio.gather(peer.move(there), asyncio.sleep(1))
+
+    async def listen(watch: quadpeer.Watch) -> None:
+        async for event in watch:
+            is_crossing = isinstance(event, quadpeer.Entered | quadpeer.Exited)
+            if is_crossing and (began := crossed_at.pop(event.peer.name, None)):
+                delays.append(time.monotonic() - began)
+
+    async def list_all(asker: quadpeer.Peer) -> None:
+        while True:
+            answer = await asker.peers()
+            answers.append(
+                answer.complete and len({peer.name for peer in answer}) == len(answer) == _PEERS + 1
+            )
+            await asyncio.sleep(0.2)
+
+    async with (
+        local_overlay(space, sites) as (watcher, *movers),
+        watcher.watch(_CENTRE, _RADIUS, others=True) as watch,
+    ):
+        background = [asyncio.create_task(job) for job in (listen(watch), list_all(watcher))]
+        await asyncio.gather(*(wander(peer, Random(peer.name)) for peer in movers))
+        await asyncio.sleep(1)
+        truth = await watcher.within(_CENTRE, _RADIUS, others=True)
+        differs = watch.peers != truth.peers or not truth.complete
+        for task in background:
+            task.cancel()
+    delays += [math.inf] * len(crossed_at)
+    verdict(
+        f"periods until told, 99th percentile of {len(delays)} crossings",
+        percentile(delays, 0.99),
+        at_most=1,
+    )
+    verdict(
+        f"share of {len(answers)} listings that are complete and name each peer once",
+        sum(answers) / len(answers),
+        at_least=0.99,
+    )
+    verdict("last views that differ from `within`", int(differs), at_most=0)
+
+
+def _step(x: float, y: float, angle: float) -> Position:
+    return x + _STEP * math.cos(angle), y + _STEP * math.sin(angle)
