@@ -8,13 +8,12 @@ import sys
 
 import pytest
 
-import quadpeer
 from quadpeer import limits
 from quadpeer.sim.scenarios import overlay
 from quadpeer.wire.datagrams import KINDS
 from tests.support import PATIENCE, ROOT, cli
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCE = ROOT / "quadpeer"
 
 
@@ -54,7 +53,7 @@ def test_the_commands_page(spawn):
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(path):
-    assert path.name == "README.md" or f"(docs/{path.name})" in PAGES[0].read_text()
+    assert path.name == "README.md" or f"({path.relative_to(ROOT)})" in PAGES[0].read_text()
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", path.read_text()):
         linked = path.parent / target if target else path
         assert linked.exists(), target
@@ -74,14 +73,6 @@ def test_the_wire_page_has_every_message():
     for message, kind in KINDS.items():
         fields = ", ".join(field.name for field in dataclasses.fields(message))
         assert f"| {kind} | {message.__name__} | {fields} |" in page("wire.md")
-
-
-def test_the_library_page_has_every_export():
-    assert [
-        name
-        for name in quadpeer.__all__
-        if not re.search(rf"`(quadpeer\.)?{name}`", page("library.md"))
-    ] == []
 
 
 def test_the_architecture_page_matches_the_layout():

@@ -101,8 +101,16 @@ from quadpeer.node.runtime.log import Log
     "--log-level",
     type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
     default="info",
+    show_default=True,
+    help="The least that is logged.",
 )
-@click.option("--log-format", type=click.Choice(["console", "json"]), default="console")
+@click.option(
+    "--log-format",
+    type=click.Choice(["console", "json"]),
+    default="console",
+    show_default=True,
+    help="Of the log, on standard error.",
+)
 @click.option("--until-stdin-closes", is_flag=True, hidden=True)
 @click.pass_context
 def run(context: click.Context, /, **_: Any) -> None:
