@@ -47,6 +47,7 @@ class Table:
     preamble: str = ""  # the text above the header
     delimiter: str = ""  # of a CSV file
     space: str | None = None  # if the file names it
+    crs: str = ""  # likewise
     geometry: int | None = None  # the column that the format itself has for positions
     is_own: bool = False  # printed by quadpeer, so its positions are in the usual order
     warnings: list[str] = field(default_factory=list)

@@ -87,6 +87,7 @@ FORMS = {
     "kml in utf-16": f'\n<?xml version="1.0" encoding="UTF-8"?>{KML}'.encode("utf-16"),
     "kmz": zipped({"files/a.png": b"", "doc.kml": KML}),
     "gpx": GPX,
+    "gpx with a doctype": f"<!DOCTYPE gpx>{GPX}",
     "gpx in a code page": f'<?xml version="1.0" encoding="macintosh"?>{GPX}'.encode("mac-roman"),
     "xml": f"<all>{''.join(each('<a><name>{}</name><lat>{}</lat><lon>{}</lon></a>'.format))}</all>",
     "xlsx": workbook(
@@ -123,6 +124,10 @@ def test_features_that_are_not_points_are_skipped():
     assert "only shapes such as a 'linestring'" in refusal(json.dumps(collection([line])))
     shape = "<Placemark><Polygon><coordinates>1,2 3,4</coordinates></Polygon></Placemark>"
     assert read(f"<kml>\n{shape}{PLACEMARKS}</kml>").skipped == [(2, "a polygon is not a point")]
+
+
+def test_each_point_of_a_multipoint_is_a_site():
+    assert positions('{"type": "MultiPoint", "coordinates": [[1, 2], [3, 4]]}') == [(2, 1), (4, 3)]
 
 
 def test_a_projected_geojson_is_never_taken_for_degrees():

@@ -66,6 +66,17 @@ def test_no_header_is_needed_where_the_order_is_certain(title, rows):
     assert read(title + rows).places == [OSLO, ("SYD", (-33.95, 151.18), {})]
 
 
+def test_a_name_may_have_spaces_where_only_spaces_separate():
+    assert read("name lat lon\nOSL 60.19 11.1\nNew York 40.7 -74").places[1].name == "New York"
+
+
+def test_a_likely_column_of_names_is_offered_where_the_sites_have_always_been_numbered():
+    text = "title,lat,lon\nOSL,60.19,11.1"
+    found = read(text)
+    assert found.places[0].name == "site-1"
+    assert read(text, *offered_columns(*found.warnings)).places == [OSLO]
+
+
 def test_without_a_header_the_message_gives_the_columns():
     text = '7,"OSL","Norway",60.19,11.1,681,1\n8,"BGO","Norway",60.29,5.22,170,1'
     assert offered_columns(refusal(text))[0] == "name=2,lat=4,lon=5"

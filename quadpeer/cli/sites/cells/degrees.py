@@ -12,10 +12,12 @@ from quadpeer.cli.sites.table import Row
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.angles import Angle, parse_angle, sexagesimal, unpack
 
-TICKS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+TICKS = dict.fromkeys(("true", "yes", "y", "1"), True) | dict.fromkeys(
+    ("false", "no", "n", "0"), False
+)
 _PER_DEGREE = {"e5": 1e5, "e6": 1e6, "e7": 1e7, "arcmin": 60, "arcsec": 3600}
 _PACKED_PARTS = {"ddmm": 2, "ddmmss": 3}
-_SIGNS = {"+": 1, "1": 1, "+1": 1, "-": -1, "−": -1, "-1": -1}
+SIGNS = {"+": 1, "1": 1, "+1": 1, "-": -1, "−": -1, "-1": -1}
 _QUADRANTS = ("ne", "nw", "se", "sw")
 
 
@@ -29,6 +31,7 @@ class Coordinate:
     seconds: int | None = None
     direction: int | None = None
     tick_means: str = ""  # the hemisphere for a `true` there
+    o_means: str = ""  # e or w, by the language
     needs_direction: bool = False  # since some numbers get their minus from it
 
     @property
@@ -37,8 +40,7 @@ class Coordinate:
         return [column for column in parts if column is not None]
 
     def read(self, row: Row) -> float:
-        cell = row.cell(self.column)
-        letter = "" if self.direction is None else row.cell(self.direction)
+        cell, letter = self._cell(row, self.column), self._cell(row, self.direction)
         degrees, stated_axis = self._angle(cell, letter)
         is_negative = math.copysign(1, degrees) < 0  # -0 degrees and 30 minutes lie to the south
         size = abs(degrees)
@@ -63,9 +65,13 @@ class Coordinate:
         return (degrees + 180) % 360 - 180 if self.unit == "360" and 180 < size <= 360 else degrees
 
     def takes_sign_from_direction(self, row: Row) -> bool:
-        letter = "" if self.direction is None else row.cell(self.direction)
+        letter = self._cell(row, self.direction)
         is_negative = hemisphere_sign(letter, self.axis, self.tick_means) == -1
         return is_negative and row.cell(self.column)[:1].isdigit()
+
+    def _cell(self, row: Row, column: int | None) -> str:
+        text = "" if column is None else row.cell(column)
+        return re.sub("(?i)(?<![a-z])o(?![a-z])", self.o_means, text) if self.o_means else text
 
     def _angle(self, cell: str, letter: str) -> Angle:
         if (number := plain_number(cell)) is not None:
@@ -101,7 +107,7 @@ class Coordinate:
         )
 
     def _with_parts(self, degrees: float, row: Row) -> float:
-        cells = ["" if c is None else row.cell(c) for c in (self.minutes, self.seconds)]
+        cells = [self._cell(row, self.minutes), self._cell(row, self.seconds)]
         minutes, seconds = (plain_number(cell.rstrip("'′\"″") or "0") for cell in cells)
         size = (
             None if minutes is None or seconds is None else sexagesimal(degrees, minutes, seconds)
@@ -120,7 +126,7 @@ def hemisphere_sign(cell: str, axis: str, tick_means: str = "") -> int | None:
     positive, negative = tuple(HEMISPHERES[axis])
     if tick_means in (positive, negative) and cell.lower() in TICKS:
         return 1 if TICKS[cell.lower()] == (tick_means == positive) else -1
-    return 1 if positive in letters else -1 if negative in letters else _SIGNS.get(cell)
+    return 1 if positive in letters else -1 if negative in letters else SIGNS.get(cell)
 
 
 def direction_letters(cell: str) -> str:

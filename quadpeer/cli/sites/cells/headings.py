@@ -15,6 +15,8 @@ HEMISPHERES = {"lat": "ns", "lon": "ew"}
 _TITLE_LENGTH = 200
 _NOTE = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _MARK = re.compile(r"""(?:^|[ (\[])(['′"″])[)\]]?$""")
+# These have letters and signs that are not directions: `e.g. -73.9`, `site's`.
+_ASIDES = re.compile(r"\b(?:e\.g|i\.e)\b|['’]s\b|(?<![\w^])[-+−](?=\d)", re.IGNORECASE)
 _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 _GLUED = re.compile(r"(.*?)(latitude|longitude|lat|long|lon|lng)(.*)")
 _FACTOR = re.compile(r"[x×*/] ?1(?:0|e)|10 ?(?:\^|\*\*)|(?<![a-z])1?e[-+]?\d")
@@ -29,7 +31,7 @@ class Heading(NamedTuple):
     subject: tuple[str, ...]  # the words left over: `start` in `start_lat`
     part: str | None  # min, sec or dir
     unit: str | None
-    positive: str  # the directions in which the numbers are said to grow; `?` if it is unclear
+    positive: str  # the direction in which the numbers are said to grow; `?` if that is unclear
 
     @property
     def is_coordinate(self) -> bool:
@@ -38,12 +40,13 @@ class Heading(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        return not (self.subject or self.unit or self.positive.strip("ne") or self.is_loose)
+        usual = "n" if self.axes == ("lat",) else "e"
+        return not (self.subject or self.unit or self.is_loose) and self.positive in ("", usual)
 
 
 @lru_cache(maxsize=4096)
 def parse_heading(title: str) -> Heading:
-    title = _POWER.sub(r" e\1 ", title[:_TITLE_LENGTH])
+    title = _POWER.sub(r" e\1 ", _ASIDES.sub(" ", title[:_TITLE_LENGTH].replace("º", "°")))
     outside, words = _words(_NOTE.sub(" ", title)), _words(title)
     if len(title) == 1 and title.isascii() and title.isalpha():
         words = []  # a label, as in a spreadsheet
@@ -127,7 +130,7 @@ def _positive_directions(title: str, words: list[str]) -> str:
     meanings = known.SIGNS | known.DIRECTIONS
     tokens = [meanings[word] for word in words_of(notes) if word in meanings]
     if not {"plus", "minus"}.intersection(tokens):
-        return "?" if "o" in named and "e" not in named else named if len(named) == 1 else ""
+        return named if len(named) == 1 else ""
     positive = set()
     for index in range(0, len(tokens), 2):
         direction, *sign = sorted(tokens[index : index + 2], key=len)

@@ -62,9 +62,8 @@ def evident_point(cell: str) -> Point | None:
     except InvalidInput:
         return None
     is_bare = point.order in ("typed", "unknown")
-    if is_bare and (len(point.numbers) != 2 or len(re.findall(r"\d[.,]\d", cell)) < 2):
-        return None
-    return point
+    has_fractions = cell.count(".") >= 2 or _DECIMAL_COMMAS.fullmatch(cell)
+    return None if is_bare and not (len(point.numbers) in (2, 3) and has_fractions) else point
 
 
 def is_in_degrees(crs: str) -> bool:

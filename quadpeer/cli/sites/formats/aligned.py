@@ -4,6 +4,7 @@ import itertools
 import re
 import unicodedata
 
+from quadpeer.cli.sites.cells.numbers import plain_number
 from quadpeer.cli.sites.formats import grid
 from quadpeer.cli.sites.table import Row, Table
 from quadpeer.cli.sites.wishes import Wishes
@@ -28,7 +29,7 @@ def printed_table(text: str) -> Table | None:
 def spaced_rows(text: str, certainty: int, wishes: Wishes) -> list[Row] | None:
     """The rows, if spaces explain the text better than a delimiter, which had this certainty."""
     head = text.split("\n", grid.HEADER_LINES)[: grid.HEADER_LINES]
-    for split in (_at_gaps, _at_spaces):
+    for split in (_at_gaps, _at_spaces, _name_and_numbers):
         rows = [Row(number, split(line)) for number, line in enumerate(head, 1)]
         found, index = grid.find_header(rows, wishes)
         # A name with a space in it would push the numbers into other columns.
@@ -53,6 +54,13 @@ def _at_spaces(line: str) -> list[str]:
     if line.startswith("# "):
         return [line]
     return [word[2] or word[1] for word in _WORD.finditer(line)]
+
+
+def _name_and_numbers(line: str) -> list[str]:
+    """`New York 40.7 -74.0`"""
+    words = line.split()
+    count = len(list(itertools.takewhile(lambda w: plain_number(w) is not None, words[::-1])))
+    return [" ".join(words[:-count]), *words[-count:]] if 0 < count < len(words) else words
 
 
 def _cut(line: str, starts: list[int]) -> list[str]:

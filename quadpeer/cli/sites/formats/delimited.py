@@ -2,6 +2,7 @@
 
 import csv
 import io
+import operator
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -112,4 +113,5 @@ def _trim_around_quotes(text: str, delimiter: str) -> str:
     """The csv module takes a cell as quoted only if the quotes touch the delimiters."""
     inside = f"[^{re.escape(delimiter)}\n]"
     padding = "[{}]*+".format((SPACES + "\t").replace(delimiter, ""))
-    return re.sub(f'(?<!{inside}){padding}("(?:[^"]++|"")*+"){padding}(?!{inside})', r"\1", text)
+    padded_cell = f'(?<!{inside}){padding}("(?:[^"]++|"")*+"){padding}(?!{inside})'
+    return re.sub(padded_cell, operator.itemgetter(1), text)

@@ -41,7 +41,7 @@ def find_header(head: list[Row], wishes: Wishes) -> tuple[int, int]:
     width = len(head[first_data].texts()) if first_data < len(head) else 0
     texts = [i for i in range(first_data) if len(head[i].texts()) >= max(1, min(width, 2))]
     if texts:
-        index = max(reversed(texts), key=lambda i: len(head[i].texts()))
+        index = max(reversed(texts) if width else texts, key=lambda i: len(head[i].texts()))
         titles = head[index].texts()
         if not width:
             return NO_DATA, index

@@ -1,7 +1,9 @@
 """GeoJSON, and JSON: a list or a map of objects at any depth, or an object on each line."""
 
+import itertools
 import json
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from quadpeer.cli.sites.cells.headings import names_coordinates
@@ -14,6 +16,8 @@ from quadpeer.errors import InvalidInput
 
 _BETWEEN_DOCUMENTS = re.compile(r"[\s\x1e]*")
 _UNIT = "item"
+_FRAME_COLUMNS = 1000
+_SHORT, _SHORT_FIELDS = 1000, 50
 _OWN_TITLES = ["name", "position", "address"], ["name", "position", "tags"]
 
 
@@ -33,7 +37,9 @@ def read_json(text: str, wishes: Wishes) -> Table:
     if (features := _features(sites)) is not None:
         return _feature_table(features, crs_of(top))
     table = records.to_table(enumerate(sites, 1), _UNIT)
-    table.warnings = warnings
+    table.warnings, table.crs = warnings, crs_of(top)
+    if "geometry" in table.titles:
+        table.geometry = table.titles.index("geometry")
     table.preamble = " ".join(value for value in top.values() if isinstance(value, str))
     if table.titles[:3] in _OWN_TITLES and _is_own(top, table):
         table.geometry, table.is_own = 1, True
@@ -98,19 +104,30 @@ def _is_feature(node: Any) -> bool:
 
 
 def _feature_table(features: list[Any], crs: str) -> Table:
-    flat = (_flatten(feature if isinstance(feature, dict) else {}, crs) for feature in features)
-    table = records.to_table(enumerate(flat, 1), "feature")
-    table.geometry = 0 if table.titles else None
+    flat = (
+        (number, record)
+        for number, feature in enumerate(features, 1)
+        for record in _flatten(feature if isinstance(feature, dict) else {}, crs)
+    )
+    table = records.to_table(flat, "feature")
+    table.geometry = 0
     return table
 
 
-def _flatten(feature: Record, crs: str) -> Record:
+def _flatten(feature: Record, crs: str) -> Iterator[Record]:
     properties = feature.get("properties") or feature.get("attributes")
-    fields = {"geometry": "", **properties} if isinstance(properties, dict) else {"geometry": ""}
-    if "id" in feature:
-        fields.setdefault("id", feature["id"])
-    geometry = well_known_text(feature.get("geometry"), crs_of(feature) or crs)
-    return fields | {"geometry": geometry}
+    fields: Record = {"geometry": ""} | (properties if isinstance(properties, dict) else {})
+    fields.setdefault("id", feature.get("id"))
+    geometries = [geometry := feature.get("geometry")]
+    if isinstance(geometry, dict) and geometry.get("type") == "MultiPoint":
+        points = geometry.get("coordinates")
+        if isinstance(points, list) and len(points) > 1:
+            geometries = [{"crs": crs_of(geometry), "coordinates": point} for point in points]
+            # Each point gets a copy, which must stay small.
+            short = ((k, v) for k, v in fields.items() if len(records.text_of(v)) < _SHORT)
+            fields = {k: records.text_of(v) for k, v in itertools.islice(short, _SHORT_FIELDS)}
+    for each in geometries:
+        yield fields | {"geometry": well_known_text(each, crs_of(feature) or crs)}
 
 
 def _rows(document: Any) -> list[Row] | None:
@@ -127,7 +144,9 @@ def _rows(document: Any) -> list[Row] | None:
 
 def _transposed(top: Record) -> list[Record] | None:
     """A data frame: a list or a map of cells for each column."""
-    is_frame = all(isinstance(cells, list | dict) for cells in top.values())
+    is_frame = len(top) <= _FRAME_COLUMNS and all(
+        isinstance(cells, list | dict) for cells in top.values()
+    )
     if not top or not is_frame or not names_coordinates(top):
         return None
     sites: dict[object, Record] = {}

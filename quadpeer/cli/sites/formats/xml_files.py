@@ -15,6 +15,8 @@ from quadpeer.cli.sites.formats.records import Record
 from quadpeer.cli.sites.table import Table
 from quadpeer.errors import InvalidInput
 
+# The text is decoded already, and a DOCTYPE that declares nothing is harmless.
+_PROLOGUE = re.compile(r"\s*+(?:<\?xml\s[^>]*+>)?\s*+(?:<!DOCTYPE (?!html)[^\[>]*+>)?")
 _DEPTH = 100
 _TEXT = "text"  # of an element that has attributes too
 _GPX_POINTS = ("wpt", "rtept", "trkpt")
@@ -83,10 +85,8 @@ def _parse(text: str) -> _Tree:
     parser = DefusedExpatParser(forbid_dtd=True)
     tree = _Tree(parser)
     parser.setContentHandler(tree)
-    blank_lines = text[: len(text) - len(text.lstrip())].count("\n")
     try:
-        # The text is decoded already, and a declaration after blank lines would be an error.
-        parser.feed("\n" * blank_lines + re.sub(r"^<\?xml[^>\n]*>", "", text.lstrip()))
+        parser.feed(_PROLOGUE.sub(lambda found: "\n" * found[0].count("\n"), text, 1))
         parser.close()
     except SAXParseException as error:
         cause = f"line {error.getLineNumber()}: not valid XML: {error.getMessage()}"

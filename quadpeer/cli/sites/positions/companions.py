@@ -29,11 +29,13 @@ class Companions:
         self._check_unclaimed_minutes(*pair)
         for this, other in (pair, pair[::-1]):
             this.direction = self._hemispheres.column(this, other)
+            if this.axis == "lon":
+                this.o_means = self._hemispheres.meaning_of_o(this)
             if this.direction is not None:
                 this.tick_means = self._survey.headings[this.direction].positive
                 this.needs_direction = any(map(this.takes_sign_from_direction, self._table.rows))
             this.unit = self._unit(this, other)
-            this.is_reversed = self._hemispheres.is_reversed(this)
+            this.is_reversed = self._hemispheres.is_reversed(this, other)
         return pair
 
     def _part(self, part: str, this: Coordinate, other: Coordinate) -> int | None:
@@ -64,24 +66,37 @@ class Companions:
         return after if is_bare and fits(after) else None
 
     def _check_unclaimed_minutes(self, lat: Coordinate, lon: Coordinate) -> None:
-        """Whole degrees, each followed by numbers below 60, under titles that are not known."""
+        """Whole degrees, each with numbers below 60 beside it, under titles that are not known."""
+        parts: dict[str, int] = {}
         for this in (lat, lon):
-            after = this.column + 1
-            if this.minutes is not None or f"{this.axis}_min" in self._survey.wishes.roles:
+            role = f"{this.axis}_min"
+            if this.minutes is not None or role in self._survey.wishes.roles:
                 return
-            if after in (lat.column, lon.column) or not self._survey.is_whole(this.column):
+            beside = [c for c in self._beside(this) if c not in (lat.column, lon.column)]
+            if not self._survey.is_whole(this.column) or not (
+                likely := list(filter(self._is_below_sixty, beside))
+            ):
                 return
-            if not self._is_below_sixty(after):
-                return
-        parts = {"lat_min": lat.column + 1, "lon_min": lon.column + 1}
-        if abs(lat.column - lon.column) > 2 and all(
-            self._is_below_sixty(this.column + 2) for this in (lat, lon)
-        ):
-            parts |= {"lat_sec": lat.column + 2, "lon_sec": lon.column + 2}
+            parts[role] = likely[0]
+        after = {f"{role[:3]}_sec": column + 1 for role, column in parts.items()}
+        taken = {lat.column, lon.column, *parts.values()}
+        if taken.isdisjoint(after.values()) and all(map(self._is_below_sixty, after.values())):
+            parts |= after
         raise InvalidInput(
-            f"{self._table.describe(lat.column + 1)} may hold minutes: if so, add "
+            f"{self._table.describe(parts['lat_min'])} may hold minutes: if so, add "
             f"{self._survey.flag(parts)}; if not, {self._survey.flag(dict.fromkeys(parts))}"
         )
+
+    def _beside(self, this: Coordinate) -> list[int]:
+        """Those titled like `lat_mn`, but not `home_lat` or `lat2`, and then the next column."""
+        titled = [
+            column
+            for column, heading in enumerate(self._survey.headings)
+            if heading.is_coordinate
+            and not heading.is_plain
+            and re.fullmatch(rf"(?i){this.axis}\D*", self._table.titles[column])
+        ]
+        return [*titled, this.column + 1]
 
     def _is_below_sixty(self, column: int) -> bool:
         numbers = map(plain_number, self._table.samples.get(column, [""]))

@@ -13,6 +13,7 @@ from quadpeer.errors import InvalidInput
 from quadpeer.geometry.angles import Angle, parse_angle
 
 _COLUMNS_TRIED = 100
+_AXIS_OF = {"n": "lat", "s": "lat", "e": "lon", "w": "lon"}
 
 
 def by_content(survey: Survey, candidates: Candidates) -> Source:
@@ -35,6 +36,9 @@ def no_positions(survey: Survey, axes: tuple[str, str]) -> InvalidInput:
         cause = f"expected a header such as name,lat,lon or name,x,y, but {table.list_columns()}"
     else:
         cause = "expected a header such as name,lat,lon or name,x,y"
+    name = {} if "name" in survey.wishes.roles else _likely_name(table)
+    if axes[0] == "lat" and (parts := _parts_before_letters(table)):
+        return InvalidInput(f"{cause}; if that is what they hold, add {survey.flag(name | parts)}")
     numeric = [c for c, cells in table.samples.items() if plain_number(cells[0]) is not None]
     if not (pairs := likely_pairs(table) or list(itertools.pairwise(numeric))[-1:]):
         return InvalidInput(f"{cause}; name the columns as in --columns name=A,lat=B,lon=C")
@@ -43,7 +47,6 @@ def no_positions(survey: Survey, axes: tuple[str, str]) -> InvalidInput:
     if axes[0] == "lat":
         orders = _possible_orders(table, *pair) or orders
         orders.sort(key=lambda order: survey.headings[order[0]].axes != ("lat",))
-    name = {} if "name" in survey.wishes.roles else _likely_name(table)
     flags = [survey.flag(name | dict(zip(axes, order, strict=True))) for order in orders]
     return InvalidInput(f"{cause}; if that is what they hold, add {' or '.join(flags)}")
 
@@ -56,6 +59,20 @@ def likely_pairs(table: Table) -> list[tuple[int, int]]:
         for a, b in itertools.pairwise(angles)
         if b == a + 1 or (b == a + 2 and direction_letters(table.samples.get(a + 1, [""])[0]))
     ]
+
+
+def _parts_before_letters(table: Table) -> dict[str, int | None]:
+    """As in `33,52,S,151,13,E`."""
+    parts: dict[str, int | None] = {}
+    numbers: list[int] = []
+    for column, cells in table.samples.items():
+        if plain_number(cells[0]) is not None:
+            numbers.append(column)
+            continue
+        if (axis := _AXIS_OF.get(direction_letters(cells[0]))) and 2 <= len(numbers) <= 3:
+            parts |= zip((axis, f"{axis}_min", f"{axis}_sec"), numbers, strict=False)
+        numbers = []
+    return parts if {"lat", "lon"} <= parts.keys() else {}
 
 
 def _has_angles(table: Table, column: int) -> bool:
@@ -82,7 +99,7 @@ def _axis(table: Table, column: int) -> str | None:
     """As the letters in its cells, or in the next column, tell."""
     if angle := parse_angle(table.samples[column][0]):
         letter = direction_letters(table.samples.get(column + 1, [""])[0])
-        return angle.axis or {"n": "lat", "s": "lat", "e": "lon", "w": "lon"}.get(letter)
+        return angle.axis or _AXIS_OF.get(letter)
     return None
 
 

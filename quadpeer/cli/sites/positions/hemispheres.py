@@ -4,7 +4,13 @@ import re
 from functools import cached_property
 
 from quadpeer.cli.sites.cells import vocabulary as known
-from quadpeer.cli.sites.cells.degrees import TICKS, Coordinate, direction_letters, hemisphere_sign
+from quadpeer.cli.sites.cells.degrees import (
+    SIGNS,
+    TICKS,
+    Coordinate,
+    direction_letters,
+    hemisphere_sign,
+)
 from quadpeer.cli.sites.cells.headings import HEMISPHERES
 from quadpeer.cli.sites.cells.numbers import plain_number
 from quadpeer.cli.sites.positions.survey import Survey
@@ -13,6 +19,7 @@ from quadpeer.errors import InvalidInput
 _WORDS = {"lat": ("north", "south"), "lon": ("east", "west")}
 _LETTERS = {"lat": {"n", "s"}, "lon": {"e", "w", "o"}}
 _HEMISPHERE_WORD = re.compile("hem(i|$)|halbk|ns$|ew$")
+_LONE_LETTER = re.compile(r"(?i)^[ewo](?![a-z])|(?<![a-z])[ewo]$")
 _LETTERED_SHARE = 0.9
 
 
@@ -33,19 +40,20 @@ class Hemispheres:
         for column in lettered:
             if self._is_titled_so(column) or self._both_have_neighbours(column, this, other):
                 return column
-        if (doubtful := self._doubtful(this.axis)) is not None and self._survey.is_unsigned(
-            this.column
-        ):
-            is_tick = doubtful not in lettered  # `south` may be a part of the country
-            if doubtful not in other.columns and (
-                not is_tick or self._survey.is_unsigned(other.column)
-            ):
-                raise InvalidInput(
-                    f"{self._table.describe(doubtful)} may hold hemispheres: if so, add "
-                    f"{self._survey.flag({role: doubtful})}; "
-                    f"if not, {self._survey.flag({role: None})}"
-                )
+        self._check_none_doubtful(this, other)
         return None
+
+    def _check_none_doubtful(self, this: Coordinate, other: Coordinate) -> None:
+        survey, column = self._survey, self._doubtful(this.axis)
+        if column is None or column in other.columns or not survey.is_unsigned(this.column):
+            return
+        # In a list that has signs, `south` is a part of the country.
+        if column in self._lettered[this.axis] or survey.is_unsigned(other.column):
+            role = f"{this.axis}_dir"
+            raise InvalidInput(
+                f"{self._table.describe(column)} may hold hemispheres: if so, add "
+                f"{survey.flag({role: column})}; if not, {survey.flag({role: None})}"
+            )
 
     def check_none_for(self, pairs: list[tuple[float, ...]]) -> None:
         """Positions that are each in one cell cannot take their signs from another."""
@@ -58,7 +66,7 @@ class Hemispheres:
                     f"in two columns; if it does not, add {self._survey.flag({role: None})}"
                 )
 
-    def is_reversed(self, this: Coordinate) -> bool:
+    def is_reversed(self, this: Coordinate, other: Coordinate) -> bool:
         """Whether the numbers grow to the south or the west."""
         usual, opposite = _WORDS[this.axis]
         if stated := {usual, opposite}.intersection(self._survey.role_of(this.axis).split("_")):
@@ -66,21 +74,41 @@ class Hemispheres:
         if this.direction is not None:
             return False
         positive, reversal = self._survey.headings[this.column].positive, HEMISPHERES[this.axis][1]
+        if positive != "?" and positive == self._survey.headings[other.column].positive:
+            positive = ""  # as in `s_lat,s_lon`, for a start
         numbers = map(plain_number, self._table.values(this.column))
         # Under "Longitude (W)", -74 could be meant either way.
         if positive == reversal and not any(number and number < 0 for number in numbers):
             return True
-        if positive in (reversal, "?"):
+        if positive in (reversal, "?", "o"):
             cause = f"the signs in {self._table.describe(this.column)} are unclear"
         elif not positive and self._is_reversed_in_preamble(opposite, this.column):
             cause = f"the text above the header mentions degrees {opposite}"
         else:
             return False
+        raise self._which_way(cause, this)
+
+    def meaning_of_o(self, lon: Coordinate) -> str:
+        """East in German, and west in French or Spanish. Empty if no cell has it."""
+        columns = [lon.column] if lon.direction is None else [lon.column, lon.direction]
+        cells = (cell for column in columns for cell in self._table.values(column))
+        letters = {found[0].lower() for found in map(_LONE_LETTER.search, cells) if found}
+        if "o" not in letters:
+            return ""
+        if stated := {"east", "west"}.intersection(self._survey.role_of("lon").split("_")):
+            return stated.pop()[0]
+        words = {word for column in columns for word in known.words_of(self._table.titles[column])}
+        if len(others := (letters | words) & {"e", "w"}) == 1:
+            return "w" if "e" in others else "e"
+        raise self._which_way(f"{self._table.describe(columns[-1])} has O, for east or west", lon)
+
+    def _which_way(self, cause: str, this: Coordinate) -> InvalidInput:
+        usual, opposite = _WORDS[this.axis]
         as_usual, as_opposite = (
             self._survey.flag({f"{this.axis}_{word}": this.column}) for word in (usual, opposite)
         )
-        raise InvalidInput(
-            f"{cause}: add {as_usual} if {usual} is positive, or {as_opposite} if {opposite} is"
+        return InvalidInput(
+            f"{cause}: add {as_usual} if the degrees are {usual}, or {as_opposite} if {opposite}"
         )
 
     def _is_reversed_in_preamble(self, word: str, column: int) -> bool:
@@ -95,9 +123,12 @@ class Hemispheres:
         columns: dict[str, list[int]] = {"lat": [], "lon": []}
         for column, cells in self._table.samples.items():
             letters = [direction_letters(cell) for cell in cells if cell not in ("-", "?", "NA")]
+            is_signs = {*cells} <= SIGNS.keys() and "sign" in known.words_of(
+                self._table.titles[column]
+            )
             for axis, own in _LETTERS.items():
                 fitting = sum(not own.isdisjoint(each) for each in letters)
-                if fitting and fitting >= _LETTERED_SHARE * len(letters):
+                if is_signs or (fitting and fitting >= _LETTERED_SHARE * len(letters)):
                     columns[axis].append(column)
         return columns
 

@@ -77,7 +77,7 @@ def _from_axes(
         if not found.keys() >= {"x", "y"}:
             raise InvalidInput("--space geo needs columns named lat and lon, or x and y")
         lon, lat = (_only_column(found, axis) for axis in "xy")
-        _check_degrees(survey.table, lon)
+        _check_degrees(survey.table, lon, lat)
         return candidates.two_angles(lat, lon)
     axes = _axis_names(found)
     space = parse_space("unit", len(axes)) if asked is None or asked.name == "unit" else asked
@@ -89,12 +89,14 @@ def _from_axes(
     return Axes(survey.table, {axis: _only_column(found, axis) for axis in axes}, space)
 
 
-def _check_degrees(table: Table, x: int) -> None:
+def _check_degrees(table: Table, x: int, y: int) -> None:
     heading = parse_heading(table.titles[x])
     # To a heading, the m of `x (m)` looks like minutes.
     if heading.unit == "length" or heading.part == "min" or "easting" in heading.subject:
         raise InvalidInput(f"{table.describe(x)} is not in degrees: {NOT_DEGREES}")
-    systems = re.findall(r"(?i)epsg\W{0,2}(\d+)", table.titles[x])
+    if "lat" in heading.axes or "lon" in parse_heading(table.titles[y]).axes:
+        raise InvalidInput(f"x seems to be the latitude: add {table.flag({'lat': x, 'lon': y})}")
+    systems = [table.crs, *re.findall(r"(?i)epsg\W{0,2}(\d+)", table.titles[x] + table.preamble)]
     for column in table.samples:
         if re.fullmatch(r"(?i)crs|srs|srid|epsg|wkid|projection", table.titles[column]):
             systems += set(table.values(column))

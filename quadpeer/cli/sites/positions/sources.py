@@ -76,8 +76,8 @@ class OneCell:
         )
 
     def _on_globe(self, point: Point) -> Position:
-        if not is_in_degrees(point.crs):
-            raise InvalidInput(f"the reference system is {quoted(point.crs)}: {NOT_DEGREES}")
+        if not is_in_degrees(crs := point.crs or self._table.crs):
+            raise InvalidInput(f"the reference system is {quoted(crs)}: {NOT_DEGREES}")
         if len(point.numbers) < 2 or (len(point.numbers) > 3 and point.order != "xy"):
             return GLOBE.position(point.numbers)
         is_bare = point.order in ("typed", "unknown")
