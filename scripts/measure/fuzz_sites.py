@@ -74,7 +74,7 @@ _JSON = [
     b'{"columns": ["x", "y"], "data": [[0.1, 0.2]]}',
     b'{"lat": [1, 2], "lon": {"0": 3}}',
     b'{"peers": [{"name": "a", "position": [0.5], "address": "h:1", "tags": {"a": "b"}}]}',
-    b'{"type": "MultiPoint", "crs": {"properties": {"name": "4326"}}, "coordinates": [[1,2],[3,4]]}',
+    b'{"type": "MultiPoint", "crs": {"name": "4326"}, "coordinates": [[1,2],[3,4]]}',
 ]
 _XML = [
     b'<?xml version="1.0" encoding="latin-1"?><a><b lat="1" lon="2"><tag k="name" v="c"/></b></a>',

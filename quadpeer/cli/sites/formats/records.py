@@ -87,6 +87,9 @@ def _keyed(key: str, record: Record) -> Record:
 
 def _are_groups(node: Record | list[Any], records: list[Record]) -> bool:
     """Whether these are countries, say, that each hold their sites."""
+    first_keys = records[0].keys()
+    if len(records) > 1 and all(record.keys() == first_keys for record in records):
+        return False  # the same keys in each are fields, and not the names of sites
     if isinstance(node, list):
         return all(len(record) == 1 and _maps_sites(record) for record in records)
     return any(
