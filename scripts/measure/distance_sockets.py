@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import time
 from collections.abc import Awaitable, Iterator
 from typing import Any
@@ -20,7 +21,7 @@ _IN_FLIGHT = 4
 
 @contextlib.contextmanager
 def _delayed(scene: Scene) -> Iterator[list[float]]:
-    """Gives a list of how late each datagram left, which is the share of this one process."""
+    """Gives a list of how late each datagram left, which is what sharing one process adds."""
     loop, send, lateness = asyncio.get_running_loop(), Engine._send, []
     by_name = {site.name: index for index, site in enumerate(scene.sites)}
     by_address: dict[Address, int] = {}
@@ -36,8 +37,12 @@ def _delayed(scene: Scene) -> Iterator[list[float]]:
         lateness.append(time.perf_counter() - due)
         send(engine, data, address)
 
-    with mock.patch.object(Engine, "_send", hold):
-        yield lateness
+    gc.disable()  # one collection would stall all the peers
+    try:
+        with mock.patch.object(Engine, "_send", hold):
+            yield lateness
+    finally:
+        gc.enable()
 
 
 def _ask(peer: Peer, centre: Position, asked: Round) -> Awaitable[PeersResult]:
