@@ -3,60 +3,18 @@
 import json
 import os
 import re
-import shutil
 import signal
 from itertools import pairwise
-from urllib.parse import urlsplit
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 from pytest_asyncio import fixture
 
 from quadpeer.web.server import serve
-from tests.support import PATIENCE, cli, cli_json, free_port, overlay
+from tests.support import cli, cli_json, free_port, overlay
+from tests.web.browsing import IN_A_BROWSER, MARKUP, centres, shows
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-MARKUP = "<img src=x onerror=alert(1)>"
-
-pytestmark = [
-    pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on PATH"),
-    pytest.mark.asyncio(loop_scope="module"),
-]
-expect.set_options(timeout=PATIENCE * 1000)
-
-
-@fixture(scope="module", loop_scope="module")
-async def browser():
-    async with async_playwright() as playwright:
-        flags = ["--disable-gpu", "--disable-quic"]
-        yield await playwright.chromium.launch(executable_path=CHROMIUM, args=flags)
-
-
-@fixture(loop_scope="module")
-async def page(browser):
-    """A page that fails its test on a console error, a dialog or a request to another host."""
-    page = await browser.new_page(viewport={"width": 1200, "height": 800})
-    page.set_default_timeout(PATIENCE * 1000)
-    page.trouble, hosts = [], set()
-    page.on("console", lambda message: page.trouble.append(message.text))
-    page.on("pageerror", lambda error: page.trouble.append(str(error)))
-    page.on("dialog", lambda dialog: page.trouble.append(f"dialog: {dialog.message}"))
-    page.on("request", lambda request: hosts.add(urlsplit(request.url).netloc))
-    yield page
-    await page.close()
-    assert page.trouble == []
-    assert hosts == {urlsplit(page.url).netloc}
-
-
-async def shows(page, count):
-    await expect(page.get_by_role("status").first).to_have_text(f"{count} legitimate")
-    await expect(page.locator("#peers circle")).to_have_count(int(count.split()[0]))
-
-
-async def centres(page):
-    """Where each peer is drawn, by name."""
-    script = "dots => dots.map(d => [d.dataset.name, [d.cx.baseVal.value, d.cy.baseVal.value]])"
-    return dict(await page.eval_on_selector_all("#peers circle", script))
+pytestmark = IN_A_BROWSER
 
 
 async def click_at(page, across, down):

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import time
+from dataclasses import replace
 from itertools import pairwise
 
 import aiohttp
@@ -11,8 +12,11 @@ import pytest
 
 import quadpeer
 from quadpeer import limits
+from quadpeer.client.crawl import crawl
+from quadpeer.web.scene import scene as scene_of
 from quadpeer.web.server import serve
 from tests.support import eventually, overlay
+from tests.web.browsing import Standing
 
 REST = 0.05
 
@@ -72,6 +76,17 @@ async def test_the_scene_of_the_papers_example():
     ]
     assert scene["cuts"] == [[0, 0, 0.5], [2, 1, 0.5], [1, 1, 0.5], [6, 0, 0.25]]
     assert [peer["cell"] for peer in scene["peers"]] == [7, 8, 4, 3]
+
+
+async def test_a_peer_is_changing_anchor_while_an_edge_holds_it_at_another():
+    source = Standing("unit", [(0.2,), (0.8,)])
+    first, second = await source.status(), await source.status_at("host1:1")
+    second.peer = replace(second.peer, position=(0.9,))
+    for anchor, changing in (((0.8,), None), ((0.95,), True)):
+        second.anchor = anchor
+        still, moved = scene_of(await crawl(first, source.status_at), first)["peers"]
+        assert (moved["position"], moved["anchor"]) == ([0.9], anchor)
+        assert (still.get("changing"), moved.get("changing")) == (None, changing)
 
 
 @pytest.mark.parametrize(("delay", "least_gap"), [(0, REST), (0.04, 0.04 / limits.MAP_TIME_SHARE)])

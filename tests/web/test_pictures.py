@@ -2,20 +2,21 @@
 
 import asyncio
 import json
+import math
 from random import Random
 from xml.etree import ElementTree
 
 import pytest
 
 from quadpeer.client.crawl import crawl
+from quadpeer.geometry.notation import to_radius
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.sim import experiment
 from quadpeer.sim.placement import random_sites
 from quadpeer.web.picture import draw_overlay
 from quadpeer.web.stages import Stages
 from tests.support import cli, cli_json, free_port, overlay
-
-MARKUP = "<img src=x onerror=alert(1)>"
+from tests.web.browsing import MARKUP, Standing
 
 
 def find(picture, tag, kind=None):
@@ -58,6 +59,8 @@ async def test_a_keyed_overlay_is_saved_with_its_text_as_text(tmp_path):
     [
         ("unit", [(0.5, 0.5)]),
         ("unit", [(0.1,), (0.2,), (1.0,)]),
+        ("unit", [(0, 0), (0, 1e-8)]),
+        ("geo", [(90, 0), (90, 40)]),
         ("unit", [(0.3,) * 16, (0.3,) * 16, (0.9,) * 16]),
         ("box:-5,0:1e6,2", [(0, 0), (0, 0), (1e6, 2)]),
     ],
@@ -69,6 +72,34 @@ async def test_every_peer_can_be_seen_in_any_space(space, positions):
     assert len(set(centres(picture))) == len(positions)
     assert find(picture, "path", "list")[0].get("d").count("M") == len(positions) - 1
     assert find(picture, "path", "quad")[0].get("d").count("M") == len(first.quad)
+
+
+@pytest.mark.parametrize(
+    ("space", "positions", "has_land"),
+    [
+        ("geo", [(60, 10.7), (60, 10.8), (59.97, 10.75), (60.03, 10.75)], False),
+        ("geo", [(-17, 179.9999), (-17, -179.9998), (-17.0001, 180), (-16.9999, 180)], False),
+        ("geo", [(0, 150), (0, -150), (-20, 180), (20, 180)], True),
+        ("box:0,0:900,20", [(0, 9), (900, 9), (410, 0), (410, 20)], False),
+    ],
+)
+async def test_a_picture_is_fitted_and_true_to_its_scale_bar(space, positions, has_land):
+    source = Standing(space, positions)
+    first = await source.status()
+    picture = draw_overlay(await crawl(first, source.status_at), first.peer)
+    names = [title.split()[0] for title in texts(picture, "title")[1:]]
+    dots = [point for _, point in sorted(zip(names, centres(picture), strict=True))]
+    ends = [
+        float(piece.split()[0])
+        for piece in find(picture, "path", "bar")[0].get("d").split("L")[1:3]
+    ]
+    length = to_radius(texts(picture)[-1].replace(",", ""), geo=space == "geo")
+    for a, b in ((0, 1), (2, 3)):
+        shown = math.dist(dots[a], dots[b]) * length / (ends[1] - ends[0])
+        true = parse_space(space).distance(positions[a], positions[b])
+        assert shown == pytest.approx(true, rel=0.01)
+    assert dots[1][0] - dots[0][0] > 400
+    assert bool(find(picture, "use", "land")) == has_land
 
 
 async def test_the_axes_can_be_chosen(tmp_path):

@@ -68,8 +68,8 @@ export class Camera {
   }
 
   #placeOf(position) {
-    const [x, y = 0] = this.axes.map((axis) => position[axis]);
-    return [this.isPacific ? eastward(x) : x, y];
+    const x = position[this.axes[0]];
+    return [this.isPacific ? eastward(x) : x, this.isStrip ? 0 : position[this.axes[1]]];
   }
 
   placeAt([x, y]) {

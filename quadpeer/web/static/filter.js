@@ -9,6 +9,17 @@ export const tagsOf = (peer) =>
 
 export const servicesOf = (peer) => Object.keys(peer.services ?? {});
 
+/** A tag with a value for each peer must not bury those that tell kinds of peers apart. */
+function fewestFirst(values) {
+  const groups = new Map();
+  for (const value of values.sort(inOrder)) {
+    const [key] = value.split("=");
+    if (!groups.has(key)) groups.set(key, []);
+    groups.get(key).push(value);
+  }
+  return [...groups.values()].sort((a, b) => a.length - b.length).flat();
+}
+
 class Menu {
   #listed;
 
@@ -28,7 +39,7 @@ class Menu {
     const listed = JSON.stringify(values.sort());
     if (listed === this.#listed) return; // new options would close the open menu
     this.#listed = listed;
-    const options = values.sort(inOrder).map((value) => html("option", { value }, value));
+    const options = fewestFirst(values).map((value) => html("option", { value }, value));
     this.select.replaceChildren(html("option", { value: "" }, "Any"), ...options);
     this.select.value = this.value;
     this.select.disabled = !values.length;

@@ -65,8 +65,8 @@ function fit() {
 /** Until the user takes over, the view keeps all the peers in sight. */
 function keepInSight(before) {
   const isOutside = (peer) => !camera.sees(camera.point(peer.position));
-  const wasAlone = before.everyone.length === 1;
-  if (!camera.isSteered && (wasAlone || state.overlay.everyone.some(isOutside))) fit();
+  const wasOnePoint = new Set(before.everyone.map((peer) => `${peer.position}`)).size === 1;
+  if (!camera.isSteered && (wasOnePoint || state.overlay.everyone.some(isOutside))) fit();
 }
 
 function applyFilter() {
@@ -84,17 +84,23 @@ function select(peer) {
   redraw();
 }
 
+/** The pixels to the nearest peer that is somewhere else. */
+function gapAround(position) {
+  const [x, y] = camera.point(position);
+  const points = state.overlay.everyone.map((peer) => camera.point(peer.position));
+  return Math.min(...points.map((point) => Math.hypot(point[0] - x, point[1] - y)).filter(Boolean));
+}
+
 /** Selects a peer, and goes close enough to tell it from its neighbours. */
 function reveal(peer) {
   select(peer);
   if (!peer) return;
-  const [x, y] = camera.point(peer.position);
-  const gaps = state.overlay.everyone
-    .map(({ position }) => camera.point(position))
-    .map((point) => Math.hypot(point[0] - x, point[1] - y));
-  const gap = Math.min(...gaps.filter(Boolean));
-  if (gap < 2 * dots.radius) camera.centreOn(peer.position, ELBOW_ROOM / gap);
-  else if (!camera.sees([x, y], -ELBOW_ROOM)) camera.centreOn(peer.position);
+  const { position } = peer;
+  if (gapAround(position) < 2 * dots.radius) {
+    // In geo the gap changes with the latitude of the view, which a wide view cannot leave.
+    for (let pass = 0; pass < 3; pass++)
+      camera.centreOn(position, ELBOW_ROOM / gapAround(position));
+  } else if (!camera.sees(camera.point(position), -ELBOW_ROOM)) camera.centreOn(position);
   moved();
   pulse(camera, state.glide.positionOf(peer), "new");
 }

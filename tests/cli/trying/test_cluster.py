@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import re
+import shlex
 import signal
 import socket
 from pathlib import Path
@@ -12,7 +13,7 @@ import airportsdata
 import pytest
 
 import quadpeer
-from tests.support import cli, cli_json, free_port, wait_for
+from tests.support import cli, cli_json, eventually, free_port, wait_for
 
 
 def children_of(cluster):
@@ -60,6 +61,34 @@ def test_higher_dimensions_and_no_child_outlives_a_killed_launcher(spawn, dimens
     assert cli_json("check", "--via", children[0][1], "--wait", 60)["peers"] == 6
     cluster.stop(signal.SIGKILL)
     wait_for(lambda: not any(is_running(pid) for _, _, pid in children))
+
+
+def test_the_suggested_commands_reach_the_sample_service_while_peers_wander(spawn, tmp_path):
+    sites = tmp_path / "sites.csv"
+    sites.write_text('name,lat,lon,role\na,60,10,"x, y=z"\nit\'s $b,60.01,10,\nc,60,10.02,\n')
+    options = "--base-port", 0, "--http", 0, "--period", 0.25, "--speed", "50m"
+    cluster = spawn("cluster", "--from", sites, "--tag-column", "role", *options)
+    cluster.wait_for("Ctrl-C stops")
+    nearest, request = (
+        shlex.split(line) for line in re.findall(r"quadpeer'? (.* shout .*)", cluster.stdout)
+    )
+    assert [peer["name"] for peer in cli_json(*nearest)["peers"]] == ["it's $b"]
+    assert cli(*request).stdout == "it's $b shouts HELLO\n"
+
+    async def takes_a_new_anchor():
+        async with quadpeer.connect(children_of(cluster)[0][1], timeout=30) as client:
+            first = await client.status()
+
+            async def has_moved_on():
+                return (await client.status()).instance != first.instance
+
+            await eventually(has_moved_on)
+            return first
+
+    status = asyncio.run(takes_a_new_anchor())
+    assert (status.slack, status.peer.tags) == (250, {"role": "x, y=z"})
+    assert cluster.stop(signal.SIGINT) == 0
+    assert "Traceback" not in cluster.stderr
 
 
 def test_once_stops_after_the_sample_searches():

@@ -1,0 +1,54 @@
+"""Peers that move, on the map in a browser."""
+
+import pytest
+from playwright.async_api import expect
+
+from quadpeer import limits
+from tests.support import overlay
+from tests.web.browsing import IN_A_BROWSER, centres, showing, shows
+
+pytestmark = IN_A_BROWSER
+
+# The page's clock goes by frames, so that a slow machine sees as many steps as a fast one.
+TRACK = """dot => {
+    let now = performance.now();
+    performance.now = () => now;
+    window.track = new Set();
+    const note = () => {
+        now += 50;
+        track.add(dot.cx.baseVal.value);
+        requestAnimationFrame(note);
+    };
+    note();
+}"""
+
+
+@pytest.mark.parametrize("motion", ["no-preference", "reduce"])
+async def test_one_dot_glides_to_a_new_anchor_and_no_one_comes_or_goes(page, monkeypatch, motion):
+    monkeypatch.setattr(limits, "MAP_REST_SECONDS", 0.1)
+    await page.emulate_media(reduced_motion=motion)
+    positions = [(0.1, 0.1), (0.2, 0.9), (0.9, 0.3)]
+    async with overlay(positions, slack=0.2) as peers, showing(page, peers[0]):
+        await page.get_by_role("option", name="p1").click()
+        dot = await page.query_selector("[data-name=p1]")
+        await dot.evaluate(TRACK)
+        dots = await centres(page)
+        await peers[1].move((0.9, 0.9))
+        await page.wait_for_function("([x, y]) => track.has(x)", arg=dots["p2"])
+        track = await page.evaluate("[...track]")
+        assert track == sorted(track)
+        assert len(track) == 2 if motion == "reduce" else len(track) > 4
+        await expect(page.locator("#details")).to_contain_text("0.5,0.5:1,1")
+        await shows(page, "3 peers")
+        await expect(page.locator("#activity li")).to_have_count(0)
+
+
+async def test_areas_are_those_of_the_anchor(page):
+    positions = [(0.1, 0.1), (0.45, 0.9), (0.9, 0.9)]
+    async with overlay(positions, slack=0.2) as peers, showing(page, peers[0]):
+        await page.get_by_role("option", name="p1").click()
+        await peers[1].move((0.55, 0.9))
+        await expect(page.locator("#details")).to_contain_text("Position0.55,0.9")
+        await expect(page.locator("#details")).to_contain_text("Anchor0.45,0.9A(v)0,0.5:0.5,1")
+        await expect(page.locator("#anchor")).to_be_visible()
+        await shows(page, "3 peers")

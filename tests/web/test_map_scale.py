@@ -1,0 +1,99 @@
+"""The map in a browser, from one building to the world."""
+
+import itertools
+import math
+from random import Random
+
+import pytest
+from playwright.async_api import expect
+
+from quadpeer.geometry import sphere
+from quadpeer.geometry.notation import to_radius
+from quadpeer.geometry.spaces import parse_space
+from tests.support import overlay
+from tests.web.browsing import IN_A_BROWSER, Standing, centres, next_frame, showing
+
+pytestmark = IN_A_BROWSER
+
+WIDE, PHONE = {"width": 1200, "height": 800}, {"width": 360, "height": 700}
+
+
+def cross(lat, lon, metres):
+    """West, east, south and north of a place."""
+    up = math.degrees(metres / sphere.EARTH_RADIUS)
+    across = up / math.cos(math.radians(lat))
+    sides = [(lat, math.remainder(lon + sign * across, 360)) for sign in (-1, 1)]
+    return [*sides, (lat - up, lon), (lat + up, lon)]
+
+
+async def distance_by_the_bar(page, space, a, b):
+    dots, bar = await centres(page), page.locator("#bar")
+    length = to_radius((await bar.text_content()).replace(",", ""), geo=space == "geo")
+    return math.dist(dots[a], dots[b]) * length / (await bar.bounding_box())["width"]
+
+
+@pytest.mark.parametrize(
+    ("space", "positions", "has_land"),
+    [
+        pytest.param("geo", cross(-33.86, 151.2, 20), False, id="building"),
+        pytest.param("geo", cross(60, 10.75, 6000), False, id="city"),
+        pytest.param("geo", cross(-17, 179.99, 9000), False, id="antimeridian"),
+        pytest.param("geo", cross(0, 20, 8e6), True, id="world"),
+        pytest.param("box:0,0:900,20", [(400, 9), (430, 9), (410, 2), (410, 19)], False, id="box"),
+    ],
+)
+async def test_it_opens_fitted_and_the_scale_bar_is_true_both_ways(
+    page, space, positions, has_land
+):
+    async with showing(page, Standing(space, positions)):
+        for size in (WIDE, PHONE):
+            await page.set_viewport_size(size)
+            await next_frame(page)
+            await next_frame(page)  # the one after the page has learnt its size
+            view, dots = await page.locator("#map").bounding_box(), await centres(page)
+            assert all(0 < x < view["width"] and 0 < y < view["height"] for x, y in dots.values())
+            assert dots["p0"][0] < dots["p1"][0] and dots["p2"][1] > dots["p3"][1]
+            assert math.dist(dots["p0"], dots["p1"]) > min(view["width"], view["height"]) / 3
+            for a, b in ((0, 1), (2, 3)):
+                true = parse_space(space).distance(positions[a], positions[b])
+                shown = await distance_by_the_bar(page, space, f"p{a}", f"p{b}")
+                assert shown == pytest.approx(true, rel=0.005)
+        await expect(page.locator("#land")).to_be_visible(visible=has_land)
+        assert bool(await page.get_attribute("#grid", "d")) != has_land
+
+
+async def test_from_the_world_a_row_leads_to_its_city_where_a_circle_is_round(page):
+    positions = [*cross(60, 10.75, 3000)[:2], (-34, 151), (34, -118)]
+    async with overlay(positions, space="geo", period=1.0) as peers, showing(page, peers[0]):
+        await expect(page.locator("#land")).to_be_visible()
+        await page.get_by_role("option", name="p1").click()
+        await next_frame(page)
+        dots = await centres(page)
+        assert math.dist(dots["p0"], dots["p1"]) > 12
+        for _ in range(4):
+            await page.get_by_label("Zoom in").click()
+        await expect(page.locator("#land")).to_be_hidden()
+        await expect(page.locator("#ticks")).to_contain_text("60.00°N")
+        await page.get_by_label("Within").check()
+        await page.get_by_label("Radius").fill("3km")
+        await page.get_by_label("Position").fill("60,10.75")
+        await page.keyboard.press("Enter")
+        circle = page.locator("#answer path").first
+        width, height = await circle.evaluate("e => [e.getBBox().width, e.getBBox().height]")
+        dots = await centres(page)
+        assert width == pytest.approx(math.dist(dots["p0"], dots["p1"]), rel=0.005)
+        assert height == pytest.approx(width, rel=0.005)
+        assert await distance_by_the_bar(page, "geo", "p0", "p1") == pytest.approx(6000, rel=0.005)
+
+
+async def test_no_label_covers_another_or_a_control(page):
+    random = Random(1)
+    positions = [(random.gauss(60, 0.02), random.gauss(10, 0.05)) for _ in range(80)]
+    names = [f"Wide Name {index}" for index in range(80)]
+    script = "all => all.map(e => e.getBoundingClientRect().toJSON())"
+    async with showing(page, Standing("geo", positions, names)):
+        assert await page.locator("#names text").count() > 30
+        boxes = await page.eval_on_selector_all("#names text, #ticks text, #bar, #zoom", script)
+    for a, b in itertools.combinations(boxes, 2):
+        across = min(a["right"], b["right"]) - max(a["left"], b["left"])
+        assert min(across, min(a["bottom"], b["bottom"]) - max(a["top"], b["top"])) < 1
