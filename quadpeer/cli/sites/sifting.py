@@ -27,6 +27,8 @@ class Sieve:
         self._table = table
         self._source = source
         self._are_named = are_named
+        titles = [title.lower() for title in table.titles]
+        self._address = titles.index("address") if "address" in titles else None
         self.readings = list(map(self._read, table.rows))
         self._mark_footer()
         self._wrong = sum(map(_is_wrong, self.readings))
@@ -80,9 +82,8 @@ class Sieve:
 
     def _is_total(self, row: Row) -> bool:
         """A site may be named Total too, but a sum has no address."""
-        return row.cell(0).casefold().rstrip(":") in _TOTALS and not any(
-            row.cell(c) for c, title in enumerate(self._table.titles) if title.lower() == "address"
-        )
+        has_address = self._address is not None and row.cell(self._address)
+        return row.cell(0).casefold().rstrip(":") in _TOTALS and not has_address
 
     def _is_prose(self, row: Row) -> bool:
         return all(_is_words(row.cell(column)) for column in self._source.roles.values())

@@ -39,9 +39,10 @@ class Heading(NamedTuple):
         return len(self.axes) == 1 and not is_about_one
 
     @property
-    def is_plain(self) -> bool:
+    def is_plain_coordinate(self) -> bool:
         usual = "n" if self.axes == ("lat",) else "e"
-        return not (self.subject or self.unit or self.is_loose) and self.positive in ("", usual)
+        is_qualified = self.subject or self.unit or self.is_loose
+        return len(self.axes) == 1 and not is_qualified and self.positive in ("", usual)
 
 
 @lru_cache(maxsize=4096)

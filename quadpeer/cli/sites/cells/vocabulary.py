@@ -92,5 +92,5 @@ POINTS = _set(
 OTHER_SUBJECTS = _set(
     """name region zone area district sector division state province wing campus building side
     bound platform street size type class category status active activo ativo wind heading bearing
-    facing aspect orientation coast role team group"""
+    facing aspect orientation coast role team group country city code id key label"""
 )

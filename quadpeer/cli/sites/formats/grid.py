@@ -90,7 +90,7 @@ def _is_header(row: Row, wishes: Wishes) -> bool:
         return True
     # A lone x could also be a site's name, or a column of ticks beside a misspelt lat or lon.
     lone_x = not {"x", "x1"}.isdisjoint(map(cartesian_axis, cells))
-    is_geographic = any(parse_heading(cell).is_coordinate for cell in cells)
+    is_geographic = any(parse_heading(cell).is_plain_coordinate for cell in cells)
     return lone_x and not is_geographic and not _count_numbers(cells)
 
 

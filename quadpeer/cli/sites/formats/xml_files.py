@@ -118,7 +118,7 @@ def _geometry(placemark: Record) -> str:
     """From its Point alone: a camera's LookAt has a latitude and a longitude too."""
     points = [*_descend(placemark, "Point"), *_descend(placemark, "MultiGeometry", "Point")]
     if len(points) == 1:
-        numbers = re.split(r"\s*+,\s*+", records.text_of(points[0].get("coordinates")))
+        numbers = [x.strip() for x in records.text_of(points[0].get("coordinates")).split(",")]
         if len(numbers) in (2, 3) and not any(re.search(r"\s", number) for number in numbers):
             return f"POINT ({' '.join(numbers)})"
         return f"POINT ({','.join(numbers)},)" if any(numbers) else ""

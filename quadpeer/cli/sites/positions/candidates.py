@@ -81,7 +81,10 @@ class Candidates:
                 else itertools.product(lats, lons)
             )
             for lat, lon in itertools.islice(pairs, _COMPARED + 1):
-                is_plain = survey.headings[lat].is_plain and survey.headings[lon].is_plain
+                is_plain = (
+                    survey.headings[lat].is_plain_coordinate
+                    and survey.headings[lon].is_plain_coordinate
+                )
                 rank = self.PLAIN if is_plain else self.QUALIFIED
                 if not (survey.is_numeric(lat) and survey.is_numeric(lon)):
                     rank = self.EMPTY

@@ -93,7 +93,7 @@ class Companions:
             column
             for column, heading in enumerate(self._survey.headings)
             if heading.is_coordinate
-            and not heading.is_plain
+            and not heading.is_plain_coordinate
             and re.fullmatch(rf"(?i){this.axis}\D*", self._table.titles[column])
         ]
         return [*titled, this.column + 1]

@@ -20,6 +20,7 @@ _WORDS = {"lat": ("north", "south"), "lon": ("east", "west")}
 _LETTERS = {"lat": {"n", "s"}, "lon": {"e", "w", "o"}}
 _HEMISPHERE_WORD = re.compile("hem(i|$)|halbk|ns$|ew$")
 _LONE_LETTER = re.compile(r"(?i)^[ewo](?![a-z])|(?<![a-z])[ewo]$")
+_SUSPECTS_TRIED = 20
 _LETTERED_SHARE = 0.9
 
 
@@ -118,9 +119,9 @@ class Hemispheres:
         return bool(says_positive or (says_degrees and self._survey.is_unsigned(column)))
 
     @cached_property
-    def _lettered(self) -> dict[str, list[int]]:
+    def _lettered(self) -> dict[str, dict[int, None]]:
         """For each axis, the columns in which nearly every cell is one of its hemispheres."""
-        columns: dict[str, list[int]] = {"lat": [], "lon": []}
+        columns: dict[str, dict[int, None]] = {"lat": {}, "lon": {}}
         for column, cells in self._table.samples.items():
             letters = [direction_letters(cell) for cell in cells if cell not in ("-", "?", "NA")]
             is_signs = {*cells} <= SIGNS.keys() and "sign" in known.words_of(
@@ -129,7 +130,7 @@ class Hemispheres:
             for axis, own in _LETTERS.items():
                 fitting = sum(not own.isdisjoint(each) for each in letters)
                 if is_signs or (fitting and fitting >= _LETTERED_SHARE * len(letters)):
-                    columns[axis].append(column)
+                    columns[axis][column] = None
         return columns
 
     def _is_titled_so(self, column: int) -> bool:
@@ -140,32 +141,35 @@ class Hemispheres:
 
     def _both_have_neighbours(self, column: int, this: Coordinate, other: Coordinate) -> bool:
         """As in `33.9,S,151.2,E` and `S,33.9,E,151.2`."""
-        numbers = [c for c in other.columns if c != other.direction]
-        if column == max(this.columns) + 1 and max(numbers) + 1 in self._lettered[other.axis]:
-            return True
-        return column == this.column - 1 and other.column - 1 in self._lettered[other.axis]
+        last = max(c for c in other.columns if c != other.direction)
+        neighbours = {max(this.columns) + 1: last + 1, this.column - 1: other.column - 1}
+        if (others := neighbours.get(column, -1)) not in self._lettered[other.axis]:
+            return False
+        titles = " ".join(self._table.titles[c] for c in (column, others))
+        return known.OTHER_SUBJECTS.isdisjoint(known.words_of(titles))
 
     def _doubtful(self, axis: str) -> int | None:
         """A column that would change some signs, if it were about hemispheres."""
-        has_both = all(self._lettered.values())
-        for column, cells in self._table.samples.items():
-            heading, words = (
-                self._survey.headings[column],
-                known.words_of(self._table.titles[column]),
-            )
-            is_about_it = axis in heading.axes or any(map(_HEMISPHERE_WORD.match, words))
-            if column in self._lettered[axis]:
-                is_suspect = is_about_it or has_both or known.OTHER_SUBJECTS.isdisjoint(words)
-            elif {*map(str.lower, cells)} <= TICKS.keys():
-                is_suspect = heading.positive in tuple(HEMISPHERES[axis]) and heading.subject in (
-                    (),
-                    ("is",),
-                    ("flag",),
-                )
-            else:
-                is_lettered = any(column in each for each in self._lettered.values())
-                is_suspect = "hemisphere" in words and not is_lettered and not heading.axes
-            signs = (hemisphere_sign(c, axis, heading.positive) for c in self._table.values(column))
-            if is_suspect and any(sign != 1 for sign in signs):
+        suspects = (column for column in self._table.samples if self._is_suspect(column, axis))
+        for number, column in enumerate(suspects):
+            ticks = self._survey.headings[column].positive
+            signs = (hemisphere_sign(cell, axis, ticks) for cell in self._table.values(column))
+            if number == _SUSPECTS_TRIED or any(sign != 1 for sign in signs):
                 return column
         return None
+
+    def _is_suspect(self, column: int, axis: str) -> bool:
+        heading, words = self._survey.headings[column], known.words_of(self._table.titles[column])
+        lats, lons = self._lettered.values()
+        if column in self._lettered[axis]:
+            is_about_it = axis in heading.axes or any(map(_HEMISPHERE_WORD.match, words))
+            return is_about_it or self._has_one_for_each or known.OTHER_SUBJECTS.isdisjoint(words)
+        if {*map(str.lower, self._table.samples[column])} <= TICKS.keys():
+            is_bare = heading.subject in ((), ("is",), ("flag",))
+            return is_bare and heading.positive in tuple(HEMISPHERES[axis])
+        return "hemisphere" in words and not (heading.axes or column in lats or column in lons)
+
+    @cached_property
+    def _has_one_for_each(self) -> bool:
+        lats, lons = (columns.keys() for columns in self._lettered.values())
+        return bool(lats - lons and lons - lats)

@@ -4,7 +4,7 @@ import contextlib
 import re
 
 from quadpeer.cli.shell.text_files import quoted
-from quadpeer.cli.sites.cells.headings import cartesian_axis, parse_heading
+from quadpeer.cli.sites.cells.headings import bare_heading, cartesian_axis, parse_heading
 from quadpeer.cli.sites.cells.points import is_in_degrees
 from quadpeer.cli.sites.positions import guessing
 from quadpeer.cli.sites.positions.candidates import Candidates, choose, read_or_none
@@ -57,15 +57,15 @@ def _axis_columns(survey: Survey) -> dict[str, list[int]]:
     }
     if wished or survey.wishes.name_position:
         return wished
+    titled = [
+        (axis, c) for c, title in enumerate(survey.table.titles) if (axis := cartesian_axis(title))
+    ]
+    # `x` wins over `easting`.
+    literal = [(axis, c) for axis, c in titled if bare_heading(survey.table.titles[c]) == axis]
     columns: dict[str, list[int]] = {}
-    for column, title in enumerate(survey.table.titles):
-        if axis := cartesian_axis(title):
-            columns.setdefault(axis, []).append(column)
-    for axis, found in columns.items():  # `x` wins over `easting`
-        columns[axis] = [
-            c for c in found if re.search(rf"(?i)(?<![a-z]){axis}", survey.table.titles[c])
-        ] or found
-    if len(columns) == 1 and any(heading.is_coordinate for heading in survey.headings):
+    for axis, column in literal if any(axis in ("x", "x1") for axis, _ in literal) else titled:
+        columns.setdefault(axis, []).append(column)
+    if len(columns) == 1 and any(heading.is_plain_coordinate for heading in survey.headings):
         return {}  # a column of ticks, beside a misspelt lat or lon
     return columns if columns.keys() & {"x", "x1"} else {}
 
