@@ -106,6 +106,13 @@ def test_each_format_gives_the_same_sites(form):
     assert not found.warnings
 
 
+@pytest.mark.parametrize("form", ["geojson", "map", "kml", "gpx"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_other_encodings_and_line_ends(form, encoding):
+    text = FORMS[form].replace("\\u00f8", "ø").replace("\n", "\r\n")
+    assert [place.site for place in read(text.encode(encoding)).places] == SITES
+
+
 def test_fields_at_any_depth_can_be_tags():
     nested = FORMS["nested"]
     assert read(nested, tags=("city", "owner.name")).places[0].tags == {
@@ -162,6 +169,7 @@ def with_part(book, name, change):
 SHEET = "xl/worksheets/sheet1.xml"
 ENTITIES = '<!DOCTYPE kml [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]><kml>&b;</kml>'
 REFUSED = {
+    "line 1: not valid JSON": '// sites\n[{"lat": 1, "lon": 2}]',
     "line 2: not valid JSON": '[{"lat": 1,\n}]',
     "JSON is nested too deeply": "[" * 100_000,
     "TopoJSON": '{"type": "Topology"}',
@@ -179,6 +187,24 @@ REFUSED = {
     "a gzip archive, but damaged": gzip.compress(CSV.encode())[:-12],
     "a shapefile": zipped({"a.shp": "", "a.dbf": ""}),
 }
+
+
+@pytest.mark.parametrize(
+    ("crash", "cause"),
+    [
+        ("os.abort()", "a damaged workbook"),
+        ("raise BaseException('panicked')", "a damaged workbook"),
+        ("bytearray(1 << 30)", "spans more than"),
+    ],
+)
+def test_a_crash_of_calamine_is_an_ordinary_error(tmp_path, monkeypatch, capfd, crash, cause):
+    (tmp_path / "python_calamine.py").write_text(
+        "import os\nSheetTypeEnum = SheetVisibleEnum = PasswordError = KeyError\n"
+        f"class CalamineWorkbook:\n    def from_filelike(file): {crash}"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    assert cause in refusal(FORMS["xlsx"])
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("cause", REFUSED)

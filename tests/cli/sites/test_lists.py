@@ -77,6 +77,10 @@ def test_a_likely_column_of_names_is_offered_where_the_sites_have_always_been_nu
     assert read(text, *offered_columns(*found.warnings)).places == [OSLO]
 
 
+def test_a_first_row_with_half_a_position_is_not_a_header():
+    assert read("OSL,NA,11.1\nSYD,-3.395e1,151.18").skipped[0].line == 1
+
+
 def test_without_a_header_the_message_gives_the_columns():
     text = '7,"OSL","Norway",60.19,11.1,681,1\n8,"BGO","Norway",60.29,5.22,170,1'
     assert offered_columns(refusal(text))[0] == "name=2,lat=4,lon=5"

@@ -167,8 +167,27 @@ def test_a_lesser_pair_of_columns_that_differs_gets_a_warning():
     assert not read("lat,lon,home_lat,home_lon\n1,2,1,2").warnings
 
 
+@pytest.mark.parametrize("more", ["size,state\n33.5,70.5,S,NW", "region\n33.5,70.5,South"])
+def test_letters_about_something_else_change_nothing(more):
+    assert positions(f"lat,lon,{more}") == [(33.5, 70.5)]
+
+
+@pytest.mark.parametrize("case", [str.lower, str.upper, str.title])
+@pytest.mark.parametrize("separator", [";", "\t", "|"])
+def test_parts_in_other_letter_cases_and_separators_and_under_a_title(case, separator):
+    text = "Sites\r\n\r\nlat_deg,lat_min,lat_dir,Längengrad,lon_min,E/W\r\n33,27,south,70,40.5,w"
+    saved = case(text).replace(",", separator).replace(".", ",").encode("utf-16")
+    assert positions(saved) == near(SANTIAGO)
+
+
 def test_zero_degrees_keep_their_sign():
     assert positions("lat,lat_min,lon,lon_min\n-0,30,0 W,6") == near((-0.5, -0.1))
+
+
+def test_a_row_without_its_minutes_is_skipped():
+    found = read("lat,lat_min,lon,lon_min\n33,30,10,0\n33,,10,5\n33.5,,10.5,")
+    assert [place.position for place in found.places] == [(33.5, 10), (33.5, 10.5)]
+    assert found.skipped == [(3, "lat_min is empty")]
 
 
 def test_a_row_without_its_hemisphere_is_skipped():

@@ -108,6 +108,8 @@ class Coordinate:
 
     def _with_parts(self, degrees: float, row: Row) -> float:
         cells = [self._cell(row, self.minutes), self._cell(row, self.seconds)]
+        if self.minutes is not None and not degrees % 1 and _is_number(row.cell(self.column)):
+            require_digits(cells[0], f"{self.axis}_min")
         minutes, seconds = (plain_number(cell.rstrip("'′\"″") or "0") for cell in cells)
         size = (
             None if minutes is None or seconds is None else sexagesimal(degrees, minutes, seconds)
@@ -119,6 +121,10 @@ class Coordinate:
                 "add --columns lat_min=,lat_sec=,lon_min=,lon_sec="
             )
         return size
+
+
+def _is_number(cell: str) -> bool:
+    return plain_number(cell.rstrip("°º")) is not None
 
 
 def hemisphere_sign(cell: str, axis: str, tick_means: str = "") -> int | None:

@@ -22,7 +22,7 @@ class NoPosition(InvalidInput):
 
 def require_digits(cell: str, what: str) -> None:
     """Lists say `NA`, `null`, `-` or `unknown` for a position that they lack."""
-    if not _DIGIT.search(cell):
+    if not _DIGIT.search(cell) or cell == "#DIV/0!":
         raise NoPosition(
             f"{what} {quoted(cell)} is not a decimal number" if cell else f"{what} is empty"
         )

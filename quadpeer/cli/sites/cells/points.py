@@ -116,6 +116,8 @@ def _shape(shape: re.Match[str]) -> Point:
         raise NoPosition("the position is empty")
     if kind not in ("point", "multipoint") or (kind != "point" and ("," in inside or not inside)):
         raise NoPosition(f"a {kind} is not a point")
+    for number in inside.split()[:2]:
+        require_digits(number, "the coordinate")
     # A comma is not WKT, so the order of such a point is anyone's guess.
     if not (bare := _NUMBERS.fullmatch(inside)) or "," in inside or len(inside.split()) < 2:
         raise InvalidInput(f"{quoted(shape[0])} is not a position")

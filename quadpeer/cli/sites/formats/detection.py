@@ -16,7 +16,11 @@ _OTHER_FORMATS = {
     b"\0\0\x27\x0a": "a shapefile",
     b"PAR1\x15": "a Parquet file",
 }
-_JSON_START = re.compile(r'[\s\x1e]*+(?:\{\s*+["}]|\[\s*+(?:[\[{\]]|"[^"\n]*+"\s*+,))')
+_JSON_START = re.compile(
+    r"""(?: (?://|```) .*+ \n )*+ [\s\x1e]*+  # not JSON, and the parser says so best
+    (?: \{ \s*+ ["}] | \[ \s*+ (?: [\[{\]] | "[^"\n]*+" \s*+ , ) )""",
+    re.VERBOSE,
+)
 _XML_START = re.compile(r"\s*+<(?:\?xml|!--|!doctype|(?:\w+:)?(?:kml|gpx)\b)", re.IGNORECASE)
 _XML_ROOT = re.compile(r"\s*+<([\w:.-]++)")
 _DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]{0,80}encoding=["']((?!utf|UTF)[\w-]{1,30})["']""")

@@ -39,6 +39,8 @@ def find_header(head: list[Row], wishes: Wishes) -> tuple[int, int]:
         # A title may speak of latitude and longitude too.
         return NAMES_COORDINATES, max(titled, key=lambda i: _header_score(head[i]))
     width = len(head[first_data].texts()) if first_data < len(head) else 0
+    while width and first_data and _is_half_a_site(head[first_data - 1], head[first_data]):
+        first_data -= 1
     texts = [i for i in range(first_data) if len(head[i].texts()) >= max(1, min(width, 2))]
     if texts:
         index = max(reversed(texts) if width else texts, key=lambda i: len(head[i].texts()))
@@ -92,6 +94,11 @@ def _is_header(row: Row, wishes: Wishes) -> bool:
     lone_x = not {"x", "x1"}.isdisjoint(map(cartesian_axis, cells))
     is_geographic = any(parse_heading(cell).is_plain_coordinate for cell in cells)
     return lone_x and not is_geographic and not _count_numbers(cells)
+
+
+def _is_half_a_site(row: Row, site: Row) -> bool:
+    numbers = [cell for cell in row.texts() if plain_number(cell) is not None]
+    return len(row.cells) == len(site.cells) and _count_fractions(numbers) > 0
 
 
 def _header_score(row: Row) -> int:

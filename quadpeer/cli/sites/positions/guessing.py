@@ -77,7 +77,7 @@ def _parts_before_letters(table: Table) -> dict[str, int | None]:
 
 def _has_angles(table: Table, column: int) -> bool:
     cells = [cell for cell in table.samples[column] if any(map(str.isdigit, cell))]
-    angles = [angle for angle in map(parse_angle, cells) if angle]
+    angles = [angle for angle in map(_angle, cells) if angle]
     return (
         len(angles) == len(cells)
         and all(abs(angle.degrees) <= 180 for angle in angles)
@@ -103,8 +103,12 @@ def _axis(table: Table, column: int) -> str | None:
     return None
 
 
+def _angle(cell: str) -> Angle | None:
+    return parse_angle(cell) if (number := plain_number(cell)) is None else Angle(number, None)
+
+
 def _angles(table: Table, column: int) -> list[Angle]:
-    return [angle for angle in map(parse_angle, table.values(column)) if angle]
+    return [angle for angle in map(_angle, table.values(column)) if angle]
 
 
 def _likely_name(table: Table) -> dict[str, int | None]:
