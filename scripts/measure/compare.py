@@ -147,6 +147,7 @@ async def run(before: str = RELEASE, after: str | None = None) -> None:
         for trial in range(_TRIALS):
             for name, pairs in _trial(versions, trial):
                 trials[name].append(pairs)
+            print(f"  trial {trial + 1} is done", flush=True)
     _report(trials)
 
 
