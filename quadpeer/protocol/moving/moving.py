@@ -52,7 +52,8 @@ class Moving(Mechanism):
         assert journey, "only a peer that has moved needs a new anchor"
         if old._context.state is State.READY:
             journey.enter(self._context)
-            self._joining.begin_beside(old._context.me, old._table.known())
+            # Not the spares: they get no farewell, so they may have left long ago.
+            self._joining.begin_beside(old._context.me, old._table.routes())
         else:  # no one knows the old one, so there is nothing to hand over
             self._joining.resume(old._joining)
             journey.replace_all(self._context)
