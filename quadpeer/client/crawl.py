@@ -109,6 +109,10 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
     sites = [Site(status.peer.name, _anchor_of(status)) for status in members]
     division = QuadDivision(space, sites)
     problems += _judge(members, sites, division)
+    if problems and (movers := changing_anchor(members)):
+        problems.insert(
+            0, f"{_some_names(movers)}: moving to a new anchor, so edges there are changing"
+        )
     if expect is not None and len(members) != expect:
         problems.insert(0, f"expected {expect} peers, and found {len(members)}")
     pairs = {
@@ -119,6 +123,23 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
     return Survey(space, members, silent, division, problems, [*pairs.values(), *warnings])
 
 
+def changing_anchor(statuses: list[Status]) -> list[PeerInfo]:
+    """The peers that some edge holds at another anchor than their present one."""
+    held_at: dict[tuple[str, str], set[Position]] = {}
+    for edge in (edge for status in statuses for edge in _edges_of(status)):
+        held_at.setdefault((edge.name, edge.address), set()).add(edge.position)
+    return [
+        status.peer
+        for status in statuses
+        if held_at.get((status.peer.name, status.peer.address), set()) - {_anchor_of(status)}
+    ]
+
+
+def _some_names(peers: list[PeerInfo]) -> str:
+    names = ", ".join(f"{peer.name} ({peer.address})" for peer in peers[:_NAMES_SHOWN])
+    return names + (f" and {len(peers) - _NAMES_SHOWN:,} more" * (len(peers) > _NAMES_SHOWN))
+
+
 def problems_of_query(survey: Survey, asked: Status, answer: PeersResult) -> list[str]:
     """What a `peers` query shows that the edges do not: it goes over UDP, and to everyone."""
     found = {peer.address for peer in answer.peers}
@@ -126,9 +147,7 @@ def problems_of_query(survey: Survey, asked: Status, answer: PeersResult) -> lis
     if answer.complete and not missing:
         return []
     if missing:
-        names = ", ".join(f"{peer.name} ({peer.address})" for peer in missing[:_NAMES_SHOWN])
-        more = f" and {len(missing) - _NAMES_SHOWN:,} more" if len(missing) > _NAMES_SHOWN else ""
-        cause = f"UDP did not get to {names}{more} and back within --timeout"
+        cause = f"UDP did not get to {_some_names(missing)} and back within --timeout"
     else:
         cause = "; ".join(filter(None, (answer.problem, asked.problem))) or "the cause is unknown"
     return [f"{asked.peer.name}: a `peers` query there is incomplete: {cause}"]

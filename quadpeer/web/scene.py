@@ -1,9 +1,9 @@
 """What the page is told about the overlay: its peers, their edges and the quadtree's cells."""
 
 from quadpeer.api.results import Json, PeerInfo, Status
-from quadpeer.client.crawl import Survey
+from quadpeer.client.crawl import Survey, changing_anchor
 from quadpeer.geometry.division import Cell
-from quadpeer.web.plane import axis_names
+from quadpeer.web.pictures.plane import axis_names
 
 _PROBLEMS_SHOWN = 20
 
@@ -15,7 +15,7 @@ def scene(survey: Survey, via: Status) -> Json:
     everyone = [*(status.peer for status in survey.statuses), *silent]
     index = {peer.address: number for number, peer in enumerate(everyone)}
     cuts, cell_of = _cuts(survey)
-    changing = _changing_anchor(survey)
+    changing = {peer.address for peer in changing_anchor(survey.statuses)}
 
     def edge(peer: PeerInfo | None) -> int | None:
         return index.get(peer.address) if peer else None
@@ -50,17 +50,6 @@ def scene(survey: Survey, via: Status) -> Json:
         "peers": peers,
         "silent": [peer.to_json() for peer in silent],
         "cuts": cuts,
-    }
-
-
-def _changing_anchor(survey: Survey) -> set[str]:
-    """The addresses of the peers that some edge holds at another anchor than their present one."""
-    anchors = {(s.peer.name, s.peer.address): s.anchor or s.peer.position for s in survey.statuses}
-    return {
-        edge.address
-        for status in survey.statuses
-        for edge in (status.left, status.right, *status.quad)
-        if edge and anchors.get((edge.name, edge.address), edge.position) != edge.position
     }
 
 

@@ -167,7 +167,7 @@ def test_a_taken_port_gives_one_line():
     ("used", "unused"),
     [
         ("quadpeer.cli.running.run", "quadpeer.web"),
-        ("quadpeer.web.stages, quadpeer.web.picture", "aiohttp"),
+        ("quadpeer.web.pictures.stages, quadpeer.web.pictures.overlay", "aiohttp"),
     ],
 )
 def test_what_is_not_used_is_not_imported(used, unused):

@@ -13,8 +13,8 @@ from quadpeer.geometry.notation import to_radius
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.sim import experiment
 from quadpeer.sim.placement import random_sites
-from quadpeer.web.picture import draw_overlay
-from quadpeer.web.stages import Stages
+from quadpeer.web.pictures.overlay import draw_overlay
+from quadpeer.web.pictures.stages import Stages
 from tests.support import cli, cli_json, free_port, overlay
 from tests.web.browsing import MARKUP, Standing
 

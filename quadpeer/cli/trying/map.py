@@ -71,7 +71,7 @@ def write_picture(path: Path, picture: str) -> None:
 
 
 async def _save(client: Client, path: Path, axes: str | None, as_json: bool) -> None:
-    from quadpeer.web.picture import draw_overlay
+    from quadpeer.web.pictures.overlay import draw_overlay
 
     first = await client.status()
     chosen = _parse_axes(axes, parse_space(client.space, client.dimensions)) if axes else None
@@ -84,7 +84,7 @@ async def _save(client: Client, path: Path, axes: str | None, as_json: bool) -> 
 
 
 def _parse_axes(text: str, space: Space) -> tuple[int, ...]:
-    from quadpeer.web.plane import axis_names
+    from quadpeer.web.pictures.plane import axis_names
 
     if space.dimensions <= 2:
         raise InvalidInput(f"--axes is for more than two dimensions, and the space is {space}")

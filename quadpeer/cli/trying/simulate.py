@@ -77,7 +77,7 @@ def simulate(
       quadpeer simulate --peers 64 --protocol paper --json
       quadpeer simulate --peers 64 --start corrupt --out stages.svg
     """
-    from quadpeer.web.stages import Stages  # not above: `--help` imports every command
+    from quadpeer.web.pictures.stages import Stages  # not above: `--help` imports every command
 
     if not 0 <= loss <= _LOSS_MAX:
         raise InvalidInput(f"--loss must be from 0 to {_LOSS_MAX}, not {loss:g}")

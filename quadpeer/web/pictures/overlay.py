@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from quadpeer.api.results import PeerInfo
 from quadpeer.client.crawl import Survey
 from quadpeer.geometry.notation import format_position
-from quadpeer.web import svg
-from quadpeer.web.plane import Plane, Point, axis_names
+from quadpeer.web.pictures import svg
+from quadpeer.web.pictures.plane import Plane, Point, axis_names
 
 _WIDTH, _HEIGHT, _HEADER, _FOOTER = 920, 760, 48, 44
 _WIDTH_FOR_TEXT = 920

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
 
-from quadpeer.web.plane import Plane, Point
+from quadpeer.web.pictures.plane import Plane, Point
 
 MARGIN = 20
 CREDIT = "Coastlines: Natural Earth"
@@ -110,7 +110,7 @@ def has_land(plane: Plane) -> bool:
 def land_definition(plane: Plane) -> str:
     if not has_land(plane):
         return ""
-    land = json.loads((files(__package__) / "static" / "land.json").read_bytes())
+    land = json.loads((files("quadpeer.web") / "static" / "land.json").read_bytes())
     corner = plane.point_of_place(-180, 90)
     size = plane.point_of_place(180, -90) - corner
     scales = f"{size.real / land['width']:.6g} {2 * size.imag / land['width']:.6g}"

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.spaces import Space
 from quadpeer.sim.checkers import Legitimacy
-from quadpeer.web import svg
-from quadpeer.web.plane import Plane, Point
+from quadpeer.web.pictures import svg
+from quadpeer.web.pictures.plane import Plane, Point
 
 _PANELS, _STAGES_KEPT = 4, 32
 _WIDTH, _GAP, _HEADER, _CAPTION, _FOOTER = 920, 16, 48, 52, 36

@@ -1,0 +1,1 @@
+"""SVG pictures of an overlay, and of its stabilization. They need no server."""
