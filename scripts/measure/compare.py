@@ -25,6 +25,7 @@ from scripts.measure.release import RELEASE, Version, install, working_tree
 
 _TRIALS, _STUDENTS_T = 8, 3.5  # for 99%, with 7 degrees of freedom
 _ROUNDS = 6
+_NOISE_MAX = 0.15
 _IDLE_SECONDS = 3
 _MEMORY = "an idle peer, MB"
 
@@ -164,4 +165,6 @@ def _report(trials: dict[str, list[list[Pair]]]) -> None:
             verdict(what, round(ratio, 3), at_least=round(1 / (1 + noise), 3))
         elif name != _MEMORY:
             verdict(what, round(ratio, 3), at_most=round(1 + noise, 3))
+    # On a busy machine the noise would excuse anything.
+    verdict("the largest noise", round(max(n for _, n in ratios.values()), 3), at_most=_NOISE_MAX)
     verdict(_MEMORY, round(max(later for ((_, later),) in trials[_MEMORY]), 1), at_most=40)
