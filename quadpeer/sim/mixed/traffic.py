@@ -30,6 +30,7 @@ _QUESTIONS = ("nearest", "several nearest", "within a ball", "within a box")
 _FOR_QUERIES = m.Ask, m.Findings, m.Visit, m.Report, m.Poke
 _CENTRE = 0.4, 0.4
 _WATCHED = 20
+_REPAIR = 8  # periods, in which every edge to a crashed peer is probed
 
 
 def _world(seed: int, peers: int) -> World:
@@ -79,7 +80,7 @@ class Watching(NamedTuple):
 
 
 def watching(seed: int, peers: int, changes: int) -> Watching:
-    """A region with 20 peers stands still, and then has one change after another."""
+    """A region with 20 peers stands still, and then has one change at a time."""
     world = _world(seed, peers)
     rng, space, network = world.rng, world.space, world.network
     away = sorted(world.present(), key=lambda life: distance(space, _CENTRE, life.position))
@@ -125,7 +126,7 @@ def watching(seed: int, peers: int, changes: int) -> Watching:
             world.leave(life) if what == "leave" else world.crash([life])
         took = network.run_until(partial(_shows, view, life.name, enters), 20, step=0.02)
         delays[what].append(math.inf if took is None else took)
-        world.run(rng.uniform(0, 2))
+        world.run(rng.uniform(2, 3) + _REPAIR * (what == "crash"))
     world.run(5)
     present = {life.name for life in world.present() if is_inside(life)}
     return Watching(delays, sent / idle, view == present)

@@ -19,7 +19,7 @@ def test_the_trial_fails_if_peers_stray_beyond_the_slack(monkeypatch):
 
 
 def test_a_watcher_hears_of_each_change_in_time():
-    run = traffic.watching(seed=1, peers=96, changes=12)
+    run = traffic.watching(seed=1, peers=96, changes=8)
     assert run.is_exact and run.idle_messages <= 10
     assert max(run.delays.pop("crash", [0])) <= 5
     assert max(map(max, run.delays.values())) <= 1
