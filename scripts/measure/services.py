@@ -49,14 +49,16 @@ def _nearest(
     return seconds, len(origins) - sum(right)
 
 
-def _airports(peers: int) -> Network:
+def _airports(peers: int, latency: str) -> Network:
     space, sites = placed("airports", peers, seed=1)
-    return overlay(sites, seed=1, space=space, latency="geo")
+    return overlay(sites, seed=1, space=space, latency=latency)
 
 
-def _with_a_service(peers: int, share: float) -> tuple[Network, list[Host]]:
-    print(f"\n{peers:,} peers at airports, geo latency; {share:.1%} offer a service", flush=True)
-    network = _airports(peers)
+def _with_a_service(peers: int, share: float, latency: str) -> tuple[Network, list[Host]]:
+    print(
+        f"\n{peers:,} peers at airports, {latency} latency; {share:.1%} offer a service", flush=True
+    )
+    network = _airports(peers, latency)
     providers = network.rng.sample(list(network.hosts.values()), round(share * peers))
     _offer(network, providers, "web")
     network.run(_PERIODS_TO_BE_FOUND)
@@ -102,11 +104,11 @@ def _latency(network: Network, providers: list[Host]) -> None:
 def run() -> None:
     gc.disable()
     try:
-        network, providers = _with_a_service(1024, 0.01)
+        network, providers = _with_a_service(1024, 0.01, "geo")
         _latency(network, providers)
         _found_from_everywhere(network, "a new service")
-        _found_from_everywhere(_airports(1024), "an overlay's first service")
-        network, providers = _with_a_service(10_000, 0.001)
+        _found_from_everywhere(_airports(1024, "geo"), "an overlay's first service")
+        network, providers = _with_a_service(10_000, 0.001, "lan")
         _messages(network, "web", providers, 60)
         _messages(network, "absent", [], 10)
         verdict("idle messages a peer a period", round(idle_rate(network), 2), at_most=5)
