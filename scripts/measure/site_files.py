@@ -57,8 +57,8 @@ async def _growth(path: Path, kind: str) -> Cost:
         f"{kind}: {small.seconds:.2f} s and {small.megabytes:.0f} MB, "
         f"then {large.seconds:.2f} s and {large.megabytes:.0f} MB"
     )
-    if problem := small.message or large.message:
-        verdict(f"read without a word, but it says {problem!r}", 0, at_least=1)
+    if small.status or large.status or "skipped" in large.message:
+        raise RuntimeError(f"{kind} was not read in full: {small.message or large.message}")
     verdict("growth of the time", large.seconds / small.seconds, at_most=_GROWTH)
     verdict("growth of the memory", large.megabytes / small.megabytes, at_most=_GROWTH)
     return large

@@ -10,7 +10,7 @@ from pathlib import Path
 from quadpeer.errors import InvalidInput
 from quadpeer.limits import FILE_BYTES
 
-_SAVE_AS_UTF8 = "save the file as UTF-8"
+SAVE_AS_UTF8 = "save the file as UTF-8"
 # UTF-32 comes first, as its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "UTF-32LE",
@@ -96,7 +96,7 @@ def _decode(data: bytes) -> str:
         line = _last_line(data[: error.start].decode(encoding or "UTF-8"))
     # Some valid UTF-8 beyond ASCII means a damaged or mixed file rather than a code page.
     if encoding or not data.decode(errors="ignore").isascii():
-        raise InvalidInput(f"line {line}: not valid {encoding or 'UTF-8'}; {_SAVE_AS_UTF8}")
+        raise InvalidInput(f"line {line}: not valid {encoding or 'UTF-8'}; {SAVE_AS_UTF8}")
     return _decode_western(data, line)
 
 
@@ -117,11 +117,11 @@ def _decode_western(data: bytes, first_line: int) -> str:
     text = data.decode("cp1252", errors="replace")
     if odd := _NOT_WESTERN.search(text):
         line = _last_line(text[: odd.start()])
-        raise InvalidInput(f"line {line}: not UTF-8, and the code page is unclear; {_SAVE_AS_UTF8}")
+        raise InvalidInput(f"line {line}: not UTF-8, and the code page is unclear; {SAVE_AS_UTF8}")
     _log.warning(
         "line %d is not UTF-8, so the file is read as Windows-1252; if letters look wrong, %s",
         first_line,
-        _SAVE_AS_UTF8,
+        SAVE_AS_UTF8,
     )
     return text
 

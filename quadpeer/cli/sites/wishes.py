@@ -10,8 +10,9 @@ from quadpeer.errors import InvalidInput
 PARTS = ("min", "sec", "dir")
 UNITS = ("deg", "rad", "e5", "e6", "e7", "ddmm", "ddmmss", "arcmin", "arcsec", "360")
 POINT_ROLES = ("position", "latlon", "lonlat")
+_ABOUT_THE_FILE = ("sheet", "encoding")
 _ROLE = re.compile(
-    rf"""name|tags|sheet|{"|".join(POINT_ROLES)}|[xyz]|x[1-9]\d?
+    rf"""name|tags|{"|".join(_ABOUT_THE_FILE)}|{"|".join(POINT_ROLES)}|[xyz]|x[1-9]\d?
     | (?:lat|lon)_(?:{"|".join(PARTS)})
     | (?:lat(?:_north|_south)?|lon(?:_east|_west)?) (?:_(?:{"|".join(UNITS)}))?""",
     re.VERBOSE,
@@ -34,7 +35,7 @@ class Wishes:
             if not equals or not _ROLE.fullmatch(role):
                 raise InvalidInput(
                     f"--columns cannot take {quoted(pair)}: write ROLE=COLUMN, as in "
-                    "name=A,lat=B,lon=C; other roles are position, x, y, z, tags and sheet"
+                    "name=A,lat=B,lon=C; other roles are position, x, y, z, tags, sheet and encoding"
                 )
             if not column and not _MAY_BE_EMPTY.fullmatch(role):
                 raise InvalidInput(f"--columns gives no column for {role}")
@@ -62,8 +63,12 @@ class Wishes:
         return bool(angles or self.point_roles or self.axis_roles)
 
     @property
+    def column_roles(self) -> list[str]:
+        return [role for role in self.roles if role not in _ABOUT_THE_FILE]
+
+    @property
     def titles(self) -> list[str]:
-        return [column for role, column in self.roles.items() if column and role != "sheet"]
+        return [column for role in self.column_roles if (column := self.roles[role])]
 
     def _check_one_position(self) -> None:
         lats, lons, points = self.angle_roles("lat"), self.angle_roles("lon"), self.point_roles

@@ -1,8 +1,10 @@
 """`quadpeer sites`, the same options on `simulate`, and reading back what `peers` prints."""
 
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -14,7 +16,7 @@ from quadpeer.cli.sites.command import sites
 from quadpeer.cli.trying.simulate import simulate
 from quadpeer.errors import InvalidInput
 from tests.cli.sites.reading import read, refusal
-from tests.support import ENVIRONMENT
+from tests.support import ENVIRONMENT, cli
 
 TEXT = "code,a,b,country\nOSL,60.19,11.1,NO\nBGO,,,NO\nSYD,-33.95,151.18,AU\n"
 OPTIONS = ["--columns", "lat=a,lon=b", "--tag-column", "country"]
@@ -67,6 +69,17 @@ def test_simulate_and_cluster_take_the_same_options(path):
         choose_sites(1, None, None, None, **options)
 
 
+def test_the_examples_in_the_manual(tmp_path):
+    page = (Path(__file__).parents[3] / "docs/site-files.md").read_text(encoding="utf-8")
+    for name, content in re.findall(r"`(\w+\.csv)`:\n\n```csv\n(.*?)```", page, re.DOTALL):
+        (tmp_path / name).write_text(content, encoding="utf-8")
+    examples = re.findall(r"^\$ quadpeer (.*?)\n(.*?)(?=^\$|^```)", page, re.DOTALL | re.MULTILINE)
+    assert len(examples) == 3
+    for command, shown in examples:
+        result = cli(*command.split(), cwd=tmp_path)
+        assert result.stderr + result.stdout == shown
+
+
 def printed_peers(capsys, form, space, places, **more):
     peers = [PeerInfo(name, at, "[::1]:7420", tags, **more) for name, at, tags in places]
     result = PeersResult(peers, True, len(peers))
@@ -104,7 +117,7 @@ def test_peers_of_a_box_read_back_with_their_space(capsys, form):
     assert read(text, space=space).places == places
 
 
-def test_a_reader_is_imported_only_for_its_format(path):
+def test_a_reader_is_imported_only_for_its_format():
     script = (
         "import sys; from quadpeer.cli.sites.files import parse_sites; parse_sites(b'x\\n0');"
         "print({'defusedxml', 'python_calamine', 'xml'} & set(sys.modules))"

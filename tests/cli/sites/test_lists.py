@@ -38,6 +38,7 @@ GEONAMES_ROW = "1\tOSL\tOSL\t{}\t60.19\t11.1\tS\tAIRP\tNO\t\t01\t\t\t\t0\t\t200\
         "X,Y,name,LATITUDE,LONGITUDE\n1235646,8442155,OSL,60.19,11.1",
         "name,the_geom,lat,lon\nOSL,POINT (1235646 8442155),60.19,11.1",
         "name,lat,lon,shape\nOSL,60.19,11.1," + "x" * 200_000,
+        'name,note,lat,lon\nOSL,"the "main" one",60.19,11.1',
         "name lat lon\nOSL 60.19 11.1",
         "Site name    Latitude    Longitude\nOSL          60.19       11.1",
         "| name | lat | lon |\n|---|---|---|\n| OSL | 60.19 | 11.1 |",
@@ -79,6 +80,13 @@ def test_a_likely_column_of_names_is_offered_where_the_sites_have_always_been_nu
 
 def test_a_first_row_with_half_a_position_is_not_a_header():
     assert read("OSL,NA,11.1\nSYD,-3.395e1,151.18").skipped[0].line == 1
+
+
+def test_a_code_page_can_be_named():
+    data = "name,lat,lon\nŁódź,51.7,19.4".encode("cp1250")
+    assert read(data, *offered_columns(refusal(data))).places[0].name == "Łódź"
+    assert "is unknown" in refusal(data, "encoding=zip")
+    assert "not in the encoding 'ascii'" in refusal(data, "encoding=ascii")
 
 
 def test_without_a_header_the_message_gives_the_columns():

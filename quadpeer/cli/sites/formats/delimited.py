@@ -80,11 +80,15 @@ def _all_rows(text: str, delimiter: str, first_line: int) -> list[Row]:
     try:
         return list(_rows(text, delimiter, first_line))
     except InvalidInput:
-        # Tab-separated dumps have no quoting, and a name in them may start with a quote.
-        lines = text.split("\n")
-        if delimiter != "\t" or len({line.count("\t") for line in lines if line}) > 1:
+        # Dumps often have quotes in a name that are not doubled. Even rows show that all is well.
+        lines = [*text.split("\n"), ""]  # a quote that is left open swallows the last
+        if delimiter == "\t":
+            split = [line.split("\t") if line else [] for line in lines]
+        else:
+            split = list(csv.reader(lines, delimiter=delimiter))
+        if len(split) < len(lines) or len({len(cells) for cells in split if cells}) > 1:
             raise
-        return [Row(n, _trimmed(line.split("\t"))) for n, line in enumerate(lines, first_line)]
+        return [Row(n, _trimmed(cells)) for n, cells in enumerate(split, first_line)]
 
 
 def _reader(text: str, delimiter: str) -> "Reader":

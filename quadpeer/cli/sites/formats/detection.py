@@ -3,7 +3,7 @@
 import contextlib
 import re
 
-from quadpeer.cli.shell.text_files import decode_text
+from quadpeer.cli.shell.text_files import SAVE_AS_UTF8, decode_text, quoted
 from quadpeer.cli.sites.formats.delimited import read_delimited
 from quadpeer.cli.sites.formats.json_files import read_json
 from quadpeer.cli.sites.table import Table
@@ -34,7 +34,7 @@ def read_table(data: bytes, wishes: Wishes, *, is_packed: bool = False) -> Table
             raise InvalidInput(f"this is {kind}: export it as GeoJSON or CSV")
     if "sheet" in wishes.roles:
         raise InvalidInput("--columns names a sheet, but this file has no sheets")
-    text = decode_text(_recoded(data))
+    text = _text(data, wishes.roles.get("encoding"))
     if _JSON_START.match(text):
         return read_json(text, wishes)
     root = _XML_ROOT.match(text)
@@ -60,6 +60,23 @@ def _read_container(data: bytes, wishes: Wishes, is_packed: bool) -> Table:
         return read_table(gunzip(data), wishes, is_packed=True)
     others = {role: column for role, column in wishes.roles.items() if role != "sheet"}
     return read_table(archive.site_list(wishes.roles.get("sheet")), Wishes(others), is_packed=True)
+
+
+def _text(data: bytes, encoding: str | None) -> str:
+    try:
+        data = data.decode(encoding).encode() if encoding else _recoded(data)
+    except LookupError:
+        raise InvalidInput(f"the encoding {quoted(str(encoding))} is unknown") from None
+    except ValueError:
+        raise InvalidInput(f"the file is not in the encoding {quoted(str(encoding))}") from None
+    try:
+        return decode_text(data)
+    except InvalidInput as error:
+        if str(error).endswith(SAVE_AS_UTF8):
+            raise InvalidInput(
+                f"{error}, or name its encoding as in --columns encoding=cp1250"
+            ) from None
+        raise
 
 
 def _recoded(data: bytes) -> bytes:

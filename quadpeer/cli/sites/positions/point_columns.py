@@ -1,6 +1,7 @@
 """Columns with a whole position in each cell: their space, and the order of their numbers."""
 
 import contextlib
+import re
 from collections.abc import Iterable, Iterator
 
 from quadpeer.cli.sites.cells.headings import names_a_point
@@ -12,6 +13,8 @@ from quadpeer.errors import InvalidInput
 from quadpeer.geometry.spaces import GeoSpace, Space, parse_space
 
 _UNTITLED_CELLS = 20
+# Under these, pairs come from a program, and not from a person.
+_MAY_BE_XY = re.compile(r"x\W{0,3}y|\be\W{1,3}n\b|east|geom|wkt|shape", re.IGNORECASE)
 
 
 class PointColumns:
@@ -75,14 +78,14 @@ class PointColumns:
         if not bare:
             return None
         flags = [self._table.flag({order: column}) for order in ("latlon", "lonlat")]
-        if heading.unit or heading.positive.strip("ne"):
+        if heading.unit or heading.positive not in ("", "n", "e"):
             raise InvalidInput(
                 f"{self._table.describe(column)} does not seem to be in plain degrees: "
                 f"if it is, add {flags[0]} or {flags[1]}"
             )
         if len(heading.axes) == 2:
             return "".join(heading.axes)
-        is_xy = "xy" in "".join(filter(str.isalpha, self._table.titles[column].lower()))
+        is_xy = _MAY_BE_XY.search(self._table.titles[column])
         if self._is_own_output(column) or (not is_xy and all(p.order == "typed" for p in bare)):
             return "latlon"
         pairs = [point.numbers[:2] for point in bare if len(point.numbers) > 1]

@@ -26,7 +26,7 @@ class Survey:
     def flag(self, more: Mapping[str, int | None]) -> str:
         """A --columns that takes the place of the user's, and so repeats what is still true."""
         replaced = {self.role_of(r[:3]) for r in more if Wishes({r: ""}).angle_roles(r[:3])}
-        kept = [role for role in self.wishes.roles if role not in ("sheet", *replaced)]
+        kept = [role for role in self.wishes.column_roles if role not in replaced]
         return self.table.flag({role: self.wished(role) for role in kept} | dict(more))
 
     def siblings(self, column: int, axis: str) -> list[int]:
