@@ -35,7 +35,7 @@ class Wishes:
             if not equals or not _ROLE.fullmatch(role):
                 raise InvalidInput(
                     f"--columns cannot take {quoted(pair)}: write ROLE=COLUMN, as in "
-                    "name=A,lat=B,lon=C; other roles are position, x, y, z, tags, sheet and encoding"
+                    "name=A,lat=B,lon=C; or position, x, y, z, tags, sheet, encoding"
                 )
             if not column and not _MAY_BE_EMPTY.fullmatch(role):
                 raise InvalidInput(f"--columns gives no column for {role}")
