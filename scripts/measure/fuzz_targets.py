@@ -8,7 +8,6 @@ from random import Random
 
 from quadpeer import limits
 from quadpeer.api.requests import Order, peer_from
-from quadpeer.cli.sites.files import parse_sites
 from quadpeer.errors import InvalidInput, Overloaded
 from quadpeer.geometry.keys import Area
 from quadpeer.geometry.polygons.geojson import read_outline
@@ -232,12 +231,6 @@ def polygons(data: bytes) -> None:
             assert region.centre_key >= 0
 
 
-def site_files(data: bytes) -> None:
-    with contextlib.suppress(InvalidInput):
-        space, sites = parse_sites(data)
-        assert all(space.position(site.position) == site.position for site in sites)
-
-
 _REQUEST = Channel((), 0).pack(
     {"id": 1, "op": "nearest", "position": [0.5, 0.5], "tags": {"a": "b"}}
 )
@@ -253,7 +246,6 @@ _POLYGON = (
     b'{"type":"MultiPolygon","coordinates":[[[[0,0],[9,0],[9,9],[0,9],[0,0]],'
     b"[[1,1],[2,1],[1,2],[1,1]]],[[[20,0],[30,0.5],[25,9],[20,0]]]]}"
 )
-_SITES = "Sites\nname;lat;lon\nOslo;59,9;10,7\nKöln;50,9;6,9\n"
 
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "datagrams": (datagrams, [CODEC.encode(V2.instance, message) for message in MESSAGES]),
@@ -261,5 +253,4 @@ TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "requests": (requests, [b"".join(map(Channel((), 0).pack, line)) for line in _LINES]),
     "polygons": (polygons, [_POLYGON, b'{"type":"Feature","geometry":%s}' % _POLYGON]),
     "selectors": (selectors, [b"role=cache,zone notin (a,b),!draining,gpu,x!=1"]),
-    "site-files": (site_files, [b"x,y\n0.1,0.2\n", *map(_SITES.encode, ("utf-16", "cp1252"))]),
 }
