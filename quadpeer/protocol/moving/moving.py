@@ -52,8 +52,9 @@ class Moving(Mechanism):
         assert journey, "only a peer that has moved needs a new anchor"
         if old._context.state is State.READY:
             journey.enter(self._context)
-            # Not the spares: they get no farewell, so they may have left long ago.
-            self._joining.begin_beside(old._context.me, old._table.routes())
+            # Not spares or contacts: those send no farewell here, and may have left long ago.
+            edges = [*old._table.quad.values(), *filter(None, old._table.neighbours)]
+            self._joining.begin_beside(old._context.me, edges)
         else:  # no one knows the old one, so there is nothing to hand over
             self._joining.resume(old._joining)
             journey.replace_all(self._context)
