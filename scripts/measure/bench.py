@@ -16,6 +16,7 @@ from scripts.measure import (
     processes,
     regions,
     requests,
+    site_files,
     strangers,
     throughput,
 )
@@ -32,6 +33,7 @@ PARTS = {
     "crash": processes.crash,
     "overload": overload.run,
     "strangers": strangers.run,
+    "site-files": site_files.run,
     "compare": compare.run,
 }
 

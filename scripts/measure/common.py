@@ -70,7 +70,12 @@ async def local_overlay(
         for name, position in sites:
             seeds = [peer.address for peer in peers[:1]]
             peer = quadpeer.Peer(
-                position, name=name, space=space.name, join=seeds, key_file=key_file
+                position,
+                name=name,
+                space=space.name,
+                slack=space.slack,
+                join=seeds,
+                key_file=key_file,
             )
             peers.append(await peer.__aenter__())
         async with asyncio.timeout(120):

@@ -20,8 +20,9 @@ from quadpeer.protocol.queries.leads import Frontier, Lead, Need
 from quadpeer.query.question import Question
 from quadpeer.query.services import Services
 
-# A walk that has met this many peers with no end in sight opens all the rest at once.
+# A walk hurries once it has met so many peers without k matches; over a wide area, without any.
 _LONG_WALK = 256
+_VAIN_WALK = 96
 
 
 @dataclass(slots=True, order=True)
@@ -97,11 +98,13 @@ class RegionQuery:
         k, visited = self.question.k, self.visited
         if k is None or self._is_eager:
             return math.inf
-        if self.question.filter.service:  # the index leaves few areas, each with a match in it
-            return 2 + k + visited
-        if len(self._matches) < k and visited >= _LONG_WALK:
-            return math.inf
-        return 1 + (visited if is_wide and len(self._matches) < k else visited // 2)
+        if len(self._matches) < k:
+            if visited >= _LONG_WALK or (is_wide and not self._matches and visited >= _VAIN_WALK):
+                return math.inf if is_wide else 4 * visited
+            # The index leaves few areas, each with a match in it, so a service needs no haste.
+            if is_wide and not self.question.filter.service:
+                return 1 + visited
+        return 1 + visited // 2
 
     def has_met(self, peer: Ref) -> bool:
         return peer.instance in self._stays

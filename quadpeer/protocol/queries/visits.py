@@ -63,6 +63,7 @@ class Visits(Mechanism):
     def __init__(self, links: Links, lookups: Lookups, errands: Errands) -> None:
         self._context = links.context
         self._detector = links.detector
+        self._graveyard = links.graveyard
         self._witness = links.witness
         self._round_trips = links.round_trips
         self._lookups = lookups
@@ -291,7 +292,10 @@ class Visits(Mechanism):
             self._window = max(self._window * 9 // 10, _NARROWEST_WINDOW)
         if visit.tries > timing.TRIES_TO_SUSPECT:
             self._detector.suspect(guide)
-        if visit.tries > timing.VISITS_TO_GIVE_UP and not same(guide, context.me):
+        # Many peers may still have an edge to one that crashed, and each would lead here again.
+        is_known_silent = self._detector.shuns(guide) or guide in self._graveyard
+        patience = 1 if is_known_silent else timing.VISITS_TO_GIVE_UP
+        if visit.tries > patience and not same(guide, context.me):
             self._look_for_a_guide(visit)
 
     def _count(self, visit: _OpenVisit, change: int) -> None:
