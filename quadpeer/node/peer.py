@@ -7,7 +7,6 @@ import socket
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
-from functools import partial
 from typing import TYPE_CHECKING, Self
 
 from quadpeer import limits
@@ -15,13 +14,13 @@ from quadpeer.api import events
 from quadpeer.api.addresses import format_address, is_ip, is_loopback, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_period, check_timeout
 from quadpeer.api.key_file import read_keys
-from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import PeerInfo, Status
 from quadpeer.client.client import fetch_status
 from quadpeer.errors import DuplicatePeer, InvalidInput, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.notation import format_position, to_position
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.node.bootstrap.own_address import OwnAddress
+from quadpeer.node.keyring import Keyring
 from quadpeer.node.member import Member
 from quadpeer.node.moving import Motion, gpsd_address
 from quadpeer.node.queries import Queries, describe
@@ -50,7 +49,7 @@ _HOST_NAME_CHARACTERS = 40
 _WIDEST_ADDRESS = ("f" * 45, 65535)
 
 
-class Peer(Queries, Offering, Motion):
+class Peer(Queries, Offering, Motion, Keyring):
     """A member of the overlay, for the length of an `async with` block.
 
     The arguments are the options of `quadpeer run`, except that `listen` defaults to a free port.
@@ -106,7 +105,6 @@ class Peer(Queries, Offering, Motion):
         self._hub = events.EventHub()
         self._offers = Offers(self._publish)
         self._watchers = Watchers(self._space, self._running)
-        self._key_reads = self._keys_in_use = 0
         self._state_changed = asyncio.Event()
         self._departed = asyncio.Event()
         self._closing: asyncio.Task[None] | None = None
@@ -217,23 +215,6 @@ class Peer(Queries, Offering, Motion):
                 f"the tags and services are {-room} bytes over the limit of one datagram together"
             )
 
-    def reload_keys(self) -> None:
-        """Read the key file again. If it is unusable, this raises and the old keys stay."""
-        if self._key_file is not None:
-            self._key_reads += 1
-            self._use_keys(read_keys(self._key_file), self._key_reads)
-
-    async def reload_keys_off_loop(self, *, timeout: float | None = None) -> None:
-        """As `reload_keys`, but the peer goes on serving while the disk is slow."""
-        if (path := self._key_file) is not None:
-            self._key_reads = turn = self._key_reads + 1
-            try:
-                async with asyncio.timeout(self._seconds(timeout)):
-                    keys = await off_loop(("keys", str(path)), partial(read_keys, path))
-            except TimeoutError:
-                raise QueryTimeout(f"the key file {path} could not be read in time") from None
-            self._use_keys(keys, turn)
-
     async def status(self, *, timeout: float | None = None) -> Status:
         """This peer's state, edges and counters. `timeout` is only there to match the client."""
         self._running()
@@ -247,13 +228,11 @@ class Peer(Queries, Offering, Motion):
         seconds = self._seconds(timeout)
         return await fetch_status(address, self._keys, self.cluster, seconds, through)
 
-    def _use_keys(self, keys: tuple[bytes, ...], turn: int) -> None:
+    def _use_keys(self, keys: tuple[bytes, ...]) -> None:
         self._running()
-        if turn > self._keys_in_use:  # a slow read must not undo a later one
-            self._keys, self._keys_in_use = keys, turn
-            self._member.instances.use_keys(keys)
-            self._server.use_keys(keys)
-            self._log.info("keys reloaded", keys=len(keys))
+        self._member.instances.use_keys(keys)
+        self._server.use_keys(keys)
+        self._log.info("keys reloaded", keys=len(keys))
 
     def _check_exposure(self, host: str) -> None:
         if not is_loopback(host) and not self._keys and not self._insecure:

@@ -20,7 +20,7 @@ from scripts.measure.common import Job, Load, local_overlay, milliseconds, place
 from scripts.measure.processes import resident_megabytes
 
 _PEERS, _ROUNDS, _ROUND_SECONDS = 16, 9, 0.12
-_IN_FLIGHT = (1, 16, 64)
+_IN_FLIGHT = (1, 16, 64, 256)
 _JUDGED_IN_FLIGHT = 16  # as for searches
 _SMALL = bytes(64)
 _FLOOD_SECONDS, _FLOOD_LINES = 16, 8

@@ -13,11 +13,11 @@ from quadpeer.cli.running.services import Offerer, service_options
 from quadpeer.cli.running.settings import Settings
 from quadpeer.cli.shell.options import (
     ADDRESSES,
-    SECONDS,
     TAGS,
     Command,
     http_host_option,
     key_file_option,
+    period_option,
 )
 from quadpeer.errors import QuadpeerError
 from quadpeer.geometry.notation import format_position
@@ -58,14 +58,7 @@ from quadpeer.node.runtime.log import Log
     metavar="ADDR",
     help="A seed: any peer of the overlay. Repeatable.",
 )
-@click.option(
-    "--period",
-    default=1.0,
-    type=SECONDS,
-    metavar="SECONDS",
-    show_default=True,
-    help="Between rounds of upkeep. The same for all peers.",
-)
+@period_option
 @click.option(
     "--tag", multiple=True, type=TAGS, metavar="K=V", help="Queries can filter on it. Repeatable."
 )

@@ -121,6 +121,14 @@ def _take_from_config(context: click.Context, _: click.Parameter, path: str | No
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 key_file_option = click.option("--key-file", type=click.Path(), help="The cluster's key file.")
+period_option = click.option(
+    "--period",
+    default=1.0,
+    type=SECONDS,
+    metavar="SECONDS",
+    show_default=True,
+    help="Between rounds of upkeep. The same for all peers.",
+)
 http_host_option = click.option(
     "--http-host",
     multiple=True,

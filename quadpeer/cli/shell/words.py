@@ -21,18 +21,24 @@ def rejoin_positions(
         is_position = before in _TAKE_POSITIONS or (
             before not in with_value and not (takes_more and _COORDINATES.fullmatch(before))
         )
-        if is_position and _COORDINATES.fullmatch(last) and _COORDINATES.fullmatch(word):
-            is_half = "," not in last
-            if last.endswith(",") or (is_half and word[0] == "," and not (takes_more and word[1:])):
-                joined[-1] += word
-                continue
-            has_letters = re.search("[NSEW°º]", last + word, re.I)
-            is_pair = is_half and _NORTH_THEN_EAST.fullmatch(f"{last} {word}")
-            if is_pair or (not takes_more and has_letters):
-                joined[-1] += f" {word}"
-                continue
-            if not takes_more and "," not in last + word:
-                joined[-1] += f",{word}"
-                continue
-        joined.append(word)
+        if is_position and (joint := _joint(last, word, takes_more)) is not None:
+            joined[-1] += joint + word
+        else:
+            joined.append(word)
     return joined
+
+
+def _joint(first: str, second: str, takes_more: bool) -> str | None:
+    """What stood between two words of one position. None if they are not that."""
+    if not _COORDINATES.fullmatch(first) or not _COORDINATES.fullmatch(second):
+        return None
+    is_half = "," not in first
+    if first.endswith(",") or (is_half and second[0] == "," and not (takes_more and second[1:])):
+        return ""
+    if is_half and _NORTH_THEN_EAST.fullmatch(f"{first} {second}"):
+        return " "
+    if takes_more:
+        return None
+    if re.search("[NSEW°º]", first + second, re.I):
+        return " "
+    return None if "," in first + second else ","

@@ -14,7 +14,7 @@ from quadpeer.api.key_file import read_keys
 from quadpeer.cli.asking.check import summary, survey_until_legitimate
 from quadpeer.cli.running import daemon
 from quadpeer.cli.shell import output
-from quadpeer.cli.shell.options import SECONDS, Command, key_file_option, map_options
+from quadpeer.cli.shell.options import Command, key_file_option, map_options, period_option
 from quadpeer.cli.shell.progress import Progress
 from quadpeer.cli.sites.airports import AIRPORTS
 from quadpeer.cli.sites.choice import choose_sites, site_options
@@ -59,14 +59,7 @@ class _Plan:
     show_default=True,
     help="Peer i listens on P + i. With 0, on any free port.",
 )
-@click.option(
-    "--period",
-    default=1.0,
-    type=SECONDS,
-    metavar="SECONDS",
-    show_default=True,
-    help="Between rounds of upkeep.",
-)
+@period_option
 @click.option("--speed", metavar="R", help="Each peer wanders this far a second, as in 30km.")
 @click.option(
     "--slack",
