@@ -178,6 +178,17 @@ def test_a_released_peer_hides_no_service(old, new):
     assert dropped(overlay, old) == 0
 
 
+def test_released_peers_see_a_move_as_a_join_and_a_leave(old, new):
+    overlay = Mixed((old, new), 6, seed=1)
+    mover, there = overlay.of(new)[0], overlay.somewhere()
+    mover.call("move", there)
+    for asked in overlay.members:
+        assert sorted(listed(asked.call("peers"))) == overlay.brute_force()
+        (found,) = asked.call("within", there, 0)["peers"]
+        assert (found["name"], found["position"]) == (mover.name, list(there))
+    overlay.settle()
+
+
 NEW_OPTIONS = [
     *(
         [*query, *option]
@@ -196,6 +207,8 @@ NEW_OPTIONS = [
     ["send", "here", "job"],
     ["request", "web", "job"],
     ["request", "web", "job", "--all"],
+    ["move", "0.5,0.5"],
+    ["watch", "0.5,0.5", "--radius=1"],
 ]
 
 

@@ -128,6 +128,27 @@ async def test_a_leave_in_mid_move_leaves_nothing_behind():
     assert asyncio.all_tasks() == tasks
 
 
+async def test_a_new_address_in_mid_move_keeps_the_move_and_the_watch():
+    options = {"name": "van", "listen": "0.0.0.0:0", "advertise": "127.0.0.1", "insecure": True}
+    async with (
+        overlay(CORNERS[:3]) as (seed, *_),
+        quadpeer.Peer((0.3, 0.3), join=seed.address, period=PERIOD, **options) as van,
+        van.watch("here", 0.1, others=True) as watch,
+    ):
+        await van.ready(PATIENCE)
+        await van.move((0.4, 0.4))
+        moving = asyncio.create_task(van.move((0.85, 0.1), timeout=PATIENCE))
+        await eventually(lambda: len(van._member.instances.numbers) == 3)
+        van._member.instances.readdress(("127.0.0.2", int(van.address.rpartition(":")[2])))
+        await moving
+        await legitimate(seed, 4)
+        assert [(p.position, p.address) for p in await seed.peers(name="van")] == [
+            ((0.85, 0.1), van.address)
+        ]
+        await eventually(lambda: [peer.name for peer in watch.peers] == ["p1"])
+        assert not (await van.status()).counters["internal_errors"]
+
+
 async def test_a_peer_that_has_not_joined_moves_and_joins_later():
     peer = quadpeer.Peer((0.3, 0.3), name="late", join=f"127.0.0.1:{free_port()}", period=PERIOD)
     async with overlay(CORNERS[:2]) as (seed, _), peer:

@@ -1,7 +1,8 @@
 import json
+import socket
 
 from tests.geometry.polygons.test_polygons import polygon, square
-from tests.support import cli, cli_json
+from tests.support import PATIENCE, cli, cli_json
 
 
 def test_move_watch_and_polygons_from_the_command_line(run_peer, spawn, tmp_path):
@@ -25,3 +26,19 @@ def test_move_watch_and_polygons_from_the_command_line(run_peer, spawn, tmp_path
 
     refused = cli("watch", "--others", "--via", base)
     assert (refused.returncode, "needs a region" in refused.stderr) == (2, True)
+
+
+def test_with_only_gpsd_a_peer_starts_at_the_first_fix(spawn, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as gpsd:
+        gpsd.settimeout(PATIENCE)
+        (config := tmp_path / "van.toml").write_text(
+            f'space = "geo"\nlisten = "0"\ngpsd = "127.0.0.1:{gpsd.getsockname()[1]}"'
+        )
+        van = spawn("run", "--name", "van", "--config", config)
+        with gpsd.accept()[0] as connection:
+            van.wait_for("waiting for a first fix")
+            connection.sendall(b'{"class":"TPV","mode":2,"lat":59.9,"lon":10.7}\n')
+            van.wait_for("van at 59.9,10.7 is reachable")
+        assert "no fix from gpsd" in cli("status", "--via", van.address).stdout
+    assert van.stop() == 0
+    assert "Missing option '--at'" in cli("run", env={"QUADPEER_GPSD": "false"}).stderr
