@@ -6,7 +6,7 @@ from collections import Counter
 from functools import partial
 
 from quadpeer.sim.mixed import replacement as churn
-from quadpeer.sim.mixed.recovery import REPAIR_PERIODS
+from quadpeer.sim.mixed.recovery import READY_PERIODS, REPAIR_PERIODS
 from quadpeer.sim.mixed.trial import mixed_faults
 from quadpeer.sim.oracle.report import Report, Wrong
 from scripts.measure.common import percentile, verdict
@@ -81,7 +81,8 @@ def _summarize(reports: list[Report]) -> None:
         print(f"  {what}: {counts[what]:,}")
     if repairs := [r.repair_periods for r in reports if r.repair_periods is not None]:
         print(
-            f"  periods to repair, of {REPAIR_PERIODS} allowed: "
+            f"  periods until all are ready, of {READY_PERIODS} allowed, and {REPAIR_PERIODS} "
+            "for the edges: "
             f"median {percentile(repairs, 0.5):.1f}, most {max(repairs):.1f}"
         )
     found = Counter(violation.kind for report in reports for violation in report.violations)

@@ -1,6 +1,5 @@
 from urllib.parse import urlsplit
 
-from playwright.async_api import async_playwright
 from pytest_asyncio import fixture
 
 from tests.support import PATIENCE
@@ -9,6 +8,8 @@ from tests.web.browsing import CHROMIUM
 
 @fixture(scope="module", loop_scope="module")
 async def browser():
+    from playwright.async_api import async_playwright  # the other tests here run without it
+
     async with async_playwright() as playwright:
         flags = ["--disable-gpu", "--disable-quic"]
         yield await playwright.chromium.launch(executable_path=CHROMIUM, args=flags)

@@ -35,7 +35,7 @@ class Moving(Mechanism):
         self._traces = traces
         self._is_busy = is_busy
         self.journey: Journey | None = None  # until its first move
-        self._leave_at = math.inf
+        self._ready_at = self._leave_at = math.inf
 
     @property
     def is_current(self) -> bool:
@@ -74,7 +74,7 @@ class Moving(Mechanism):
         if journey is None or context.is_leaving:
             return
         if journey.is_preparing(context):
-            if context.state is not State.READY:
+            if context.state is not State.READY or not self._is_indexed():
                 return
             if journey.hand_over():
                 context.events.append(TookOver())
@@ -86,19 +86,32 @@ class Moving(Mechanism):
     def _retire(self, journey: Journey) -> None:
         context = self._context
         context.is_superseded = True
+        # One that the journey has dropped no longer knows where the peer is, so it must not stay.
+        may_stay = context in journey.instances
         if self._leave_at == math.inf:
-            linger = self._linger() if context in journey.instances else 0.0
+            linger = self._linger() if may_stay else 0.0
             self._leave_at = context.now + linger
             self._traces.leave_one(linger)
-        if context.is_due(self._leave_at):
+        if context.is_due(self._leave_at) or not may_stay:
             patience_ends = self._leave_at + timing.LINGER_WHILE_BUSY * context.period
-            if self._is_busy() and not context.is_due(patience_ends):
+            if may_stay and self._is_busy() and not context.is_due(patience_ends):
                 context.wake_by(context.now + context.retry)
             else:
                 self._leaving.begin()
 
-    def _linger(self) -> float:
-        """Longer than most queries take, and than a service needs to reach the index."""
+    def _is_indexed(self) -> bool:
+        """A query for a service looks only where the index has it, and that takes a while."""
         context = self._context
-        periods = timing.LINGER_WITH_SERVICES if context.services else timing.LINGER_AFTER_MOVE
-        return max(periods * context.period, timing.LINGER_AFTER_MOVE_RETRIES * context.retry)
+        self._ready_at = min(self._ready_at, context.now)
+        return not context.services or context.is_due(self._ready_at + self._spreading())
+
+    def _linger(self) -> float:
+        """Longer than most queries take. With services, it also covers a slow index."""
+        return self._spreading() * (timing.LINGER_WITH_SERVICES if self._context.services else 1)
+
+    def _spreading(self) -> float:
+        context = self._context
+        return max(
+            timing.LINGER_AFTER_MOVE * context.period,
+            timing.LINGER_AFTER_MOVE_RETRIES * context.retry,
+        )

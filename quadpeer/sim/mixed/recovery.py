@@ -1,4 +1,4 @@
-"""After the last fault, the overlay must be legitimate in time, with every peer ready.
+"""After the last fault, the overlay must be legitimate in time, and every peer ready soon after.
 
 Survivors that no reference, lost address or seed connects cannot find each other, so each such
 part is judged by itself. A part of joiners alone has nothing to join, and must not become ready.
@@ -12,6 +12,7 @@ from quadpeer.sim.oracle.report import Wrong
 from quadpeer.sim.oracle.truth import Life, names
 
 REPAIR_PERIODS = 15
+READY_PERIODS = 20  # a joiner beside a quarantine can only begin to prove its place when that ends
 _HOLD = 2.0  # tables can look right while an eviction is still on its way
 _STEP = 0.25
 
@@ -33,7 +34,8 @@ class Recovery:
         while sound_since is None or world.now < sound_since + _HOLD:
             if not self._is_sound():
                 sound_since = None
-                if world.now >= began + REPAIR_PERIODS:
+                allowed = READY_PERIODS if self._is_legitimate() else REPAIR_PERIODS
+                if world.now >= began + allowed:
                     world.flag(Wrong.UNREPAIRED, self._diagnosis())
                     return []
             elif sound_since is None:
@@ -63,12 +65,15 @@ class Recovery:
                     self._overlays.append((part, Legitimacy(self._world.space, hosts)))
 
     def _is_sound(self) -> bool:
+        return self._is_legitimate() and not self._in_a_wrong_state()
+
+    def _is_legitimate(self) -> bool:
         if self._world.network.other_instances:  # a move is under way
             return False
         for index, (part, check) in enumerate(self._overlays):
             if check.hosts != (hosts := [life.host for life in part]):
                 self._overlays[index] = part, Legitimacy(self._world.space, hosts)
-        return not self._in_a_wrong_state() and all(check() for _, check in self._overlays)
+        return all(check() for _, check in self._overlays)
 
     def _in_a_wrong_state(self) -> list[Life]:
         wrong = [life for life in self._stranded if _state(life) is not State.JOINING]

@@ -136,6 +136,30 @@ def test_a_peer_that_has_not_joined_can_move():
     assert current(network, joiner).ref.position == (0.3, 0.3)
 
 
+def test_an_instance_that_never_joined_goes_at_once_even_with_a_query_open():
+    network = with_slack(0, peers=4)
+    seed, joiner = in_order(network)[0], new_host(network, "joiner")
+    network.cut(joiner, seed)
+    network.join(joiner, [seed])
+    ask(network, joiner, timeout=10)
+    move(network, joiner, (0.3, 0.3))
+    network.run(1)
+    assert not joiner.alive  # it would join later, and report where the peer used to be
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_service_is_found_where_its_peer_is_as_soon_as_the_move_returns(seed):
+    network = with_slack(0, seed=seed)
+    host = in_order(network)[0]
+    with network.driving(host) as core:
+        core.context.offer({"web": Offer(80)})
+    network.run(2)
+    network.loss = 0.1
+    assert network.run_until(move(network, host, (0.9, 0.1)).__len__, 5, step=0.005) is not None
+    asked = [(origin, Ball(network.space, (0.9, 0.1), 0.01)) for origin in in_order(network)]
+    assert {tuple(names(a)) for a in ask_all(network, asked, service="web")} == {(host.ref.name,)}
+
+
 def test_a_mover_keeps_its_services_and_its_memory_of_payloads():
     network = with_slack(0)
     origin, host = in_order(network)[::23]
