@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import pytest
@@ -14,6 +15,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The simulator makes many objects, and each collection would walk all that pytest holds."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

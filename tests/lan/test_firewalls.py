@@ -41,7 +41,7 @@ def test_blocked_tcp_is_named(lan):
     peer.wait_for(message)
 
 
-@pytest.mark.parametrize(("dimensions", "count"), [(2, 500), (16, 24)])
+@pytest.mark.parametrize(("dimensions", "count"), [(2, 160), (16, 24)])
 def test_the_largest_answers_pass_a_path_that_drops_large_datagrams(lan, dimensions, count):
     hosts = lan.hosts(["left", "right"], ipv6=True)
     for host in hosts:

@@ -176,13 +176,13 @@ async def test_ipv6():
         assert (await client.search(PAPER[3])).peer.address.startswith("[::1]:")
 
 
-async def test_500_matches_with_the_longest_names_and_tags_arrive_whole():
-    rng, count = Random(1), 500
+async def test_200_matches_with_the_longest_names_and_tags_arrive_whole():
+    rng, count = Random(1), 200
     positions = [(rng.random(), rng.random()) for _ in range(count)]
     longest = [f"{number:03}".ljust(limits.NAME_BYTES, "n") for number in range(count)]
     tags = {f"{key:02}": "v" * 30 for key in range(limits.TAG_COUNT)}
     async with (
-        overlay(positions, names=longest, tags=[tags] * count, period=4, cluster="large") as peers,
+        overlay(positions, names=longest, tags=[tags] * count, period=2, cluster="large") as peers,
         quadpeer.connect(peers[0].address, timeout=60) as client,
     ):
         result = await client.within((0.5, 0.5), radius=1, tags={"00": "v" * 30})

@@ -3,12 +3,13 @@ from urllib.parse import urlsplit
 from pytest_asyncio import fixture
 
 from tests.support import PATIENCE
-from tests.web.browsing import CHROMIUM
 
 
 @fixture(scope="module", loop_scope="module")
 async def browser():
     from playwright.async_api import async_playwright  # the other tests here run without it
+
+    from tests.web.browsing import CHROMIUM
 
     async with async_playwright() as playwright:
         flags = ["--disable-gpu", "--disable-quic"]

@@ -72,7 +72,8 @@ def test_a_program_is_relative_to_the_file(tmp_path):
 )
 def test_mistakes_are_named_before_anything_starts(arguments, message, monkeypatch):
     monkeypatch.setattr("quadpeer.cli.running.daemon.configure_logging", lambda *_: None)
-    monkeypatch.delattr("quadpeer.cli.running.daemon.run_loop")
+    monkeypatch.setattr("quadpeer.cli.running.daemon.run_loop", asyncio.run)
+    monkeypatch.delattr("quadpeer.cli.running.daemon.stop_signal")
     with pytest.raises(quadpeer.InvalidInput, match=message):
         run.main(["--at=0,0", *arguments], standalone_mode=False)
 

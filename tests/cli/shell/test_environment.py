@@ -4,13 +4,15 @@ import click
 import pytest
 
 from quadpeer.cli.commands import quadpeer as group
+from quadpeer.cli.shell.options import FlagOnly
 from tests.support import cli
 
 COMMANDS = {
     name: group.get_command(click.Context(group), name) for name in group.list_commands(None)
 }
 REQUIRED = {"run": ["--at=0,0"], "send": ["0,0", "text"], "join": ["127.0.0.1"]}
-REQUIRED |= {"search": ["0,0"], "nearest": ["0,0"]}
+REQUIRED |= {"search": ["0,0"], "nearest": ["0,0"], "move": ["0,0"]}
+REQUIRED |= {"sites": ["sites.csv"], "request": ["web"]}
 BOOLEANS = [
     pytest.param(name, option, id=f"{name} {option.opts[0]}")
     for name, command in COMMANDS.items()
@@ -28,8 +30,8 @@ def parse(name, *arguments):
 @pytest.mark.parametrize(("name", "option"), BOOLEANS)
 def test_each_boolean(monkeypatch, name, option):
     for word, meaning in WORDS.items():
-        monkeypatch.setenv(option.envvar, word)
-        assert parse(name)[option.name] is meaning, word
+        monkeypatch.setenv(f"QUADPEER_{option.opts[0][2:].upper().replace('-', '_')}", word)
+        assert parse(name)[option.name] is (meaning and not isinstance(option, FlagOnly)), word
         assert parse(name, option.opts[0])[option.name] is True
 
 

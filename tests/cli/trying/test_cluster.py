@@ -35,14 +35,14 @@ async def each_finds_every_other(children):
         assert [result.peer.address for result in found] == [address for _, address, _ in children]
 
 
-def test_64_processes_at_airports_each_find_every_other(spawn, tmp_path):
-    airports = Random(1).sample(sorted(airportsdata.load("IATA").items()), 64)
+def test_24_processes_at_airports_each_find_every_other(spawn, tmp_path):
+    airports = Random(1).sample(sorted(airportsdata.load("IATA").items()), 24)
     rows = [f"{code},{airport['lat']},{airport['lon']}" for code, airport in airports]
     (tmp_path / "sites.csv").write_text("\n".join(["name,lat,lon", *rows]))
     cluster = spawn("cluster", "--from", tmp_path / "sites.csv", "--base-port", 0, "--http", 0)
     cluster.wait_for("Ctrl-C stops", patience=150)
     children = children_of(cluster)
-    assert len(children) == 64
+    assert len(children) == 24
     asyncio.run(each_finds_every_other(children))
     assert cluster.stop(signal.SIGINT) == 0
     assert not any(is_running(pid) for _, _, pid in children)

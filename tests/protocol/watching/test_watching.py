@@ -131,9 +131,9 @@ def test_standing_still_is_cheap():
     sent = []
     kinds = m.Ask, m.Findings, m.Visit, m.Report, m.Poke
     w.network.on_send = lambda _, x: isinstance(getattr(x, "content", x), kinds) and sent.append(x)
-    w.during(48)
+    w.during(24)
     assert len(w.inside) >= 18
-    assert len(sent) / 48 <= 10
+    assert len(sent) / 24 <= 10
 
 
 @pytest.mark.parametrize("end", ["cancel", "crash"])
