@@ -21,7 +21,8 @@ from scripts.measure.processes import resident_megabytes
 
 _PEERS, _ROUNDS, _ROUND_SECONDS = 16, 9, 0.12
 _IN_FLIGHT = (1, 16, 64, 256)
-_JUDGED_IN_FLIGHT = 16  # as for searches
+# A look-up costs many echoes and is never cached, so near= needs a crowd to share one.
+_JUDGED = ("to=", 16), ("near=", 256)
 _SMALL = bytes(64)
 _FLOOD_SECONDS, _FLOOD_LINES = 16, 8
 
@@ -99,9 +100,9 @@ async def _rate() -> None:
         ],
         ["", "IN FLIGHT", "A SECOND", "SHARE", "P50 MS", "P99 MS"],
     )
-    for name in ("to=", "near="):
-        what = f"share of the echo, {name} with {_JUDGED_IN_FLIGHT} in flight"
-        verdict(what, round(share[name, _JUDGED_IN_FLIGHT], 2), at_least=1 / 3)
+    for name, in_flight in _JUDGED:
+        what = f"share of the echo, {name} with {in_flight} in flight"
+        verdict(what, round(share[name, in_flight], 2), at_least=1 / 3)
 
 
 def _serve_slowly(seed: str, pipe: Pipe) -> None:
