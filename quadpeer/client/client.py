@@ -17,14 +17,14 @@ from quadpeer.api.key_file import read_keys
 from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult, Status
 from quadpeer.client.connection import Connection
-from quadpeer.client.watching import RemoteEvents, Stream, following, stream
 from quadpeer.errors import QueryTimeout, Refused, Unreachable
 from quadpeer.geometry.notation import Position
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.values import check_tags
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # loaded with the first stream, so that other commands start sooner
     from quadpeer.api.watching import Changes
+    from quadpeer.client.watching import RemoteEvents, Stream
 
 # The peer gives up a little earlier than the client, so that its partial answer still arrives.
 _PEERS_SHARE_OF_TIMEOUT = 0.9
@@ -138,16 +138,20 @@ class Client(Asking):
             "leave", min(self._timeout + limits.LEAVE_SECONDS, limits.TIMEOUT_SECONDS_MAX)
         )
 
-    def events(self) -> RemoteEvents:
+    def events(self) -> "RemoteEvents":
         """The peer's events from the first iteration on. Ends when the peer leaves, or at `close`.
 
         If the peer vanishes, this yields `Disconnected`, keeps trying, and yields `Reconnected`.
         """
+        from quadpeer.client.watching import RemoteEvents
+
         return RemoteEvents(self._stream("watch", lambda _: [], {}))
 
     def _changes_in(
         self, query: Query, margin: str, changes: "Changes"
     ) -> contextlib.AbstractAsyncContextManager[None]:
+        from quadpeer.client.watching import following
+
         def newer_than(edition: int) -> list[str]:
             return query.newer_than(edition) if edition else ["watching a region"]
 
@@ -158,8 +162,9 @@ class Client(Asking):
 
     async def _stream(
         self, op: str, newer_than: _Novelties, arguments: Json, **hello: bool
-    ) -> Stream:
+    ) -> "Stream":
         """On a connection of its own, so that a slow consumer holds up no query."""
+        from quadpeer.client.watching import stream
 
         async def subscribe(timeout: float) -> Connection:
             connection = await self._open(timeout, **hello)

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from typing import TypeAlias
 
+from quadpeer import limits
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry import sphere
 from quadpeer.geometry.keys import AXIS_BITS, NAME_BITS, Area, cell_spans, name_hash
@@ -165,7 +166,18 @@ class GeoSpace(Space):
         return sphere.widen(low, high, distance * _WIDENING_TOLERANCE)
 
     def distance_to_area(self, point: Position, area: Area) -> float:
-        return sphere.distance_to_box(point, *self.bounds(area))
+        return sphere.distance_to_box(point, *_bounds_on_the_globe(area))
+
+
+@lru_cache(maxsize=limits.AREAS_REMEMBERED)
+def _bounds_on_the_globe(area: Area) -> Bounds:
+    """Walks meet the same large areas again and again."""
+    return _globe().bounds(area)
+
+
+@cache
+def _globe() -> GeoSpace:
+    return GeoSpace()
 
 
 def parse_space(text: str, dimensions: int = 2, slack: str | float = 0.0) -> Space:

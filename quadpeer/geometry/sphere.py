@@ -34,8 +34,11 @@ def distance_to_box(point: Position, low: Position, high: Position) -> float:
     # where the foot lies outside the box, at one of the two ends.
     sin_lat, cos_lat = _sin_cos(lat)
     foot = degrees(atan2(sin_lat, cos_lat * cos(radians(turn))))
-    latitudes = (foot,) if low[0] <= foot <= high[0] else (low[0], high[0])
-    closest = min(distance((lat, 0.0), (latitude, turn)) for latitude in latitudes)
+    start = lat, 0.0
+    if low[0] <= foot <= high[0]:
+        closest = distance(start, (foot, turn))
+    else:
+        closest = min(distance(start, (low[0], turn)), distance(start, (high[0], turn)))
     return max(0.0, closest - _ROUNDING_METRES)
 
 

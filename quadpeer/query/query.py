@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any, Final, Literal, Self, TypeAlias
 from quadpeer import limits
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.notation import Position, parse_corners, to_position, to_radius
-from quadpeer.geometry.regions import Ball, Box, Region
-from quadpeer.geometry.spaces import Bounds, Space
 from quadpeer.query.filters import ANY_PEER, OPTIONS, Filter
-from quadpeer.query.question import Question
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # only a peer places a query, so a client starts without these
     from quadpeer.geometry.polygons.outline import Outline
+    from quadpeer.geometry.spaces import Bounds, Space
+    from quadpeer.query.question import Question
 
 Kind: TypeAlias = Literal["nearest", "within", "peers", "send"]
 PositionLike: TypeAlias = str | Iterable[float]
@@ -37,7 +36,7 @@ class Query:
     kind: Kind
     position: Place | None = None
     radius: str | None = None  # as given: its unit depends on the space
-    box: Bounds | None = None
+    box: "Bounds | None" = None
     k: int | None = None
     filter: Filter = ANY_PEER
     outline: "Outline | None" = None
@@ -76,8 +75,11 @@ class Query:
             unknown += ["radius"] * (self.kind == "nearest" and self.radius is not None)
         return unknown
 
-    def placed_in(self, space: Space, here: Position, asked: tuple[str, int]) -> Question:
+    def placed_in(self, space: "Space", here: Position, asked: tuple[str, int]) -> "Question":
         """This checks what depends on the space, which only a peer knows."""
+        from quadpeer.geometry.regions import Ball, Box, Region
+        from quadpeer.query.question import Question
+
         region: Region
         if self.outline:
             from quadpeer.geometry.polygons.region import Polygon
@@ -122,7 +124,7 @@ def check_margin(margin: Any) -> str:
     return str(margin)
 
 
-def _check_box(box: object) -> Bounds:
+def _check_box(box: object) -> "Bounds":
     if isinstance(box, str):
         return parse_corners(box)
     if not isinstance(box, tuple | list) or len(box) != 2:

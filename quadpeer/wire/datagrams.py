@@ -4,7 +4,6 @@ Fields past the known ones are ignored, so a later version may append some. Thos
 are left out where they all have their defaults, and ignored where they cannot be read.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from operator import attrgetter, call
@@ -109,8 +108,10 @@ class _Layout:
     def read(self, values: tuple[Any, ...]) -> m.Message:
         fields = list(map(call, self._readers, values))
         if len(values) > self._count:
-            with contextlib.suppress(ValueError, TypeError):
+            try:  # noqa: SIM105 - `suppress` is too slow for every datagram
                 fields += list(map(call, self._appended_readers, values[self._count :]))
+            except (ValueError, TypeError):
+                pass
         return self._message(*fields)
 
 

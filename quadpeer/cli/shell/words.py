@@ -4,10 +4,9 @@ import re
 from collections.abc import Container
 
 _TAKE_POSITIONS = ("--at", "--near", "--box", "--space")
-_COORDINATES = re.compile(
-    r"(box:|geo:)?[-−+(\[,NSEW]*[\d.,][-−+\d.,:°º'′\"″)\]NSEW ]*|[NSEW],?", re.I
-)
-_NORTH_THEN_EAST = re.compile(r"(.*[NS]|[NS].*) (.*[EW]|[EW].*)", re.I)
+# Left for `re` to compile, as most command lines never get that far.
+_COORDINATES = r"(?i)(box:|geo:)?[-−+(\[,NSEW]*[\d.,][-−+\d.,:°º'′\"″)\]NSEW ]*|[NSEW],?"
+_NORTH_THEN_EAST = r"(?i)(.*[NS]|[NS].*) (.*[EW]|[EW].*)"
 
 
 def rejoin_positions(
@@ -19,7 +18,7 @@ def rejoin_positions(
     for word in words:
         before, last = ["", "", *joined][-2:]
         is_position = before in _TAKE_POSITIONS or (
-            before not in with_value and not (takes_more and _COORDINATES.fullmatch(before))
+            before not in with_value and not (takes_more and _is_coordinates(before))
         )
         if is_position and (joint := _joint(last, word, takes_more)) is not None:
             joined[-1] += joint + word
@@ -28,14 +27,18 @@ def rejoin_positions(
     return joined
 
 
+def _is_coordinates(word: str) -> bool:
+    return bool(word and re.fullmatch(_COORDINATES, word))
+
+
 def _joint(first: str, second: str, takes_more: bool) -> str | None:
     """What stood between two words of one position. None if they are not that."""
-    if not _COORDINATES.fullmatch(first) or not _COORDINATES.fullmatch(second):
+    if second[:2] == "--" or not (_is_coordinates(first) and _is_coordinates(second)):
         return None
     is_half = "," not in first
     if first.endswith(",") or (is_half and second[0] == "," and not (takes_more and second[1:])):
         return ""
-    if is_half and _NORTH_THEN_EAST.fullmatch(f"{first} {second}"):
+    if is_half and re.fullmatch(_NORTH_THEN_EAST, f"{first} {second}"):
         return " "
     if takes_more:
         return None

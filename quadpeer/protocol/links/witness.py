@@ -190,7 +190,8 @@ class Witness(Mechanism):
         if neighbour is None or not flank.confirmed or self._detector.shuns(neighbour):
             return False
         age = context.now - flank.confirmed_at
-        return age < timing.CONFIRMATION_LIFE * context.period + self._detector.leeway(neighbour)
+        life = timing.CONFIRMATION_LIFE * context.period
+        return age < life or age < life + self._detector.leeway(neighbour)
 
     def _quarantine(self, side: int) -> None:
         flank = self._table.flanks[side]
