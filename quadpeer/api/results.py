@@ -1,5 +1,6 @@
 """What queries return. `to_json` gives the form that the commands and the HTTP API print."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Generic, Self, TypeAlias, TypeVar
@@ -9,13 +10,13 @@ Position: TypeAlias = tuple[float, ...]
 T = TypeVar("T")
 
 
-class Listing(Generic[T]):
+class Listing(ABC, Generic[T]):
     """A result that can be counted, indexed and iterated over as its main list."""
 
     __slots__ = ()
 
-    def _items(self) -> list[T]:
-        raise NotImplementedError
+    @abstractmethod
+    def _items(self) -> list[T]: ...
 
     def __len__(self) -> int:
         return len(self._items())
