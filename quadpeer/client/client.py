@@ -109,7 +109,7 @@ class Client(Asking):
 
     async def status_at(self, address: str, *, through: str | None = None) -> Status:
         """The status of another peer, asked with this client's key: directly, or `through` a peer
-        that has an edge to it."""
+        that has an edge to it, or lies close to it in the list."""
         keys = await self._keys(self._timeout)
         return await fetch_status(address, keys, self._cluster, self._timeout, through)
 

@@ -93,9 +93,8 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
             for edge in fresh:
                 error = failures[edge]
                 if isinstance(error, Unreachable) and not isinstance(error, TcpBlocked):
-                    holders = [s.peer for s in reachable[::-1] if edge in _edges_of(s)]
-                    for holder in holders[:_GO_BETWEENS]:
-                        tasks.create_task(visit(edge, holder))
+                    for go_between in _go_betweens(edge, reachable):
+                        tasks.create_task(visit(edge, go_between))
 
     silent, problems = list(failures), [f"{edge.name}: {e}" for edge, e in failures.items()]
     by_key: dict[int, Status] = {}
@@ -121,6 +120,16 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
         for detour in status.detours
     }
     return Survey(space, members, silent, division, problems, [*pairs.values(), *warnings])
+
+
+def _go_betweens(edge: PeerInfo, reachable: list[Status]) -> list[PeerInfo]:
+    """The peers that hold the edge. Its only holder may be the one that is cut from it, so then
+    come their list neighbours, which know it as a spare."""
+    holders = [status for status in reachable[::-1] if edge in _edges_of(status)]
+    beside = [w for s in holders if edge in (s.left, s.right) for w in (s.left, s.right) if w]
+    peers = {peer.address: peer for peer in (*(status.peer for status in holders), *beside)}
+    answering = {status.peer.address for status in reachable}
+    return [peer for address, peer in peers.items() if address in answering][:_GO_BETWEENS]
 
 
 def changing_anchor(statuses: list[Status]) -> list[PeerInfo]:

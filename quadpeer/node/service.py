@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any, Protocol
 
+from quadpeer.api.addresses import format_address
 from quadpeer.api.asking import Candidates, Requester
 from quadpeer.api.events import EventStream
 from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
@@ -133,11 +134,10 @@ class PeerService:
         return self._requests
 
     async def _status_of_an_edge(self, address: object, timeout: float | None) -> Status:
-        """Only of an edge, so that a client cannot make this peer connect wherever it likes."""
-        own = await self._peer.status()
-        for edge in filter(None, (own.left, own.right, *own.quad)):
-            if edge.address == address:
-                return await self._peer.status_at(edge.address, timeout=timeout)
+        """Only of a peer in its table, so that a client cannot make it connect where it likes."""
+        for peer in self._peer._running().core.table.known():
+            if (known := format_address(peer.address)) == address:
+                return await self._peer.status_at(known, timeout=timeout)
         raise InvalidInput(f"this peer has no edge to {address!r:.80}")
 
     async def _watch(self, push: Callable[[Frame], Awaitable[None]]) -> None:

@@ -138,15 +138,17 @@ def test_discovery_follows_an_interface_that_comes_up_late_and_a_link_that_flaps
 
 
 def test_peers_of_two_ip_versions_work_through_their_seed(lan):
-    seed, six, four = hosts = lan.hosts(["seed", "six", "four"])
+    seed, four, six = hosts = lan.hosts(["seed", "four", "six"])
     seed.sh("ip address add 2001:db8:1::1/64 dev eth0")
     six.sh("ip address add 2001:db8:1::2/64 dev eth0")
     six.ip = "2001:db8:1::2"
     peers = [
         seed.run_peer("0.1,0.1", listen="[::]", period=FAST),
-        six.run_peer("0.9,0.1", "--join", "[2001:db8:1::1]", listen="[::]", period=FAST),
         four.run_peer("0.9,0.9", "--join", seed.ip, period=FAST),
     ]
+    peers[0].wait_for("reachable at")
+    seed.wait_for_overlay(2)  # so that only `four` gets an edge to `six`
+    peers.append(six.run_peer("0.9,0.1", "--join", "[2001:db8:1::1]", listen="[::]", period=FAST))
     assert [peer.address for peer in peers] == [host.address for host in hosts]
     wait_for(lambda: four.status().detours)
 

@@ -88,6 +88,7 @@ async def test_check_names_the_edges_that_lead_to_a_dead_peer(run_peer, monkeypa
     monkeypatch.setattr(limits, "LEAVE_SECONDS", 0.1)
     async with overlay(STAYING[:1], period=60) as (peer,):  # too slow to notice
         victim = run_peer("victim", "0.9,0.9", "--join", peer.address)
+        await blocking(victim.wait_for, "reachable at")
         await eventually(lambda: peer._engine.core.table.neighbours[1])
         victim.stop(signal.SIGKILL)
         result = await blocking(cli, "check", "--via", peer.address)
