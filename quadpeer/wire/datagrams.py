@@ -120,10 +120,11 @@ def _lease(references: References) -> Field:
 
 
 def _appended(space: Space, references: References) -> dict[type[Any], list[Field]]:
-    position, vacant = optional(position_in(space)), optional(big_integer(space.bits // 8))
+    key = big_integer(space.bits // 8)
+    position, vacant = optional(position_in(space)), optional(key)
     lookout = optional(Field(references.read, references.write))
     return {
-        m.QLinearize: [ID],
+        m.QLinearize: [ID, key],
         m.Ping: [FLAG],
         m.Pong: [FLAG],
         m.Knock: [optional(SECONDS), FLAG, optional(SECONDS), FLAG],

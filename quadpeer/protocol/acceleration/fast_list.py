@@ -78,7 +78,7 @@ class FastList(BuildList):
         side = table.side(sender.key)
         if same(table.neighbours[side], sender):
             beyond = next((w for w in heartbeat.hints if _is_past(w, sender, side)), None)
-            self._witness.on_confirmed(side, heartbeat.caveats, beyond)
+            self._witness.on_confirmed(side, heartbeat.caveats, heartbeat.horizon, beyond)
             table.flanks[side].lacks = heartbeat.areas
             self._keep_spares(side, sender, heartbeat.hints)
             for hint in heartbeat.hints:
@@ -131,9 +131,10 @@ class FastList(BuildList):
         ]
         self._table.flanks[side].spares = tuple(beyond[: limits.SPARES])
 
-    def _word_to(self, side: int) -> tuple[int, int]:
-        behind = self._table.neighbours[1 - side]
-        return self._witness.caveats(side), behind.instance if behind else ANYONE
+    def _word_to(self, side: int) -> tuple[int, int, int]:
+        witness, behind = self._witness, self._table.neighbours[1 - side]
+        instance = behind.instance if behind else ANYONE
+        return witness.caveats(side), witness.horizon_to_share(side), instance
 
     def _send_heartbeat(self, side: int, *, may_greet: bool = True) -> None:
         context, table = self._context, self._table
@@ -150,9 +151,10 @@ class FastList(BuildList):
             hints += behind, *table.flanks[1 - side].spares[: limits.SPARES - 1]
         overdue = context.now - flank.confirmed_at > timing.SILENCE * context.period
         step = Step.GREET if may_greet and (overdue or not flank.confirmed) else Step.ASK
-        flank.said = caveats, _ = self._word_to(side)
-        hinted = fitting(hints, _HINT_BYTES - me.size)
-        context.send(neighbour, QLinearize(step, me, lacking, hinted, caveats=caveats))
+        flank.said = caveats, horizon, _ = self._word_to(side)
+        hinted = fitting(hints, _HINT_BYTES - me.size - (horizon.bit_length() + 7) // 8)
+        heartbeat = QLinearize(step, me, lacking, hinted, caveats=caveats, horizon=horizon)
+        context.send(neighbour, heartbeat)
 
     def _send_hints(self, to: Ref, areas: int) -> None:
         known = self._table.quad | self._table.contacts

@@ -49,6 +49,7 @@ class QLinearize:
     careful: bool = False
     avoid: tuple[int, ...] = ()
     caveats: int = 0
+    horizon: int = 0  # while either is unsure: how far the sender's own knowledge of the gap goes
 
 
 @dataclass(slots=True)

@@ -27,7 +27,7 @@ class Flank:
     horizon: float = 0  # no member but the neighbour has a key closer than this; see `Witness`
     orderly: bool = False  # the horizon rests on farewells
     quarantined_until: float = -math.inf
-    said: tuple[int, int] = (0, 0)  # the caveats and the other neighbour that it was last told
+    said: tuple[int, ...] = ()  # the caveats, horizon and other neighbour that it was last told
     lacks: int = 0  # the areas that it last asked for
     spares: tuple[Ref, ...] = ()  # the next peers beyond it, closest first
 

@@ -7,7 +7,8 @@ When a neighbour is lost, the new one is a guess. The gap is still proven as far
 the peer that the lost neighbour had named as its own. One crash, and any number of leaves, stay
 within it. If the new neighbour lies beyond, survivors may be hidden between, or this peer may be
 the one that is cut off. It is then unsure for a *quarantine*, long enough for survivors to find
-their way back, and for everyone with an edge to it to have probed that edge.
+their way back, and for everyone with an edge to it to have probed that edge. That ends at once
+if the new neighbour's horizon overlaps its own, as it does when two neighbours crash together.
 
 A joiner knows nothing by itself, so it passes each neighbour's caveats on to its other side. It is
 *anchored* when proven gaps lead both ways to a member or to the end of the list; a few gaps are
@@ -119,9 +120,20 @@ class Witness(Mechanism):
             | UNROOTED * (self.is_new and not self._has_a_member(1 - side))
         )
 
-    def on_confirmed(self, side: int, caveats: int, beyond: Ref | None) -> None:
+    def horizon_to_share(self, side: int) -> int:
+        """For a heartbeat to that side. 0 unless it could end the neighbour's quarantine."""
+        flank, neighbour = self._table.flanks[side], self._table.neighbours[side]
+        is_wanted = flank.caveats & UNSURE or self.in_quarantine(side)
+        if is_wanted and neighbour and self._has_first_hand_word() and flank.horizon > 0:
+            return int(min(flank.horizon, self._distance(neighbour)))
+        return 0
+
+    def on_confirmed(self, side: int, caveats: int, horizon: int, beyond: Ref | None) -> None:
         """The neighbour's heartbeat has come, and names `beyond` as its other neighbour."""
         context, flank = self._context, self._table.flanks[side]
+        if horizon and self.in_quarantine(side) and self._is_bridged(side, horizon):
+            flank.quarantined_until = -math.inf
+            context.wake_by(context.now)
         if caveats != flank.caveats or not flank.confirmed:
             context.wake_by(context.now)
         flank.confirmed, flank.caveats, flank.orderly = True, caveats, False
@@ -179,6 +191,18 @@ class Witness(Mechanism):
                 if flank.horizon != math.inf and self.is_gapless(side):
                     flank.horizon = math.inf
         self.is_new &= context.state is not State.READY
+
+    def _has_first_hand_word(self) -> bool:
+        return self._context.state is State.READY and self._context.is_due(self.caught_up_at)
+
+    def _is_bridged(self, side: int, their_horizon: int) -> bool:
+        gap = self._distance(self._table.neighbours[side])
+        # Only a joiner takes the whole gap on trust. To a member, the neighbour may be of another
+        # part of an overlay that is merging.
+        if self.is_new:
+            return their_horizon >= gap
+        rest = gap - their_horizon
+        return self._has_first_hand_word() and 0 < rest < self._table.flanks[side].horizon
 
     def _has_a_member(self, side: int) -> bool:
         flank = self._table.flanks[side]
