@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 AXIS_BITS = 32
 NAME_BITS = 64
+_new = tuple.__new__  # a named tuple's own constructor takes twice as long
 
 
 class Area(NamedTuple):
@@ -21,12 +22,14 @@ class Area(NamedTuple):
     @classmethod
     def around(cls, key: int, depth: int, bits: int) -> "Area":
         free = (1 << (bits - depth)) - 1
-        return cls(key & ~free, key | free, depth)
+        return _new(cls, (key & ~free, key | free, depth))
 
     @classmethod
     def beside(cls, key: int, level: int, bits: int) -> "Area":
         """The area of Q(v) at `level`, for the peer v with this key."""
-        return cls.around(key ^ (1 << (bits - level - 1)), level + 1, bits)
+        bit = 1 << (bits - level - 1)
+        first = (key ^ bit) & -bit
+        return _new(cls, (first, first + bit - 1, level + 1))
 
     def holds(self, key: int) -> bool:
         return self.first <= key <= self.last

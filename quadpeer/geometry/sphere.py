@@ -10,36 +10,40 @@ _ROUNDING_METRES = 1e-6
 
 def _sin_cos(latitude: float) -> tuple[float, float]:
     # An exact zero makes all longitudes at a pole one point.
-    return sin(radians(latitude)), 0.0 if abs(latitude) == 90 else cos(radians(latitude))
+    angle = radians(latitude)
+    return sin(angle), cos(angle) if -90 < latitude < 90 else 0.0
 
 
 def distance(a: Position, b: Position) -> float:
     """The arctangent form, which stays accurate for neighbours and for antipodes."""
     sin_a, cos_a = _sin_cos(a[0])
-    sin_b, cos_b = _sin_cos(b[0])
-    turn = radians(remainder(b[1] - a[1], 360))
-    across = hypot(cos_b * sin(turn), cos_a * sin_b - sin_a * cos_b * cos(turn))
-    return EARTH_RADIUS * atan2(across, sin_a * sin_b + cos_a * cos_b * cos(turn))
+    return _arc(sin_a, cos_a, b[0], radians(remainder(b[1] - a[1], 360)))
+
+
+def _arc(sin_a: float, cos_a: float, latitude: float, turn: float) -> float:
+    sin_b, cos_b = _sin_cos(latitude)
+    cos_turn = cos(turn)
+    across = hypot(cos_b * sin(turn), cos_a * sin_b - sin_a * cos_b * cos_turn)
+    return EARTH_RADIUS * atan2(across, sin_a * sin_b + cos_a * cos_b * cos_turn)
 
 
 def distance_to_box(point: Position, low: Position, high: Position) -> float:
     """A lower bound on the distance to any position between two parallels and two meridians."""
-    lat, lon = point
+    (lat, lon), (south, west), (north, east) = point, low, high
     # At every latitude, the box is closest at the longitude that is closest.
-    if low[1] <= lon <= high[1]:
+    if not west <= lon <= east:
+        turn = radians(min(abs(remainder(lon - west, 360)), abs(remainder(lon - east, 360))))
+    elif south <= lat <= north:
+        return 0.0
+    else:
         turn = 0.0
-    else:
-        turn = min(abs(remainder(lon - low[1], 360)), abs(remainder(lon - high[1], 360)))
-    # Along that meridian the distance has one minimum: at the foot of the perpendicular, or,
-    # where the foot lies outside the box, at one of the two ends.
+    # Round that meridian the distance grows both ways from the foot of the perpendicular.
     sin_lat, cos_lat = _sin_cos(lat)
-    foot = degrees(atan2(sin_lat, cos_lat * cos(radians(turn))))
-    start = lat, 0.0
-    if low[0] <= foot <= high[0]:
-        closest = distance(start, (foot, turn))
-    else:
-        closest = min(distance(start, (low[0], turn)), distance(start, (high[0], turn)))
-    return max(0.0, closest - _ROUNDING_METRES)
+    foot = degrees(atan2(sin_lat, cos_lat * cos(turn)))
+    if not south <= foot <= north:
+        foot = south if remainder(foot - (south + north) / 2, 360) < 0 else north
+    closest = _arc(sin_lat, cos_lat, foot, turn) - _ROUNDING_METRES
+    return closest if closest > 0 else 0.0
 
 
 def beyond(start: Position, through: Position, metres: float) -> Position:

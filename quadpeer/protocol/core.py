@@ -5,11 +5,11 @@ A driver owes the core this:
 - Call `list_timeout` and `quad_timeout` once a period each, `receive` for each message addressed
   to this instance or to ANYONE, and `wake` once `context.alarm` has come.
 - Start anything else, such as a search, between `advance(now)` and `settle()`.
-- After each of these, empty `context.outbox` and `context.events`, and look at `context.alarm`.
+- After each of these, empty `context.outbox` and `context.events`, and look at `context.alarm`,
+  which may have moved either way.
 - Give a time that never runs backwards.
 """
 
-import math
 from collections.abc import Callable
 from random import Random
 from typing import TypeVar
@@ -122,7 +122,7 @@ class Core:
 
     def wake(self, now: float) -> None:
         self.advance(now)
-        self.context.alarm = math.inf
+        self.context.clear_alarm()
         for poll in self._polls:
             poll()
         self.settle()

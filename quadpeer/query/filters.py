@@ -6,7 +6,7 @@ commands, HTTP, the client and the wire all take it from here.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Self, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 from quadpeer.errors import InvalidInput
 from quadpeer.query.selectors import check_selector, parse_selector
@@ -69,18 +69,19 @@ class Filter:
     service: str | None = None
     handler: bool | None = None
 
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> Self:
+    @staticmethod
+    def of(given: Mapping[str, Any]) -> "Filter":
         """Checks the filters among these values, and ignores the rest."""
-        return cls(
-            **{
-                name: option.check(value)
-                for name, option in OPTIONS.items()
-                if (value := given.get(name)) is not None and value is not False and value != {}
-            }
-        )
+        checked = {
+            name: option.check(value)
+            for name, option in OPTIONS.items()
+            if (value := given.get(name)) is not None and value is not False and value != {}
+        }
+        return Filter(**checked) if checked else ANY_PEER
 
     def to_json(self) -> dict[str, Any]:
+        if self is ANY_PEER:
+            return {}
         return {name: value for name in OPTIONS if (value := getattr(self, name)) is not None}
 
     @property

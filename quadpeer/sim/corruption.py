@@ -101,8 +101,11 @@ def _courier(core: FastCore, garbage: Garbage) -> None:
 
 def _round_trips(core: FastCore, garbage: Garbage) -> None:
     timer = core.links.round_trips
-    timer._estimates[garbage.peer().instance] = Estimate(*(garbage.time() for _ in range(4)))
+    timer._estimates[garbage.peer().instance] = Estimate(
+        garbage.time(), garbage.time(), garbage.time(), garbage.time(), garbage.flag()
+    )
     timer._surprised_at[garbage.peer().instance] = garbage.time()
+    timer._misled_until, timer.is_wide = garbage.time(), garbage.flag()
     timer._delay, timer._far, timer._next_rise_at = (garbage.time() for _ in range(3))
 
 

@@ -61,7 +61,7 @@ def several(field: Field, most: int) -> Field:
             raise ValueError(f"expected an array of at most {most}")
         return values and tuple(map(read, values))
 
-    return Field(read_all, write and (lambda values: [write(value) for value in values]))
+    return Field(read_all, write and (lambda values: values and [*map(write, values)]))
 
 
 def record(kind: Callable[..., Any], *fields: Field) -> Field:

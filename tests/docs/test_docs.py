@@ -10,7 +10,7 @@ import pytest
 
 from quadpeer import limits
 from quadpeer.sim.scenarios import overlay
-from quadpeer.wire.datagrams import KINDS
+from quadpeer.wire.layouts import KINDS
 from tests.support import PATIENCE, ROOT, cli
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]

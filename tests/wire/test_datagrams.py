@@ -16,7 +16,8 @@ from quadpeer.sim import scenarios, searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
 from quadpeer.wire import Foreign, Misaddressed, Rejected
-from quadpeer.wire.datagrams import KINDS, Codec
+from quadpeer.wire.datagrams import Codec
+from quadpeer.wire.layouts import KINDS
 from quadpeer.wire.seal import DatagramSeal
 from scripts.measure.fuzz_targets import (
     CODEC,

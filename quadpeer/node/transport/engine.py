@@ -31,7 +31,7 @@ from quadpeer.wire import (
     Replayed,
     WrongKey,
 )
-from quadpeer.wire.datagrams import QUERY_KINDS, Codec
+from quadpeer.wire.datagrams import FOUND_KIND, QUERY_KINDS, SEARCH_KIND, Codec
 
 if TYPE_CHECKING:
     from quadpeer.wire.seal import DatagramSeal
@@ -155,15 +155,17 @@ class Engine(asyncio.DatagramProtocol):
             if now > self._check_suspension_at:
                 self._check_suspension(now)
             plain = self._seal.open(data) if self._seal else data
-            query = plain[2:3] in QUERY_KINDS
+            kind = plain[2:3]
+            query = kind in QUERY_KINDS
             overloaded = self._busy_until - now > _QUERY_BURST_SECONDS
             if query and overloaded:
                 return self._shed(None, now)
-            direct = query and not self._context.detours
+            direct = kind == SEARCH_KIND and not self._context.detours
             if direct and (reply := self._express.serve(plain, self._rules)):
                 self._queue.post(self._send, reply[0], reply[1])
             else:
-                message = self._express.read_found(plain) or self._codec.decode(plain)
+                found = self._express.read_found(plain) if kind == FOUND_KIND else None
+                message = found or self._codec.decode(plain)
                 if type(message) is Parcel and type(message.content) is Search:
                     query = True
                     if overloaded:
@@ -248,11 +250,15 @@ class Engine(asyncio.DatagramProtocol):
             context.outbox = []
             for address, recipient, message in outbox:
                 self._queue.post(self._send, self._codec.encode(recipient, message), address)
-        if context.alarm < self._timer_due:
-            if self._timer:
-                self._timer.cancel()
-            self._timer_due = context.alarm
-            delay = max(context.alarm - monotonic(), _TIMER_RESOLUTION)
+        if context.alarm != self._timer_due != -math.inf:
+            self._set_timer(context.alarm)
+
+    def _set_timer(self, due: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer, self._timer_due = None, due
+        if due < math.inf:
+            delay = max(due - monotonic(), _TIMER_RESOLUTION)
             self._timer = self._loop.call_later(delay, self._on_timer)
 
     def _send(self, data: bytes, address: Address) -> None:

@@ -5,7 +5,7 @@ The usual path is the paper's, at one datagram a hop. Two things are added:
 - A peer that cannot vouch for a dead end stays silent, and the origin tries again. So a search
   that meets a join or a repair is delayed, where it would otherwise get a wrong answer.
 - A retry is *careful*: each hop is acknowledged, so it finds a dead edge and goes round it. Its
-  answer may be what was lost, so the peer that answers also checks its own link to the origin.
+  answer may be what was lost, so that is sent twice, and its sender checks the link to the origin.
 """
 
 from dataclasses import replace
@@ -13,7 +13,7 @@ from dataclasses import replace
 from quadpeer import limits
 from quadpeer.geometry.keys import Area
 from quadpeer.protocol.base.events import State
-from quadpeer.protocol.base.messages import UNSURE, Search
+from quadpeer.protocol.base.messages import UNSURE, Found, Search
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
@@ -54,6 +54,10 @@ class CarefulSearch(SearchQuad):
         side = table.side_of_level(level)
         unsure = witness.is_unsure(side) or table.flanks[side].caveats & UNSURE
         return not (unsure and witness.gap(side) >> level & 1)
+
+    def _reply(self, search: Search, found: Found) -> None:
+        for _ in range(1 + search.careful):
+            self._context.send(search.origin, found)
 
     def _delegate(self, s: Search, w: Ref) -> None:
         if not s.careful:

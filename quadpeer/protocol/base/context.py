@@ -46,7 +46,7 @@ class Context:
         self.outbox: list[tuple[Address, int, Message]] = []
         self.to_self: list[Message] = []
         self.events: list[Event] = []
-        self.alarm = math.inf
+        self.alarm = self._firm_alarm = math.inf
         self._last_id = rng.randrange(_ID_LIMIT)
 
     @property
@@ -90,8 +90,18 @@ class Context:
 
     def wake_by(self, time: float) -> None:
         """Have every state machine polled no later than this. Each asks again when polled."""
-        if time < self.alarm:
-            self.alarm = time
+        if time < self._firm_alarm:
+            self._firm_alarm = time
+            if time < self.alarm:
+                self.alarm = time
+
+    def expect_by(self, time: float) -> None:
+        """An alarm for a word that nearly always comes first. Each call replaces the last, so that
+        an idle peer is not woken for nothing."""
+        self.alarm = time if time < self._firm_alarm else self._firm_alarm
+
+    def clear_alarm(self) -> None:
+        self.alarm = self._firm_alarm = math.inf
 
     def is_due(self, time: float) -> bool:
         """Whether the time has come. If not, there will be a poll when it has."""

@@ -42,6 +42,8 @@ def same(a: Ref | None, b: Ref) -> bool:
 
 def tags_size(tags: Tags) -> int:
     """An upper bound on their bytes in a message."""
+    if not tags:
+        return 3
     return 3 + sum(6 + len(key.encode()) + len(value.encode()) for key, value in tags.items())
 
 

@@ -11,6 +11,7 @@ Any sign of life ends a suspicion. Counting pings, not seconds, means that a pee
 not running has gathered no evidence.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -41,6 +42,7 @@ class Detector(Mechanism):
         self._enabled = enabled
         self._suspicions: dict[int, Suspicion] = {}
         self._heard_at: dict[int, float] = {}  # for list neighbours and quad edges
+        self._probe: Suspicion | None = None  # this period's
         self._reassure_at = context.now
         self.inquire: Callable[[Ref], None] = lambda suspect: None
 
@@ -48,19 +50,19 @@ class Detector(Mechanism):
         return len(self._suspicions) + len(self._heard_at)
 
     def heard(self, peer: Ref) -> None:
+        self._suspicions.pop(peer.instance, None)
         if peer.instance in self._heard_at:
             self._heard_at[peer.instance] = self._context.now
-        self._suspicions.pop(peer.instance, None)
+            self._expect_the_next_word()
 
     def forget(self, peer: Ref) -> None:
         self._suspicions.pop(peer.instance, None)
 
-    def suspect(self, peer: Ref) -> None:
-        suspicions, context = self._suspicions, self._context
-        if peer.instance in suspicions or peer.instance == context.me.instance:
-            return
-        if self._enabled and len(suspicions) < limits.PARCELS:
-            suspicions[peer.instance] = suspicion = Suspicion(peer, context.now)
+    def suspect(self, peer: Ref, *, is_probe: bool = False) -> None:
+        if self._may_suspect(peer):
+            self._suspicions[peer.instance] = suspicion = Suspicion(peer, self._context.now)
+            if is_probe:
+                self._probe = suspicion
             self._ping(suspicion)
 
     def suspect_everyone(self) -> None:
@@ -96,7 +98,8 @@ class Detector(Mechanism):
         # `min` with now first also mends a time in the future, or one that is not a number.
         self._heard_at = {w.instance: min(now, heard_at.get(w.instance, now)) for w in watched}
         if unprobed := [w for w in table.quad.values() if w.instance not in self._suspicions]:
-            self.suspect(min(unprobed, key=lambda w: self._heard_at[w.instance]))
+            edge = min(unprobed, key=lambda w: self._heard_at[w.instance])
+            self.suspect(edge, is_probe=True)
 
     def excuse_everyone(self) -> None:
         """This peer was stalled or overloaded, so the silence may be its own doing."""
@@ -128,21 +131,19 @@ class Detector(Mechanism):
 
     def examine(self) -> list[Ref]:
         """Ping those that are due. Returns the peers that are now taken for dead."""
-        context, table = self._context, self._table
-        for neighbour, flank in zip(table.neighbours, table.flanks, strict=True):
-            if neighbour and self._enabled:
-                heard_at = self._heard_at.setdefault(neighbour.instance, context.now)
-                overdue_at = max(heard_at, flank.changed_at) + timing.SILENCE * context.period
-                if context.is_due(overdue_at):
-                    self.suspect(neighbour)
+        context = self._context
+        for side, neighbour in enumerate(self._table.neighbours):
+            if neighbour and self._overdue_at(side, neighbour) <= context.now:
+                self.suspect(neighbour)
         dead = []
         for suspicion in list(self._suspicions.values()):
-            if not context.is_due(suspicion.ping_at):
-                continue
-            if suspicion.pings >= timing.PINGS_TO_EVICT:
+            if suspicion.ping_at > context.now:
+                self._await_reply(suspicion)
+            elif suspicion.pings >= timing.PINGS_TO_EVICT:
                 dead.append(suspicion.peer)
             else:
                 self._ping(suspicion)
+        self._expect_the_next_word()
         return dead
 
     def on_ping(self, ping: Ping) -> None:
@@ -154,11 +155,34 @@ class Detector(Mechanism):
         if self._round_trips.note(peer, sent_at):
             self.ping_once(peer)
 
+    def _may_suspect(self, peer: Ref) -> bool:
+        suspicions = self._suspicions
+        is_new = peer.instance not in suspicions and peer.instance != self._context.me.instance
+        return is_new and self._enabled and len(suspicions) < limits.PARCELS
+
+    def _overdue_at(self, side: int, neighbour: Ref) -> float:
+        context, changed_at = self._context, self._table.flanks[side].changed_at
+        heard_at = self._heard_at.setdefault(neighbour.instance, context.now)
+        return max(heard_at, changed_at) + timing.SILENCE * context.period
+
+    def _await_reply(self, suspicion: Suspicion) -> None:
+        if suspicion is not self._probe or suspicion.pings > 1:
+            self._context.wake_by(suspicion.ping_at)
+
+    def _expect_the_next_word(self) -> None:
+        """The neighbours' heartbeats, and the reply to the probe."""
+        probe, suspicions = self._probe, self._suspicions
+        due = probe.ping_at if probe and suspicions.get(probe.peer.instance) is probe else math.inf
+        for side, neighbour in enumerate(self._table.neighbours):
+            if neighbour and self._may_suspect(neighbour):
+                due = min(due, self._overdue_at(side, neighbour))
+        self._context.expect_by(due)
+
     def _ping(self, suspicion: Suspicion) -> None:
         context, peer = self._context, suspicion.peer
         suspicion.pings += 1
         suspicion.ping_at = context.now + self._pause(suspicion)
-        context.wake_by(suspicion.ping_at)
+        self._await_reply(suspicion)
         self.ping_once(peer)
         if suspicion.pings > timing.PINGS_TO_INQUIRE:
             self.inquire(peer)

@@ -6,6 +6,9 @@ Each destination has a smoothed round trip and its variation, as in RFC 6298. Tw
   late timers, and replies that are slower than their sender's best.
 - `context.retry`, for a peer that has not been timed, and for work that takes several hops. It
   follows the second slowest edge, so that one stalled peer slows nothing else down.
+
+The network *is wide* if some edge has never answered as fast as on a LAN. A busy spell looks the
+same, so when such an edge does answer fast, what was timed before counts no longer.
 """
 
 from dataclasses import dataclass
@@ -24,6 +27,7 @@ class Estimate:
     variation: float
     best: float
     timed_at: float = 0.0
+    is_far: bool = True  # no reply has been as fast as on a LAN
 
     @property
     def timeout(self) -> float:
@@ -45,7 +49,8 @@ class RoundTrips(Mechanism):
         self._delay = self._far = 0.0
         self._next_rise_at = context.now
         self.pace = context.retry
-        self.is_wide = False  # some peers are much farther away than on a LAN
+        self.is_wide = False
+        self._misled_until = context.now
 
     def __len__(self) -> int:
         return len(self._estimates)
@@ -55,9 +60,7 @@ class RoundTrips(Mechanism):
         estimates, context = self._estimates, self._context
         has_room = len(estimates) < limits.TIMED_PEERS // 2
         return peer.instance != context.me.instance and (
-            has_room
-            or peer.instance in estimates
-            or same(self._table.ref_at(self._table.level(peer.key)), peer)
+            has_room or peer.instance in estimates or self._is_an_edge(peer)
         )
 
     def timeout(self, peer: Ref) -> float:
@@ -92,6 +95,9 @@ class RoundTrips(Mechanism):
     def _add(self, peer: Ref, seconds: float) -> None:
         estimates = self._estimates
         estimate = estimates.pop(peer.instance, None)
+        is_far = seconds > timing.WIDE_AREA_SECONDS and (estimate is None or estimate.is_far)
+        if estimate and estimate.is_far and not is_far and 2 * seconds < estimate.best:
+            self.is_wide, self._misled_until = False, self._context.now
         # Samples are too rare to wear down an estimate that is far too high.
         if estimate and estimate.timeout <= 8 * seconds + self.pace:
             estimate.add(seconds)
@@ -100,7 +106,9 @@ class RoundTrips(Mechanism):
         if len(estimates) >= limits.TIMED_PEERS:
             del estimates[next(iter(estimates))]
         estimate.timed_at, estimates[peer.instance] = self._context.now, estimate
-        self.is_wide |= estimate.best > timing.WIDE_AREA_SECONDS
+        estimate.is_far = is_far
+        if is_far and not self.is_wide:
+            self.is_wide = self._is_an_edge(peer)
         if estimate.timeout > self._context.retry or self._far > self._context.period:
             self._follow_the_edges()
         self.note_delay(seconds - estimate.best)
@@ -130,9 +138,14 @@ class RoundTrips(Mechanism):
         # It fades, or one stall would slow down the detection of every crash meanwhile.
         self._delay = self._delay / 2 if 0 <= self._delay <= max(context.period, 1.0) else 0.0
         self._follow_the_edges()
-        self.is_wide = any(e.best > timing.WIDE_AREA_SECONDS for e in self._estimates.values())
+        self._misled_until = context.no_later(self._misled_until)
+        edges = filter(None, (self._estimates.get(w.instance) for w in self._table.quad.values()))
+        self.is_wide = any(e.is_far and e.timed_at > self._misled_until for e in edges)
         self.pace = timing.retry_interval(context.period, self._delay)
         context.retry = self._bounded(self._far)
+
+    def _is_an_edge(self, peer: Ref) -> bool:
+        return same(self._table.ref_at(self._table.level(peer.key)), peer)
 
     def _follow_the_edges(self) -> None:
         estimates = self._estimates

@@ -28,6 +28,8 @@ from quadpeer.protocol.base.table import SIDES, Table
 from quadpeer.protocol.links.courier import Courier
 from quadpeer.protocol.links.detector import Detector
 
+# A member of an enum is slow to look up, and every visit and heartbeat comes through here.
+_READY, _JOINING, _ISOLATED = State.READY, State.JOINING, State.ISOLATED
 _GAPS_THAT_MATTER = 6  # with no bound, many that start at once would become ready one by one
 
 
@@ -53,14 +55,14 @@ class Witness(Mechanism):
 
     @property
     def is_in_touch(self) -> bool:
-        return self._context.state is State.READY and all(map(self.is_gapless, SIDES))
+        return self._context.state is _READY and all(map(self.is_gapless, SIDES))
 
     def first_unproven(self, side: int) -> int:
         """Which gap on that side, counting from 1, keeps it from being anchored. 0 if none does."""
         context = self._context
         if not self.is_gapless(side):
             return 1
-        if context.state is not State.JOINING:
+        if context.state is not _JOINING:
             return 0
         rooted = self.is_rooted
         # A reference that it is still passing on may belong anywhere.
@@ -73,19 +75,21 @@ class Witness(Mechanism):
 
     def is_gapless(self, side: int) -> bool:
         context, table = self._context, self._table
-        if self.is_unsure(side) or table.flanks[side].caveats & UNSURE:
+        flank = table.flanks[side]
+        is_routine = context.state is _READY and flank.quarantined_until <= context.now
+        if (not is_routine and self.is_unsure(side)) or flank.caveats & UNSURE:
             return False
         if table.neighbours[side]:
             return self._is_confirmed(side)
         # No one can confirm the end of the list, but the other neighbour would have objected.
-        calm = context.is_due(table.flanks[side].changed_at + timing.CALM * context.period)
+        calm = context.is_due(flank.changed_at + timing.CALM * context.period)
         return calm and (table.neighbours[1 - side] is None or self._is_confirmed(1 - side))
 
     def is_unsure(self, side: int) -> bool:
         context, flanks = self._context, self._table.flanks
-        if context.state is State.ISOLATED:
+        if context.state is _ISOLATED:
             return True
-        if context.state is State.JOINING and flanks[1 - side].caveats & UNSURE:
+        if context.state is _JOINING and flanks[1 - side].caveats & UNSURE:
             return True
         return self.in_quarantine(side)
 
@@ -108,9 +112,11 @@ class Witness(Mechanism):
 
     def vouched(self) -> int:
         """The areas that this peer knows at first hand to be empty."""
-        if self._context.state is not State.READY:
-            return 0
-        return sum(self.gap(side) for side in SIDES if self.is_gapless(side))
+        areas = 0
+        for side in SIDES if self._context.state is _READY else ():
+            if self.is_gapless(side):
+                areas |= self.gap(side)
+        return areas
 
     def caveats(self, side: int) -> int:
         """For a heartbeat to that side."""
@@ -190,10 +196,10 @@ class Witness(Mechanism):
                 flank.caveats = 0
                 if flank.horizon != math.inf and self.is_gapless(side):
                     flank.horizon = math.inf
-        self.is_new &= context.state is not State.READY
+        self.is_new &= context.state is not _READY
 
     def _has_first_hand_word(self) -> bool:
-        return self._context.state is State.READY and self._context.is_due(self.caught_up_at)
+        return self._context.state is _READY and self._context.is_due(self.caught_up_at)
 
     def _is_bridged(self, side: int, their_horizon: int) -> bool:
         gap = self._distance(self._table.neighbours[side])

@@ -27,6 +27,8 @@ class Traces(Mechanism):
         return {Trace: self.on_trace}
 
     def moved_ago(self) -> float | None:
+        if not self._traces:
+            return None
         context = self._context
         # A trace's times are late by its own delay.
         gone = [at for at, goes_at in self._traces if goes_at - context.retry <= context.now]

@@ -38,7 +38,7 @@ class SearchQuad(Mechanism):
         if w := self.edge_for(search.target, search.depth):
             self._delegate(search, w)
         elif found := self.answer(search.id, search.target, search.depth, search.hops):
-            context.send(search.origin, found)
+            self._reply(search, found)
         else:
             self._get_past(search)
 
@@ -61,6 +61,9 @@ class SearchQuad(Mechanism):
 
     def _ends_here(self, level: int, depth: int) -> bool:
         return level >= depth or level not in self._table.quad
+
+    def _reply(self, search: Search, found: Found) -> None:
+        self._context.send(search.origin, found)
 
     def _delegate(self, s: Search, w: Ref) -> None:
         self._context.send(w, Search(s.id, s.origin, s.target, s.depth, s.hops + 1, s.trace))

@@ -41,35 +41,46 @@ class Reports(Mechanism):
         return {Visit: self.on_visit}
 
     def on_visit(self, visit: Visit) -> None:
-        context, table, me = self._context, self._table, self._context.me
-        if not self._may_report_to(visit.origin):
+        context, table, origin = self._context, self._table, visit.origin
+        is_ready = context.state is State.READY
+        if not (is_ready and origin.edition) and not self._may_report_to(origin):
             return
-        guides = table.contacts | table.quad
-        vacant = self._witness.vouched() & ~sum(1 << level for level in guides)
+        guides = table.contacts | table.quad if table.contacts else table.quad
+        vacant, inside, size = self._witness.vouched(), [], 0
+        for level in sorted(guides):
+            if vacant >> level & 1:
+                vacant ^= 1 << level
+            if level >= visit.depth:
+                inside.append(guide := guides[level])
+                size += guide.size
         if visit.service:
             vacant |= self._index.barren(visit.service)
-        report = Report(visit.id, me, None, context.now, (), table.doubts, None, vacant)
+        edges = tuple(inside)
+        report = Report(visit.id, context.me, None, context.now, edges, table.doubts, None, vacant)
         report.moved_ago = self._traces.moved_ago()
         # The first release would take an old anchor for a second peer.
-        is_double = context.is_superseded and not visit.origin.edition
-        if visit.first_page and not context.is_leaving and not is_double:
+        is_double = context.is_superseded and not origin.edition
+        if visit.first_page and (is_ready or not context.is_leaving) and not is_double:
             report.tags, report.services = context.tags, context.services or None
             report.position = context.position
-        room = room_for_edges(
-            me, context.bits, report.tags or {}, report.services or {}, report.position
-        )
         if visit.lease:
-            report.is_leased = self.grant(visit.lease) if visit.first_page else True
-            lookout = min(
-                filter(None, table.neighbours), key=lambda w: w.key ^ me.key, default=None
-            )
-            if visit.first_page and lookout and lookout.size <= room:
-                report.lookout, room = lookout, room - lookout.size
-        inside = sorted((level, w) for level, w in guides.items() if level >= visit.depth)
-        report.edges = fitting((w for _, w in inside), room)
-        if len(report.edges) < len(inside):
-            report.rest = inside[len(report.edges)][0]
-        context.send(visit.origin, report)
+            self._lease(visit.lease, visit.first_page, report)
+        if edges and size > (room := self._room_in(report)):
+            report.edges = fitting(edges, room)
+            report.rest = sorted(guides)[len(report.edges) - len(edges)]
+        context.send(origin, report)
+
+    def _lease(self, lease: Lease, is_first_page: bool, report: Report) -> None:
+        report.is_leased = self.grant(lease) if is_first_page else True
+        key, neighbours = self._context.me.key, filter(None, self._table.neighbours)
+        lookout = min(neighbours, key=lambda w: w.key ^ key, default=None)
+        if is_first_page and lookout and lookout.size <= self._room_in(report):
+            report.lookout = lookout
+
+    def _room_in(self, report: Report) -> int:
+        tags, services = report.tags or {}, report.services or {}
+        room = room_for_edges(report.peer, self._context.bits, tags, services, report.position)
+        return room - report.lookout.size if report.lookout else room
 
     def _may_report_to(self, origin: Ref) -> bool:
         state = self._context.state
