@@ -77,15 +77,15 @@ class Queries(Asking):
         if isinstance(position, str) and to_place(position) == HERE:
             position = self._running().core.context.whereabouts
         target = space.position(position)
-        key, traced = space.point_key(target), bool(trace)
-        outcome: tuple[Found | None, list[Ref]] = await self._outcome(
-            lambda core, left, done: core.lookups.start(
-                key, space.position_bits, left, done, traced
-            ),
-            lambda core, search_id: core.lookups.cancel(search_id),
-            timeout,
-        )
-        found, path = outcome
+        # Not by way of `_outcome`, whose closures would slow a search down.
+        future: asyncio.Future[tuple[Found | None, list[Ref]]] = self._loop.create_future()
+        with self._running() as core:
+            began, key, done = core.context.now, space.point_key(target), partial(_resolve, future)
+            search_id = core.lookups.start(key, space.position_bits, timeout, done, bool(trace))
+        try:
+            found, path = await self._await_work(future, core, _cancel_search, search_id)
+        except _CoreReplaced:
+            return await self.search(target, trace=trace, timeout=_left_until(began + timeout))
         if found is None:
             raise QueryTimeout(self._why_no_answer(format_position(target), timeout))
         peer = describe(found.peer, found.tags.copy(), found.services, found.position)
@@ -181,18 +181,28 @@ class Queries(Asking):
             with self._running() as core:
                 deadline = core.context.now + timeout
                 work_id = start(core, timeout, partial(_resolve, future))
-            self._waiting[future] = core
             try:
-                return await future
+                return await self._await_work(future, core, cancel, work_id)
             except _CoreReplaced:
                 if not repeatable:
                     raise
-                timeout = max(deadline - monotonic(), _LEAST_TIMEOUT)
-            except asyncio.CancelledError:
-                cancel(core, work_id)
-                raise
-            finally:
-                del self._waiting[future]
+                timeout = _left_until(deadline)
+
+    async def _await_work(
+        self,
+        future: asyncio.Future[T],
+        core: FastCore,
+        cancel: Callable[[FastCore, int], None],
+        work_id: int,
+    ) -> T:
+        self._waiting[future] = core
+        try:
+            return await future
+        except asyncio.CancelledError:
+            cancel(core, work_id)
+            raise
+        finally:
+            del self._waiting[future]
 
     def _why_incomplete(self) -> str:
         return self._own_trouble() or "part of the region could not be reached in time"
@@ -210,6 +220,14 @@ class Queries(Asking):
 
     @abstractmethod
     def _why_outside(self) -> str | None: ...
+
+
+def _cancel_search(core: FastCore, search_id: int) -> None:
+    core.lookups.cancel(search_id)
+
+
+def _left_until(deadline: float) -> float:
+    return max(deadline - monotonic(), _LEAST_TIMEOUT)
 
 
 def _resolve(future: asyncio.Future[T], value: T) -> None:

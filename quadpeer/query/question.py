@@ -24,4 +24,7 @@ class Question(NamedTuple):
     def admits(
         self, name: str, address: tuple[str, int], tags: Mapping[str, str], services: Services
     ) -> bool:
-        return self.filter.admits(name, tags, services, was_asked=address == self.asked)
+        wanted = self.filter
+        return wanted is ANY_PEER or wanted.admits(
+            name, tags, services, was_asked=address == self.asked
+        )

@@ -47,8 +47,8 @@ class CarefulSearch(SearchQuad):
 
     def _ends_here(self, level: int, depth: int) -> bool:
         table, witness, state = self._table, self._witness, self._context.state
-        if state is State.LEAVING or level >= depth:
-            return state is not State.LEAVING
+        if (is_leaving := state is State.LEAVING) or level >= depth:
+            return not is_leaving
         if table.ref_at(level) or table.doubts >> level & 1 or state is State.JOINING:
             return False
         side = table.side_of_level(level)

@@ -56,12 +56,13 @@ class RoundTrips(Mechanism):
         return len(self._estimates)
 
     def is_curious_about(self, peer: Ref) -> bool:
-        """For peers that are met in passing, which must not crowd out those met again and again."""
-        estimates, context = self._estimates, self._context
-        has_room = len(estimates) < limits.TIMED_PEERS // 2
-        return peer.instance != context.me.instance and (
-            has_room or peer.instance in estimates or self._is_an_edge(peer)
-        )
+        """For peers that are met in passing, which must not crowd out those met again and again.
+        On a LAN the edges stand for them all."""
+        estimates = self._estimates
+        if peer.instance in estimates or self._is_an_edge(peer):
+            return True
+        has_room = self.is_wide and len(estimates) < limits.TIMED_PEERS // 2
+        return has_room and peer.instance != self._context.me.instance
 
     def timeout(self, peer: Ref) -> float:
         if estimate := self._estimates.get(peer.instance):

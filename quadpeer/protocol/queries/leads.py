@@ -10,7 +10,6 @@ import heapq
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from itertools import count
-from typing import NamedTuple
 
 from quadpeer.geometry.keys import NAME_BITS, Area, shared_bits
 from quadpeer.geometry.regions import Region
@@ -36,17 +35,17 @@ class Lead:
 
 
 class Obstacle(Enum):
-    UNASKED = auto()
     UNSURE = auto()  # the guide cannot vouch for the area yet
     LEAVING = auto()  # and never will
 
 
-class Need(NamedTuple):
+@dataclass(slots=True)
+class Need:
     """The walk can go on when this lead's guide has reported from `depth` down."""
 
     lead: Lead
     depth: int
-    obstacle: Obstacle
+    obstacle: Obstacle | None = None  # if it has been asked already
 
 
 @dataclass(slots=True)
@@ -114,11 +113,11 @@ class Frontier:
             return None
         testimony = self._testimonies.get(guide.instance)
         if testimony is None:
-            return Need(lead, level, Obstacle.UNASKED)
+            return Need(lead, level)
         if not inside and self._approach(lead, level, testimony):
             return None
         if untold := (self._all_levels & ~testimony.told) >> level << level:
-            return Need(lead, (untold & -untold).bit_length() - 1, Obstacle.UNASKED)
+            return Need(lead, (untold & -untold).bit_length() - 1)
         if inside and self._split(lead, testimony):
             return None
         lead.waits += 1
@@ -144,6 +143,8 @@ class Frontier:
         """Replace an area with its parts. False if the guide has nothing to say about it yet."""
         guide, depth, bits, edges = lead.guide, lead.area.depth, self._bits, testimony.edges
         unproven = (self._all_levels & ~testimony.vacant) >> depth << depth
+        if not unproven:  # half of all guides are alone in their area
+            return True
         own_depth = max(depth, max(edges, default=-1) + 1)
         if unproven >> own_depth:
             if own_depth == depth:
@@ -153,12 +154,14 @@ class Frontier:
         crowd = 1
         for level in levels_in(unproven & ((1 << own_depth) - 1)):
             if edge := edges.get(level):
-                self._add_empty(lead, empty)
+                if empty:
+                    self._add_empty(lead, empty)
                 self._add(lead, Area.beside(guide.key, level, bits), edge, crowd)
                 crowd *= 2
             else:
                 empty.append(level)
-        self._add_empty(lead, empty)
+        if empty:
+            self._add_empty(lead, empty)
         return True
 
     def _add_empty(self, parent: Lead, levels: list[int]) -> None:

@@ -104,7 +104,7 @@ class RegionQuery:
             # The index leaves few areas, each with a match in it, so a service needs no haste.
             if is_wide and not self.question.filter.service:
                 return 1 + visited
-        return 1 + visited // 2
+        return 1 + visited // (2 if is_wide else 8)
 
     def has_met(self, peer: Ref) -> bool:
         return peer.instance in self._stays
@@ -170,14 +170,14 @@ class RegionQuery:
     def _consider(self, sighting: Sighting) -> None:
         peer, tags, services = sighting.peer, sighting.tags, sighting.services or {}
         question, k, position = self.question, self.question.k, sighting.position or peer.position
-        # A watch wants every sighting: the latest of a mover, and those that have left its region.
-        marks = (peer.instance,) if self.lease else (peer.key, peer.identity)
-        if not self._matched.isdisjoint(marks):
+        if not question.admits(peer.name, peer.address, tags, services):
             return
+        # A watch wants every sighting: the latest of a mover, and those that have left its region.
         distance = 0.0 if self.lease else question.region.rank(position)
         if distance is None or distance > self.reach:
             return
-        if not question.admits(peer.name, peer.address, tags, services):
+        marks = (peer.instance,) if self.lease else (peer.key, peer.identity)
+        if not self._matched.isdisjoint(marks):
             return
         self._matched.update(marks)
         match = Match(distance, peer.name, peer.key, peer, tags, sighting.stamp, services, position)

@@ -28,6 +28,7 @@ from quadpeer.query.question import Question
 _ASK_BYTES = limits.MESSAGE_BYTES - 128
 _NARROWEST_WINDOW = 16
 _CROWD_FOR_AN_ERRAND = 16
+_ISOLATED = State.ISOLATED  # slow to look up, at each report
 
 
 @dataclass(slots=True)
@@ -170,7 +171,8 @@ class Visits(Mechanism):
         room = min(self._window - self._prompt, limits.VISITS_IN_FLIGHT - walk.overdue)
         room = max(room, not walk.prompt and walk.overdue < limits.VISITS_IN_FLIGHT)
         guesses = query.guesses(is_wide=self._round_trips.is_wide) - walk.prompt
-        guesses -= sum(lead.crowd for lead in walk.errands.values())
+        for lead in walk.errands.values():
+            guesses -= lead.crowd
         while room > 0 and (need := query.next_need(guessing=guesses > 0)):
             if self._is_worth_an_errand(need, guesses) and self._send_errand(
                 walk, need.lead, need.lead.guide
@@ -179,7 +181,7 @@ class Visits(Mechanism):
             elif self._meet(walk, need):
                 room, guesses = room - 1, guesses - 1
         # An isolated peer cannot tell whether the others died or it was cut off.
-        isolated = self._context.state is State.ISOLATED and query.visited
+        isolated = self._context.state is _ISOLATED and query.visited
         has_ended = not walk.open and not walk.errands
         if isolated or query.is_full():
             self._finish(walk, complete=False)
@@ -261,7 +263,7 @@ class Visits(Mechanism):
             return False
         visit = _OpenVisit(context.new_id(), walk, guide, need.depth, [need.lead])
         self._open[visit.id] = walk.open[guide.instance] = visit
-        if need.obstacle is Obstacle.UNASKED:
+        if need.obstacle is None:
             self._try(visit)
             return True
         self._rest(visit, need.lead.waits)
