@@ -1,7 +1,7 @@
 """The fields of each kind of peer message, in the order of the wire.
 
 Fields past the known ones are ignored, so a later version may append some. Those appended so far
-are left out from the end while they have their defaults, and ignored where they cannot be read.
+are left out from the end while they have their defaults, and ignored from the first that is bad.
 """
 
 import dataclasses
@@ -101,7 +101,10 @@ class Layout:
         try:
             return self._message(*map(call, self._readers, values))
         except (ValueError, TypeError):
-            return self._message(*map(call, self._readers, values[: self._count]))
+            known = min(len(values), len(self._readers))
+            if known <= self._count:
+                raise
+            return self.read(values[: known - 1])
 
 
 class Layouts:

@@ -67,6 +67,7 @@ _TRIANGLE = Outline([[[(0.0, 0.0), (1.0, 0.5), (0.5, 1.0), (0.0, 0.0)]]])
 _SERVICES = {"web": Offer(8080), "thumbnail": Offer(None, has_handler=True)}
 EDITION_1_MESSAGES: list[m.Message] = [
     m.QLinearize(m.Step.ASK, N1, 0b1, (N3,), caveats=m.UNSURE | m.UNROOTED),
+    m.QLinearize(m.Step.ASK, N1, 0, (N3,), caveats=m.UNSURE, horizon=N3.key // 2),
     m.Ping(N1, 1.5, True, direct=True),
     m.Pong(N1, 1.5, False, direct=True),
     m.Knock(N1, 0.5, again=True, period=1.0, is_new=False),

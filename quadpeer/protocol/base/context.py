@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
 from random import Random
 
 from quadpeer.geometry.keys import NAME_BITS
@@ -10,13 +9,14 @@ from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.events import Event, State, StateChanged
 from quadpeer.protocol.base.messages import Knock, Message, Ping, Pong, Relay
 from quadpeer.protocol.base.refs import ANYONE, Address, Ref, Tags
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.timing import retry_interval
 from quadpeer.query.services import Services
 
 _ID_LIMIT = 1 << 62
 
 
-@dataclass(slots=True)
+@struct
 class Detour:
     peer: Ref
     helper: Ref

@@ -1,11 +1,11 @@
 """What the core tells its driver."""
 
-from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeAlias
 
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 
 
 class State(StrEnum):
@@ -15,36 +15,36 @@ class State(StrEnum):
     LEAVING = "leaving"
 
 
-@dataclass(slots=True)
+@struct
 class StateChanged:
     state: State
 
 
-@dataclass(slots=True)
+@struct
 class EdgeChanged:
     role: str  # left, right or quad
     old: Ref | None
     new: Ref | None
 
 
-@dataclass(slots=True)
+@struct
 class Evicted:
     peer: Ref
     held: bool = True  # it was a neighbour, an edge or a contact
 
 
-@dataclass(slots=True)
+@struct
 class SeedsDue:
     """Resolve the seeds, and call `Core.knock` with their addresses."""
 
 
-@dataclass(slots=True)
+@struct
 class Welcomed:
     peer: Ref
     period: float | None = None  # the first release does not say
 
 
-@dataclass(slots=True)
+@struct
 class Knocked:
     """It may knock many times. The first release says neither its period nor why it knocks."""
 
@@ -53,40 +53,40 @@ class Knocked:
     is_new: bool
 
 
-@dataclass(slots=True)
+@struct
 class Outranked:
     """An older peer has this one's name and position. This one must stop."""
 
     twin: Ref
 
 
-@dataclass(slots=True)
+@struct
 class PayloadReceived:
     sender: Ref
     payload: bytes
     position: Position | None = None  # the sender's, if it is not at its anchor
 
 
-@dataclass(slots=True)
+@struct
 class AnchorDue:
     """Start another core for this peer, anchored there. See `Moving`."""
 
     anchor: Position
 
 
-@dataclass(slots=True)
+@struct
 class AnchorTaken:
     """What `Outranked` means in an instance that is not the current one: the move must fail."""
 
     twin: Ref
 
 
-@dataclass(slots=True)
+@struct
 class TookOver:
     """This core is now the peer's current instance."""
 
 
-@dataclass(slots=True)
+@struct
 class Departed:
     """The graceful leave is over, and the driver may stop."""
 

@@ -5,19 +5,19 @@ A field that was added after the first release has the default that its absence 
 A set of areas is a bit mask: bit `level` stands for that level's area of Q(v).
 """
 
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.refs import Address, Ref, Tags, tags_size
+from quadpeer.protocol.base.structs import struct
 from quadpeer.query.question import Question
 from quadpeer.query.services import Services, services_size
 
 # The paper's three
 
 
-@dataclass(slots=True)
+@struct
 class Linearize:
     peer: Ref
 
@@ -39,7 +39,7 @@ UNROOTED = 2  # it is new, and no member lies behind it
 BEHIND = 4  # times this: how many gaps behind it, counting from 1, the first unproven one lies
 
 
-@dataclass(slots=True)
+@struct
 class QLinearize:
     step: Step
     peer: Ref | None
@@ -52,7 +52,7 @@ class QLinearize:
     horizon: int = 0  # while either is unsure: how far the sender's own knowledge of the gap goes
 
 
-@dataclass(slots=True)
+@struct
 class Search:
     """Ends at the first peer that shares `depth` bits with `target`, or where no edge leads on."""
 
@@ -69,7 +69,7 @@ class Search:
 # Replies to a Search
 
 
-@dataclass(slots=True)
+@struct
 class Found:
     id: int
     peer: Ref
@@ -80,7 +80,7 @@ class Found:
     position: Position | None = None  # if the peer is not at its anchor
 
 
-@dataclass(slots=True)
+@struct
 class Hop:
     id: int
     peer: Ref
@@ -90,14 +90,14 @@ class Hop:
 # Acknowledged delivery
 
 
-@dataclass(slots=True)
+@struct
 class Parcel:
     ticket: int
     sender: Ref
     content: "Content"
 
 
-@dataclass(slots=True)
+@struct
 class Ack:
     ticket: int
 
@@ -105,7 +105,7 @@ class Ack:
 # Membership
 
 
-@dataclass(slots=True)
+@struct
 class Ping:
     sender: Ref
     stamp: float  # the pinging peer's own clock
@@ -113,7 +113,7 @@ class Ping:
     direct: bool = False  # a test of the link itself: neither it nor its Pong takes a detour
 
 
-@dataclass(slots=True)
+@struct
 class Pong:
     sender: Ref
     stamp: float
@@ -121,7 +121,7 @@ class Pong:
     direct: bool = False
 
 
-@dataclass(slots=True)
+@struct
 class Inquiry:
     """A ping through a third peer. Its four legs: to helper, to suspect, to helper, to asker."""
 
@@ -131,7 +131,7 @@ class Inquiry:
     leg: int
 
 
-@dataclass(slots=True)
+@struct
 class Relay:
     """Pass this on, for a sender that cannot reach the recipient itself."""
 
@@ -140,7 +140,7 @@ class Relay:
     content: "Message"
 
 
-@dataclass(slots=True)
+@struct
 class Knock:
     sender: Ref
     stamp: float | None = None
@@ -149,7 +149,7 @@ class Knock:
     is_new: bool = True  # it is joining, not just looking for other parts of the overlay
 
 
-@dataclass(slots=True)
+@struct
 class Welcome:
     sender: Ref
     stamp: float | None = None  # the Knock's
@@ -157,7 +157,7 @@ class Welcome:
     period: float | None = None
 
 
-@dataclass(slots=True)
+@struct
 class Twin:
     """The sender has the recipient's name and position."""
 
@@ -166,7 +166,7 @@ class Twin:
     age: float
 
 
-@dataclass(slots=True)
+@struct
 class Leave:
     sender: Ref
     successor: Ref | None  # its list neighbour on the side away from the recipient
@@ -184,7 +184,7 @@ class Lease(NamedTuple):
     watcher: Ref
 
 
-@dataclass(slots=True)
+@struct
 class Visit:
     """Report on the area that is the first `depth` bits of your key."""
 
@@ -196,7 +196,7 @@ class Visit:
     lease: Lease | None = None
 
 
-@dataclass(slots=True)
+@struct
 class Report:
     id: int
     peer: Ref
@@ -213,7 +213,7 @@ class Report:
     is_leased: bool = False
 
 
-@dataclass(slots=True)
+@struct
 class Ask:
     """Steer a walk of the area that is the first `depth` bits of `target`, and tell the origin."""
 
@@ -253,7 +253,7 @@ class Progress(IntEnum):
     GAVE_UP = 2
 
 
-@dataclass(slots=True)
+@struct
 class Findings:
     """A page of the `total` matches that one walk for an Ask has found so far, from `start` on."""
 
@@ -270,7 +270,7 @@ class Findings:
     is_leased: bool = True
 
 
-@dataclass(slots=True)
+@struct
 class Deliver:
     id: int
     sender: Ref
@@ -280,7 +280,7 @@ class Deliver:
     position: Position | None = None  # the sender's, if it is not at its anchor
 
 
-@dataclass(slots=True)
+@struct
 class Delivered:
     id: int
 
@@ -288,7 +288,7 @@ class Delivered:
 # The index of services
 
 
-@dataclass(slots=True)
+@struct
 class Subscribe:
     """The sender has an edge to the recipient, and wants its Summary whenever that changes."""
 
@@ -297,7 +297,7 @@ class Subscribe:
     digest: int | None  # of the whole summary that it holds
 
 
-@dataclass(slots=True)
+@struct
 class Summary:
     """The names that are offered in the area where the recipient sees the sender."""
 
@@ -307,7 +307,7 @@ class Summary:
     is_whole: bool
 
 
-@dataclass(slots=True)
+@struct
 class Announce:
     """For all in the area that is the first `depth` bits of `target`."""
 
@@ -321,7 +321,7 @@ class Announce:
 # Moving and watching
 
 
-@dataclass(slots=True)
+@struct
 class Trace:
     """For each mover beside the recipient: the seconds since it took over, and until it goes."""
 
@@ -335,7 +335,7 @@ class Why(IntEnum):
     MOVED = 2
 
 
-@dataclass(slots=True)
+@struct
 class Poke:
     watch: int
     sender: Ref

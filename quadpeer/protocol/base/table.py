@@ -6,17 +6,17 @@ a quad edge is never replaced. Monotonic searchability rests on this.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.events import EdgeChanged, State
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 
 LEFT, RIGHT = SIDES = 0, 1
 
 
-@dataclass(slots=True)
+@struct
 class Flank:
     """What is known about one side of the list, beyond who the neighbour is."""
 

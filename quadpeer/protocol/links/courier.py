@@ -5,7 +5,7 @@ its recipient acknowledges it. If the recipient falls silent or leaves, the mess
 own sender handles it afresh, and so routes it through someone else.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
@@ -22,11 +22,12 @@ from quadpeer.protocol.base.messages import (
     Step,
 )
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.detector import Detector
 from quadpeer.protocol.links.round_trips import RoundTrips
 
 
-@dataclass(slots=True)
+@struct
 class _Unacknowledged:
     to: Ref
     parcel: Parcel

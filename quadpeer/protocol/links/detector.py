@@ -13,7 +13,6 @@ not running has gathered no evidence.
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
@@ -21,11 +20,12 @@ from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.messages import Ping, Pong
 from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.links.round_trips import RoundTrips
 
 
-@dataclass(slots=True)
+@struct
 class Suspicion:
     peer: Ref
     ping_at: float

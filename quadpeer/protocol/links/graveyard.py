@@ -6,18 +6,17 @@ A burial may be wrong, and drop the last reference to a live peer. So the buried
 times, ever more rarely.
 """
 
-from dataclasses import dataclass
-
 from quadpeer import limits
 from quadpeer.geometry.keys import Area
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.detector import Detector
 
 
-@dataclass(slots=True)
+@struct
 class _Tombstone:
     peer: Ref
     laid_at: float

@@ -11,17 +11,16 @@ The network *is wide* if some edge has never answered as fast as on a LAN. A bus
 same, so when such an edge does answer fast, what was timed before counts no longer.
 """
 
-from dataclasses import dataclass
-
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.table import Table
 
 
-@dataclass(slots=True)
+@struct
 class Estimate:
     smoothed: float
     variation: float

@@ -10,13 +10,13 @@ collapse into the last.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from quadpeer import limits
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.moving import anchors
 
 
@@ -25,7 +25,7 @@ class _Move(NamedTuple):
     position: Position
 
 
-@dataclass(slots=True)
+@struct
 class _Preparation:
     move: _Move
     anchor: Position

@@ -7,7 +7,7 @@ not even a recording played much later is delivered twice.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TypeAlias
 
 from quadpeer import limits
@@ -15,6 +15,7 @@ from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import PayloadReceived
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Deliver, Delivered
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.queries.region_query import Match
 
@@ -24,14 +25,14 @@ _DELIVER_BYTES = 36  # of ids, the stamp and lengths
 OnDelivered: TypeAlias = Callable[[list[Match]], None]
 
 
-@dataclass(slots=True)
+@struct
 class _Letter:
     to: Match
     resend_at: float = 0.0
     tries: int = 0
 
 
-@dataclass(slots=True)
+@struct
 class _Mailing:
     payload_id: int
     payload: bytes
@@ -43,7 +44,7 @@ class _Mailing:
     acknowledged: list[Match] = field(default_factory=list)
 
 
-@dataclass(slots=True)
+@struct
 class _Memory:
     received: dict[int, float] = field(default_factory=dict)  # oldest first
     forgotten_until: float = -math.inf

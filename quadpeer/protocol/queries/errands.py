@@ -9,18 +9,19 @@ the two has evicted anyone since, they may be in different parts of the overlay,
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Ask, Findings, Progress
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.services.index import Index
 
 
-@dataclass(slots=True)
+@struct
 class _Errand:
     ask: Ask
     deadline: float

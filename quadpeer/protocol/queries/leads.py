@@ -7,7 +7,7 @@ peer that borders the area, and skips it only when that *witness* vouches for it
 """
 
 import heapq
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import Enum, auto
 from itertools import count
 
@@ -15,13 +15,14 @@ from quadpeer.geometry.keys import NAME_BITS, Area, shared_bits
 from quadpeer.geometry.regions import Region
 from quadpeer.protocol.base.messages import Report
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.table import levels_in
 
 # Peers at one site are dozens of empty levels below the rest. Past this many, those share a lead.
 _SEPARATE_EMPTY_LEVELS = 6
 
 
-@dataclass(slots=True)
+@struct
 class Lead:
     """An area still to be accounted for. Its guide lies inside it, or on the way to it."""
 
@@ -39,7 +40,7 @@ class Obstacle(Enum):
     LEAVING = auto()  # and never will
 
 
-@dataclass(slots=True)
+@struct
 class Need:
     """The walk can go on when this lead's guide has reported from `depth` down."""
 
@@ -48,7 +49,7 @@ class Need:
     obstacle: Obstacle | None = None  # if it has been asked already
 
 
-@dataclass(slots=True)
+@struct
 class _Testimony:
     """All that one peer has reported. `told` and `vacant` are masks of levels."""
 

@@ -1,7 +1,7 @@
 """The origin's half of a search: await the answer, try again, and give up at the deadline."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeAlias
 
 from quadpeer import limits
@@ -11,13 +11,14 @@ from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Found, Hop, Search
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.paper.search_quad import SearchQuad
 
 # Called once: with the answer and, if traced, the path to it; or with None at the deadline.
 OnFound: TypeAlias = Callable[[tuple[Found | None, list[Ref]]], None]
 
 
-@dataclass(slots=True)
+@struct
 class _Lookup:
     search: Search
     done: OnFound

@@ -5,13 +5,13 @@ to a second-best recipient. A send to a whole region reaches those that it found
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from quadpeer import limits
 from quadpeer.errors import Overloaded
 from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.queries.delivery import Delivery
 from quadpeer.protocol.queries.region_query import Answer, Match
 from quadpeer.protocol.queries.visits import Visits
@@ -29,7 +29,7 @@ class Sent(NamedTuple):
 OnSent: TypeAlias = Callable[[Sent], None]
 
 
-@dataclass(slots=True)
+@struct
 class _Send:
     id: int
     payload_id: int

@@ -5,7 +5,7 @@ work, and is kept for a while, so that the asker can fetch the pages that it has
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from quadpeer import limits
@@ -13,6 +13,7 @@ from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Ask, Findings, Progress, Sighting
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.queries.errands import Errands
 from quadpeer.protocol.queries.region_query import Answer, RegionQuery
@@ -21,7 +22,7 @@ from quadpeer.protocol.queries.visits import Visits
 _PAGE_BYTES = limits.MESSAGE_BYTES - 60
 
 
-@dataclass(slots=True)
+@struct
 class _Run:
     id: int
     ask: Ask

@@ -8,7 +8,7 @@ All of a peer's walks share one window of visits in flight, which their reports 
 socket's buffer. Each loss narrows it by a tenth, and each report widens it by one.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
 
 from quadpeer import limits
@@ -18,6 +18,7 @@ from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Ask, Findings, Found, Lease, Report, Visit
 from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.queries.errands import Errands
 from quadpeer.protocol.queries.leads import Lead, Need, Obstacle
@@ -31,7 +32,7 @@ _CROWD_FOR_AN_ERRAND = 16
 _ISOLATED = State.ISOLATED  # slow to look up, at each report
 
 
-@dataclass(slots=True)
+@struct
 class _Walk:
     id: int
     query: RegionQuery
@@ -47,7 +48,7 @@ class _Walk:
     pruned_at: float = -1.0  # the reach for which the open visits were last looked over
 
 
-@dataclass(slots=True)
+@struct
 class _OpenVisit:
     id: int
     walk: _Walk

@@ -10,20 +10,19 @@ below is being filled, can add names and never take one away. So a join makes no
 Until it first meets a service, a peer keeps and sends nothing.
 """
 
-from dataclasses import dataclass
-
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.messages import Summary
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.services.names import ANY_NAME, may_hold, summarize
 
 OWN = -1  # in place of a level: this peer's own names
 
 
-@dataclass(slots=True)
+@struct
 class Held:
     source: int  # the instance of the edge that it came from
     names: int

@@ -5,19 +5,18 @@ Every other period a peer also tells one edge what it holds, and gets an answer 
 wrong. That mends whatever was lost or corrupted (invariant 4).
 """
 
-from dataclasses import dataclass
-
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Subscribe, Summary
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.services.index import Held, Index
 from quadpeer.protocol.services.names import ANY_NAME, digest
 
 
-@dataclass(slots=True)
+@struct
 class Subscriber:
     peer: Ref
     heard_at: float

@@ -4,16 +4,15 @@ A change is a move, new tags or services, a leave, or another list neighbour, wh
 crashes. A poke only says to look again, so one is enough until the next visit renews the lease.
 """
 
-from dataclasses import dataclass
-
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.messages import Lease, Poke, Why
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 
 
-@dataclass(slots=True)
+@struct
 class Tenancy:
     lease: Lease
     seen: object  # this peer, as the watcher last saw it

@@ -5,9 +5,11 @@ from itertools import combinations, pairwise
 
 import pytest
 
+from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball
 from quadpeer.protocol.base.events import Evicted, State
-from quadpeer.protocol.base.messages import Linearize, Parcel, Relay
+from quadpeer.protocol.base.messages import Found, Linearize, Parcel, Relay
+from quadpeer.protocol.core import FastCore
 from quadpeer.sim import scenarios, searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position, random_sites
@@ -132,12 +134,27 @@ def test_after_many_crashes_an_answer_has_every_survivor_or_is_incomplete(seed, 
     assert listings[-1][0].complete
 
 
-def test_one_crash_holds_answers_up_only_until_it_is_noticed():
-    network = overlay(32, seed=1)
-    origin, victim = in_order(network)[5::15]
+@pytest.mark.parametrize(("crashes", "is_complete"), [(1, True), (2, True), (3, False)])
+def test_up_to_two_neighbours_that_crash_hold_answers_up_only_until_noticed(crashes, is_complete):
+    network = overlay(128, seed=1)
+    origin, victims = in_order(network)[5], in_order(network)[70 : 70 + crashes]
+    for victim in victims:
+        network.crash(victim)
+    region = Ball(PLANE, victims[0].ref.position)
+    (answer,) = searches.ask_all(network, [(origin, region)], 4, {}, 5)
+    assert answer.complete is is_complete
+
+
+def test_a_joiner_beside_a_peer_that_has_just_crashed_sits_out_no_quarantine():
+    network = overlay(128, seed=1)
+    before, victim = in_order(network)[70:72]
     network.crash(victim)
-    (answer,) = searches.ask_all(network, [(origin, Ball(PLANE, victim.ref.position))], 1, {}, 4)
-    assert answer.complete
+    names_at_its_place = (Site(f"new{number}", before.ref.position) for number in range(100))
+    site = next(
+        s for s in names_at_its_place if PLANE.peer_key(s.position, s.name) > before.ref.key
+    )
+    network.join(network.add(site), [before])
+    assert network.run_until(all_ready(network), 4.5) is not None
 
 
 @pytest.mark.parametrize("followers", [1, 2, 6])
@@ -274,6 +291,42 @@ def test_each_destination_is_timed_by_itself():
     assert Evicted not in events
     assert origin.fast.links.round_trips.timeout(near.ref) < 0.1
     assert 0.8 < origin.fast.links.round_trips.timeout(far.ref) < 2
+
+
+def test_a_busy_spell_on_a_lan_is_not_taken_for_distance():
+    network = Network(PLANE, seed=1)
+    hosts = [network.add(site) for site in random_sites(PLANE, 32, network.rng)]
+    network.latency = lambda a, b: 0.02
+    starts.star(network, hosts)
+    network.run(10)
+    assert all(host.fast.links.round_trips.is_wide for host in hosts)
+    network.latency = lambda a, b: 0.001
+    network.run(3)  # an estimate lives ten times as long
+    assert not any(host.fast.links.round_trips.is_wide for host in hosts)
+
+
+def test_the_answer_to_a_repeated_search_survives_one_loss():
+    network = overlay(2, seed=1)
+    a, b = network.hosts.values()
+    answers = []
+
+    def lose_all_but_the_third(_, message):
+        answers.extend([message] * isinstance(message, Found))
+        network.loss = float(isinstance(message, Found) and len(answers) != 3)
+
+    network.on_send = lose_all_but_the_third
+    outcome = searches.search(network, a, b.ref.position, timeout=0.4)  # time for one repeat
+    searches.finish(network, [outcome])
+    assert outcome.reached(b)
+
+
+def test_an_idle_peer_is_woken_only_by_its_two_timeouts(monkeypatch):
+    network = overlay(16, seed=1)
+    network.run(3)
+    wakes, wake = [], FastCore.wake
+    monkeypatch.setattr(FastCore, "wake", lambda core, now: (wakes.append(now), wake(core, now)))
+    network.run(20)
+    assert len(wakes) < 1.2 * 16 * 20  # each ListTimeout ends with one
 
 
 def test_repeats_to_a_silent_peer_back_off():

@@ -44,5 +44,4 @@ def test_a_seed_replays_exactly_in_any_process():
 def test_answers_stay_complete_while_peers_are_replaced():
     report = replacement(seed=1, peers=128, periods=10, crash_share=0.5)
     assert not report.violations, report.story()
-    # Among so few, one quarantine covers 2 to 3% of the answers. The soak holds 1,024 peers to 1%.
-    assert report.counts["answers incomplete"] <= 0.04 * report.counts["answers"]
+    assert report.counts["answers incomplete"] <= 0.01 * report.counts["answers"]
