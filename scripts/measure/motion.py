@@ -32,3 +32,8 @@ def watching() -> None:
         "messages a period while all stand still", max(r.idle_messages for r in runs), at_most=10
     )
     verdict("last views that are wrong", sum(not run.is_exact for run in runs), at_most=0)
+    print("\nThe same while all nearby move, and one crashes every 20 periods", flush=True)
+    each = in_parallel(traffic.crossings, [(seed, 256, 120) for seed in range(4)])
+    delays = [delay for run in each for delay in run]
+    what = f"a crossing: periods until told, 99th percentile of {len(delays)}"
+    verdict(what, percentile(delays, 0.99), at_most=1)

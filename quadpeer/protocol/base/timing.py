@@ -51,6 +51,7 @@ REASSURANCE = 6  # sooner than a peer is shunned
 QUARANTINE_RETRIES = 8
 LINGER_AFTER_MOVE_RETRIES = 8
 WATCH_TIMEOUT_RETRIES = 8
+GLANCE_RETRIES = 2
 STEERING_LIFE = 32  # without a word from the asker
 CALM_TO_JOIN_RETRIES = 2
 

@@ -337,7 +337,8 @@ class Visits(Mechanism):
             self._lookups.cancel(visit.lookup)
 
     def _finish(self, walk: _Walk, *, complete: bool) -> None:
-        self._context.counters["answers_incomplete"] += not complete and walk.id in self._own
+        was_asked = walk.id in self._own and not walk.query.lease
+        self._context.counters["answers_incomplete"] += was_asked and not complete
         self.cancel(walk.id)
         fullest = walk.query if complete else walk.earlier or walk.query
         walk.done(fullest.answer(complete=complete))

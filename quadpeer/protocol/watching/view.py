@@ -1,7 +1,7 @@
 """Who is in a watched region, and the changes from one answer to the next.
 
 A peer enters inside the region, and exits only outside the region and its margin. An incomplete
-answer proves nothing about a peer that it does not list, so that is never an exit.
+answer proves nothing about a peer that it does not list, so that is no exit without a farewell.
 """
 
 from collections.abc import Iterator
@@ -50,7 +50,7 @@ class View:
         """`met` is every peer that a walk of `outer` visited, wherever it is."""
         latest = {match.peer.identity: match for match in sorted(met, key=lambda m: m.stamp)}
         for identity, old in list(self.members.items()):
-            if identity not in latest and complete:
+            if identity not in latest and (complete or self.farewells.get(identity) is Reason.LEFT):
                 del self.members[identity]
                 reason = Reason.MOVED if outer.rank(old.position) is None else Reason.LOST
                 yield Change(Kind.EXIT, old, self.farewells.pop(identity, reason))

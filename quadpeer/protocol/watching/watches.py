@@ -22,6 +22,7 @@ from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.queries.region_query import Answer
 from quadpeer.protocol.queries.visits import Visits
+from quadpeer.protocol.watching.rounds import Round
 from quadpeer.protocol.watching.view import Change, Kind, Reason, View
 from quadpeer.query.question import Question
 
@@ -40,7 +41,9 @@ class Watch:
     is_synced: bool | None = None  # None: nothing has been said yet
     placed_at: Position = ()
     follows_its_owner: bool = False
-    walk: int | None = None
+    round: Round | None = None
+    is_urgent: bool = False  # the round follows a poke
+    rest: float = 0.0
     is_poked: bool = True
     rest_until: float = -math.inf
     renew_at: float = -math.inf
@@ -78,14 +81,14 @@ class Watches(Mechanism):
 
     def cancel(self, watch: Watch) -> None:
         """Its leases run out by themselves."""
-        if self._watches.pop(watch.id, None) and watch.walk is not None:
-            self._visits.cancel(watch.walk)
+        if self._watches.pop(watch.id, None) and watch.round:
+            watch.round.cancel()
 
     def take_over(self, old: "Watches") -> None:
         """From another instance of this peer."""
         for watch in list(old._watches.values()):
             old.cancel(watch)
-            watch.walk, watch.is_poked, self._watches[watch.id] = None, True, watch
+            watch.round, watch.is_poked, self._watches[watch.id] = None, True, watch
         self._context.wake_by(self._context.now)
 
     def on_poke(self, poke: Poke) -> None:
@@ -98,6 +101,8 @@ class Watches(Mechanism):
             ):
                 reason = Reason.LEFT if poke.why is Why.LEFT else Reason.MOVED
                 watch.view.farewells[poke.sender.identity] = reason
+                if watch.round and reason is Reason.LEFT:
+                    watch.round.note_departure(poke.sender.instance)
             watch.is_poked = True
             self._look_if_due(watch)
 
@@ -106,8 +111,9 @@ class Watches(Mechanism):
         for watch in self._watches.values():
             watch.rest_until = context.no_later(watch.rest_until, context.period)
             watch.renew_at = context.no_later(watch.renew_at, timing.WATCH_RENEWAL * context.period)
-            if watch.walk is not None and not self._visits.is_running(watch.walk):
-                watch.walk = None
+            if watch.round and not watch.round.is_running:
+                watch.round.cancel()
+                watch.round = None
 
     def poll(self) -> None:
         context = self._context
@@ -128,35 +134,50 @@ class Watches(Mechanism):
         return is_silent or self._context.state is State.ISOLATED
 
     def _look_if_due(self, watch: Watch) -> None:
-        due_at = watch.rest_until if watch.is_poked else watch.renew_at
-        if watch.walk is None and watch.id in self._watches and self._context.is_due(due_at):
-            self._look(watch)
+        if watch.id not in self._watches:
+            return
+        if watch.round is None:
+            if self._context.is_due(watch.rest_until if watch.is_poked else watch.renew_at):
+                self._look(watch)
+        elif watch.is_synced is not None and (watch.is_urgent or watch.is_poked):
+            watch.round.glance_if_held_up(watch.rest)
 
     def _look(self, watch: Watch) -> None:
         context = self._context
         question = watch.place(context.whereabouts)
         outer = question.region.widened(watch.margin)
-        watch.placed_at, watch.is_poked = context.whereabouts, False
-        timeout = (
-            timing.WATCH_TIMEOUT * context.period + timing.WATCH_TIMEOUT_RETRIES * context.retry
-        )
+        watch.placed_at = context.whereabouts
+        watch.is_urgent, watch.is_poked = watch.is_poked, False
         done = partial(self._on_answer, watch, question, outer, context.now)
         lease = Lease(watch.id, context.me)
-        watch.walk = self._visits.start(Question(outer), timeout, done, lease)
+        watch.round = Round(context, self._visits, Question(outer), lease, done)
+        self._look_if_due(watch)
 
     def _on_answer(
-        self, watch: Watch, question: Question, outer: Region, began: float, answer: Answer
+        self,
+        watch: Watch,
+        question: Question,
+        outer: Region,
+        began: float,
+        answer: Answer,
+        is_last: bool,
     ) -> None:
+        changes = list(watch.view.update(question, outer, answer.matches, complete=answer.complete))
+        if is_last:
+            self._plan_the_next_round(watch, began, answer)
+            self._report(watch, changes, is_synced=answer.complete and not self._is_cut_off())
+        elif changes:
+            watch.on_changes(changes)
+
+    def _plan_the_next_round(self, watch: Watch, began: float, answer: Answer) -> None:
         context, period = self._context, self._context.period
-        watch.walk = None
-        rest = max(timing.WATCH_REST, answer.visited / _VISITS_PER_PERIOD) * period
+        watch.round = None
+        watch.rest = rest = max(timing.WATCH_REST, answer.visited / _VISITS_PER_PERIOD) * period
         watch.rest_until = began + (rest if answer.complete else max(rest, period))
         # A peer that holds no lease says nothing of its changes, so it is asked each period.
         is_covered = answer.complete and answer.is_leased
         watch.renew_at = began + max(rest, period * (timing.WATCH_RENEWAL if is_covered else 1))
         context.wake_by(watch.rest_until if watch.is_poked else watch.renew_at)
-        changes = list(watch.view.update(question, outer, answer.matches, complete=answer.complete))
-        self._report(watch, changes, is_synced=answer.complete and not self._is_cut_off())
 
     def _report(self, watch: Watch, changes: list[Change], *, is_synced: bool) -> None:
         if is_synced and not watch.is_synced:

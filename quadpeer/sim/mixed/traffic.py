@@ -132,5 +132,58 @@ def watching(seed: int, peers: int, changes: int) -> Watching:
     return Watching(delays, sent / idle, view == present)
 
 
+def crossings(seed: int, peers: int, periods: int) -> list[float]:
+    """The periods until a watcher is told of each crossing of its border, which twelve peers cross
+    to and fro. All others nearby move too, and now and then one inside crashes and is replaced."""
+    world = _world(seed, peers)
+    rng, space, radius = world.rng, world.space, math.sqrt(_WATCHED / peers / math.pi)
+    watcher = max(world.present(), key=lambda life: distance(space, _CENTRE, life.position))
+    crossed_at: dict[str, float] = {}
+    delays: list[float] = []
+
+    def at(angle: float, away: float) -> Position:
+        return _CENTRE[0] + away * math.cos(angle), _CENTRE[1] + away * math.sin(angle)
+
+    def add(angle: float, away: float) -> Life:
+        return world.join(world.new_site()._replace(position=at(angle, away)), [watcher])
+
+    def circle(life: Life, angle: float, away: float) -> None:
+        if life.is_present:
+            world.move(life, at(angle, away))
+            world.later(1.0, partial(circle, life, angle + _STEP / away, away))
+
+    def cross(life: Life, angle: float, way: int) -> None:
+        if life.name in crossed_at:
+            delays.append(math.inf)
+        world.move(life, at(angle, radius + way * _STEP / 2))
+        crossed_at[life.name] = world.now
+        world.later(rng.uniform(5, 7), partial(cross, life, angle, -way))
+
+    def replace_one() -> None:
+        inner = [w for w in world.present() if distance(space, _CENTRE, w.position) < 0.9 * radius]
+        world.crash([rng.choice(inner)])
+        add(rng.uniform(0, math.tau), rng.uniform(0, 0.9 * radius))
+
+    def note(batch: list[Change]) -> None:
+        for kind, match, _ in batch:
+            if match and kind is not Kind.UPDATE and match.name in crossed_at:
+                delays.append(world.now - crossed_at.pop(match.name))
+
+    for life in world.present():
+        x, y = (a - b for a, b in zip(life.position, _CENTRE, strict=True))
+        if (away := math.hypot(x, y)) < min(2 * radius, *_CENTRE):
+            world.later(rng.uniform(0, _WARM_UP), partial(circle, life, math.atan2(y, x), away))
+    for angle in (rng.uniform(0, math.tau) for _ in range(12)):
+        life = add(angle, radius + _STEP / 2)
+        world.later(_WARM_UP + rng.uniform(0, 6), partial(cross, life, angle, -1))
+    for start in range(0, periods, 20):
+        world.later(_WARM_UP + start + rng.uniform(0, 10), replace_one)
+    with world.network.driving(watcher.host):
+        question = Question(Ball(space, _CENTRE, radius))
+        watcher.host.fast.watches.start(lambda _: question, 0.0, note)
+    world.run(_WARM_UP + periods)
+    return delays
+
+
 def _shows(view: set[str], name: str, as_inside: bool) -> bool:
     return (name in view) == as_inside

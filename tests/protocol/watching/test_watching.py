@@ -97,6 +97,24 @@ def test_a_crash_is_told_within_five_periods(seed, peers):
     assert w.during(5) == [f"exit {victim.ref.name} lost"]
 
 
+@pytest.mark.parametrize("change", ["exit", "leave"])
+def test_a_crash_that_is_not_yet_noticed_holds_up_no_other_news(change):
+    w = Watcher(0.05, peers=96)
+    victim, *_, other = w.inside
+    w.network.move(other, (0.3, 0.49))
+    w.during(3)
+    other = w.network.hosts[other.ref.address]
+    w.network.crash(victim)
+    w.network.move(other, (0.3, 0.495))  # the walk that this starts must wait for the victim
+    assert w.during(1) == [f"update {other.ref.name}"]
+    if change == "exit":
+        w.network.move(other, (0.3, 0.505))
+    else:
+        w.network.leave(other)
+    assert w.during(0.7) == [f"exit {other.ref.name} {'moved' if change == 'exit' else 'left'}"]
+    assert w.during(5) == [f"exit {victim.ref.name} lost"]
+
+
 def test_a_margin_stops_flapping():
     w = Watcher(0.05, margin=0.02)
     host = w.outside[-1]

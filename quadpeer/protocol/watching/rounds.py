@@ -1,0 +1,81 @@
+"""One round of a watch: a walk of its region, and *glances* while that is held up.
+
+A walk waits for a peer that is joining, or has crashed unnoticed, and the others' changes should
+not wait with it. A glance is the same walk with a short timeout. It tells only what peers have said
+of themselves, unless it is complete, and then it ends the round.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.messages import Lease
+from quadpeer.protocol.queries.region_query import Answer, Match
+from quadpeer.protocol.queries.visits import Visits
+from quadpeer.query.question import Question
+
+
+class Round:
+    """`on_answer` gets the latest word of each peer, and whether the round is over."""
+
+    def __init__(
+        self,
+        context: Context,
+        visits: Visits,
+        question: Question,
+        lease: Lease,
+        on_answer: Callable[[Answer, bool], None],
+    ) -> None:
+        self._context = context
+        self._visits = visits
+        self._on_answer = on_answer
+        self._start = partial(visits.start, question, lease=lease)
+        self._latest: dict[int, Match] = {}  # by instance
+        self._departed: set[int] = set()
+        self._looked_at = context.now
+        self._glance: int | None = None
+        timeout = timing.WATCH_TIMEOUT * context.period
+        timeout += timing.WATCH_TIMEOUT_RETRIES * context.retry
+        self._walk = self._start(timeout, self._end)
+
+    @property
+    def is_running(self) -> bool:
+        return self._visits.is_running(self._walk)
+
+    def cancel(self) -> None:
+        self._visits.cancel(self._walk)
+        if self._glance is not None:
+            self._visits.cancel(self._glance)
+
+    def note_departure(self, instance: int) -> None:
+        """A walk may have met it before it left."""
+        self._departed.add(instance)
+
+    def glance_if_held_up(self, rest: float) -> None:
+        context = self._context
+        patience = rest + timing.GLANCE_RETRIES * context.retry
+        if self._glance is None and context.is_due(self._looked_at + patience):
+            self._looked_at = context.now
+            self._glance = self._start(patience, self._on_glance)
+
+    def _on_glance(self, answer: Answer) -> None:
+        self._glance = None
+        if answer.complete:
+            self._latest.clear()
+            self._end(answer)
+        else:
+            self._context.wake_by(self._context.now)
+            self._on_answer(self._merged(answer), False)
+
+    def _end(self, answer: Answer) -> None:
+        self.cancel()
+        self._on_answer(self._merged(answer), True)
+
+    def _merged(self, answer: Answer) -> Answer:
+        latest = self._latest
+        for match in answer.matches:
+            if match.stamp >= latest.get(match.peer.instance, match).stamp:
+                latest[match.peer.instance] = match
+        staying = [match for instance, match in latest.items() if instance not in self._departed]
+        return answer._replace(matches=staying)
