@@ -195,7 +195,7 @@ def services(core: FastCore, garbage: Garbage) -> None:
 def _moving_and_watching(core: FastCore, garbage: Garbage) -> None:
     core.traces._traces = [(garbage.time(), garbage.time())]
     core.traces._told, core.traces._was_leaving = [garbage.peer(), None], garbage.flag()
-    core.moving._leave_at = garbage.time()
+    core.moving._leave_at, core.moving._ready_at = garbage.time(), garbage.time()
     lease = m.Lease(garbage.count(), garbage.peer())
     core.leases._held[lease.watch] = Tenancy(lease, None, garbage.time())
 

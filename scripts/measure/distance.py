@@ -108,6 +108,14 @@ def _compare_messages(title: str, ours: Played, theirs: Played) -> None:
     verdict(what, round(new / old, 3), at_most=_IDLE_TOLERANCE)
 
 
+def _compare_times_on_a_lan(ours: Played, theirs: Played) -> None:
+    print("\nMedian latency over the release's, where a message takes 1 to 5 ms")
+    for (_, asked, new), (_, _, old) in zip(_rounds(ours), _rounds(theirs), strict=True):
+        now, then = (percentile([a[0] for a in each["answers"]], 0.5) for each in (new, old))
+        what = f"{asked.case.title} ({1000 * now:.0f} and {1000 * then:.0f} ms)"
+        verdict(what, round(now / then, 2), at_most=1)
+
+
 def _listings_under_loss(tree: Version, scene: Scene) -> None:
     origins = {"one peer": [0] * _LISTINGS_AT_ONCE, "a peer each": range(_LISTINGS_AT_ONCE)}
     rounds = [
@@ -138,8 +146,9 @@ def simulated(tree: Version, release: Version) -> dict[str, dict[Case, Figures]]
     released = _report_latencies(theirs, has_targets=False)
     _compare_messages("geo latency", ours, theirs)
     local = [scene._replace(delays=None) for scene in at_once]
-    ours = _simulate(tree, local)
-    _compare_messages("on a LAN", ours, _simulate(release, local))
+    ours, theirs = _simulate(tree, local), _simulate(release, local)
+    _compare_messages("on a LAN", ours, theirs)
+    _compare_times_on_a_lan(ours, theirs)
     _judge_answers(ours)
     _listings_under_loss(tree, at_once[0])
     print(f"\n{SIMULATED:,} simulated peers, several a site, with delays that stray from the map")

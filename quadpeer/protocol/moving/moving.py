@@ -102,7 +102,7 @@ class Moving(Mechanism):
     def _is_indexed(self) -> bool:
         """A query for a service looks only where the index has it, and that takes a while."""
         context = self._context
-        self._ready_at = min(self._ready_at, context.now)
+        self._ready_at = min(context.now, self._ready_at)  # in this order it mends a NaN too
         return not context.services or context.is_due(self._ready_at + self._spreading())
 
     def _linger(self) -> float:
