@@ -102,7 +102,7 @@ def _courier(core: FastCore, garbage: Garbage) -> None:
 def _round_trips(core: FastCore, garbage: Garbage) -> None:
     timer = core.links.round_trips
     timer._estimates[garbage.peer().instance] = Estimate(
-        garbage.time(), garbage.time(), garbage.time(), garbage.time(), garbage.flag()
+        garbage.time(), garbage.time(), garbage.time(), garbage.time(), garbage.count()
     )
     timer._surprised_at[garbage.peer().instance] = garbage.time()
     timer._misled_until, timer.is_wide = garbage.time(), garbage.flag()

@@ -66,12 +66,14 @@ PINGS_IN_A_TIMEOUT = 6
 KNOCKS_WHEN_READY = 12
 PUSHES_TO_GIVE_UP = 40
 TESTS_TO_REPORT = 12
+SLOW_REPLIES_TO_BE_FAR = 3
 SHARE_TO_LOSE_TOUCH = 1 / 3
 
 _RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks like loss
 _RETRY_SECONDS_MAX = 0.25  # a long period saves traffic, and should not slow searches down
 _STRETCH_SECONDS = 0.5
 WIDE_AREA_SECONDS = 0.015  # a round trip that no LAN has
+FAR_SECONDS = 0.06
 _DOUBLINGS = 2
 _LONGEST_RETRY = 16
 

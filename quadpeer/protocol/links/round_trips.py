@@ -7,8 +7,8 @@ Each destination has a smoothed round trip and its variation, as in RFC 6298. Tw
 - `context.retry`, for a peer that has not been timed, and for work that takes several hops. It
   follows the second slowest edge, so that one stalled peer slows nothing else down.
 
-The network *is wide* if some edge has never answered as fast as on a LAN. A busy spell looks the
-same, so when such an edge does answer fast, what was timed before counts no longer.
+The network *is wide* if some edge is *far*: none of its last few replies came as fast as on a LAN.
+A busy spell looks the same, so when a far edge answers fast, what was timed before counts no more.
 """
 
 from quadpeer import limits
@@ -26,7 +26,11 @@ class Estimate:
     variation: float
     best: float
     timed_at: float = 0.0
-    is_far: bool = True  # no reply has been as fast as on a LAN
+    credit: int = 0  # slow replies in a row that it would take to be far
+
+    @property
+    def is_far(self) -> bool:
+        return self.credit <= 0
 
     @property
     def timeout(self) -> float:
@@ -63,6 +67,11 @@ class RoundTrips(Mechanism):
         has_room = self.is_wide and len(estimates) < limits.TIMED_PEERS // 2
         return has_room and peer.instance != self._context.me.instance
 
+    def is_lan_towards(self, peer: Ref) -> bool:
+        """That takes a timed reply: a network that is not known to be wide may be so still."""
+        estimate = self._estimates.get(peer.instance)
+        return estimate is not None and not estimate.is_far and not self.is_wide
+
     def timeout(self, peer: Ref) -> float:
         if estimate := self._estimates.get(peer.instance):
             return self._bounded(estimate.timeout)
@@ -72,7 +81,8 @@ class RoundTrips(Mechanism):
 
     def note(self, peer: Ref, sent_at: float) -> bool:
         """For a reply that is known to answer the message sent then. Returns whether to time the
-        peer again: a reply that is far too late may only mean that one of the two was stalled."""
+        peer again: a reply that is far too late may only mean that one of the two was stalled, and
+        one that is too late for a LAN that they were busy."""
         context = self._context
         seconds = context.now - sent_at
         if not 0 <= seconds <= self._longest:
@@ -90,13 +100,15 @@ class RoundTrips(Mechanism):
                 return False
         self._surprised_at.pop(peer.instance, None)
         self._add(peer, seconds)
-        return False
+        return seconds > timing.FAR_SECONDS and self.is_lan_towards(peer)
 
     def _add(self, peer: Ref, seconds: float) -> None:
         estimates = self._estimates
         estimate = estimates.pop(peer.instance, None)
-        is_far = seconds > timing.WIDE_AREA_SECONDS and (estimate is None or estimate.is_far)
-        if estimate and estimate.is_far and not is_far and 2 * seconds < estimate.best:
+        credit = timing.SLOW_REPLIES_TO_BE_FAR
+        if seconds > timing.WIDE_AREA_SECONDS:
+            credit = max(min(estimate.credit, credit) - 1, 0) if estimate else 0
+        elif estimate and estimate.is_far and 2 * seconds < estimate.smoothed:
             self.is_wide, self._misled_until = False, self._context.now
         # Samples are too rare to wear down an estimate that is far too high.
         if estimate and estimate.timeout <= 8 * seconds + self.pace:
@@ -106,8 +118,8 @@ class RoundTrips(Mechanism):
         if len(estimates) >= limits.TIMED_PEERS:
             del estimates[next(iter(estimates))]
         estimate.timed_at, estimates[peer.instance] = self._context.now, estimate
-        estimate.is_far = is_far
-        if is_far and not self.is_wide:
+        estimate.credit = credit
+        if estimate.is_far and not self.is_wide:
             self.is_wide = self._is_an_edge(peer)
         if estimate.timeout > self._context.retry or self._far > self._context.period:
             self._follow_the_edges()

@@ -85,7 +85,8 @@ class Errands(Mechanism):
         """With no recipient it is routed. Returns False if there is no one to send it to."""
         if to is None:
             hop = self.next_hop(ask)
-            if hop is None:
+            # On a LAN, only a short walk gains more from the route than the way back costs.
+            if hop is None or (ask.question.k != 1 and self._round_trips.is_lan_towards(hop)):
                 return False
             to = self._remembered(ask.target, better_than=hop)
             ask.remembered = self._context.now - self._steerers[to.instance][1] if to else None
@@ -169,7 +170,8 @@ class Errands(Mechanism):
         # The steerer gives up a little earlier, so that what it has found still arrives.
         left = errand.deadline - context.now
         seconds = left - min(left / 4, context.retry)
-        taken_up = errand.run is not None
+        # Only a burst's first page names the steerer. Without it, the route leads there again.
+        taken_up = errand.run is not None and errand.steerer is not None
         ask = replace(
             errand.ask,
             routed=errand.ask.routed and not taken_up,

@@ -20,6 +20,7 @@ from quadpeer.protocol.queries.region_query import Answer, RegionQuery
 from quadpeer.protocol.queries.visits import Visits
 
 _PAGE_BYTES = limits.MESSAGE_BYTES - 60
+_RUNS_ON_A_LAN = 4
 
 
 @struct
@@ -68,7 +69,7 @@ class Steering(Mechanism):
         if run:
             run.asked_at, run.sent = context.now, min(ask.cursor, len(run.query.found))
             self._tell(run)
-        elif context.state is State.READY and self._make_room():
+        elif context.state is State.READY and not self._is_a_bottleneck(ask) and self._make_room():
             self._take_up(ask)
         else:
             self._refuse(ask)
@@ -87,6 +88,13 @@ class Steering(Mechanism):
 
     def _refuse(self, ask: Ask) -> None:
         self._context.send(ask.origin, Findings(ask.id, 0, self._context.me, Progress.GAVE_UP))
+
+    def _is_a_bottleneck(self, ask: Ask) -> bool:
+        """Walks here share one window. On a LAN the asker is faster by itself than in a queue."""
+        if not ask.routed or self._round_trips.is_wide:
+            return False
+        working = sum(run.progress is Progress.WORKING for run in self._runs.values())
+        return working >= _RUNS_ON_A_LAN
 
     def _make_room(self) -> bool:
         runs = self._runs

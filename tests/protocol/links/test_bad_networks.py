@@ -305,6 +305,14 @@ def test_a_busy_spell_on_a_lan_is_not_taken_for_distance():
     assert not any(host.fast.links.round_trips.is_wide for host in hosts)
 
 
+def test_a_lan_that_turns_into_a_wide_area_is_noticed():
+    network = overlay(32, seed=1)
+    network.run(10)
+    network.latency = lambda a, b: 0.04
+    network.run(2)
+    assert all(host.fast.links.round_trips.is_wide for host in network.hosts.values())
+
+
 def test_the_answer_to_a_repeated_search_survives_one_loss():
     network = overlay(2, seed=1)
     a, b = network.hosts.values()

@@ -17,6 +17,10 @@ from quadpeer.sim.searches import ask_all, brute_force
 from tests.protocol.helpers import ask, cut_off, in_order, names
 
 
+def far_apart(sender, recipient):
+    return 0.035
+
+
 def tap(network):
     sent = []
     network.on_send = lambda host, message: sent.append((host, message))
@@ -69,8 +73,8 @@ def test_a_stale_memory_of_a_steerer_costs_only_time(fate):
     network.run(12)
     assert origin.fast.errands.remembers(steerer.ref)
     began = network.now
-    (answer,) = ask_all(network, [(origin, ball)], 3)
-    assert (names(answer), answer.complete) == (brute_force(sites_of(network), ball, 3), True)
+    (answer,) = ask_all(network, [(origin, ball)], 1)
+    assert (names(answer), answer.complete) == (brute_force(sites_of(network), ball, 1), True)
     assert network.now - began < 0.5
     assert not origin.fast.errands.remembers(steerer.ref)
 
@@ -116,7 +120,7 @@ def test_no_question_is_sent_to_a_peer_of_the_first_release():
 
 def test_a_long_answer_comes_in_bursts_of_pages(monkeypatch):
     monkeypatch.setattr(limits, "PAGES_IN_FLIGHT", 2)
-    network = overlay(96, seed=1)
+    network = overlay(96, seed=1, latency=far_apart)
     network.loss, hosts = 0.1, in_order(network)
     for host in hosts:
         host.core.context.tags = {"ballast": "x" * 400}
@@ -124,6 +128,39 @@ def test_a_long_answer_comes_in_bursts_of_pages(monkeypatch):
     (answer,) = ask_all(network, [(hosts[0], Ball(PLANE, (0.9, 0.1)))], 80, timeout=20)
     assert (len(answer.matches), answer.complete) == (80, True)
     assert len(of_kind(sent, Findings)) >= 40
+
+
+def test_a_first_page_that_is_lost_starts_no_walk_elsewhere():
+    network = overlay(96, seed=1, latency=far_apart)
+    hosts, steerers = in_order(network), []
+    for host in hosts:
+        host.core.context.tags = {"ballast": "x" * 400}
+
+    def lose_the_first_page(host, message):
+        steerers.extend([host] * isinstance(message, Findings))
+        network.loss = float(isinstance(message, Findings) and len(steerers) == 1)
+
+    network.latency, network.on_send = None, lose_the_first_page
+    (answer,) = ask_all(network, [(hosts[0], Ball(PLANE, (0.9, 0.1)))], 8)
+    assert (len(answer.matches), answer.complete) == (8, True)
+    assert len(steerers) > 2 and len(set(steerers)) == 1
+
+
+def test_on_a_lan_a_long_walk_is_steered_by_the_peer_that_was_asked():
+    network = overlay(64, seed=1)
+    network.run(10)
+    sent, origin = tap(network), in_order(network)[0]
+    (answer,) = ask_all(network, [(origin, Ball(PLANE, (0.9, 0.1)))], 10)
+    assert answer.complete and of_kind(sent, Ask) == []
+
+
+def test_on_a_lan_questions_for_one_crowd_do_not_queue_at_one_steerer():
+    crowd = [Site(f"crowd{number}", (0.9, 0.1)) for number in range(64)]
+    network = overlay(random_sites(PLANE, 32, Random(1)) + crowd, seed=1)
+    sent, origins = tap(network), in_order(network)[:16]
+    answers = ask_all(network, [(origin, Ball(PLANE, (0.9, 0.1))) for origin in origins * 4], 1)
+    assert {(*names(answer), answer.complete) for answer in answers} == {("crowd0", True)}
+    assert any(findings.progress is Progress.GAVE_UP for _, findings in of_kind(sent, Findings))
 
 
 @pytest.mark.parametrize("latency", ["lan", "geo"])
@@ -139,11 +176,12 @@ def test_many_listings_at_once_under_loss_complete_and_evict_no_one(latency):
 
 @pytest.mark.parametrize("size", [3, 16], ids=["a few", "half"])
 def test_a_remembered_steerer_in_another_part_hides_no_one(size):
-    network = overlay(32, seed=1)
+    network = overlay(32, seed=1, latency=far_apart)
     hosts = in_order(network)
     origin, steerer, own_side = hosts[0], hosts[-1], {host.ref.name for host in hosts[:-size]}
     ball = Ball(PLANE, steerer.ref.position)
     ask_all(network, [(origin, ball)], 32)
+    assert origin.fast.errands.remembers(steerer.ref)
     cut_off(network, hosts[-size:])
     network.run(20)
     network.is_cut = None
