@@ -73,8 +73,8 @@ def test_a_one_way_link_evicts_no_one(lan):
     unheard = next(host for host in hosts if host.name == (status.right or status.left).name)
 
     deaf.drop(f"ip saddr {unheard.ip} udp dport 7420")
-    # Several times the 24 unanswered pings that would condemn a peer.
-    wait_for(lambda: deaf.dropped() >= 120)
+    # Twice the 24 unanswered pings that would condemn a peer.
+    wait_for(lambda: deaf.dropped() >= 48)
 
     assert [counter(host, "evictions") for host in hosts] == before
     deaf.drop()

@@ -105,6 +105,8 @@ async def test_a_frozen_peer_comes_back_and_evicts_no_one(run_peer):
         frozen = run_peer("frozen", "0.5,0.5", "--join", peers[0].address)
         await legitimate(peers[0], 5)
         frozen.popen.send_signal(signal.SIGSTOP)
+        tables = [peer._engine.core.table for peer in peers]  # a crawl would wait out its timeout
+        await eventually(lambda: all(w.name != "frozen" for t in tables for w in t.routes()))
         await legitimate(peers[0], 4)
         frozen.popen.send_signal(signal.SIGCONT)
         await legitimate(peers[0], 5)
