@@ -76,3 +76,11 @@ def test_each_mechanism_repairs_itself_and_works_again(corrupt, seed):
     network.run(8)
     assert all((len(answer.matches), answer.complete) == (9, True) for (answer,) in listings)
     assert {host for host, _ in received} == set(hosts)
+
+
+def test_a_neighbour_on_the_wrong_side_is_kept_in_spite_of_a_false_farewell():
+    left, right = in_order(overlay(2, seed=1))
+    left.fast.links.graveyard.bury(right.ref, said_farewell=True)
+    left.core.table.neighbours.reverse()
+    left.core.build_list.consistency_check()
+    assert left.core.table.neighbours == [None, right.ref]

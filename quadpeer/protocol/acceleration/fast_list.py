@@ -105,7 +105,7 @@ class FastList(BuildList):
         return True
 
     def _relinearize(self, w: Ref) -> None:
-        self._graveyard.revive(w)  # a tombstone for a neighbour is corrupt state too
+        self._graveyard.forget(w)  # a tombstone for a neighbour is corrupt state too
         self.linearize(w)
 
     def _delegate(self, w: Ref, neighbour: Ref) -> None:

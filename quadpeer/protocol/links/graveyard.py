@@ -70,6 +70,9 @@ class Graveyard(Mechanism):
             return True
         return False
 
+    def forget(self, peer: Ref) -> None:
+        self._tombstones.pop(peer.instance, None)
+
     def past_leavers(self, peer: Ref | None) -> tuple[Ref | None, bool]:
         """Follow the successors of leavers outwards. None is the end of the list. Also returns
         whether one of them was unsure."""
