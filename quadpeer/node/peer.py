@@ -153,6 +153,7 @@ class Peer(Queries, Offering, Motion, Keyring):
             raise QueryTimeout(f"not joined after {timeout:g} s: {problem}") from None
         if self._failure:
             raise self._failure
+        await self._offers.outlast_lookups()
 
     async def join(self, address: str, *, timeout: float | None = None) -> PeerInfo:
         """Introduce this peer to another, which merges their overlays. Returns the other."""
@@ -192,7 +193,8 @@ class Peer(Queries, Offering, Motion, Keyring):
         self._tags = tags
         for core in self._member.instances.cores():
             core.context.describe(tags)
-        return self.tags
+        await self._offers.outlast_lookups()
+        return dict(tags)
 
     def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None:
         """Raise unless this peer could have these tags and services. It need not be running."""

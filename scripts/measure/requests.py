@@ -21,8 +21,7 @@ from scripts.measure.processes import resident_megabytes
 
 _PEERS, _ROUNDS, _ROUND_SECONDS = 16, 9, 0.12
 _IN_FLIGHT = (1, 16, 64, 256)
-# A look-up costs many echoes and is never cached, so near= needs a crowd to share one.
-_JUDGED = ("to=", 16), ("near=", 256)
+_JUDGED = [(way, in_flight) for way in ("to=", "near=") for in_flight in _IN_FLIGHT[1:]]
 _SMALL = bytes(64)
 _FLOOD_SECONDS, _FLOOD_LINES = 16, 8
 

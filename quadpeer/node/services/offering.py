@@ -51,6 +51,7 @@ class Offering(ABC):
         else:
             self._replace_check(name, offered)
         self._offers.put(name, offered)
+        await self._offers.outlast_lookups()
 
     async def withdraw(self, name: str) -> None:
         """From now on no query finds the service here. Requests that it has begun go on."""
@@ -58,6 +59,7 @@ class Offering(ABC):
         self._running()
         self._monitors.cancel(name)
         self._offers.remove(name)
+        await self._offers.outlast_lookups()
 
     @abstractmethod
     def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None: ...

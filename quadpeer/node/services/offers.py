@@ -1,15 +1,20 @@
 """The services that one `Peer` offers. Only the healthy ones are shown to the overlay."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from time import monotonic
 from typing import TYPE_CHECKING, TypeAlias
 
+from quadpeer import limits
 from quadpeer.query.services import Offer, Services
 
 if TYPE_CHECKING:
     from quadpeer.api.requests import Request
 
 Handler: TypeAlias = Callable[["Request"], Awaitable[bytes]]
+
+_TIMER_RESOLUTION = 0.001
 
 
 @dataclass(slots=True)
@@ -26,6 +31,7 @@ class Offers:
     def __init__(self, publish: Callable[[Services], None]) -> None:
         self._publish = publish
         self._offered: dict[str, Offered] = {}
+        self._has_had_a_handler = False
 
     def get(self, name: str) -> Offered | None:
         return self._offered.get(name)
@@ -39,8 +45,15 @@ class Offers:
     def problems(self) -> dict[str, str]:
         return {name: o.problem for name, o in self._offered.items() if o.problem}
 
+    async def outlast_lookups(self) -> None:
+        """After a change to what queries find. See `requests_finding`."""
+        until = monotonic() + limits.LOOKUP_SECONDS
+        while self._has_had_a_handler and (left := until - monotonic()) > 0:
+            await asyncio.sleep(max(left, _TIMER_RESOLUTION))
+
     def put(self, name: str, offered: Offered) -> None:
         self._offered[name] = offered
+        self._has_had_a_handler |= offered.handler is not None
         self._publish(self.healthy())
 
     def remove(self, name: str) -> None:

@@ -17,6 +17,7 @@ from quadpeer.api.results import PeerInfo
 from quadpeer.client.connection import Connection, TcpBlocked
 from quadpeer.client.pool import Pool
 from quadpeer.errors import NoSuchService, Overloaded, QuadpeerError, QueryTimeout, Unreachable
+from quadpeer.geometry.notation import Position
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.services.offers import Offers
 from quadpeer.node.services.requests_finding import Finder
@@ -25,7 +26,7 @@ from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base.events import State
 from quadpeer.query.query import Query
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.01, 0.5
+_FIRST_PAUSE, _LONGEST_PAUSE = 2 * limits.LOOKUP_SECONDS, 0.5  # so that a retry walks anew
 _FINDING_SHARE = 0.5  # of the time of `request_all`, so that those found can still be asked
 
 
@@ -39,6 +40,8 @@ class Host(Protocol):
     _offers: Offers
     _log: Log
 
+    @property
+    def position(self) -> Position: ...
     def _running(self) -> Engine: ...
     def _was(self, instance: object) -> bool: ...
     async def _candidates(self, query: Query, seconds: float) -> Candidates: ...
@@ -69,7 +72,7 @@ class Requests:
         if (to := order.to) and to.address != self._host.address and to.address not in self._pool:
             deadline = self._loop.time() + seconds
             there = Query.of("nearest", {"position": to.position, "name": to.name})  # it may move
-            members, problem = await self._finder.find(there, deadline)
+            members, problem = await self._finder.find(there, self._host.position, deadline)
             if not any(member.address == to.address for member, _ in members):
                 absent = f"{to.name} ({to.address}) was not found in the overlay"
                 raise QueryTimeout(f"{absent}: {problem}") if problem else Unreachable(absent)
@@ -79,8 +82,9 @@ class Requests:
     async def all(self, order: Order, seconds: float) -> RepliesResult:
         self._admit()
         try:
-            now = self._loop.time()
-            peers, problem = await self._finder.find(order.query, now + seconds * _FINDING_SHARE)
+            now, here = self._loop.time(), self._host.position
+            found_by = now + seconds * _FINDING_SHARE
+            peers, problem = await self._finder.find(order.query, here, found_by)
             outcomes = await self._ask_each(order, peers, now + seconds)
         finally:
             self._pending -= 1
@@ -120,7 +124,7 @@ class Requests:
     async def _ask_the_nearest(self, order: Order, deadline: float) -> Reply:
         pause, query = _FIRST_PAUSE, order.query
         while True:
-            peers, problem = await self._finder.find(query, deadline)
+            peers, problem = await self._finder.find(query, self._host.position, deadline)
             if problem:
                 raise QueryTimeout(f"no one was asked, as the nearest is unknown: {problem}")
             if not peers:

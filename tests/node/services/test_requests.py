@@ -5,6 +5,7 @@ import contextlib
 import json
 from dataclasses import replace
 from random import Random
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -178,6 +179,36 @@ async def test_all_are_asked_and_the_failed_are_listed(three, monkeypatch):
     monkeypatch.setattr(limits, "HELD_REPLY_BYTES", 60_000)
     every = await three[0].request_all("job", payload)
     assert (len(every.replies), "dropped" in every.failed[1].error) == (1, True)
+
+
+async def test_requests_in_quick_succession_share_a_look_up(three, monkeypatch):
+    asker, server, _ = three
+    await offer(asker, server, echo)
+    monkeypatch.setattr(limits, "LOOKUP_SECONDS", 60)
+    monkeypatch.setattr(asker, "_candidates", find := AsyncMock(wraps=asker._candidates))
+    for payload in (b"1", b"2", b"3"):
+        assert (await asker.request("job", payload)).payload == payload
+    assert find.await_count == 1
+
+
+CHANGES = {
+    "the nearest withdraws": lambda peers: peers[1].withdraw("job"),
+    "the nearest stops matching": lambda peers: peers[1].update_tags({"draining": "1"}),
+    "another comes nearer": lambda peers: peers[2].move((0.54, 0.5)),
+    "the asker moves": lambda peers: peers[0].move((0.58, 0.5)),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+async def test_no_request_acts_on_a_look_up_from_before_a_change(change, monkeypatch):
+    places = [(0.5, 0.5), (0.45, 0.5), (0.6, 0.5)]
+    async with overlay(places, period=0.1, slack=0.2) as peers:
+        for server in peers[1:]:
+            await offer(peers[0], server, echo)
+        monkeypatch.setattr(limits, "LOOKUP_SECONDS", 0.3)
+        assert (await peers[0].request("job", where="!draining")).peer.name == "p1"
+        await CHANGES[change](peers)
+        assert (await peers[0].request("job", where="!draining")).peer.name == "p2"
 
 
 async def test_an_incomplete_answer_reaches_a_region_but_never_a_second_best(three, monkeypatch):
