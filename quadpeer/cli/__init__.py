@@ -17,12 +17,14 @@ def main() -> NoReturn:
         process.exit_at_once_on_sigterm()
     process.fill_closed_descriptors()
     try:
-        if starts_peers:  # `map` waits until it serves, as with --out it is a plain client
-            from quadpeer.cli.shell.streams import queue_output
+        with process.lean_imports():
+            if starts_peers:  # `map` waits until it serves, as with --out it is a plain client
+                from quadpeer.cli.shell.streams import queue_output
 
-            queue_output()
-        from quadpeer.cli.commands import dispatch
+                queue_output()
+            from quadpeer.cli.commands import dispatch, load
 
+            load(command)
         dispatch()
     except KeyboardInterrupt:
         sys.exit(130)

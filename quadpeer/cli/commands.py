@@ -38,18 +38,20 @@ _MODULES = {
 }
 
 
+def load(name: str | None) -> click.Command | None:
+    if name not in _MODULES:
+        return None
+    command: click.Command = getattr(import_module(f"quadpeer.cli.{_MODULES[name]}"), name)
+    return command
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [*_MODULES, *self.commands]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name in _MODULES:
-            command: click.Command = getattr(
-                import_module(f"quadpeer.cli.{_MODULES[cmd_name]}"), cmd_name
-            )
+        if command := load(cmd_name) or self.commands.get(cmd_name):
             return command
-        if cmd_name in self.commands:
-            return self.commands[cmd_name]
         if not ctx.resilient_parsing and not cmd_name.startswith("-"):
             from quadpeer.cli.shell.options import suggestion
 

@@ -1,10 +1,30 @@
-"""What must be settled before anything else is imported: the first descriptors, and signals."""
+"""What must be settled before anything else is imported: descriptors, signals, and its cost."""
 
 import atexit
+import gc
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+# structlog imports these wherever they are installed, which takes longer than all of quadpeer.
+_UNUSED_EXTRAS = ("rich", "better_exceptions", "greenlet", "twisted")
+
+
+@contextmanager
+def lean_imports() -> Iterator[None]:
+    """What is imported stays for good, so the collector need not walk it, now or later."""
+    hidden = [name for name in _UNUSED_EXTRAS if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        for name in hidden:
+            del sys.modules[name]
 
 
 def fill_closed_descriptors() -> None:

@@ -75,6 +75,11 @@ def test_the_handler_is_in_place_before_anything_heavy_is_imported():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 
+def test_a_peer_imports_no_optional_extra_of_structlog(run_peer, tmp_path):
+    (tmp_path / "rich.py").write_text("raise SystemExit('rich was imported')")
+    assert run_peer("peer", "0,0", env={"PYTHONPATH": str(tmp_path)}).address
+
+
 def test_a_client_command_still_ends_at_a_hangup(run_peer, spawn):
     watch = spawn("watch", "--via", run_peer("peer", "0,0").address)
     watch.wait_for("watching")
