@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from random import Random
 
 from quadpeer.geometry.division import Site
@@ -29,19 +30,26 @@ class Trial:
 
 
 def overlay(
-    sites: list[Site] | int, seed: int, space: Space = PLANE, latency: str | Latency = "lan"
+    sites: list[Site] | int,
+    seed: int,
+    space: Space = PLANE,
+    latency: str | Latency = "lan",
+    start: starts.Start = starts.star,
 ) -> Network:
-    """A legitimate overlay, built by the protocol itself on a LAN. Then `latency` applies."""
+    """A legitimate overlay, formed from that start on a LAN. Then `latency` applies."""
     network = Network(space, seed)
     if isinstance(sites, int):
         sites = random_sites(space, sites, network.rng)
     hosts = [network.add(site) for site in sites]
-    starts.star(network, hosts)
+    start(network, hosts)
     periods = periods_to_legitimate(network)
     assert periods is not None, f"seed {seed}: the overlay did not form"
     network.latency = LATENCIES[latency](network) if isinstance(latency, str) else latency
     network.run(3)  # for the spares to fill, and the round trips to be measured
     return network
+
+
+settled_overlay = partial(overlay, start=starts.settled)  # a third of the cost
 
 
 def periods_to_legitimate(network: Network, limit: float = 60) -> float | None:

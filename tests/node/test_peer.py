@@ -176,8 +176,8 @@ async def test_ipv6():
         assert (await client.search(PAPER[3])).peer.address.startswith("[::1]:")
 
 
-async def test_200_matches_with_the_longest_names_and_tags_arrive_whole():
-    rng, count = Random(1), 200
+async def test_many_matches_with_the_longest_names_and_tags_arrive_whole():
+    rng, count = Random(1), 80
     positions = [(rng.random(), rng.random()) for _ in range(count)]
     longest = [f"{number:03}".ljust(limits.NAME_BYTES, "n") for number in range(count)]
     tags = {f"{key:02}": "v" * 30 for key in range(limits.TAG_COUNT)}

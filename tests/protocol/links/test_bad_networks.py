@@ -13,7 +13,7 @@ from quadpeer.protocol.core import FastCore
 from quadpeer.sim import scenarios, searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position, random_sites
-from quadpeer.sim.scenarios import PLANE, overlay, periods_to_legitimate
+from quadpeer.sim.scenarios import PLANE, periods_to_legitimate, settled_overlay
 from tests.protocol.helpers import (
     ask,
     cut_off,
@@ -48,7 +48,7 @@ def assert_everything_works(network, origins, targets):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_no_one_gets_a_payload_while_the_nearest_is_silent(seed):
-    network = overlay(32, seed)
+    network = settled_overlay(32, seed)
     sender, nearest = network.rng.sample(in_order(network), 2)
     received = deliveries_in(network)
     cut_off(network, [nearest])
@@ -58,7 +58,7 @@ def test_no_one_gets_a_payload_while_the_nearest_is_silent(seed):
 
 
 def test_a_send_to_a_radius_reaches_those_that_it_found():
-    network = overlay(16, seed=1)
+    network = settled_overlay(16, seed=1)
     sender, silent, *_ = network.hosts.values()
     received = deliveries_in(network)
     cut_off(network, [silent])
@@ -70,7 +70,7 @@ def test_a_send_to_a_radius_reaches_those_that_it_found():
 
 
 def test_a_slow_walk_for_a_rare_tag_delivers_to_the_nearest_or_to_no_one():
-    network = overlay(200, seed=1, latency=lambda a, b: 0.045)
+    network = settled_overlay(200, seed=1, latency=lambda a, b: 0.045)
     tagged, received = network.rng.sample(in_order(network), 3), deliveries_in(network)
     for host in tagged:
         host.core.context.tags = {"gpu": "1"}
@@ -88,7 +88,7 @@ def test_a_slow_walk_for_a_rare_tag_delivers_to_the_nearest_or_to_no_one():
 
 @pytest.mark.parametrize("periods", [1, 3.5, 8, 30])
 def test_a_sender_that_is_cut_off_does_not_deliver_to_itself(periods):
-    network = overlay(16, seed=1)
+    network = settled_overlay(16, seed=1)
     sender, target = in_order(network)[3::8]
     received = deliveries_in(network)
     cut_off(network, [sender])
@@ -101,7 +101,7 @@ def test_a_sender_that_is_cut_off_does_not_deliver_to_itself(periods):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("count", [1, 3], ids=["one peer", "three neighbours"])
 def test_peers_that_lost_their_network_hide_no_one(seed, count):
-    network = overlay(64, seed)
+    network = settled_overlay(64, seed)
     first = network.rng.randrange(60)
     absent = in_order(network)[first : first + count]
     healthy = [host for host in in_order(network) if host not in absent]
@@ -120,7 +120,7 @@ def test_peers_that_lost_their_network_hide_no_one(seed, count):
 
 @pytest.mark.parametrize(("seed", "share"), [(0, 0.2), (1, 0.2), (2, 0.5), (4, 0.7)])
 def test_after_many_crashes_an_answer_has_every_survivor_or_is_incomplete(seed, share):
-    network = overlay(48, seed)
+    network = settled_overlay(48, seed)
     hosts, count = in_order(network), int(48 * share)
     for victim in hosts[9 : 9 + count] if share < 0.5 else network.rng.sample(hosts, count):
         network.crash(victim)
@@ -136,7 +136,7 @@ def test_after_many_crashes_an_answer_has_every_survivor_or_is_incomplete(seed, 
 
 @pytest.mark.parametrize(("crashes", "is_complete"), [(1, True), (2, True), (3, False)])
 def test_up_to_two_neighbours_that_crash_hold_answers_up_only_until_noticed(crashes, is_complete):
-    network = overlay(128, seed=1)
+    network = settled_overlay(128, seed=1)
     origin, victims = in_order(network)[5], in_order(network)[70 : 70 + crashes]
     for victim in victims:
         network.crash(victim)
@@ -146,7 +146,7 @@ def test_up_to_two_neighbours_that_crash_hold_answers_up_only_until_noticed(cras
 
 
 def test_a_joiner_beside_a_peer_that_has_just_crashed_sits_out_no_quarantine():
-    network = overlay(128, seed=1)
+    network = settled_overlay(128, seed=1)
     before, victim = in_order(network)[70:72]
     network.crash(victim)
     names_at_its_place = (Site(f"new{number}", before.ref.position) for number in range(100))
@@ -159,7 +159,7 @@ def test_a_joiner_beside_a_peer_that_has_just_crashed_sits_out_no_quarantine():
 
 @pytest.mark.parametrize("followers", [1, 2, 6])
 def test_joiners_whose_seed_is_down_stay_joining(followers):
-    network = overlay(16, seed=followers)
+    network = settled_overlay(16, seed=followers)
     members = in_order(network)
     chain = [new_host(network, f"j{number}") for number in range(1 + followers)]
     cut_off(network, chain)
@@ -190,7 +190,7 @@ def test_joiners_that_are_all_each_others_seeds_found_an_overlay(count):
 @pytest.mark.parametrize("count", [3, 4, 6])
 def test_any_one_pair_may_be_cut(count, both_ways):
     for seed, pair in enumerate(combinations(range(count), 2)):
-        network = overlay(count, seed)
+        network = settled_overlay(count, seed)
         hosts = in_order(network)
         a, b = network.rng.sample([hosts[index] for index in pair], 2)
         network.cut(a, b, both_ways)
@@ -204,7 +204,7 @@ def test_any_one_pair_may_be_cut(count, both_ways):
 @pytest.mark.parametrize("latency", ["lan", "geo"])
 @pytest.mark.parametrize("seed", range(2))
 def test_others_reach_two_neighbours_that_cannot_talk(seed, latency):
-    network = overlay(32, seed, latency=latency)
+    network = settled_overlay(32, seed, latency=latency)
     hosts = in_order(network)
     network.cut(*hosts[10:12])
     assert scenarios.evictions(network, 30) == []
@@ -212,7 +212,7 @@ def test_others_reach_two_neighbours_that_cannot_talk(seed, latency):
 
 
 def test_a_detour_outlives_its_helper_and_ends_with_the_cut():
-    network = overlay(8, seed=1)
+    network = settled_overlay(8, seed=1)
     a, b = in_order(network)[3:5]
     network.cut(a, b)
     network.run(5)
@@ -230,7 +230,7 @@ def test_a_detour_outlives_its_helper_and_ends_with_the_cut():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_joiner_that_is_cut_from_a_neighbour_joins(seed):
-    network = overlay(16, seed)
+    network = settled_overlay(16, seed)
     joiner = new_host(network, "joiner")
     hosts = in_order(network)
     rank = hosts.index(joiner)
@@ -242,7 +242,7 @@ def test_a_joiner_that_is_cut_from_a_neighbour_joins(seed):
 
 
 def test_a_joiner_that_cannot_hear_its_only_seed_joins():
-    network = overlay(4, seed=1)
+    network = settled_overlay(4, seed=1)
     seed, joiner = in_order(network)[0], new_host(network, "joiner")
     network.cut(seed, joiner, both_ways=False)
     network.join(joiner, [seed])
@@ -251,7 +251,7 @@ def test_a_joiner_that_cannot_hear_its_only_seed_joins():
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_last_to_stay_is_an_overlay_of_one(seed):
-    network = overlay(32, seed)
+    network = settled_overlay(32, seed)
     network.latency = lambda a, b: network.rng.uniform(0.0025, 0.0475)
     last, *others = network.rng.sample(in_order(network), 32)
     for host in others:
@@ -279,7 +279,7 @@ def test_a_delay_of_several_periods_causes_no_storm(start, seed):
 
 
 def test_each_destination_is_timed_by_itself():
-    network = overlay(8, seed=1)
+    network = settled_overlay(8, seed=1)
     origin, near, far = in_order(network)[0], *in_order(network)[1::6]
     network.latency = lambda a, b: 0.4 if far in (a, b) else 0.001
     events = []
@@ -306,7 +306,7 @@ def test_a_busy_spell_on_a_lan_is_not_taken_for_distance():
 
 
 def test_a_lan_that_turns_into_a_wide_area_is_noticed():
-    network = overlay(32, seed=1)
+    network = settled_overlay(32, seed=1)
     network.run(10)
     network.latency = lambda a, b: 0.04
     network.run(2)
@@ -314,7 +314,7 @@ def test_a_lan_that_turns_into_a_wide_area_is_noticed():
 
 
 def test_the_answer_to_a_repeated_search_survives_one_loss():
-    network = overlay(2, seed=1)
+    network = settled_overlay(2, seed=1)
     a, b = network.hosts.values()
     answers = []
 
@@ -329,7 +329,7 @@ def test_the_answer_to_a_repeated_search_survives_one_loss():
 
 
 def test_an_idle_peer_is_woken_only_by_its_two_timeouts(monkeypatch):
-    network = overlay(16, seed=1)
+    network = settled_overlay(16, seed=1)
     network.run(3)
     wakes, wake = [], FastCore.wake
     monkeypatch.setattr(FastCore, "wake", lambda core, now: (wakes.append(now), wake(core, now)))
@@ -338,7 +338,7 @@ def test_an_idle_peer_is_woken_only_by_its_two_timeouts(monkeypatch):
 
 
 def test_repeats_to_a_silent_peer_back_off():
-    network = overlay(2, seed=1)
+    network = settled_overlay(2, seed=1)
     a, b = network.hosts.values()
     sent_at = []
     network.on_send = lambda _, m: isinstance(m, Parcel) and sent_at.append(network.now)

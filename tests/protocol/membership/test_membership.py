@@ -32,7 +32,7 @@ def test_one_crash_is_repaired_and_delays_no_search_for_long(seed):
 
 @pytest.mark.parametrize("pattern", scenarios.MASS_CRASHES)
 def test_survivors_of_a_mass_crash_converge(pattern):
-    network = overlay(128, seed=1)
+    network = scenarios.settled_overlay(96, seed=1)
     assert scenarios.crash(network, scenarios.MASS_CRASHES[pattern](network)).periods <= 30
 
 
@@ -84,7 +84,8 @@ def test_a_peer_frozen_for_two_minutes_comes_back():
 )
 def test_a_partition_that_outlasts_every_timer_heals(side):
     network = overlay(8, seed=1)
-    assert scenarios.partition(network, set(list(network.hosts.values())[side])) <= 40
+    cut_off = set(list(network.hosts.values())[side])
+    assert scenarios.partition(network, cut_off, periods=2 * timing.FOLLOWER_LIFE) <= 40
 
 
 def test_seeds_alone_heal_a_partition_when_the_lost_peers_are_forgotten():

@@ -12,7 +12,7 @@ from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball, Box
 from quadpeer.protocol.base.messages import Ask, Findings, Progress
 from quadpeer.sim.placement import random_position, random_sites
-from quadpeer.sim.scenarios import PLANE, evictions, overlay
+from quadpeer.sim.scenarios import PLANE, evictions, overlay, settled_overlay
 from quadpeer.sim.searches import ask_all, brute_force
 from tests.protocol.helpers import ask, cut_off, in_order, names
 
@@ -41,7 +41,7 @@ def test_answers_equal_brute_force_with_several_peers_at_a_site(latency, seed):
     rng = Random(seed)
     places = random_sites(PLANE, 40, rng)
     sites = [Site(f"{name}-{n}", at) for name, at in places for n in range(rng.choice([1, 2, 6]))]
-    network = overlay(sites, seed, latency=latency)
+    network = settled_overlay(sites, seed, latency=latency)
     network.loss, hosts = 0.03, in_order(network)
     for k, radius in (1, math.inf), (10, math.inf), (3, 0.1), (None, 0.3), (None, 2):
         balls = [Ball(PLANE, random_position(PLANE, rng), radius) for _ in range(8)]
@@ -52,7 +52,7 @@ def test_answers_equal_brute_force_with_several_peers_at_a_site(latency, seed):
 
 
 def test_a_repeated_question_goes_straight_to_the_peer_that_steered():
-    network = overlay(128, seed=1, latency="geo")
+    network = settled_overlay(128, seed=1, latency="geo")
     origin, target = in_order(network)[::127]
     question, sent = [(origin, Ball(PLANE, target.ref.position))], tap(network)
     ask_all(network, question, 1)
@@ -65,7 +65,7 @@ def test_a_repeated_question_goes_straight_to_the_peer_that_steered():
 
 @pytest.mark.parametrize("fate", ["crash", "leave"])
 def test_a_stale_memory_of_a_steerer_costs_only_time(fate):
-    network = overlay(32, seed=1)
+    network = settled_overlay(32, seed=1)
     origin, steerer = in_order(network)[::31]
     ball = Ball(PLANE, steerer.ref.position)
     ask_all(network, [(origin, ball)], 1)
@@ -81,7 +81,7 @@ def test_a_stale_memory_of_a_steerer_costs_only_time(fate):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_steerer_that_dies_in_mid_query_is_done_without(seed):
-    network = overlay(64, seed, latency="geo")
+    network = settled_overlay(64, seed, latency="geo")
     origin, steerer = in_order(network)[::63]
 
     def crash_when_at_work(host, message):
@@ -101,14 +101,14 @@ def test_a_steerer_that_dies_in_mid_query_is_done_without(seed):
 
 def test_a_steerer_at_its_limit_says_so_at_once(monkeypatch):
     monkeypatch.setattr(limits, "STEERED_QUERIES", 0)
-    network = overlay(32, seed=1)
+    network = settled_overlay(32, seed=1)
     origin, target = in_order(network)[::31]
     (answer,) = ask_all(network, [(origin, Ball(PLANE, target.ref.position))], 1, timeout=0.15)
     assert (names(answer), answer.complete) == ([target.ref.name], True)
 
 
 def test_no_question_is_sent_to_a_peer_of_the_first_release():
-    network = overlay(64, seed=1, latency="geo")
+    network = settled_overlay(64, seed=1, latency="geo")
     hosts, sent = in_order(network), tap(network)
     for host in hosts:
         host.core.table.quad = {at: replace(w, edition=0) for at, w in host.core.table.quad.items()}
@@ -120,7 +120,7 @@ def test_no_question_is_sent_to_a_peer_of_the_first_release():
 
 def test_a_long_answer_comes_in_bursts_of_pages(monkeypatch):
     monkeypatch.setattr(limits, "PAGES_IN_FLIGHT", 2)
-    network = overlay(96, seed=1, latency=far_apart)
+    network = settled_overlay(96, seed=1, latency=far_apart)
     network.loss, hosts = 0.1, in_order(network)
     for host in hosts:
         host.core.context.tags = {"ballast": "x" * 400}
@@ -131,7 +131,7 @@ def test_a_long_answer_comes_in_bursts_of_pages(monkeypatch):
 
 
 def test_a_first_page_that_is_lost_starts_no_walk_elsewhere():
-    network = overlay(96, seed=1, latency=far_apart)
+    network = settled_overlay(96, seed=1, latency=far_apart)
     hosts, steerers = in_order(network), []
     for host in hosts:
         host.core.context.tags = {"ballast": "x" * 400}
@@ -147,7 +147,7 @@ def test_a_first_page_that_is_lost_starts_no_walk_elsewhere():
 
 
 def test_on_a_lan_a_long_walk_is_steered_by_the_peer_that_was_asked():
-    network = overlay(64, seed=1)
+    network = settled_overlay(64, seed=1)
     network.run(10)
     sent, origin = tap(network), in_order(network)[0]
     (answer,) = ask_all(network, [(origin, Ball(PLANE, (0.9, 0.1)))], 10)
@@ -165,7 +165,7 @@ def test_on_a_lan_questions_for_one_crowd_do_not_queue_at_one_steerer():
 
 @pytest.mark.parametrize("latency", ["lan", "geo"])
 def test_many_listings_at_once_under_loss_complete_and_evict_no_one(latency):
-    network = overlay(128, seed=1, latency=latency)
+    network = settled_overlay(128, seed=1, latency=latency)
     network.loss, origin = 0.05, in_order(network)[0]
     listings = [ask(network, origin) for _ in range(20)]
     assert evictions(network, 6) == []
@@ -176,7 +176,7 @@ def test_many_listings_at_once_under_loss_complete_and_evict_no_one(latency):
 
 @pytest.mark.parametrize("size", [3, 16], ids=["a few", "half"])
 def test_a_remembered_steerer_in_another_part_hides_no_one(size):
-    network = overlay(32, seed=1, latency=far_apart)
+    network = settled_overlay(32, seed=1, latency=far_apart)
     hosts = in_order(network)
     origin, steerer, own_side = hosts[0], hosts[-1], {host.ref.name for host in hosts[:-size]}
     ball = Ball(PLANE, steerer.ref.position)

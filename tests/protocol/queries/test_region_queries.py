@@ -9,7 +9,7 @@ from quadpeer.protocol.base.messages import Deliver, Visit
 from quadpeer.sim import starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position, random_sites
-from quadpeer.sim.scenarios import PLANE, overlay
+from quadpeer.sim.scenarios import PLANE, settled_overlay
 from quadpeer.sim.searches import ask_all, brute_force
 from tests.protocol.helpers import deliveries_in, names
 
@@ -69,7 +69,7 @@ def test_airports_take_few_visits():
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("k", [5, None])
 def test_with_loss_and_a_crash_an_answer_is_right_or_marked_incomplete(seed, k):
-    network = overlay(40, seed)
+    network = settled_overlay(40, seed)
     network.loss = 0.1
     victim, *hosts = network.hosts.values()
     network.later(network.rng.uniform(0, 0.05), victim, network.crash)
@@ -81,7 +81,7 @@ def test_with_loss_and_a_crash_an_answer_is_right_or_marked_incomplete(seed, k):
 
 
 def test_an_unreachable_part_makes_the_answer_incomplete():
-    network = overlay(16, seed=1)
+    network = settled_overlay(16, seed=1)
     origin, *others = network.hosts.values()
     network.is_cut = lambda _, to: to == others[0].ref.address
     (answer,) = ask_all(network, [(origin, Ball(PLANE, (0.5, 0.5)))], timeout=1)
@@ -102,7 +102,7 @@ def test_a_filter_that_matches_no_one_keeps_few_visits_in_flight():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_with_loss_and_duplication_a_payload_arrives_exactly_once(seed):
-    network = overlay(40, seed)
+    network = settled_overlay(40, seed)
     hosts, received, acknowledged = list(network.hosts.values()), deliveries_in(network), []
     network.loss = network.duplication = 0.2
     (answer,) = ask_all(network, [(hosts[0], Ball(PLANE, (0.5, 0.5)))])
@@ -114,7 +114,7 @@ def test_with_loss_and_duplication_a_payload_arrives_exactly_once(seed):
 
 def test_a_recorded_payload_is_refused_even_after_it_has_been_forgotten(monkeypatch):
     monkeypatch.setattr(limits, "DELIVERIES_REMEMBERED", 2)
-    network = overlay(2, seed=1)
+    network = settled_overlay(2, seed=1)
     (sender, recipient), received = network.hosts.values(), deliveries_in(network)
     recording = [Deliver(n, sender.ref, n, network.now + n, b"%d" % n) for n in range(5)]
     for delay, message in enumerate(recording * 2):

@@ -11,7 +11,7 @@ from quadpeer.protocol.services.announcements import Announcements
 from quadpeer.query.services import Offer
 from quadpeer.sim import corruption
 from quadpeer.sim.experiment import idle_rate
-from quadpeer.sim.scenarios import PLANE, overlay
+from quadpeer.sim.scenarios import PLANE, settled_overlay
 from quadpeer.sim.searches import ask_all
 from tests.protocol.helpers import in_order, names, new_host
 
@@ -40,14 +40,14 @@ def found_from_everywhere(network, service, timeout=5):
 
 
 def indexed(peers, seed=1, **options):
-    network = overlay(peers, seed, **options)
+    network = settled_overlay(peers, seed, **options)
     offer(network, in_order(network)[0], "first")
     network.run(3)
     return network
 
 
 def test_an_overlay_without_services_sends_nothing_for_them():
-    network = overlay(16, seed=1)
+    network = settled_overlay(16, seed=1)
     sent = count(network, FOR_THE_INDEX)
     network.join(new_host(network, "joiner"), in_order(network)[:1])
     network.run(20)
@@ -67,7 +67,7 @@ def test_a_rare_service_is_cheap_and_an_absent_one_is_free():
 @pytest.mark.parametrize("latency", ["lan", "geo"])
 @pytest.mark.parametrize("is_first", [True, False], ids=["the first service", "a later one"])
 def test_a_new_service_is_found_within_two_periods_and_a_withdrawn_one_never(latency, is_first):
-    network = (overlay if is_first else indexed)(64, 1, latency=latency)
+    network = (settled_overlay if is_first else indexed)(64, 1, latency=latency)
     host = in_order(network)[40]
     offer(network, host, "web")
     network.run(2)
@@ -133,7 +133,7 @@ def test_a_withdrawn_name_leaves_the_summaries():
 
 
 def test_an_area_behind_a_peer_of_the_first_release_is_opened():
-    network = overlay(32, seed=1)
+    network = settled_overlay(32, seed=1)
     hosts = in_order(network)
     old = {host.ref.instance: replace(host.ref, edition=0) for host in hosts[1::3]}
     for host in hosts:

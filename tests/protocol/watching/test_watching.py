@@ -9,7 +9,7 @@ from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base import messages as m
 from quadpeer.query.filters import Filter
 from quadpeer.query.question import Question
-from quadpeer.sim.scenarios import overlay
+from quadpeer.sim.scenarios import settled_overlay
 from quadpeer.sim.searches import ask_all
 from tests.protocol.helpers import cut_off, in_order, names
 
@@ -18,7 +18,7 @@ CENTRE, RADIUS = (0.3, 0.3), 0.2
 
 class Watcher:
     def __init__(self, slack=0.0, *, seed=1, peers=48, margin=0.0, here=False, where=None, **more):
-        self.network = network = overlay(peers, seed, parse_space("unit", 2, slack), **more)
+        self.network = network = settled_overlay(peers, seed, parse_space("unit", 2, slack), **more)
         self.ball = Ball(network.space, CENTRE, RADIUS)
         self.inside = [h for h in in_order(network) if self.ball.rank(h.ref.position) is not None]
         self.outside = [host for host in in_order(network) if host not in self.inside]
