@@ -3,7 +3,6 @@
 import gc
 import time
 from collections import Counter
-from functools import partial
 
 from quadpeer.sim.mixed import replacement as churn
 from quadpeer.sim.mixed.recovery import READY_PERIODS, REPAIR_PERIODS
@@ -11,7 +10,7 @@ from quadpeer.sim.mixed.trial import mixed_faults
 from quadpeer.sim.oracle.report import Report, Wrong
 from scripts.measure.common import percentile, verdict
 from scripts.measure.scaling import in_parallel
-from scripts.measure.undoing import UNDOINGS, first_failing_seed
+from scripts.measure.undoing import UNDOINGS, failing_seed
 
 SEEDS = range(2000)
 _FAILURES_SHOWN = 40
@@ -52,8 +51,8 @@ def mixed(seeds: range = SEEDS) -> None:
 
 
 def undone() -> None:
-    print("\nWith one safeguard undone, the first seed of the mixed-fault trial that fails")
-    found = in_parallel(partial(first_failing_seed, aimed=False), [(n, SEEDS) for n in UNDOINGS])
+    print("\nWith one safeguard undone, a seed of the mixed-fault trial that fails")
+    found = in_parallel(failing_seed, [(n, SEEDS) for n in UNDOINGS])
     for name, seed in zip(UNDOINGS, found, strict=True):
         verdict(name, len(SEEDS) if seed is None else seed, at_most=SEEDS[-1])
 

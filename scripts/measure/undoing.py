@@ -9,9 +9,7 @@ from unittest.mock import patch
 from quadpeer.protocol.links.witness import Witness
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.queries.sending import Sending
-from quadpeer.sim.mixed.faults import FAULTS
-from quadpeer.sim.mixed.plan import draw
-from quadpeer.sim.mixed.trial import run
+from quadpeer.sim.mixed.trial import mixed_faults, plan_of
 from quadpeer.sim.oracle.report import Wrong
 
 _WRONG_ANSWERS = Wrong.SHORT, Wrong.RECIPIENT, Wrong.SEARCH
@@ -63,12 +61,15 @@ UNDOINGS = {
 }
 
 
-def first_failing_seed(name: str, seeds: range, *, aimed: bool) -> int | None:
-    """`aimed` draws only the faults that call on the safeguard, which finds one sooner."""
+def failing_seed(name: str, seeds: range) -> int | None:
+    """One of the trial's own. Those with most of the faults that call on it are tried first."""
     undoing = UNDOINGS[name]
-    weights = {kind: FAULTS[kind].weight for kind in (undoing.faults if aimed else FAULTS)}
+
+    def promise(seed: int) -> int:
+        return sum(kind in undoing.faults for _, kind in plan_of(seed).faults)
+
     with undoing.apply():
-        for seed in seeds:
-            if any(wrong.kind in _WRONG_ANSWERS for wrong in run(draw(seed, weights)).violations):
+        for seed in sorted(seeds, key=promise, reverse=True):
+            if any(wrong.kind in _WRONG_ANSWERS for wrong in mixed_faults(seed).violations):
                 return seed
     return None

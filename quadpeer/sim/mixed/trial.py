@@ -13,8 +13,12 @@ from quadpeer.sim.mixed.world import World
 from quadpeer.sim.oracle.report import Report, Violation, Wrong
 
 
+def plan_of(seed: int) -> Plan:
+    return draw(seed, {name: fault.weight for name, fault in FAULTS.items()})
+
+
 def mixed_faults(seed: int) -> Report:
-    return run(draw(seed, {name: fault.weight for name, fault in FAULTS.items()}))
+    return run(plan_of(seed))
 
 
 def run(plan: Plan) -> Report:

@@ -8,7 +8,7 @@ import pytest
 
 from quadpeer.sim.mixed.replacement import replacement
 from quadpeer.sim.mixed.trial import mixed_faults
-from scripts.measure.undoing import first_failing_seed
+from scripts.measure.undoing import failing_seed
 
 REPLAY = """
 from quadpeer.sim.mixed.trial import mixed_faults
@@ -27,8 +27,8 @@ def test_mixed_faults(seed):
 
 @pytest.mark.parametrize("undoing", ["send acts on an unfinished walk", "joiners admit each other"])
 def test_the_trial_fails_without_a_safeguard(undoing):
-    """The other two take a hundred seeds or so, and are left to `scripts/soak undone`."""
-    assert first_failing_seed(undoing, range(200), aimed=True) is not None
+    """The other two take some dozens of seeds, and are left to `scripts/soak undone`."""
+    assert failing_seed(undoing, range(2000)) is not None
 
 
 def test_a_seed_replays_exactly_in_any_process():
