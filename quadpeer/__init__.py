@@ -23,17 +23,12 @@ if TYPE_CHECKING:
     from quadpeer.api.events import (
         AreaChanged,
         Disconnected,
-        Entered,
         Event,
-        Exited,
         Missed,
         NeighbourGained,
         NeighbourLost,
         Received,
         Reconnected,
-        Stale,
-        Synced,
-        Updated,
     )
     from quadpeer.api.requests import Failure, RepliesResult, Reply, Request
     from quadpeer.api.results import (
@@ -44,7 +39,7 @@ if TYPE_CHECKING:
         SendResult,
         Status,
     )
-    from quadpeer.api.watching import Watch
+    from quadpeer.api.watching import Entered, Exited, Stale, Synced, Updated, Watch
     from quadpeer.client.blocking import BlockingClient, connect_blocking
     from quadpeer.client.client import Client, connect
     from quadpeer.node.peer import Peer
@@ -55,9 +50,8 @@ else:
         "Client": "client.client",
         "connect": "client.client",
         "Peer": "node.peer",
-        "Watch": "api.watching",
     }
-    _VALUE_MODULES = ("api.results", "api.events", "api.requests")
+    _VALUE_MODULES = ("api.results", "api.events", "api.requests", "api.watching")
 
     def __getattr__(name):
         # On first use, so that a client command does not pay for importing a whole peer.

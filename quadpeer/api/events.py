@@ -4,7 +4,7 @@ import asyncio
 import dataclasses
 from collections import deque
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 from weakref import WeakSet
 
 from quadpeer import limits
@@ -78,65 +78,6 @@ class Reconnected(Event):
 
     kind: ClassVar[str] = "reconnected"
     seconds: float
-
-
-@dataclass(frozen=True, slots=True)
-class Entered(Event):
-    kind: ClassVar[str] = "enter"
-    peer: PeerInfo
-
-
-@dataclass(frozen=True, slots=True)
-class Updated(Event):
-    """A member of the region has another position, or other tags or services."""
-
-    kind: ClassVar[str] = "update"
-    peer: PeerInfo
-
-
-@dataclass(frozen=True, slots=True)
-class Exited(Event):
-    """`reason` is moved, filtered, left or lost."""
-
-    kind: ClassVar[str] = "exit"
-    peer: PeerInfo
-    reason: str
-
-
-@dataclass(frozen=True, slots=True)
-class Synced(Event):
-    """The events so far make up a complete view."""
-
-    kind: ClassVar[str] = "synced"
-
-
-@dataclass(frozen=True, slots=True)
-class Stale(Event):
-    """The view may be wrong until the next `Synced`."""
-
-    kind: ClassVar[str] = "stale"
-
-
-_KINDS = {
-    cls.kind: cls
-    for cls in (
-        *(Received, NeighbourGained, NeighbourLost, AreaChanged, Missed),
-        *(Entered, Updated, Exited, Synced, Stale),
-    )
-}
-
-
-def event_from_json(json: Json) -> Event | None:
-    """None for a kind that a later version added."""
-
-    def revive(value: Any) -> Any:
-        if isinstance(value, dict):
-            return PeerInfo.from_json(value)
-        return tuple(value) if isinstance(value, list) else value
-
-    if cls := _KINDS.get(json["event"]):
-        return cls(*(revive(json[field.name]) for field in dataclasses.fields(cls)))
-    return None
 
 
 class EventStream:

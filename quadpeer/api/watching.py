@@ -1,18 +1,55 @@
-"""`Watch`: a region's members and their changes, as `Peer` and `Client` hand them to a consumer."""
+"""`Watch`: a region's members and its events, as `Peer` and `Client` hand them to a consumer."""
 
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
-from dataclasses import replace
-from typing import Self, TypeAlias
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self, TypeAlias
 
 from quadpeer import limits
-from quadpeer.api.events import Entered, Event, Exited, Stale, Synced, Updated
+from quadpeer.api.events import Event
 from quadpeer.api.results import PeerInfo
 from quadpeer.errors import QuadpeerError
 
 _View: TypeAlias = dict[tuple[str, str], PeerInfo]  # by name and address
+
+
+@dataclass(frozen=True, slots=True)
+class Entered(Event):
+    kind: ClassVar[str] = "enter"
+    peer: PeerInfo
+
+
+@dataclass(frozen=True, slots=True)
+class Updated(Event):
+    """A member of the region has another position, or other tags or services."""
+
+    kind: ClassVar[str] = "update"
+    peer: PeerInfo
+
+
+@dataclass(frozen=True, slots=True)
+class Exited(Event):
+    """`reason` is moved, filtered, left or lost."""
+
+    kind: ClassVar[str] = "exit"
+    peer: PeerInfo
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Synced(Event):
+    """The events so far make up a complete view."""
+
+    kind: ClassVar[str] = "synced"
+
+
+@dataclass(frozen=True, slots=True)
+class Stale(Event):
+    """The view may be wrong until the next `Synced`."""
+
+    kind: ClassVar[str] = "stale"
 
 
 class Changes:

@@ -3,17 +3,25 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from time import monotonic
-from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 from quadpeer import limits
-from quadpeer.api.events import Disconnected, Event, Reconnected, Stale, event_from_json
+from quadpeer.api.events import (
+    AreaChanged,
+    Disconnected,
+    Event,
+    Missed,
+    NeighbourGained,
+    NeighbourLost,
+    Received,
+    Reconnected,
+)
+from quadpeer.api.results import Json, PeerInfo
+from quadpeer.api.watching import Changes, Entered, Exited, Stale, Synced, Updated
 from quadpeer.client.connection import Connection, error_in
 from quadpeer.errors import Overloaded, Unreachable
-
-if TYPE_CHECKING:
-    from quadpeer.api.watching import Changes
 
 Subscriber: TypeAlias = Callable[[float], Awaitable[Connection]]
 Stream: TypeAlias = AsyncGenerator[Event, None]
@@ -26,6 +34,28 @@ class Accepted(Event):
     """The peer has begun to watch a region. Users never see this."""
 
     kind: ClassVar[str] = "accepted"
+
+
+_KINDS = {
+    cls.kind: cls
+    for cls in (
+        *(Received, NeighbourGained, NeighbourLost, AreaChanged, Missed),
+        *(Entered, Updated, Exited, Synced, Stale),
+    )
+}
+
+
+def _event_from_json(json: Json) -> Event | None:
+    """None for a kind that a later version added."""
+
+    def revive(value: Any) -> Any:
+        if isinstance(value, dict):
+            return PeerInfo.from_json(value)
+        return tuple(value) if isinstance(value, list) else value
+
+    if cls := _KINDS.get(json["event"]):
+        return cls(*(revive(json[field.name]) for field in fields(cls)))
+    return None
 
 
 async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], bool]) -> Stream:
@@ -56,7 +86,7 @@ async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], 
                 if "event" not in frame:
                     return
                 is_region |= (is_accepted := frame["event"] == Accepted.kind)
-                if event := Accepted() if is_accepted else event_from_json(frame):
+                if event := Accepted() if is_accepted else _event_from_json(frame):
                     yield event
                 continue
             await connection.close()
@@ -76,7 +106,7 @@ async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], 
 
 
 @contextlib.asynccontextmanager
-async def following(events: Stream, changes: "Changes") -> AsyncIterator[None]:
+async def following(events: Stream, changes: Changes) -> AsyncIterator[None]:
     """Reads on behalf of the consumer, so that the view stays current however slow that is."""
 
     async def read() -> None:

@@ -3,10 +3,9 @@
 A `Peer` outlives its instances. What they have in common is in `Shared`.
 """
 
-import secrets
 import socket
 from collections.abc import Callable, Sequence
-from random import Random
+from random import Random, SystemRandom
 from time import monotonic
 
 from quadpeer.api.addresses import Address
@@ -34,7 +33,7 @@ class Instance:
         keys: Sequence[bytes],
         on_event: "Callable[[Instance, core_events.Event], None]",
     ) -> None:
-        space, log, number = shared.space, shared.log, 1 + secrets.randbits(63)
+        space, log, number = shared.space, shared.log, 1 + SystemRandom().getrandbits(63)
         self.me = Ref(space.peer_key(position, shared.name), number, shared.name, position, address)
         self.core = core = FastCore(self.me, space.bits, shared.period, Random(), monotonic())
         core.context.tags, core.context.counters = tags, shared.counters

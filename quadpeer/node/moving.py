@@ -102,7 +102,7 @@ class Motion(ABC):
         context = self._running().core.context
         if context.is_leaving:
             raise Unreachable("this peer is leaving the overlay")
-        if self._member.instance.core.moving.journey is None:
+        if not self._member.instance.core.moving.has_moved:
             self._check_room_to_move()
         self._member.instances.move(target, done)
 

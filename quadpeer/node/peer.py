@@ -31,7 +31,6 @@ from quadpeer.node.services.offering import Offering
 from quadpeer.node.services.offers import Offers
 from quadpeer.node.transport import sockets
 from quadpeer.node.transport.server import Server
-from quadpeer.node.watching import Watchers
 from quadpeer.protocol.base import events as core_events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
@@ -40,8 +39,9 @@ from quadpeer.query.query import PositionLike, Query
 from quadpeer.query.services import Offer, Services
 from quadpeer.query.values import check_name, check_tags
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # loaded with the first watch
     from quadpeer.api.watching import Changes
+    from quadpeer.node.watching import Watchers
 
 DEFAULT_CLUSTER = "default"
 
@@ -104,7 +104,7 @@ class Peer(Queries, Offering, Motion, Keyring):
 
         self._hub = events.EventHub()
         self._offers = Offers(self._publish)
-        self._watchers = Watchers(self._space, self._running)
+        self._watchers: Watchers | None = None
         self._state_changed = asyncio.Event()
         self._departed = asyncio.Event()
         self._closing: asyncio.Task[None] | None = None
@@ -198,7 +198,7 @@ class Peer(Queries, Offering, Motion, Keyring):
 
     def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None:
         """Raise unless this peer could have these tags and services. It need not be running."""
-        has_moved = self._engine and self._engine.core.moving.journey
+        has_moved = self._engine and self._engine.core.moving.has_moved
         self._check_fit(tags, services, moving=bool(self.slack or has_moved))
 
     def _check_room_to_move(self) -> None:
@@ -300,6 +300,9 @@ class Peer(Queries, Offering, Motion, Keyring):
     def _changes_in(
         self, query: Query, margin: str, changes: "Changes"
     ) -> AbstractAsyncContextManager[None]:
+        from quadpeer.node.watching import Watchers
+
+        self._watchers = self._watchers or Watchers(self._space, self._running)
         return self._watchers.follow(query, margin, changes)
 
     def _was(self, instance: object) -> bool:
@@ -348,7 +351,8 @@ class Peer(Queries, Offering, Motion, Keyring):
             self._fail_moves(cause)
             self._state_changed.set()
             self._hub.close()
-            self._watchers.end()
+            if self._watchers:
+                self._watchers.end()
             await self._member.stop()
             await self._server.stop()
             self._log.info("stopped")

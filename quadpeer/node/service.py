@@ -8,7 +8,6 @@ from quadpeer.api.addresses import format_address
 from quadpeer.api.asking import Candidates, Requester
 from quadpeer.api.events import EventStream
 from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
-from quadpeer.client.watching import Accepted
 from quadpeer.errors import InvalidInput, Refused
 from quadpeer.geometry.notation import Position
 from quadpeer.node.runtime.log import Log
@@ -119,10 +118,7 @@ class PeerService:
                 await self._watch(push)
                 return {}
             case "watch_region":
-                async with peer.follow(Query.of("within", request), given("margin")) as watch:
-                    await push(Accepted().to_json())
-                    async for event in watch:
-                        await push(event.to_json())
+                await _relay(peer.follow(Query.of("within", request), given("margin")), push)
                 return {}
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
 
@@ -147,3 +143,12 @@ class PeerService:
                 await push(event.to_json())
         finally:
             events.close()
+
+
+async def _relay(watch: "Watch", push: Callable[[Frame], Awaitable[None]]) -> None:
+    from quadpeer.client.watching import Accepted
+
+    async with watch:
+        await push(Accepted().to_json())
+        async for event in watch:
+            await push(event.to_json())

@@ -2,9 +2,9 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Callable
-from typing import TYPE_CHECKING
 
-from quadpeer.api.events import Entered, Event, Exited, Stale, Synced, Updated
+from quadpeer.api.events import Event
+from quadpeer.api.watching import Changes, Entered, Exited, Stale, Synced, Updated
 from quadpeer.geometry.notation import Position, to_radius
 from quadpeer.geometry.spaces import Space
 from quadpeer.node.queries import describe_match
@@ -12,9 +12,6 @@ from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.watching.view import Change, Kind
 from quadpeer.query.query import HERE, Query
 from quadpeer.query.question import Question
-
-if TYPE_CHECKING:
-    from quadpeer.api.watching import Changes
 
 
 class Watchers:
@@ -25,7 +22,7 @@ class Watchers:
         self._has_ended = False
 
     @contextlib.asynccontextmanager
-    async def follow(self, query: Query, margin: str, changes: "Changes") -> AsyncIterator[None]:
+    async def follow(self, query: Query, margin: str, changes: Changes) -> AsyncIterator[None]:
         def place(here: Position) -> Question:
             return query.placed_in(self._space, here, self._running().core.context.me.address)
 

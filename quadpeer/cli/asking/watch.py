@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from quadpeer.api import events
+from quadpeer.api import events, watching
 from quadpeer.api.results import Json
 from quadpeer.cli.asking.queries import filter_options, note_hints, polygon_option, query_of
 from quadpeer.cli.shell import output
@@ -72,10 +72,10 @@ def _event_json(event: events.Event) -> Json:
 
 def _event_line(event: events.Event) -> str:
     match event:
-        case events.Entered(peer) | events.Updated(peer):
+        case watching.Entered(peer) | watching.Updated(peer):
             tags = inert(output.format_tags(peer.tags))
             return f"{event.kind} {output.format_peer(peer)} {tags}".rstrip()
-        case events.Exited(peer, reason):
+        case watching.Exited(peer, reason):
             return f"exit {output.format_peer(peer)}: {inert(reason)}"
         case events.Received(sender, payload):
             text = payload.decode(errors="backslashreplace")

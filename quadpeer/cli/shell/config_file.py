@@ -1,6 +1,5 @@
 """Reading a peer's TOML file, and what a client takes from it."""
 
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,8 @@ from quadpeer.errors import InvalidInput
 
 
 def read_config(path: str) -> dict[str, Any]:
+    import tomllib  # most commands have no file, and start sooner
+
     text = read_text(path)
     try:
         return tomllib.loads(text)

@@ -100,7 +100,7 @@ class Requests:
         core = self._host._running().core
         me = core.context.me
         if isinstance(recipient, list):
-            has_moved = core.moving.journey is not None
+            has_moved = core.moving.has_moved
             is_meant = recipient[:1] == [me.name] and (has_moved or recipient[1:] == [*me.position])
         else:
             is_meant = self._host._was(recipient)
@@ -208,7 +208,7 @@ class Requests:
             self._lines_are_for = host.address, host._keys
             self._pool.renew()
         head: dict[str, object] = {"op": "handle", "service": order.service, "to": recipient}
-        if core.moving.journey:  # its hello may say where it used to be
+        if core.moving.has_moved:  # its hello may say where it used to be
             head["from"] = core.context.whereabouts
         items = await self._pool.call(peer.address, head, order.payload, deadline)
         return Reply(items[-1].get("payload", b""), peer)

@@ -38,6 +38,10 @@ class Moving(Mechanism):
         self._ready_at = self._leave_at = math.inf
 
     @property
+    def has_moved(self) -> bool:
+        return self.journey is not None
+
+    @property
     def is_current(self) -> bool:
         return self.journey is None or self.journey.current is self._context
 
