@@ -72,7 +72,7 @@ def _witness(core: FastCore, garbage: Garbage) -> None:
         garbage.flag(),
     )
     flank.horizon = rng.choice([0, math.inf, math.nan, garbage.peer().key])
-    flank.quarantined_until = garbage.time()
+    flank.quarantined_until, flank.warned_at = garbage.time(), garbage.time()
     witness.rooted_until, witness.caught_up_at = garbage.time(), garbage.time()
     witness.stranded_at, witness._deaf_until = garbage.time(), garbage.time()
 

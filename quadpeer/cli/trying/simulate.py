@@ -107,6 +107,7 @@ def simulate(
             observe=stages.observe if stages else lambda *_: None,
             report=lambda text: progress.show(f"{len(sites):,} peers: {text}"),
         )
+    gc.freeze()  # or it would do so once more, as Python exits
     if path and stages:
         peers = output.count(len(sites), "peer")
         write_picture(path, stages.draw(f"{peers}, from the {start} start ({protocol} protocol)"))

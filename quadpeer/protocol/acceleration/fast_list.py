@@ -18,6 +18,7 @@ from quadpeer.protocol.base.refs import ANYONE, Ref, fitting, same
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links import twins
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.links.witness import are_no_worse
 from quadpeer.protocol.paper.build_list import BuildList
 
 _HINT_BYTES = limits.MESSAGE_BYTES - 100  # less the mask of areas and the other fields
@@ -39,13 +40,10 @@ class FastList(BuildList):
             self._send_heartbeat(side)
 
     def poll(self) -> None:
-        for side, flank in enumerate(self._table.flanks):
-            if (
-                flank.confirmed
-                and not self._context.is_leaving
-                and flank.said != self._word_to(side)
-            ):
-                self._send_heartbeat(side)
+        if not self._context.is_leaving:
+            for side, flank in enumerate(self._table.flanks):
+                if flank.confirmed and self._has_news_for(side):
+                    self._send_heartbeat(side)
 
     def linearize(self, w: Ref) -> None:
         if self._admits(w):
@@ -136,6 +134,15 @@ class FastList(BuildList):
         instance = behind.instance if behind else ANYONE
         return witness.caveats(side), witness.horizon_to_share(side), instance
 
+    def _has_news_for(self, side: int) -> bool:
+        """Where many join at once, most good news would be taken back a moment later."""
+        context, flank, word = self._context, self._table.flanks[side], self._word_to(side)
+        if word == flank.said:
+            return False
+        if not (self._witness.is_new and _is_only_better(word, flank.said)):
+            return True
+        return context.is_due(flank.warned_at + timing.GOOD_NEWS_HOLD * context.period)
+
     def _send_heartbeat(self, side: int, *, may_greet: bool = True) -> None:
         context, table = self._context, self._table
         me, flank = context.me, table.flanks[side]
@@ -151,7 +158,10 @@ class FastList(BuildList):
             hints += behind, *table.flanks[1 - side].spares[: limits.SPARES - 1]
         overdue = context.now - flank.confirmed_at > timing.SILENCE * context.period
         step = Step.GREET if may_greet and (overdue or not flank.confirmed) else Step.ASK
-        flank.said = caveats, horizon, _ = self._word_to(side)
+        word = caveats, horizon, _ = self._word_to(side)
+        if caveats and word != flank.said and not _is_only_better(word, flank.said):
+            flank.warned_at = context.now
+        flank.said = word
         hinted = fitting(hints, _HINT_BYTES - me.size - (horizon.bit_length() + 7) // 8)
         heartbeat = QLinearize(step, me, lacking, hinted, caveats=caveats, horizon=horizon)
         context.send(neighbour, heartbeat)
@@ -165,6 +175,10 @@ class FastList(BuildList):
             batch = fitting(hints, _HINT_BYTES)
             self._context.send(to, QLinearize(Step.HINT, None, hints=batch))
             del hints[: len(batch)]
+
+
+def _is_only_better(word: tuple[int, ...], said: tuple[int, ...]) -> bool:
+    return word[1:] == said[1:] and are_no_worse(word[0], said[0])
 
 
 def _is_past(w: Ref, neighbour: Ref, side: int) -> bool:

@@ -14,6 +14,7 @@ from quadpeer.protocol.base.timing import retry_interval
 from quadpeer.query.services import Services
 
 _ID_LIMIT = 1 << 62
+_LEAVING = State.LEAVING  # slow to look up, in most polls
 
 
 @struct
@@ -51,7 +52,7 @@ class Context:
 
     @property
     def is_leaving(self) -> bool:
-        return self.state is State.LEAVING
+        return self.state is _LEAVING
 
     @property
     def whereabouts(self) -> Position:

@@ -28,6 +28,7 @@ class Flank:
     orderly: bool = False  # the horizon rests on farewells
     quarantined_until: float = -math.inf
     said: tuple[int, ...] = ()  # the caveats, horizon and other neighbour that it was last told
+    warned_at: float = -math.inf  # when that last got worse
     lacks: int = 0  # the areas that it last asked for
     spares: tuple[Ref, ...] = ()  # the next peers beyond it, closest first
 

@@ -163,7 +163,7 @@ class Detector(Mechanism):
     def _overdue_at(self, side: int, neighbour: Ref) -> float:
         context, changed_at = self._context, self._table.flanks[side].changed_at
         heard_at = self._heard_at.setdefault(neighbour.instance, context.now)
-        return max(heard_at, changed_at) + timing.SILENCE * context.period
+        return (changed_at if changed_at > heard_at else heard_at) + timing.SILENCE * context.period
 
     def _await_reply(self, suspicion: Suspicion) -> None:
         if suspicion is not self._probe or suspicion.pings > 1:

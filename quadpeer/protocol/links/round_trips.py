@@ -34,7 +34,8 @@ class Estimate:
 
     @property
     def timeout(self) -> float:
-        return self.smoothed + max(4 * self.variation, self.smoothed / 4)
+        smoothed, margin = self.smoothed, 4 * self.variation
+        return smoothed + (margin if margin > smoothed / 4 else smoothed / 4)
 
     def add(self, sample: float) -> None:
         self.variation += (abs(self.smoothed - sample) - self.variation) / 4
@@ -51,7 +52,7 @@ class RoundTrips(Mechanism):
         self._longest = timing.longest_retry(context.period)
         self._delay = self._far = 0.0
         self._next_rise_at = context.now
-        self.pace = context.retry
+        self.pace = self._least_pace = context.retry
         self.is_wide = False
         self._misled_until = context.now
 
@@ -87,7 +88,8 @@ class RoundTrips(Mechanism):
         seconds = context.now - sent_at
         if not 0 <= seconds <= self._longest:
             return False
-        if seconds > self.timeout(peer) + timing.SURPRISE * context.period:
+        excess = seconds - timing.SURPRISE * context.period
+        if excess > 0 and excess > self.timeout(peer):
             if not self._estimates:  # it may as well be the first word of a slow network
                 self._add(peer, seconds)
                 return True
@@ -133,15 +135,15 @@ class RoundTrips(Mechanism):
         elif context.now >= self._next_rise_at:  # a burst of late replies is one observation
             self._next_rise_at = context.now + self.pace
             self._delay += (sample - self._delay) / 4
-        self.pace = timing.retry_interval(context.period, self._delay)
-        context.retry = self._bounded(self._far)
+        self._set_the_waits()
 
     def tick(self) -> None:
         context = self._context
         life = timing.ESTIMATE_LIFE * context.period  # a list neighbour may never be timed again
+        now, longest = context.now, self._longest
         for instance, e in list(self._estimates.items()):
-            is_sane = 0 <= e.best <= e.timeout <= 5 * self._longest and e.variation >= 0
-            if not is_sane or not 0 <= context.now - e.timed_at <= life:
+            is_sane = 0 <= e.smoothed <= longest and 0 <= e.variation <= longest and e.best >= 0
+            if not is_sane or not 0 <= now - e.timed_at <= life:
                 del self._estimates[instance]
         for instance, surprised_at in list(self._surprised_at.items()):
             if not 0 <= context.now - surprised_at <= self._longest:
@@ -153,7 +155,11 @@ class RoundTrips(Mechanism):
         self._misled_until = context.no_later(self._misled_until)
         edges = filter(None, (self._estimates.get(w.instance) for w in self._table.quad.values()))
         self.is_wide = any(e.is_far and e.timed_at > self._misled_until for e in edges)
-        self.pace = timing.retry_interval(context.period, self._delay)
+        self._set_the_waits()
+
+    def _set_the_waits(self) -> None:
+        context, delay, least = self._context, self._delay, self._least_pace
+        self.pace = least if 2 * delay <= least else timing.retry_interval(context.period, delay)
         context.retry = self._bounded(self._far)
 
     def _is_an_edge(self, peer: Ref) -> bool:

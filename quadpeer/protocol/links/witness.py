@@ -33,6 +33,12 @@ _READY, _JOINING, _ISOLATED = State.READY, State.JOINING, State.ISOLATED
 _GAPS_THAT_MATTER = 6  # with no bound, many that start at once would become ready one by one
 
 
+def are_no_worse(caveats: int, before: int) -> bool:
+    """The first unproven gap is no nearer, no member has been lost, and no quarantine differs."""
+    is_no_nearer = caveats < BEHIND or BEHIND <= before - before % BEHIND <= caveats
+    return is_no_nearer and not (caveats ^ before) & UNSURE and not caveats & ~before & UNROOTED
+
+
 class Witness(Mechanism):
     def __init__(
         self, context: Context, table: Table, detector: Detector, courier: Courier
@@ -141,7 +147,8 @@ class Witness(Mechanism):
             flank.quarantined_until = -math.inf
             context.wake_by(context.now)
         if caveats != flank.caveats or not flank.confirmed:
-            context.wake_by(context.now)
+            can_wait = self.is_new and are_no_worse(caveats, flank.caveats)
+            context.wake_by(context.now + can_wait * timing.GOOD_NEWS_WAIT * context.period)
         flank.confirmed, flank.caveats, flank.orderly = True, caveats, False
         if context.now >= self._deaf_until:
             flank.confirmed_at = context.now
@@ -190,6 +197,7 @@ class Witness(Mechanism):
         for side, flank in enumerate(table.flanks):
             flank.changed_at = context.no_later(flank.changed_at)
             flank.confirmed_at = context.no_later(flank.confirmed_at)
+            flank.warned_at = context.no_later(flank.warned_at)
             if not flank.quarantined_until <= context.now + longest:
                 flank.quarantined_until = context.now + self._quarantine_length()
             if table.neighbours[side] is None:

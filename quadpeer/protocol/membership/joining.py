@@ -132,7 +132,7 @@ class Joining(Mechanism):
 
     def poll(self) -> None:
         context, table = self._context, self._table
-        if context.is_leaving:
+        if context.is_leaving or (self._knock_at == math.inf and context.state is State.READY):
             return
         if context.state is State.ISOLATED and not table.alone:
             self._explore()

@@ -7,6 +7,7 @@ sender gets a farewell instead of an answer.
 from quadpeer.protocol.acceleration.fast_list import FastList
 from quadpeer.protocol.acceleration.fast_quad_tree import FastQuadTree
 from quadpeer.protocol.base import messages as m
+from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.refs import Ref
@@ -75,8 +76,8 @@ class Reception(Mechanism):
         context = self._context
         if recipient := self._links.courier.acknowledge(ack.ticket):
             self._heard(recipient)
-            if context.state is State.JOINING:  # it may have been waiting for this
-                context.wake_by(context.now + context.retry / 8)
+            if context.state is State.JOINING and not self._links.courier.is_delegating():
+                context.wake_by(context.now + timing.GOOD_NEWS_WAIT * context.period)
 
     def _on_q_linearize(self, message: m.QLinearize) -> None:
         step, sender = message.step, message.peer
