@@ -134,12 +134,16 @@ class RegionQuery:
         """A guide has gone, and earlier reports might lead to it again."""
         self._frontier.forget_reports()
 
+    def call_on(self, peers: Iterable[Ref]) -> None:
+        bits = self._context.bits
+        self.resume(Lead(0.0, Area.around(w.key, bits, bits), w) for w in peers)
+
     def call_on_lookouts(self) -> bool:
         """When all else is done: a match's crash is seen only if a neighbour holds the lease
         too."""
-        bits, unmet = self._context.bits, [w for w in self._lookouts if not self.has_met(w)]
+        unmet = [w for w in self._lookouts if not self.has_met(w)]
         self._lookouts.clear()
-        self.resume(Lead(0.0, Area.around(w.key, bits, bits), w) for w in unmet)
+        self.call_on(unmet)
         return bool(unmet)
 
     def absorb(self, depth: int, report: Report) -> None:

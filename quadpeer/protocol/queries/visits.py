@@ -8,6 +8,7 @@ All of a peer's walks share one window of visits in flight, which their reports 
 socket's buffer. Each loss narrows it by a tenth, and each report widens it by one.
 """
 
+from collections.abc import Iterable
 from dataclasses import field
 from functools import partial
 
@@ -83,14 +84,21 @@ class Visits(Mechanism):
         return {Report: self.on_report}
 
     def start(
-        self, question: Question, timeout: float, done: OnAnswer, lease: Lease | None = None
+        self,
+        question: Question,
+        timeout: float,
+        done: OnAnswer,
+        lease: Lease | None = None,
+        also: Iterable[Ref] = (),
     ) -> int:
-        """This peer's own question. It goes to the peer at its centre, if that is another."""
+        """This peer's own question. It goes to the peer at its centre, if that is another. The
+        peers in `also` are visited directly as well."""
         if len(self._own) >= limits.REGION_QUERIES and not lease:  # watches have their own limit
             raise Overloaded(
                 f"this peer already has {limits.REGION_QUERIES} region queries in flight"
             )
         walk = self._begin(RegionQuery(self._context, question, lease), timeout, done)
+        walk.query.call_on(also)
         self._own.add(walk.id)
         self._set_out(walk)
         return walk.id

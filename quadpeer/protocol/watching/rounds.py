@@ -2,7 +2,8 @@
 
 A walk waits for a peer that is joining, or has crashed unnoticed, and the others' changes should
 not wait with it. A glance is the same walk with a short timeout. It tells only what peers have said
-of themselves, unless it is complete, and then it ends the round.
+of themselves, unless it is complete, and then it ends the round. It goes straight to those that
+have poked, as the way to them may lead through the silent peer.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from functools import partial
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.messages import Lease
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.queries.region_query import Answer, Match
 from quadpeer.protocol.queries.visits import Visits
 from quadpeer.query.question import Question
@@ -25,10 +27,12 @@ class Round:
         visits: Visits,
         question: Question,
         lease: Lease,
+        pokers: dict[int, Ref],
         on_answer: Callable[[Answer, bool], None],
     ) -> None:
         self._context = context
         self._visits = visits
+        self._pokers = pokers
         self._on_answer = on_answer
         self._start = partial(visits.start, question, lease=lease)
         self._latest: dict[int, Match] = {}  # by instance
@@ -52,12 +56,13 @@ class Round:
         """A walk may have met it before it left."""
         self._departed.add(instance)
 
-    def glance_if_held_up(self, rest: float) -> None:
+    def glance_if_held_up(self, rest: float, later_pokers: dict[int, Ref]) -> None:
         context = self._context
-        patience = rest + timing.GLANCE_RETRIES * context.retry
-        if self._glance is None and context.is_due(self._looked_at + patience):
+        timeout = timing.GLANCE_RETRIES * context.retry
+        if self._glance is None and context.is_due(self._looked_at + rest + timeout):
             self._looked_at = context.now
-            self._glance = self._start(patience, self._on_glance)
+            pokers = (self._pokers | later_pokers).values()
+            self._glance = self._start(timeout, self._on_glance, also=pokers)
 
     def _on_glance(self, answer: Answer) -> None:
         self._glance = None

@@ -18,6 +18,7 @@ from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Lease, Poke, Why
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.queries.region_query import Answer
@@ -45,6 +46,7 @@ class Watch:
     is_urgent: bool = False  # the round follows a poke
     rest: float = 0.0
     is_poked: bool = True
+    pokers: dict[int, Ref] = field(default_factory=dict)  # since the last round began
     rest_until: float = -math.inf
     renew_at: float = -math.inf
 
@@ -103,6 +105,8 @@ class Watches(Mechanism):
                 watch.view.farewells[poke.sender.identity] = reason
                 if watch.round and reason is Reason.LEFT:
                     watch.round.note_departure(poke.sender.instance)
+            if poke.why is Why.CHANGED and len(watch.pokers) < limits.VISITS_IN_FLIGHT:
+                watch.pokers[poke.sender.instance] = poke.sender
             watch.is_poked = True
             self._look_if_due(watch)
 
@@ -140,7 +144,7 @@ class Watches(Mechanism):
             if self._context.is_due(watch.rest_until if watch.is_poked else watch.renew_at):
                 self._look(watch)
         elif watch.is_synced is not None and (watch.is_urgent or watch.is_poked):
-            watch.round.glance_if_held_up(watch.rest)
+            watch.round.glance_if_held_up(watch.rest, watch.pokers)
 
     def _look(self, watch: Watch) -> None:
         context = self._context
@@ -150,7 +154,8 @@ class Watches(Mechanism):
         watch.is_urgent, watch.is_poked = watch.is_poked, False
         done = partial(self._on_answer, watch, question, outer, context.now)
         lease = Lease(watch.id, context.me)
-        watch.round = Round(context, self._visits, Question(outer), lease, done)
+        pokers, watch.pokers = watch.pokers, {}
+        watch.round = Round(context, self._visits, Question(outer), lease, pokers, done)
         self._look_if_due(watch)
 
     def _on_answer(
