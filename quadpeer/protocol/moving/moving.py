@@ -12,6 +12,8 @@ from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import AnchorDue, State, TookOver
 from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.messages import Linearize
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
@@ -30,6 +32,7 @@ class Moving(Mechanism):
     ) -> None:
         self._context = links.context
         self._table = links.table
+        self._courier = links.courier
         self._joining = joining
         self._leaving = leaving
         self._traces = traces
@@ -68,10 +71,13 @@ class Moving(Mechanism):
     def tick(self) -> None:
         if self.journey and self.journey.is_preparing(self._context):
             self._joining.lean_on(self.journey.current.me)
-        if self.is_current:
+        if self.journey is None or self.is_current:
             self._leave_at = math.inf
         elif self._leave_at != math.inf:
             self._leave_at = self._context.no_later(self._leave_at, self._linger())
+            successor = self.journey.current
+            if self._joining.lost or successor.state is State.ISOLATED:
+                self._introduce(successor.me)
 
     def poll(self) -> None:
         context, journey = self._context, self.journey
@@ -101,7 +107,17 @@ class Moving(Mechanism):
             if may_stay and self._is_busy() and not context.is_due(patience_ends):
                 context.wake_by(context.now + context.retry)
             else:
+                if may_stay:
+                    self._introduce(journey.current.me)
                 self._leaving.begin()
+
+    def _introduce(self, successor: Ref) -> None:
+        """The two instances may be all that joins two parts of the overlay. The neighbours stay, so
+        they can see the reference through."""
+        neighbours = [*filter(None, self._table.neighbours)]
+        if successor not in neighbours:
+            for neighbour in neighbours:
+                self._courier.deliver(neighbour, Linearize(successor))
 
     def _is_indexed(self) -> bool:
         """A query for a service looks only where the index has it, and that takes a while."""

@@ -12,6 +12,7 @@ from quadpeer.geometry.regions import Ball, Box
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.messages import Visit
+from quadpeer.protocol.moving.moving import Moving
 from quadpeer.protocol.moving.traces import Traces
 from quadpeer.query.services import Offer
 from quadpeer.sim.placement import random_position
@@ -101,8 +102,29 @@ def test_a_peer_may_return_to_where_it_was():
     assert position_of(network, host) == host.ref.position
 
 
+def rejoins_a_survivor_that_only_its_old_instance_knows(*, is_busy):
+    network = with_slack(0)
+    old, survivor, *others = in_order(network)
+    assert network.run_until(move(network, old, (0.9, 0.4)).__len__, 3, step=0.005) is not None
+    new = current(network, old)
+    assert not {old.ref, survivor.ref} & set(new.core.table.known())
+    old.seeds = new.seeds = survivor.seeds = []
+    old.core.moving._is_busy = lambda: is_busy
+    for host in others:
+        network.crash(host)
+    return network.run_until(lambda: survivor.ref in new.core.table.neighbours, 20) is not None
+
+
+@pytest.mark.parametrize("is_busy", [False, True])
+def test_an_old_instance_introduces_its_successor(is_busy, monkeypatch):
+    assert rejoins_a_survivor_that_only_its_old_instance_knows(is_busy=is_busy)
+    monkeypatch.setattr(Moving, "_introduce", lambda *_: None)
+    assert not rejoins_a_survivor_that_only_its_old_instance_knows(is_busy=is_busy)
+
+
 def test_a_steady_motion_rarely_needs_a_new_anchor():
-    network = with_slack(0.05)
+    # A heartbeat that is overtaken by the one before it would hold a joiner up for a period.
+    network = with_slack(0.05, latency=lambda *_: 0.003)
     host, anchors = in_order(network)[0], set()
     network.run_until(move(network, host, (0.1, 0.1)).__len__, 3)
     for step in range(1, 140):
