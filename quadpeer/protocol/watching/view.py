@@ -4,12 +4,14 @@ A peer enters inside the region, and exits only outside the region and its margi
 answer proves nothing about a peer that it does not list, so that is no exit without a farewell.
 """
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import StrEnum
 from typing import NamedTuple, TypeAlias
 
 from quadpeer import limits
-from quadpeer.geometry.regions import Region
+from quadpeer.geometry.regions import Ball, Region
 from quadpeer.protocol.base.refs import Identity
 from quadpeer.protocol.queries.region_query import Match
 from quadpeer.query.question import Question
@@ -53,7 +55,7 @@ class View:
             if identity not in latest and (complete or self.farewells.get(identity) is Reason.LEFT):
                 del self.members[identity]
                 reason = Reason.MOVED if outer.rank(old.position) is None else Reason.LOST
-                yield Change(Kind.EXIT, old, self.farewells.pop(identity, reason))
+                yield _exit(old, outer, self.farewells.pop(identity, reason))
         for identity, match in sorted(latest.items(), key=lambda item: item[1].name):
             if change := self._judge(identity, match, question, outer):
                 yield change
@@ -68,8 +70,7 @@ class View:
                 return None
             del self.members[identity]
             self.farewells.pop(identity, None)
-            match.distance = old.distance if rank is None else rank
-            return Change(Kind.EXIT, match, Reason.MOVED if rank is None else Reason.FILTERED)
+            return _exit(match, outer, Reason.MOVED if rank is None else Reason.FILTERED)
         if old is None and len(self.members) >= limits.MATCHES:
             return None
         match.distance, self.members[identity] = rank, match
@@ -83,3 +84,9 @@ class View:
             match.services,
         )
         return None if unchanged else Change(Kind.UPDATE, match)
+
+
+def _exit(match: Match, region: Region, reason: Reason) -> Change:
+    """The distance goes with the position that is shown, although that may be outside."""
+    distance = region.widened(math.inf).rank(match.position) if isinstance(region, Ball) else None
+    return Change(Kind.EXIT, replace(match, distance=distance or 0.0), reason)

@@ -1,5 +1,7 @@
 """Watching a region, simulated. `scripts/soak watching` measures it at full size."""
 
+import math
+
 import pytest
 
 from quadpeer import limits
@@ -22,7 +24,7 @@ class Watcher:
         self.ball = Ball(network.space, CENTRE, RADIUS)
         self.inside = [h for h in in_order(network) if self.ball.rank(h.ref.position) is not None]
         self.outside = [host for host in in_order(network) if host not in self.inside]
-        self.host, self.lines = self.outside.pop(), []
+        self.host, self.lines, self.shown = self.outside.pop(), [], []
 
         def place(position):
             return Question(
@@ -36,6 +38,7 @@ class Watcher:
     def _note(self, changes):
         for kind, match, reason in changes:
             self.lines.append(" ".join(filter(None, [kind, match and match.name, reason])))
+            self.shown += [match] if match else []
 
     def during(self, periods):
         self.network.run(periods)
@@ -65,6 +68,7 @@ def test_entries_updates_and_exits_come_within_a_period(slack):
     ]:
         w.network.move(host, there)
         assert w.during(1) == [line]
+        assert w.shown[-1].distance == math.dist(CENTRE, w.shown[-1].position)
         assert w.during(2) == []
 
 
