@@ -13,9 +13,9 @@ def main() -> NoReturn:
     if is_long_running:
         process.hangups.catch()
         process.write_from_the_background()
+    process.fill_closed_descriptors()
     if starts_peers:
         process.exit_at_once_on_sigterm()
-    process.fill_closed_descriptors()
     try:
         with process.lean_imports():
             if starts_peers:  # `map` waits until it serves, as with --out it is a plain client

@@ -5,6 +5,7 @@ import gc
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -72,7 +73,26 @@ hangups = _Hangups()
 
 def exit_at_once_on_sigterm() -> None:
     """For the start, when there is nothing to leave yet. Process 1 has no default action."""
-    _set_handler("SIGTERM", lambda *_: os._exit(0))
+    _set_handler("SIGTERM", _exit_at_once)
+    if os.name == "posix":
+        arrivals, wakeup = os.pipe()
+        os.set_blocking(wakeup, False)
+        signal.set_wakeup_fd(wakeup)
+        threading.Thread(target=_stand_in_for_main_thread, args=[arrivals], daemon=True).start()
+
+
+def _exit_at_once(*_: object) -> None:
+    os._exit(0)
+
+
+def _stand_in_for_main_thread(arrivals: int) -> None:
+    """A signal that comes just before a call that hangs, or to another thread, interrupts nothing.
+
+    Its handler would then wait for as long as that call.
+    """
+    while numbers := os.read(arrivals, 64):
+        if signal.SIGTERM in numbers and signal.getsignal(signal.SIGTERM) is _exit_at_once:
+            os._exit(0)
 
 
 def write_from_the_background() -> None:

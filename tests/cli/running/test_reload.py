@@ -145,3 +145,28 @@ def test_sigterm_stops_a_start_that_hangs(run_peer, tmp_path):
     with hanging.open("w"):
         peer.popen.terminate()
         assert peer.popen.wait(PATIENCE) == 0
+
+
+SIGTERM_THAT_INTERRUPTS_NOTHING = """
+import os, signal, sys, threading
+from quadpeer.cli.shell.process import exit_at_once_on_sigterm
+
+def take_the_signal():
+    gate.acquire()
+    signal.pthread_kill(threading.get_ident(), signal.SIGTERM)
+
+exit_at_once_on_sigterm()
+silent, _ = os.pipe()
+gate = threading.Lock()
+gate.acquire()
+sys.setswitchinterval(1000)  # so the other thread goes on only once this one is in its read
+threading.Thread(target=take_the_signal).start()
+gate.release()
+os.read(silent, 1)
+sys.exit(1)
+"""
+
+
+def test_sigterm_stops_a_start_whose_hanging_call_it_does_not_interrupt():
+    command = [sys.executable, "-c", SIGTERM_THAT_INTERRUPTS_NOTHING]
+    assert subprocess.run(command, env=ENVIRONMENT, timeout=PATIENCE, check=False).returncode == 0
