@@ -16,10 +16,13 @@ DEFAULT_PORT = 53
 
 
 @contextlib.asynccontextmanager
-async def serve(address: str, source: Callable[[], Source]) -> AsyncIterator[str]:
+async def serve(
+    address: str, source: Callable[[], Source], spread: str = "0"
+) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the bound address.
 
     `source` is the peer to ask just now. While it is not running, the answer is SERVFAIL.
+    Instances up to `spread` farther than the nearest share its load.
     """
     written = parse_address(address, DEFAULT_PORT, listen=True)
     host, port = await sockets.resolve_own(written, "serve DNS on")
