@@ -54,7 +54,7 @@ def _repeated(name: str | None, value: Any) -> list[str]:
             return [k if port is True else f"{k}={_text(port)}" for k, port in offered.items()]
         case "handler", dict():
             return [f"{key}={_command_line(command)}" for key, command in value.items()]
-        case "tag" | "health", dict():
+        case "tag" | "health" | "capacity", dict():
             return [f"{key}={_text(item)}" for key, item in value.items()]
     return [_text(item) for item in (value if isinstance(value, list) else [value])]
 

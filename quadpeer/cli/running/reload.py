@@ -116,11 +116,10 @@ class Reloader:
 
 
 def _checked(settings: Settings) -> Settings:
-    """A `Peer` checks its arguments as it is made, and does nothing more until it is entered."""
-    arguments = settings.peer_arguments()
-    if arguments["key_file"] is not None and not arguments["insecure"]:
-        arguments |= {"key_file": None, "insecure": True}  # the key file is judged separately
-    Peer(settings.position, **arguments)
+    if settings["key_file"] is not None and not settings["insecure"]:
+        settings.make_peer(key_file=None, insecure=True)  # the key file is judged separately
+    else:
+        settings.make_peer()
     return settings
 
 

@@ -83,6 +83,13 @@ from quadpeer.node.runtime.log import Log
 @http_host_option
 @click.option("--dns", metavar="ADDR", help="Answer DNS queries for services. A port is loopback.")
 @click.option(
+    "--spread",
+    default="0",
+    metavar="R",
+    show_default=True,
+    help="In DNS, instances up to R farther than the nearest share its load.",
+)
+@click.option(
     "--config",
     type=click.Path(),
     is_eager=True,
@@ -121,8 +128,7 @@ def run(context: click.Context, /, **_: Any) -> None:
     """
     settings = Settings.of(context)
     daemon.configure_logging(settings["log_level"], settings["log_format"])
-    peer = Peer(settings.position, **settings.peer_arguments())
-    daemon.run_loop(_serve(peer, context, settings))
+    daemon.run_loop(_serve(settings.make_peer(), context, settings))
 
 
 async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None:
@@ -157,7 +163,7 @@ async def _start(
     if settings["dns"]:
         from quadpeer.resolver.server import serve as serve_dns
 
-        names = serve_dns(settings["dns"], lambda: peer)
+        names = serve_dns(settings["dns"], lambda: peer, spread=settings["spread"])
         Log().info("serving DNS", address=await stack.enter_async_context(names))
     await stack.enter_async_context(peer)
     await offerer.offer(settings.services)

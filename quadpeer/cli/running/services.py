@@ -1,21 +1,19 @@
-"""`--service`, `--health` and `--handler`: what they ask for, and having the peer offer it."""
+"""`--service`, `--health`, `--handler` and `--capacity`, and having the peer offer all that."""
 
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import click
 
+from quadpeer import limits
 from quadpeer.cli.shell.options import ADDRESSES, Separated, stack, suggestion
 from quadpeer.errors import InvalidInput
 from quadpeer.node.peer import Peer
-from quadpeer.node.services.offers import Handler
+from quadpeer.node.services.offers import Handler, check_capacity
 from quadpeer.query.services import check_port, check_service
-
-if TYPE_CHECKING:
-    from quadpeer.node.services.commands import Commands
 
 service_options = stack(
     click.option(
@@ -39,6 +37,14 @@ service_options = stack(
         metavar="NAME=COMMAND",
         help="Answer its requests with a command's output. Repeatable.",
     ),
+    click.option(
+        "--capacity",
+        multiple=True,
+        type=ADDRESSES,
+        metavar="NAME=N",
+        help="Run its command for N requests at once, and pass on the rest. Repeatable."
+        f"  [default: {limits.COMMANDS_AT_ONCE}]",
+    ),
 )
 
 
@@ -46,16 +52,22 @@ class Service(NamedTuple):
     port: int | None = None
     health: str | None = None
     command: tuple[str, ...] | None = None
+    capacity: int | None = None
 
 
 Plan: TypeAlias = dict[str, Service]
 
 
-def parse_plan(services: Iterable[str], checks: Iterable[str], handlers: Iterable[str]) -> Plan:
+def parse_plan(
+    services: Iterable[str],
+    checks: Iterable[str],
+    handlers: Iterable[str],
+    capacities: Iterable[str],
+) -> Plan:
     plan: Plan = {}
     for name, port in _by_name("--service", services).items():
         with _blaming("--service", name):
-            plan[name] = Service(None if port is None else _parse_port(port))
+            plan[name] = Service(None if port is None else check_port(_number(port)))
     for name, command in _by_name("--handler", handlers).items():
         from quadpeer.node.services.commands import parse_command
 
@@ -73,6 +85,13 @@ def parse_plan(services: Iterable[str], checks: Iterable[str], handlers: Iterabl
                 raise InvalidInput(f"no --service or --handler offers it{suggestion(name, plan)}")
             parse_probe(health, plan[name].port)
             plan[name] = plan[name]._replace(health=health)
+    for name, capacity in _by_name("--capacity", capacities).items():
+        with _blaming("--capacity", name):
+            if capacity is None:
+                raise InvalidInput("write NAME=N")
+            if name not in (handled := [each for each in plan if plan[each].command]):
+                raise InvalidInput(f"no --handler answers it{suggestion(name, handled)}")
+            plan[name] = plan[name]._replace(capacity=check_capacity(_number(capacity)))
     return plan
 
 
@@ -91,8 +110,9 @@ def _by_name(flag: str, values: Iterable[str]) -> dict[str, str | None]:
     return named
 
 
-def _parse_port(text: str) -> int:
-    return check_port(int(text) if re.fullmatch(r"[0-9]{1,8}", text) else text)
+def _number(text: str) -> int | str:
+    """The text itself if it is no whole number, so that the error can quote it."""
+    return int(text) if re.fullmatch(r"[0-9]{1,8}", text) else text
 
 
 @contextmanager
@@ -109,7 +129,6 @@ class Offerer:
     def __init__(self, peer: Peer) -> None:
         self._peer = peer
         self._applied: Plan = {}
-        self._commands: Commands | None = None
 
     async def withdraw_all_but(self, plan: Plan) -> None:
         for name in self._applied.keys() - plan.keys():
@@ -119,12 +138,17 @@ class Offerer:
     async def offer(self, plan: Plan) -> None:
         for name, service in plan.items():
             if service != self._applied.get(name):
-                handler = self._handler(service.command) if service.command else None
-                await self._peer.offer(name, handler, port=service.port, health=service.health)
+                handler, capacity = None, None
+                if service.command:
+                    handler = _handler(service.command)
+                    capacity = service.capacity or limits.COMMANDS_AT_ONCE
+                await self._peer.offer(
+                    name, handler, port=service.port, health=service.health, capacity=capacity
+                )
                 self._applied[name] = service
 
-    def _handler(self, command: tuple[str, ...]) -> Handler:
-        from quadpeer.node.services.commands import Commands
 
-        self._commands = self._commands or Commands()
-        return partial(self._commands.run, command)
+def _handler(command: tuple[str, ...]) -> Handler:
+    from quadpeer.node.services.commands import run_command
+
+    return partial(run_command, command)

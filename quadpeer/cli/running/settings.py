@@ -9,6 +9,8 @@ from click.core import ParameterSource
 from quadpeer.api.addresses import parse_http_address
 from quadpeer.cli.running.services import Plan, has_commands, parse_plan
 from quadpeer.errors import InvalidInput
+from quadpeer.geometry.notation import to_radius
+from quadpeer.node.peer import Peer
 from quadpeer.query.values import parse_tags
 
 # click's own numbering of these differs between its versions.
@@ -18,10 +20,10 @@ _STRONGEST_FIRST = (
     ParameterSource.DEFAULT_MAP,
 )
 _SWITCH = {"true": True, "yes": True, "1": True, "false": None, "no": None, "0": None}
-_PARSED = {"tag", "service", "health", "handler"}  # into `tags` and `services`
+_PARSED = {"tag", "service", "health", "handler", "capacity"}  # into `tags` and `services`
 _NOT_FOR_THE_PEER = {
     *_PARSED,
-    *("at", "http", "http_host", "dns"),
+    *("at", "http", "http_host", "dns", "spread"),
     *("log_level", "log_format", "until_stdin_closes"),
 }
 
@@ -51,7 +53,9 @@ class Settings:
                 options["key_file"] = None
         for address in filter(None, (options["http"], options["dns"])):
             parse_http_address(address)
-        services = parse_plan(options["service"], options["health"], options["handler"])
+        services = parse_plan(
+            options["service"], options["health"], options["handler"], options["capacity"]
+        )
         settings = cls(options, parse_tags(options["tag"]), services)
         settings.check_commands(services)
         return settings
@@ -72,10 +76,12 @@ class Settings:
         """With only --gpsd, a stand-in until the first fix."""
         return "0,0" if self["at"] is None else str(self["at"])
 
-    def peer_arguments(self) -> dict[str, Any]:
-        """All but the position."""
-        shared = {k: v for k, v in self.options.items() if k not in _NOT_FOR_THE_PEER}
-        return shared | {"tags": self.tags}
+    def make_peer(self, **overrides: Any) -> Peer:
+        """A `Peer` checks its arguments as it is made, and does no more until it is entered."""
+        arguments = {k: v for k, v in self.options.items() if k not in _NOT_FOR_THE_PEER}
+        peer = Peer(self.position, tags=self.tags, **arguments | overrides)
+        to_radius(self["spread"], geo=peer.space == "geo", what="--spread")
+        return peer
 
     def differences(self, other: Self) -> list[str]:
         changed = [name for name in self.options if self[name] != other[name]]

@@ -46,29 +46,21 @@ def parse_command(text: str) -> tuple[str, ...]:
     return tuple(words)
 
 
-class Commands:
-    """Runs all the commands of one peer. A request beyond the limit waits for its turn."""
-
-    def __init__(self) -> None:
-        self._turns = asyncio.Semaphore(limits.COMMANDS_AT_ONCE)
-        # With this variable, a command could speak to systemd in the peer's name.
-        self._environment = {k: v for k, v in os.environ.items() if k != "NOTIFY_SOCKET"}
-
-    async def run(self, command: Sequence[str], request: Request) -> bytes:
-        async with self._turns, contextlib.AsyncExitStack() as stack:
-            try:
-                run = _Run(command, self._environment, stack)
-            except OSError as error:
-                raise RequestFailed(f"the command cannot be started: {error.strerror}") from None
-            return await run.reply(request.payload)
+async def run_command(command: Sequence[str], request: Request) -> bytes:
+    async with contextlib.AsyncExitStack() as stack:
+        try:
+            run = _Run(command, stack)
+        except OSError as error:
+            raise RequestFailed(f"the command cannot be started: {error.strerror}") from None
+        return await run.reply(request.payload)
 
 
 class _Run:
     """One run of a command. It lasts until the stack closes."""
 
-    def __init__(
-        self, command: Sequence[str], environment: dict[str, str], stack: contextlib.AsyncExitStack
-    ) -> None:
+    def __init__(self, command: Sequence[str], stack: contextlib.AsyncExitStack) -> None:
+        # With this variable, a command could speak to systemd in the peer's name.
+        environment = {k: v for k, v in os.environ.items() if k != "NOTIFY_SOCKET"}
         self._loop = asyncio.get_running_loop()
         self._stack = stack
         self._output = bytearray()

@@ -7,7 +7,7 @@ from functools import partial
 from quadpeer.errors import InvalidInput
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.runtime.supervisor import Supervisor
-from quadpeer.node.services.offers import Handler, Offered, Offers
+from quadpeer.node.services.offers import Handler, Offered, Offers, check_capacity
 from quadpeer.node.transport.engine import Engine
 from quadpeer.query.services import check_port, check_service
 
@@ -29,10 +29,12 @@ class Offering(ABC):
         *,
         port: int | None = None,
         health: str | None = None,
+        capacity: int | None = None,
     ) -> None:
         """Offer a service, with a handler for requests, a port of this machine, both or neither.
 
         `health` is "tcp" or a URL: the service is then found only while that check passes.
+        The handler takes `capacity` requests at once, and further ones go to the next instance.
         This takes the place of an earlier offer of the name.
         """
         name = check_service(name)
@@ -43,6 +45,10 @@ class Offering(ABC):
                 + hint
             )
         offered = Offered(None if port is None else check_port(port), handler, health)
+        if capacity is not None:
+            offered.capacity = check_capacity(capacity)
+            if handler is None:
+                raise InvalidInput("a capacity counts requests, so it needs a handler")
         self._running()
         self.check_fit(self._tags, {*self._offers.all(), name})
         earlier = self._offers.get(name)

@@ -7,6 +7,7 @@ from time import monotonic
 from typing import TYPE_CHECKING, TypeAlias
 
 from quadpeer import limits
+from quadpeer.errors import InvalidInput
 from quadpeer.query.services import Offer, Services
 
 if TYPE_CHECKING:
@@ -23,6 +24,15 @@ class Offered:
     handler: Handler | None
     health: str | None = None  # how it is checked
     problem: str | None = None  # why it is not healthy
+    capacity: int | None = None  # how many requests its handler takes at once
+
+
+def check_capacity(capacity: object) -> int:
+    if type(capacity) is not int or not 1 <= capacity <= limits.SERVED_REQUESTS:
+        raise InvalidInput(
+            f"a capacity must be from 1 to {limits.SERVED_REQUESTS}, not {capacity!r:.40}"
+        )
+    return capacity
 
 
 class Offers:

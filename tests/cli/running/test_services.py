@@ -27,21 +27,23 @@ def test_flags_the_environment_and_the_file_agree(tmp_path, monkeypatch):
         "web": Service(80, "tcp"),
         "gpu": Service(health=url),
         "say": Service(command=("echo", "a, b=c")),
-        "copy": Service(command=("cat",)),
+        "copy": Service(command=("cat",), capacity=2),
     }
     assert expected == plan(
         *("--service=WEB=80", "--service=gpu", "--health=Web=tcp", f"--health=gpu={url}"),
-        *("--handler=say=echo 'a, b=c'", "--handler=copy=cat"),
+        *("--handler=say=echo 'a, b=c'", "--handler=copy=cat", "--capacity=Copy=2"),
     )
     (config := tmp_path / "peer.toml").write_text(
         "services = { Web = 80, gpu = true, off = false }\n"
         f'health = {{ web = "tcp", gpu = "{url}" }}\n'
-        'handlers = { say = ["echo", "a, b=c"], copy = "cat" }'
+        'handlers = { say = ["echo", "a, b=c"], copy = "cat" }\n'
+        "capacity = { copy = 2 }"
     )
     assert plan(f"--config={config}") == expected
     monkeypatch.setenv("QUADPEER_SERVICE", "web=80, gpu")
     monkeypatch.setenv("QUADPEER_HEALTH", f"gpu={url},web=tcp")
     monkeypatch.setenv("QUADPEER_HANDLER", "say=echo 'a, b=c'\ncopy=cat")
+    monkeypatch.setenv("QUADPEER_CAPACITY", "copy=2")
     assert plan() == expected
 
 
@@ -65,6 +67,12 @@ def test_a_program_is_relative_to_the_file(tmp_path):
         (["--handler=job=no-such-program"], "is not found"),
         ([f"--handler=job={__file__}"], "is not executable"),
         (["--handler=job=cat", "--insecure"], "would let anyone run"),
+        (["--handler=job=cat", "--capacity=job"], "write NAME=N"),
+        (["--handler=job=cat", "--capacity=job=0"], "--capacity job: a capacity must be from 1"),
+        (["--handler=job=cat", "--capacity=jbo=1"], "did you mean 'job'"),
+        (["--service=web=80", "--capacity=web=1"], "no --handler answers it"),
+        (["--spread=5km"], "--spread '5km' has a unit"),
+        (["--space=geo", "--spread=-1km"], "not negative"),
         (["--dns=a b"], "is not an address"),
         ([f"--service=s{n}" for n in range(33)], "limit of 32"),
         ([f"--service={n:063}" for n in range(20)], "one datagram"),

@@ -15,9 +15,9 @@ from tests.support import eventually
 LARGEST = bytes(range(256)) * 4096
 
 
-def run(script, payload=b"", runner=None):
+def run(script, payload=b""):
     request = Request(payload, PeerInfo("sender", (0, 0), "127.0.0.1:1"), "job")
-    return (runner or commands.Commands()).run(["sh", "-c", script], request)
+    return commands.run_command(["sh", "-c", script], request)
 
 
 def is_alive(pid):
@@ -56,7 +56,7 @@ async def test_failures(script, message):
 
 async def test_a_program_that_has_gone(tmp_path):
     with pytest.raises(RequestFailed, match="status 127: it cannot be run: No such file"):
-        await commands.Commands().run([str(tmp_path / "gone")], Request(b"", None, "job"))
+        await commands.run_command([str(tmp_path / "gone")], Request(b"", None, "job"))
 
 
 async def test_no_child_outlives_the_reply():
@@ -66,12 +66,10 @@ async def test_no_child_outlives_the_reply():
     assert [is_alive(pid) for pid in pids] == [False, False]
 
 
-async def test_a_cancelled_command_is_killed_and_the_next_gets_its_turn(tmp_path, monkeypatch):
-    monkeypatch.setattr("quadpeer.limits.COMMANDS_AT_ONCE", 1)
-    runner, file = commands.Commands(), tmp_path / "pid"
-    first = asyncio.create_task(run(f"setsid sleep 60 & echo $! >{file}; wait", runner=runner))
-    second = asyncio.create_task(run(f"test -e /proc/$(cat {file}) || echo gone", runner=runner))
-    await eventually(lambda: file.exists() and file.read_text())
-    first.cancel()
-    assert await second == b"gone\n"
-    assert first.cancelled()
+async def test_a_cancelled_command_is_killed(tmp_path):
+    file = tmp_path / "pid"
+    running = asyncio.create_task(run(f"setsid sleep 60 & echo $! >{file}; wait"))
+    pid = await eventually(lambda: file.exists() and file.read_text())
+    running.cancel()
+    await asyncio.wait([running])
+    assert running.cancelled() and not is_alive(pid)

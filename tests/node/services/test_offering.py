@@ -43,6 +43,9 @@ async def web_server(answer):
     [
         ({"handler": 8080}, "write port=8080"),
         ({"handler": "cat"}, "must be an async function"),
+        ({"capacity": 1}, "needs a handler"),
+        ({"handler": asyncio.sleep, "capacity": 0}, "from 1 to 4096"),
+        ({"handler": asyncio.sleep, "capacity": True}, "from 1 to 4096"),
         ({"port": 0}, "from 1 to 65535"),
         ({"health": "tcp"}, "needs the service's port"),
         ({"health": True}, "is no health check"),
