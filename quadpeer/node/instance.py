@@ -49,7 +49,10 @@ class Instance:
         """With no seeds and no company to expect, it is an overlay of one at once."""
         await self.engine.start(udp)
         self._may_found = not self.seeds.names
-        self._run(joins=expects_company or bool(self.seeds.names))
+        if not (joins := expects_company or bool(self.seeds.names)):
+            with self.engine as core:
+                core.joining.found()
+        self._run(joins=joins)
 
     def start_beside(self, current: "Instance") -> None:
         """Join at a new anchor, while the current instance goes on serving."""
@@ -75,8 +78,7 @@ class Instance:
         self._may_found = was_all_there_is or (is_new and old._may_found and old.core.table.alone)
         was_member = not was_all_there_is and (not is_new or not old.core.table.alone)
         self.seeds.inherit(old.seeds, old.acquaintances(), was_member=was_member)
-        self.core.context.services = old.core.context.services
-        self.core.delivery.inherit(old.core.delivery)
+        self.core.inherit(old.core)
         if journey := old.core.moving.journey:
             self.core.moving.journey = journey
             journey.replace_all(self.core.context)

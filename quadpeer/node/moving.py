@@ -13,7 +13,6 @@ from quadpeer.geometry.spaces import Space
 from quadpeer.node.member import Member
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
-from quadpeer.node.services.offers import Offers
 from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.query.query import HERE, PositionLike, to_place
@@ -40,7 +39,6 @@ class Motion(ABC):
     _period: float
     _member: Member
     _log: Log
-    _offers: Offers
     _first_position: Position
     _moves: set[asyncio.Future[None]]
     _gpsd_address: Address | None
@@ -86,7 +84,6 @@ class Motion(ABC):
             self._moves.discard(arrival)
             if journey := self._member.instance.core.moving.journey:
                 journey.forget(done)
-        await self._offers.outlast_lookups()
         return self.position
 
     @abstractmethod

@@ -20,6 +20,7 @@ from quadpeer.errors import DuplicatePeer, InvalidInput, QuadpeerError, QueryTim
 from quadpeer.geometry.notation import format_position, to_position
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.node.bootstrap.own_address import OwnAddress
+from quadpeer.node.choosing import Chooser
 from quadpeer.node.keyring import Keyring
 from quadpeer.node.member import Member
 from quadpeer.node.moving import Motion, gpsd_address
@@ -32,6 +33,7 @@ from quadpeer.node.services.offers import Offers
 from quadpeer.node.transport import sockets
 from quadpeer.node.transport.server import Server
 from quadpeer.protocol.base import events as core_events
+from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.queries.reports import room_for_edges
@@ -102,6 +104,7 @@ class Peer(Queries, Offering, Motion, Keyring):
         if is_ip(self._listen[0]):
             self._check_exposure(self._listen[0])
 
+        self.chooser = Chooser(self, self._space, self._period)
         self._hub = events.EventHub()
         self._offers = Offers(self._publish)
         self._watchers: Watchers | None = None
@@ -153,7 +156,6 @@ class Peer(Queries, Offering, Motion, Keyring):
             raise QueryTimeout(f"not joined after {timeout:g} s: {problem}") from None
         if self._failure:
             raise self._failure
-        await self._offers.outlast_lookups()
 
     async def join(self, address: str, *, timeout: float | None = None) -> PeerInfo:
         """Introduce this peer to another, which merges their overlays. Returns the other."""
@@ -193,7 +195,6 @@ class Peer(Queries, Offering, Motion, Keyring):
         self._tags = tags
         for core in self._member.instances.cores():
             core.context.describe(tags)
-        await self._offers.outlast_lookups()
         return dict(tags)
 
     def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None:
@@ -292,10 +293,19 @@ class Peer(Queries, Offering, Motion, Keyring):
         self.address, self._engine = format_address(instance.me.address), instance.engine
         self._state_changed.set()
 
-    def _publish(self, services: Services) -> None:
+    def _publish(self, services: Services, names: Iterable[str] = ()) -> None:
         self._running()
         for core in self._member.instances.cores():
-            core.context.offer(services)
+            core.context.offer(services, names)
+
+    async def _announce(self, name: str) -> None:
+        """Return when every peer's index has the name, or must have it by now."""
+        has_spread = asyncio.Event()
+        with self._running() as core:
+            core.announcements.announce(name, has_spread.set)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timing.SERVICE_SPREADING * self._period):
+                await has_spread.wait()
 
     def _changes_in(
         self, query: Query, margin: str, changes: "Changes"

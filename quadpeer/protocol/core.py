@@ -23,8 +23,10 @@ from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Message, Parcel
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import Table
+from quadpeer.protocol.choosing.choosing import Choosing
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.links.twins import Twins
+from quadpeer.protocol.membership.founders import Founders
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.membership.reception import Reception
@@ -142,12 +144,16 @@ class FastCore(Core):
         self.joining = Joining(links, fast_list)
         self.repair = Repair(links, fast_list, quad_tree, self.joining)
         self.leaving = Leaving(links)
+        self.founders = Founders(links, self.repair)
         for upkeep in (
             *(links.detector, links.detours, links.graveyard, links.followers, links.witness),
             *(Twins(self.context), self.repair, self.leaving, quad_tree, self.joining, fast_list),
+            self.founders,
         ):
             plug(upkeep)
-        self._reception = plug(Reception(links, fast_list, quad_tree, self.joining, self.leaving))
+        self._reception = plug(
+            Reception(links, fast_list, quad_tree, self.joining, self.leaving, self.founders)
+        )
 
         self.search_quad = plug(CarefulSearch(links, quad_tree))
         self.lookups = plug(Lookups(self.context, self.search_quad))
@@ -162,6 +168,7 @@ class FastCore(Core):
         self.delivery = plug(Delivery(links))
         self.sending = Sending(self.context, self.visits, self.delivery)
 
+        self.choosing = plug(Choosing(links, self.visits))
         self.moving = plug(Moving(links, self.joining, self.leaving, self.traces, self._is_busy))
         self.leases = plug(Leases(links))
         self.watches = plug(Watches(links, self.visits))
@@ -169,12 +176,19 @@ class FastCore(Core):
 
     def succeed(self, old: "FastCore") -> None:
         """Become the next instance of a peer that moves. See `Moving`."""
-        self.context.tags, self.context.services = old.context.tags, old.context.services
-        self.delivery.inherit(old.delivery)
+        self.inherit(old)
         self.moving.succeed(old.moving)
 
+    def inherit(self, old: "FastCore") -> None:
+        """Take over what belongs to the peer, and not to one run of its core."""
+        context, earlier = self.context, old.context
+        context.tags, context.is_founder = earlier.tags, earlier.is_founder
+        context.services, context.offered = earlier.services, earlier.offered
+        self.delivery.inherit(old.delivery)
+        self.choosing.memory.inherit(old.choosing.memory)
+
     def _is_busy(self) -> bool:
-        return bool(self.lookups or self.sending) or self.visits.is_busy
+        return bool(self.lookups or self.sending or self.choosing) or self.visits.is_busy
 
     def shed(self, parcel: Parcel | None, now: float) -> None:
         """The driver cannot keep up, and drops this parcel or some other query."""

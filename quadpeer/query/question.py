@@ -15,11 +15,17 @@ class Question(NamedTuple):
     k: int | None = None
     filter: Filter = ANY_PEER
     asked: tuple[str, int] | None = None  # the address of the peer that was asked
+    spread: float | None = None  # also all that rank at most this much worse than the k-th
+
+    @property
+    def edition(self) -> int:
+        """The first whose peers can steer a walk for it."""
+        return 1 if self.spread is None else 2
 
     @property
     def size(self) -> int:
         """An upper bound on its bytes in a message."""
-        return 32 + self.region.size + self.filter.size
+        return 41 + self.region.size + self.filter.size
 
     def admits(
         self, name: str, address: tuple[str, int], tags: Mapping[str, str], services: Services

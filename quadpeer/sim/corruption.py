@@ -13,9 +13,12 @@ from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base.context import Detour
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.choosing.memory import Remembered
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.links.detector import Suspicion
 from quadpeer.protocol.links.round_trips import Estimate
+from quadpeer.protocol.membership.founders import Absence
+from quadpeer.protocol.services.announcements import Branch, Echo
 from quadpeer.protocol.services.index import Held
 from quadpeer.protocol.services.names import NAMES_BITS
 from quadpeer.protocol.services.summaries import Subscriber
@@ -190,6 +193,25 @@ def services(core: FastCore, garbage: Garbage) -> None:
         if garbage.flag():
             summaries._subscribers[peer.instance] = wrong
     core.announcements._due = {name: garbage.time() for name in (*core.context.services, "gone")}
+    branch = Branch(garbage.count(), garbage.time(), garbage.flag())
+    core.announcements._branches[rng.randrange(8), names(), rng.randrange(8)] = branch
+    core.announcements._echoes.append(Echo([branch], garbage.time(), lambda: None))
+    index._earlier.append({rng.randrange(8): names()})
+
+
+def _choosing(core: FastCore, garbage: Garbage) -> None:
+    memory, peer = core.choosing.memory, garbage.peer()
+    seen = Remembered(peer, garbage.peer().position, garbage.time())
+    memory._seen["web"] = {peer.instance: seen}
+    memory._skipped_at[peer.instance] = garbage.time()
+    core.choosing._walking[""] = garbage.count()
+
+
+def _founders(core: FastCore, garbage: Garbage) -> None:
+    side, core.context.founded_at = garbage.rng.randrange(2), garbage.time()
+    core.table.flanks[side].is_founder = garbage.flag()
+    core.founders._beside[side] = garbage.peer()
+    core.founders._absences[side] = Absence(garbage.peer(), garbage.time(), garbage.time())
 
 
 def _moving_and_watching(core: FastCore, garbage: Garbage) -> None:
@@ -224,6 +246,8 @@ CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
     _delivery,
     _queries,
     services,
+    _choosing,
+    _founders,
     _moving_and_watching,
     _false_farewell,
 ]

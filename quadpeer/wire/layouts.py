@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from functools import lru_cache
 from operator import attrgetter, call
-from typing import Any
+from typing import Any, get_args
 
 from quadpeer import limits
 from quadpeer.geometry.spaces import Space, parse_space
@@ -62,11 +62,9 @@ KINDS: dict[type[Any], int] = {
     m.Announce: 24,
     m.Trace: 25,
     m.Poke: 26,
+    m.Announced: 27,
 }
-_IN_PARCELS = {
-    KINDS[kind]
-    for kind in (m.Linearize, m.QLinearize, m.Search, m.Leave, m.Announce, m.Trace, m.Poke)
-}
+_IN_PARCELS = {KINDS[kind] for kind in get_args(m.Content)}
 _IN_RELAYS = {number for kind, number in KINDS.items() if kind not in (m.Relay, m.Knock)}
 _REFS_IN_A_MESSAGE = 64
 
@@ -180,6 +178,7 @@ def _schema(
         m.Subscribe: [ref, ID, optional(ID)],
         m.Summary: [ref, ID, names, FLAG],
         m.Announce: [key, names, key, depth, avoid],
+        m.Announced: [ID],
         m.Ask: [
             ID,
             ref,
@@ -207,15 +206,16 @@ def _lease(references: References) -> Field:
 def _appended(space: Space, references: References) -> dict[type[Any], list[Field]]:
     key = big_integer(space.bits // 8)
     position, vacant = optional(position_in(space)), optional(key)
-    lookout = optional(Field(references.read, references.write))
+    peer = optional(Field(references.read, references.write))
     return {
-        m.QLinearize: [ID, key],
+        m.QLinearize: [ID, key, FLAG],
+        m.Announce: [peer, ID],
         m.Ping: [FLAG],
         m.Pong: [FLAG],
         m.Knock: [optional(SECONDS), FLAG, optional(SECONDS), FLAG],
         m.Welcome: [optional(SECONDS), FLAG, optional(SECONDS)],
         m.Leave: [FLAG],
-        m.Report: [vacant, SERVICES, position, optional(SECONDS), lookout, FLAG],
+        m.Report: [vacant, SERVICES, position, optional(SECONDS), peer, FLAG],
         m.Found: [SERVICES, position],
         m.Deliver: [position],
         m.Visit: [optional(Field(check_service)), _lease(references)],

@@ -1,4 +1,4 @@
-"""A question on the wire: [region, k, filters, the address of the peer that was asked]."""
+"""A question on the wire: [region, k, filters, the address that was asked, spread]."""
 
 import math
 from typing import TYPE_CHECKING, Any, cast
@@ -52,12 +52,13 @@ def question_in(space: Space) -> Field:
         raise ValueError("an unknown shape")
 
     def read(array: Any) -> Question:
-        region, k, filters, asked, *_ = array
+        region, k, filters, asked, *later = array
         # An unknown filter must not be ignored, as an unknown field would be.
         if k == 0 or type(filters) is not dict or not filters.keys() <= OPTIONS.keys():
             raise ValueError("not a question that this peer can answer")
         wanted = Filter.of(filters) if filters else ANY_PEER
-        return Question(read_region(*region), _K.read(k), wanted, _ASKED.read(asked))
+        spread = _read_distance(later[0]) if later else None
+        return Question(read_region(*region), _K.read(k), wanted, _ASKED.read(asked), spread)
 
     return Field(read, _write)
 
@@ -73,4 +74,5 @@ def _write(question: Question) -> list[Any]:
             polygon = cast("Polygon", other)
             region = [_POLYGON, polygon.outline.pack(), float(polygon.margin)]
     assert _ASKED.write
-    return [region, question.k, question.filter.to_json(), _ASKED.write(question.asked)]
+    spread = [] if question.spread is None else [float(question.spread)]
+    return [region, question.k, question.filter.to_json(), _ASKED.write(question.asked), *spread]

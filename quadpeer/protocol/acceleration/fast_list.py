@@ -77,7 +77,8 @@ class FastList(BuildList):
         if same(table.neighbours[side], sender):
             beyond = next((w for w in heartbeat.hints if _is_past(w, sender, side)), None)
             self._witness.on_confirmed(side, heartbeat.caveats, heartbeat.horizon, beyond)
-            table.flanks[side].lacks = heartbeat.areas
+            flank = table.flanks[side]
+            flank.lacks, flank.is_founder = heartbeat.areas, heartbeat.is_founder
             self._keep_spares(side, sender, heartbeat.hints)
             for hint in heartbeat.hints:
                 # A greeting names the peer that this one displaced, which may be on its way still.
@@ -164,6 +165,7 @@ class FastList(BuildList):
         flank.said = word
         hinted = fitting(hints, _HINT_BYTES - me.size - (horizon.bit_length() + 7) // 8)
         heartbeat = QLinearize(step, me, lacking, hinted, caveats=caveats, horizon=horizon)
+        heartbeat.is_founder = context.is_founder
         context.send(neighbour, heartbeat)
 
     def _send_hints(self, to: Ref, areas: int) -> None:

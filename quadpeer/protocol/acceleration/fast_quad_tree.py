@@ -100,15 +100,15 @@ class FastQuadTree(BuildQuadTree):
         self._waiting_since = min(self._waiting_since, context.now)
         repairing = table.doubts != 0 and context.state is not State.JOINING
         calm_at = table.changed_at + timing.CALM * context.period
-        patience_ends = self._waiting_since + timing.CHOICE_WAIT_MAX * context.period
+        patience_ends = self._waiting_since + timing.EDGE_CHOICE_WAIT_MAX * context.period
         if not repairing and not context.is_due(min(calm_at, patience_ends)):
             return
         self.consistency_check()
         for level in self._levels_to_explore():
             asked_at = self._asked_at.get(level, -math.inf)
-            if context.is_due(asked_at + timing.CHOICE_RETRY * context.retry):
+            if context.is_due(asked_at + timing.EDGE_CHOICE_RETRY * context.retry):
                 self._asked_at[level] = context.now
-                context.wake_by(context.now + timing.CHOICE_RETRY * context.retry)
+                context.wake_by(context.now + timing.EDGE_CHOICE_RETRY * context.retry)
                 is_lost = repairing and level not in table.contacts
                 self._broker.request(level, careful=is_lost or asked_at > -math.inf)
 

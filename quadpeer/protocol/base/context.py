@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from random import Random
 
 from quadpeer.geometry.keys import NAME_BITS
@@ -39,6 +40,9 @@ class Context:
         self.state = State.READY
         self.tags: Tags = {}
         self.services: Services = {}  # the healthy ones
+        self.offered: tuple[str, ...] = ()  # the names of all, which the index carries
+        self.is_founder = False  # it has no seed but itself; see `Founders`
+        self.founded_at = -math.inf
         self.position: Position | None = None  # where the peer is, if not at this anchor
         self.is_superseded = False  # the peer has moved on to another anchor
         self.counters: defaultdict[str, int] = defaultdict(int)
@@ -67,8 +71,9 @@ class Context:
         self.tags = tags
         self.wake_by(self.now)
 
-    def offer(self, services: Services) -> None:
-        self.services = services
+    def offer(self, services: Services, names: Iterable[str] = ()) -> None:
+        """`names` may add those of services that are not healthy."""
+        self.services, self.offered = services, tuple(sorted({*services, *names}))
         self.wake_by(self.now)
 
     def send(self, to: Ref, message: Message) -> None:

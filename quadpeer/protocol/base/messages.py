@@ -50,6 +50,7 @@ class QLinearize:
     avoid: tuple[int, ...] = ()
     caveats: int = 0
     horizon: int = 0  # while either is unsure: how far the sender's own knowledge of the gap goes
+    is_founder: bool = False  # the sender has no seed, and must be found if it restarts
 
 
 @struct
@@ -316,6 +317,13 @@ class Announce:
     target: int
     depth: int
     avoid: tuple[int, ...] = ()
+    confirm_to: Ref | None = None  # wants an Announced with this id, when all there have heard
+    id: int = 0
+
+
+@struct
+class Announced:
+    id: int
 
 
 # Moving and watching
@@ -342,7 +350,7 @@ class Poke:
     why: Why
 
 
-Content: TypeAlias = Linearize | QLinearize | Search | Leave | Announce | Trace | Poke
+Content: TypeAlias = Linearize | QLinearize | Search | Leave | Announce | Announced | Trace | Poke
 Message: TypeAlias = (
     Content
     | Found

@@ -11,7 +11,7 @@ Identity: TypeAlias = tuple[str, Address]  # what a peer keeps when it moves: it
 Tags: TypeAlias = dict[str, str]
 
 ANYONE = 0  # in place of an instance: whoever listens at the address
-EDITION = 1  # what a peer can do; docs/wire.md lists the editions
+EDITION = 2  # what a peer can do; docs/wire.md lists the editions
 
 
 @dataclass(slots=True, frozen=True, eq=False)

@@ -29,6 +29,7 @@ class Flank:
     quarantined_until: float = -math.inf
     said: tuple[int, ...] = ()  # the caveats, horizon and other neighbour that it was last told
     warned_at: float = -math.inf  # when that last got worse
+    is_founder: bool = False  # as its last heartbeat said
     lacks: int = 0  # the areas that it last asked for
     spares: tuple[Ref, ...] = ()  # the next peers beyond it, closest first
 
@@ -102,7 +103,7 @@ class Table:
     def set_neighbour(self, side: int, w: Ref | None) -> None:
         old, self.neighbours[side] = self.neighbours[side], w
         flank = self.flanks[side]
-        flank.changed_at, flank.confirmed = self._context.now, False
+        flank.changed_at, flank.confirmed, flank.is_founder = self._context.now, False, False
         flank.lacks = flank.caveats = 0
         self._context.events.append(EdgeChanged("right" if side else "left", old, w))
 

@@ -12,7 +12,7 @@ CALM_TO_JOIN = 0.3  # longer, so that the neighbours have announced the joiner b
 GOOD_NEWS_HOLD = 0.1  # after a joiner has passed bad news on
 GOOD_NEWS_WAIT = 0.02  # so that one poll takes in several
 SETTLED = 0.5
-CHOICE_WAIT_MAX = 1.5
+EDGE_CHOICE_WAIT_MAX = 1.5
 FOUNDING_WAIT = 2.0
 WELCOME_LIFE = 1.5
 KNOCK_BACKOFF = (0.25, 4.0)
@@ -32,6 +32,7 @@ SURPRISE = 0.5  # a round trip this much longer than expected is not believed at
 DETOUR_TEST = 2.0
 ESTIMATE_LIFE = 32.0
 ANNOUNCEMENT_WAIT = 0.4
+SERVICE_SPREADING = 2.0  # until a new name is in every index
 SUMMARY_CHECK = 2
 NAMES_LINGER = 24  # and at most twice that
 LINGER_AFTER_MOVE = 1.0
@@ -43,10 +44,19 @@ WATCH_RENEWAL = 12.0
 WATCH_TIMEOUT = 4.0
 LEASE_LIFE = 30.0
 DETOUR_LIFE = 120.0
+FOUNDER_DOUBT = 3.0  # after founding: an overlay that the peer had before finds it sooner
+FOUNDER_AWAITED = 3600.0  # later, only the slow knocks at seeds find it
+CHOICE_OVERLAP = 0.25  # the longest that a choice waits for its walk to begin
+CHOICE_HURRY = 0.25  # an older walk opens every area that might matter, all at once
+CHOICE_RENEWAL = 1.0
+CHOICE_WAIT_FOR_TIES = 1.0
+SKIP_UNREACHABLE = 8.0
+INSTANCE_MEMORY = 600.0
 
 # In retry intervals
 SEARCH_RETRY = 4
-CHOICE_RETRY = 8
+EDGE_CHOICE_RETRY = 8
+ERRAND_OVERDUE = 2
 LINGER = 4
 VISITS_TO_GIVE_UP = 4
 REASSURANCE = 6  # sooner than a peer is shunned
@@ -58,6 +68,7 @@ STEERING_LIFE = 32  # without a word from the asker
 CALM_TO_JOIN_RETRIES = 2
 
 # Counts
+CHOICE_GRACE_PACES = 4  # past a reply's timeout, so that one lost datagram diverts no traffic
 SILENT_ROUTED_ERRANDS = 2
 SILENT_ERRANDS = 3
 TRIES_TO_SUSPECT = 2

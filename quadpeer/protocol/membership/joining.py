@@ -39,6 +39,10 @@ class Joining(Mechanism):
         self._found_at = math.inf
         self._periods = 0
 
+    def found(self) -> None:
+        """Start as an overlay of one, with no seed."""
+        self._context.is_founder, self._context.founded_at = True, self._context.now
+
     def begin(self, *, may_found: bool) -> None:
         """With `may_found`, a peer that hears from no one starts an overlay of its own."""
         self._witness.is_new, self._witness.stranded_at = True, self._context.now
@@ -84,7 +88,8 @@ class Joining(Mechanism):
         context, peer = self._context, welcome.sender
         context.events.append(Welcomed(peer, welcome.period))
         if peer.instance == context.me.instance:
-            self._allow_founding()  # it is one of its own seeds
+            context.is_founder = True  # it is one of its own seeds
+            self._allow_founding()
             return
         if welcome.stamp is not None:
             self._detector.time(peer, welcome.stamp)
@@ -153,7 +158,7 @@ class Joining(Mechanism):
         context, table, witness = self._context, self._table, self._witness
         if witness.is_new and context.is_due(self._found_at):
             if table.alone:
-                table.doubts = 0
+                table.doubts, context.founded_at = 0, context.now
                 self._become_ready()
                 return
             witness.stranded_at = context.now + self._welcome_life()
@@ -212,6 +217,7 @@ class Joining(Mechanism):
         if not self._anchored_at <= context.now:
             self._anchored_at = math.inf
         self._knocks = max(self._knocks, 0)
+        context.founded_at = context.no_later(context.founded_at)
         if self._knock_at != math.inf:
             self._knock_at = context.no_later(self._knock_at, 2 * self._knock_pause())
         elif not witness.is_rooted or context.state is State.ISOLATED:

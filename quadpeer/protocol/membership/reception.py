@@ -12,10 +12,11 @@ from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.membership.founders import Founders
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 
-_TAKEN_WHILE_LEAVING = m.Leave, m.Trace, m.Poke
+_TAKEN_WHILE_LEAVING = m.Leave, m.Trace, m.Poke, m.Announced
 
 
 class Reception(Mechanism):
@@ -26,6 +27,7 @@ class Reception(Mechanism):
         quad_tree: FastQuadTree,
         joining: Joining,
         leaving: Leaving,
+        founders: Founders,
     ) -> None:
         self._context = links.context
         self._links = links
@@ -33,6 +35,7 @@ class Reception(Mechanism):
         self._quad_tree = quad_tree
         self._joining = joining
         self._leaving = leaving
+        self._founders = founders
 
     def handlers(self) -> Handlers:
         return {
@@ -107,4 +110,5 @@ class Reception(Mechanism):
     def _on_welcome(self, welcome: m.Welcome) -> None:
         if not self._context.is_leaving:
             self._heard(welcome.sender)
+            self._founders.on_welcome(welcome)
             self._joining.on_welcome(welcome)

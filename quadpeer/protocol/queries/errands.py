@@ -19,6 +19,7 @@ from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.services.index import Index
+from quadpeer.query.question import Question
 
 
 @struct
@@ -66,13 +67,13 @@ class Errands(Mechanism):
             return None
         edge = self._table.quad.get(level)
         leads_on = edge and (edge.key ^ ask.target) < 1 << (self._context.bits - level - 1)
-        return edge if edge and leads_on and self.can_steer(edge) else None
+        return edge if edge and leads_on and self.can_steer(edge, question) else None
 
     def remembers(self, peer: Ref) -> bool:
         return peer.instance in self._steerers
 
-    def can_steer(self, peer: Ref) -> bool:
-        return peer.edition > 0 and not self._detector.shuns(peer)
+    def can_steer(self, peer: Ref, question: Question) -> bool:
+        return peer.edition >= question.edition and not self._detector.shuns(peer)
 
     def start(
         self,
@@ -88,7 +89,7 @@ class Errands(Mechanism):
             # On a LAN, only a short walk gains more from the route than the way back costs.
             if hop is None or (ask.question.k != 1 and self._round_trips.is_lan_towards(hop)):
                 return False
-            to = self._remembered(ask.target, better_than=hop)
+            to = self._remembered(ask, better_than=hop)
             ask.remembered = self._context.now - self._steerers[to.instance][1] if to else None
         self._errands[ask.id] = errand = _Errand(ask, deadline, on_findings, on_end, to)
         self._send(errand)
@@ -154,10 +155,12 @@ class Errands(Mechanism):
             return True
         return False
 
-    def _remembered(self, target: int, better_than: Ref) -> Ref | None:
+    def _remembered(self, ask: Ask, better_than: Ref) -> Ref | None:
+        target, edition = ask.target, ask.question.edition
         best, height = None, (better_than.key ^ target).bit_length()
         for steerer, at in self._steerers.values():
-            if (steerer.key ^ target).bit_length() <= height and at > self._table.evicted_at:
+            is_usable = at > self._table.evicted_at and steerer.edition >= edition
+            if is_usable and (steerer.key ^ target).bit_length() <= height:
                 best, height = steerer, (steerer.key ^ target).bit_length()
         return best
 

@@ -7,6 +7,7 @@ peer that borders the area, and skips it only when that *witness* vouches for it
 """
 
 import heapq
+from collections.abc import Iterator
 from dataclasses import field
 from enum import Enum, auto
 from itertools import count
@@ -33,6 +34,8 @@ class Lead:
     nearer: int = 0  # levels between it and the key `beside`, which one witness should vouch for
     beside: int = 0
     waits: int = 0
+    is_optional: bool = False  # another way into an area: the proof does not need it
+    is_hedged: bool = False  # such ways have been added for it
 
 
 class Obstacle(Enum):
@@ -53,6 +56,7 @@ class Need:
 class _Testimony:
     """All that one peer has reported. `told` and `vacant` are masks of levels."""
 
+    peer: Ref
     stays: bool
     edges: dict[int, Ref] = field(default_factory=dict)
     told: int = 0
@@ -69,6 +73,7 @@ class Frontier:
         self._order = count()
         self._heap: list[tuple[float, int, int, Lead]] = []
         self._testimonies: dict[int, _Testimony] = {}
+        self._ways: set[tuple[int, int, int]] = set()
         self.push(first)
 
     def __len__(self) -> int:
@@ -78,8 +83,15 @@ class Frontier:
         return self._heap[0][-1] if self._heap else None
 
     def push(self, lead: Lead) -> None:
+        lead.is_hedged = False
         # Of equal ranks the largest area comes first, as it takes the most steps.
         heapq.heappush(self._heap, (lead.best_rank, lead.area.depth, next(self._order), lead))
+
+    def heard_of(self) -> Iterator[Ref]:
+        """The peers that the reports so far have named."""
+        for testimony in self._testimonies.values():
+            yield testimony.peer
+            yield from testimony.edges.values()
 
     def forget_reports(self) -> None:
         self._testimonies.clear()
@@ -89,7 +101,7 @@ class Frontier:
         page = ((1 << (bits if report.rest is None else report.rest)) - 1) >> depth << depth
         testimony = self._testimonies.get(peer.instance)
         if testimony is None:
-            testimony = self._testimonies[peer.instance] = _Testimony(stays)
+            testimony = self._testimonies[peer.instance] = _Testimony(peer, stays)
         else:
             testimony.edges = {at: w for at, w in testimony.edges.items() if not page >> at & 1}
         inhabited = 0
@@ -177,19 +189,29 @@ class Frontier:
                 ]:
                     outermost = Area.beside(guide.key, side.pop(), bits)
                     nearer = sum(1 << level for level in side)
-                    self.push(Lead(rank, outermost, guide, nearer=nearer, beside=guide.key))
+                    self._push_part(parent, Lead(rank, outermost, guide, 0, nearer, guide.key))
         levels.clear()
 
     def _separate(self, lead: Lead) -> None:
         """The way has led into the run itself, so not all of it is empty."""
         for level in levels_in(lead.nearer):
-            self.push(Lead(lead.best_rank, Area.beside(lead.beside, level, self._bits), lead.guide))
+            area = Area.beside(lead.beside, level, self._bits)
+            self._push_part(lead, Lead(lead.best_rank, area, lead.guide))
         lead.nearer = 0
         self.push(lead)
 
     def _add(self, parent: Lead, area: Area, guide: Ref, crowd: int = 0) -> None:
         if (rank := self._rank(parent, area)) >= 0:
-            self.push(Lead(rank, area, guide, crowd))
+            self._push_part(parent, Lead(rank, area, guide, crowd))
+
+    def _push_part(self, parent: Lead, part: Lead) -> None:
+        if parent.is_optional:
+            # Ways into one area soon meet, and need be followed only once from there.
+            if (way := (part.area.first, part.area.depth, part.guide.instance)) in self._ways:
+                return
+            self._ways.add(way)
+            part.is_optional = True
+        self.push(part)
 
     def _rank(self, parent: Lead, area: Area) -> float:
         """Negative if the area misses the region."""

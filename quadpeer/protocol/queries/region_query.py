@@ -6,7 +6,7 @@ exact. `leads.py` holds the proof that none is missed, and `visits.py` sends the
 
 import math
 from bisect import insort
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self, TypeAlias
 
@@ -71,7 +71,7 @@ class RegionQuery:
         self.found: list[Sighting] = []  # each match that was among the best when it came
         self.visited_by_others = 0
         self._position_bits = context.position_bits
-        self._is_eager = question.k is None
+        self.is_eager = question.k is None
         self._frontier = Frontier(context.bits, question.region, Lead(0.0, area, context.me))
         self._stays: dict[int, bool] = {}  # by instance, for each peer that has been met
         self._matched: set[int | Identity] = set()  # a mover has two keys, a restart two addresses
@@ -84,7 +84,7 @@ class RegionQuery:
             context, ask.question, ask.lease, Area.around(ask.target, ask.depth, context.bits)
         )
         query.reach = ask.reach
-        query._is_eager |= ask.depth > 0  # the asker has judged the whole area worth opening
+        query.is_eager |= ask.depth > 0  # the asker has judged the whole area worth opening
         return query
 
     @property
@@ -96,7 +96,7 @@ class RegionQuery:
         many as the matches so far justify: more, the more peers it takes to find one. Over a wide
         area a round costs more than a wasted visit."""
         k, visited = self.question.k, self.visited
-        if k is None or self._is_eager:
+        if k is None or self.is_eager:
             return math.inf
         if len(self._matches) < k:
             if visited >= _LONG_WALK or (is_wide and not self._matches and visited >= _VAIN_WALK):
@@ -105,6 +105,14 @@ class RegionQuery:
             if is_wide and not self.question.filter.service:
                 return 1 + visited
         return 1 + visited // (2 if is_wide else 8)
+
+    @property
+    def nearest(self) -> float | None:
+        """The distance of the best match so far, for a question with a k."""
+        return self._matches[0].distance if self._matches else None
+
+    def heard_of(self) -> Iterator[Ref]:
+        return self._frontier.heard_of()
 
     def has_met(self, peer: Ref) -> bool:
         return peer.instance in self._stays
@@ -153,7 +161,7 @@ class RegionQuery:
             self._stays[peer.instance] = report.tags is not None
             self.is_leased &= report.is_leased
             if report.tags is not None:
-                self._consider(
+                self.consider(
                     Sighting(peer, report.tags, report.stamp, report.services, report.position)
                 )
             position = report.position or peer.position
@@ -165,13 +173,13 @@ class RegionQuery:
         self._note_mover(findings.moved_ago)
         self.is_leased &= findings.is_leased
         for sighting in findings.matches:
-            self._consider(sighting)
+            self.consider(sighting)
 
     def _note_mover(self, moved_ago: float | None) -> None:
         if moved_ago is not None:
             self.moved_at = max(self.moved_at, self._context.now - moved_ago)
 
-    def _consider(self, sighting: Sighting) -> None:
+    def consider(self, sighting: Sighting) -> None:
         peer, tags, services = sighting.peer, sighting.tags, sighting.services or {}
         question, k, position = self.question, self.question.k, sighting.position or peer.position
         if not question.admits(peer.name, peer.address, tags, services):
@@ -187,14 +195,24 @@ class RegionQuery:
         match = Match(distance, peer.name, peer.key, peer, tags, sighting.stamp, services, position)
         if k is None:
             self._matches.append(match)
-        elif len(self._matches) < k or match < self._matches[-1]:
-            insort(self._matches, match)
-            del self._matches[k:]
-            if len(self._matches) == k:
-                self.reach = self._matches[-1].distance
-        else:
+        elif not self._rank_among_the_best(match, k):
             return
         self.found.append(sighting)
+
+    def _rank_among_the_best(self, match: Match, k: int) -> bool:
+        matches, spread = self._matches, self.question.spread
+        most = k if spread is None else max(k, limits.GROUP_INSTANCES)
+        if len(matches) >= most and not match < matches[-1]:
+            return False
+        insort(matches, match)
+        del matches[most:]
+        if len(matches) == most:
+            self.reach = matches[-1].distance
+        if spread is not None and len(matches) >= k:
+            self.reach = min(self.reach, matches[k - 1].distance + spread)
+            while matches[-1].distance > self.reach:
+                matches.pop()
+        return True
 
     def forget_the_outranked(self) -> None:
         if self.question.k is not None:

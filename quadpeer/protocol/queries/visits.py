@@ -8,9 +8,11 @@ All of a peer's walks share one window of visits in flight, which their reports 
 socket's buffer. Each loss narrows it by a tenth, and each report widens it by one.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import field
 from functools import partial
+from typing import NamedTuple
 
 from quadpeer import limits
 from quadpeer.errors import Overloaded
@@ -46,6 +48,7 @@ class _Walk:
     earlier: RegionQuery | None = None  # before it started again
     prompt: int = 0  # visits sent once, and not yet overdue
     overdue: int = 0
+    is_attempt: bool = False
     pruned_at: float = -1.0  # the reach for which the open visits were last looked over
 
 
@@ -60,6 +63,21 @@ class _OpenVisit:
     retry_at: float = 0.0
     tries: int = 0
     lookup: int | None = None
+    due_at: float = -math.inf  # of the reply to its first try
+    has_obstacle: bool = False
+
+    @property
+    def is_optional(self) -> bool:
+        return all(lead.is_optional for lead in self.leads)
+
+
+class Awaited(NamedTuple):
+    """What a walk waits for: a guide's report, or with no guide an errand."""
+
+    guide: Ref | None
+    leads: list[Lead]
+    due_at: float  # minus infinity if no useful reply is to be expected
+    is_silent: bool  # as opposed to unable to prove a gap
 
 
 class Visits(Mechanism):
@@ -115,6 +133,28 @@ class Visits(Mechanism):
         walk = self._begin(query, timeout, done)
         self._advance(walk)
         return walk.id
+
+    def attempt(self, query: RegionQuery, done: OnAnswer) -> int:
+        """A walk that its caller watches and ends. It never starts again by itself, and gives no
+        part of its work to another peer, whose waiting the caller could not see."""
+        walk = self._begin(query, limits.TIMEOUT_SECONDS_MAX, done)
+        walk.is_attempt = True
+        self._set_out(walk)
+        return walk.id
+
+    def awaited(self, walk_id: int) -> list[Awaited]:
+        walk = self._walks[walk_id]
+        due_at = walk.began + timing.ERRAND_OVERDUE * self._context.retry
+        awaited = [Awaited(None, [lead], due_at, True) for lead in walk.errands.values()]
+        for visit in walk.open.values():
+            is_hopeless = visit.has_obstacle or self._is_known_silent(visit.guide)
+            due_at = -math.inf if is_hopeless else visit.due_at
+            awaited.append(Awaited(visit.guide, visit.leads, due_at, not visit.has_obstacle))
+        return awaited
+
+    def add_leads(self, walk_id: int, leads: list[Lead]) -> None:
+        self._walks[walk_id].query.resume(leads)
+        self._advance(self._walks[walk_id])
 
     def cancel(self, walk_id: int) -> None:
         self._own.discard(walk_id)
@@ -183,7 +223,7 @@ class Visits(Mechanism):
         for lead in walk.errands.values():
             guesses -= lead.crowd
         while room > 0 and (need := query.next_need(guessing=guesses > 0)):
-            if self._is_worth_an_errand(need, guesses) and self._send_errand(
+            if self._is_worth_an_errand(walk, need, guesses) and self._send_errand(
                 walk, need.lead, need.lead.guide
             ):
                 guesses -= need.lead.crowd
@@ -191,7 +231,10 @@ class Visits(Mechanism):
                 room, guesses = room - 1, guesses - 1
         # An isolated peer cannot tell whether the others died or it was cut off.
         isolated = self._context.state is _ISOLATED and query.visited
-        has_ended = not walk.open and not walk.errands
+        has_ended = not walk.errands and (
+            not walk.open
+            or (room > 0 and not walk.prompt and all(v.is_optional for v in walk.open.values()))
+        )
         if isolated or query.is_full():
             self._finish(walk, complete=False)
         elif has_ended:
@@ -202,7 +245,9 @@ class Visits(Mechanism):
         context, query, caught_up_at = self._context, walk.query, self._witness.caught_up_at
         if query.call_on_lookouts():
             self._advance(walk)
-        elif walk.id not in self._own or max(query.moved_at, caught_up_at) <= walk.began:
+        elif (is_current := max(query.moved_at, caught_up_at) <= walk.began) or walk.is_attempt:
+            self._finish(walk, complete=is_current)
+        elif walk.id not in self._own:  # the asker judges that
             self._finish(walk, complete=True)
         elif not context.is_due(caught_up_at):
             walk.poll_at = min(walk.poll_at, caught_up_at)
@@ -223,13 +268,14 @@ class Visits(Mechanism):
                 del walk.errands[errand_id]
                 self._errands.cancel(errand_id)
 
-    def _is_worth_an_errand(self, need: Need, guesses: float) -> bool:
+    def _is_worth_an_errand(self, walk: _Walk, need: Need, guesses: float) -> bool:
         lead = need.lead
         return (
             _CROWD_FOR_AN_ERRAND <= lead.crowd <= guesses
             and self._round_trips.is_wide
             and lead.area.holds(lead.guide.key)
-            and self._errands.can_steer(lead.guide)
+            and not walk.is_attempt
+            and self._errands.can_steer(lead.guide, walk.query.question)
         )
 
     def _send_errand(self, walk: _Walk, lead: Lead, to: Ref | None) -> bool:
@@ -275,6 +321,7 @@ class Visits(Mechanism):
         if need.obstacle is None:
             self._try(visit)
             return True
+        visit.has_obstacle = True
         self._rest(visit, need.lead.waits)
         if need.obstacle is Obstacle.LEAVING:
             self._rest(visit, timing.VISITS_TO_GIVE_UP)
@@ -299,15 +346,21 @@ class Visits(Mechanism):
         context.send(
             guide, Visit(visit.id, context.me, visit.depth, first_page, service, query.lease)
         )
-        if visit.tries == 2:
+        if visit.tries == 1:
+            visit.due_at = visit.retry_at
+        elif visit.tries == 2:
             self._window = max(self._window * 9 // 10, _NARROWEST_WINDOW)
         if visit.tries > timing.TRIES_TO_SUSPECT:
             self._detector.suspect(guide)
         # Many peers may still have an edge to one that crashed, and each would lead here again.
-        is_known_silent = self._detector.shuns(guide) or guide in self._graveyard
-        patience = 1 if is_known_silent else timing.VISITS_TO_GIVE_UP
+        patience = 1 if self._is_known_silent(guide) else timing.VISITS_TO_GIVE_UP
         if visit.tries > patience and not same(guide, context.me):
             self._look_for_a_guide(visit)
+
+    def _is_known_silent(self, guide: Ref) -> bool:
+        if same(guide, self._context.me):
+            return self._context.state is State.JOINING
+        return self._detector.shuns(guide) or guide in self._graveyard
 
     def _count(self, visit: _OpenVisit, change: int) -> None:
         if visit.tries == 1:
@@ -318,8 +371,9 @@ class Visits(Mechanism):
 
     def _look_for_a_guide(self, visit: _OpenVisit) -> None:
         # Half the room for searches is kept for the application's own.
-        if visit.lookup is None and len(self._lookups) < limits.QUERIES // 2:
-            area = min(visit.leads, key=lambda lead: lead.best_rank).area
+        has_room = len(self._lookups) < limits.QUERIES // 2
+        if visit.lookup is None and has_room and not visit.is_optional:
+            area = min(visit.leads, key=lambda lead: (lead.is_optional, lead.best_rank)).area
             visit.lookup = self._lookups.start(
                 area.first,
                 area.depth,

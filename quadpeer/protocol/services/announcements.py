@@ -3,20 +3,43 @@
 A summary travels from edge to follower, and a follower may take many periods to notice that its
 edge has crashed. So a peer that is the only one to offer a name in some area also announces it to
 the other half, down the tree. Each hop is acknowledged, and goes round a silent peer.
+
+A peer may want to know when all have heard. Then each recipient confirms to its sender once all
+those below it have, as in the echo algorithm. Like announcements share a *branch*, one hop with all
+that lies below it, so many peers that offer one name at once cost little more than one.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from quadpeer import limits
 from quadpeer.geometry.keys import Area
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
-from quadpeer.protocol.base.messages import Announce
+from quadpeer.protocol.base.messages import Announce, Announced
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.table import levels_in
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.services.index import Index
 from quadpeer.protocol.services.names import may_hold, summarize
+
+
+@struct
+class Branch:
+    id: int
+    sent_at: float
+    is_confirmed: bool = False
+
+
+@struct
+class Echo:
+    """`done` is called when all the branches are confirmed."""
+
+    branches: list[Branch]
+    began: float
+    done: Callable[[], None]
 
 
 class Announcements(Mechanism):
@@ -27,9 +50,28 @@ class Announcements(Mechanism):
         self._router = links.router
         self._index = index
         self._due: dict[str, float | None] = {}  # None: it has been announced
+        # By the level of the source, the names, and the level of the area that it leads into.
+        self._branches: dict[tuple[int, int, int], Branch] = {}
+        self._echoes: list[Echo] = []
 
     def handlers(self) -> Handlers:
-        return {Announce: self.on_announce}
+        return {Announce: self.on_announce, Announced: self.on_announced}
+
+    def announce(self, name: str, done: Callable[[], None]) -> None:
+        """Announce an own name at once, and call `done` when every index has it.
+
+        If a peer is silent or too old to confirm, that call never comes.
+        """
+        context, index = self._context, self._index
+        if context.state is not State.READY or index.has_long_offered(name):
+            return done()
+        self._due[name] = None
+        levels = []
+        for level in self._inhabited():
+            levels.append(level)
+            if index.has_long_held(level, name):  # so the areas above have heard of it
+                break
+        self._spread(context.me.key, summarize([name]), levels, done)
 
     def on_announce(self, announce: Announce) -> None:
         context = self._context
@@ -38,9 +80,17 @@ class Announcements(Mechanism):
         elif announce.source != context.me.key:
             self._index.add(self._table.level(announce.source), announce.names)
             context.wake_by(context.now + context.retry)
-            for level in self._inhabited():
-                if level >= announce.depth:
-                    self._send_into(level, announce.source, announce.names)
+            levels = [level for level in self._inhabited() if level >= announce.depth]
+            if announce.confirm_to:
+                confirm = partial(self._confirm, announce)
+                self._spread(announce.source, announce.names, levels, confirm)
+            else:
+                self._spread_unconfirmed(announce.source, announce.names, levels)
+
+    def on_announced(self, announced: Announced) -> None:
+        for branch in self._branches.values():
+            branch.is_confirmed |= branch.id == announced.id
+        self._end_the_echoes()
 
     def tick(self) -> None:
         context, wait = self._context, timing.ANNOUNCEMENT_WAIT * self._context.period
@@ -48,29 +98,63 @@ class Announcements(Mechanism):
         self._due = {
             name: due and context.no_later(due, wait)
             for name, due in self._due.items()
-            if name in context.services or may_hold(self._index.own_names(), name)
+            if name in context.offered or may_hold(self._index.own_names(), name)
         }
         while len(self._due) > 4 * limits.SERVICES:
             del self._due[next(iter(self._due))]
+        since, now = context.now - timing.SERVICE_SPREADING * context.period, context.now
+        self._branches = {k: b for k, b in self._branches.items() if since <= b.sent_at <= now}
+        self._echoes = [echo for echo in self._echoes if since <= echo.began <= now]
 
     def poll(self) -> None:
         context = self._context
         if context.state is not State.READY:
             self._due.clear()
             return
-        fresh = []
-        for name in context.services:
-            # The wait lets peers that start together hear of each other, and spare each other.
-            due = self._due.setdefault(
-                name, context.now + timing.ANNOUNCEMENT_WAIT * context.period
-            )
-            if due is not None and context.is_due(due):
-                self._due[name] = None
-                fresh.append(name)
+        fresh = list(self._take_the_due_names())
         for level in self._inhabited() if fresh else ():
             if fresh:
-                self._send_into(level, context.me.key, summarize(fresh))
+                self._pass_on(self._for_level(level, context.me.key, summarize(fresh)))
             fresh = [name for name in fresh if not may_hold(self._index.names_at(level), name)]
+
+    def _take_the_due_names(self) -> Iterator[str]:
+        context = self._context
+        for name in context.offered:
+            # The wait lets peers that start together hear of each other, and spare each other.
+            wait = timing.ANNOUNCEMENT_WAIT * context.period
+            due = self._due.setdefault(name, context.now + wait)
+            if due is not None and context.is_due(due):
+                self._due[name] = None
+                yield name
+
+    def _spread(self, source: int, names: int, levels: list[int], done: Callable[[], None]) -> None:
+        context, branches = self._context, []
+        if max(len(self._branches), len(self._echoes)) >= limits.ANNOUNCEMENTS:
+            return self._spread_unconfirmed(source, names, levels)
+        for level in levels:
+            if (key := (self._table.level(source), names, level)) not in self._branches:
+                self._branches[key] = branch = Branch(context.new_id(), context.now)
+                announce = self._for_level(level, source, names)
+                self._pass_on(replace(announce, confirm_to=context.me, id=branch.id))
+            branches.append(self._branches[key])
+        self._echoes.append(Echo(branches, context.now, done))
+        self._end_the_echoes()
+
+    def _spread_unconfirmed(self, source: int, names: int, levels: list[int]) -> None:
+        for level in levels:
+            self._pass_on(self._for_level(level, source, names))
+
+    def _end_the_echoes(self) -> None:
+        echoes, self._echoes = self._echoes, []
+        for echo in echoes:
+            if all(branch.is_confirmed for branch in echo.branches):
+                echo.done()
+            else:
+                self._echoes.append(echo)
+
+    def _confirm(self, announce: Announce) -> None:
+        if announce.confirm_to:
+            self._courier.deliver(announce.confirm_to, Announced(announce.id))
 
     def _inhabited(self) -> list[int]:
         """Or perhaps so. The deepest come first."""
@@ -78,9 +162,9 @@ class Announcements(Mechanism):
         doubted = levels_in(table.doubts & ((1 << table.depth) - 1))
         return sorted({*table.quad, *table.contacts, *doubted}, reverse=True)
 
-    def _send_into(self, level: int, source: int, names: int) -> None:
+    def _for_level(self, level: int, source: int, names: int) -> Announce:
         area = Area.beside(self._context.me.key, level, self._context.bits)
-        self._pass_on(Announce(source, names, area.first, area.depth))
+        return Announce(source, names, area.first, area.depth)
 
     def _pass_on(self, announce: Announce) -> None:
         area, avoid = (

@@ -10,6 +10,9 @@ below is being filled, can add names and never take one away. So a join makes no
 Until it first meets a service, a peer keeps and sends nothing.
 """
 
+import math
+from collections import deque
+
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Mechanism
@@ -20,6 +23,7 @@ from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.services.names import ANY_NAME, may_hold, summarize
 
 OWN = -1  # in place of a level: this peer's own names
+_TICKS_TO_SPREAD = 1 + math.ceil(timing.SERVICE_SPREADING)
 
 
 @struct
@@ -42,6 +46,7 @@ class Index(Mechanism):
         # Two generations by level, of which the older is dropped now and then.
         self._recent: tuple[dict[int, int], dict[int, int]] = {}, {}
         self._periods = 0
+        self._earlier: deque[dict[int, int]] = deque(maxlen=_TICKS_TO_SPREAD)  # names, by level
 
     def activate(self) -> None:
         if not self.is_active:
@@ -72,6 +77,15 @@ class Index(Mechanism):
 
     def own_names(self) -> int:
         return self.names_at(OWN)
+
+    def has_long_held(self, level: int, name: str) -> bool:
+        """For so long that every peer outside that area must have heard of it."""
+        earlier = [names.get(level, 0) for names in self._earlier]
+        is_held = all(may_hold(names, name) for names in (*earlier, self.names_at(level)))
+        return is_held and len(earlier) == _TICKS_TO_SPREAD
+
+    def has_long_offered(self, name: str) -> bool:
+        return self.has_long_held(OWN, name)
 
     def levels(self) -> set[int]:
         return {*self._table.quad, *self.held, *self._recent[0], *self._recent[1]} - {OWN}
@@ -119,10 +133,14 @@ class Index(Mechanism):
             held.serial = 0  # it only guards against reordering
             if table.ref_at(level) is None and not table.doubts >> level & 1:
                 del self.held[level]
+        if self.is_active and self._context.state is State.READY:
+            self._earlier.append({level: self.names_at(level) for level in (OWN, *self.levels())})
+        else:
+            self._earlier.clear()
 
     def poll(self) -> None:
-        if self._context.services:
-            self.add(OWN, summarize(self._context.services))
+        if self._context.offered:
+            self.add(OWN, summarize(self._context.offered))
 
     def _is_known(self, level: int) -> bool:
         table = self._table

@@ -1,0 +1,80 @@
+"""The asyncio face of the core's choices, which DNS and requests share."""
+
+import random
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from quadpeer.api.results import PeerInfo
+from quadpeer.geometry.notation import to_radius
+from quadpeer.geometry.spaces import Space
+from quadpeer.node.queries import Queries, describe_match
+from quadpeer.protocol.choosing.choosing import Choice
+from quadpeer.query.query import Query
+
+
+class Candidate(NamedTuple):
+    peer: PeerInfo
+    instance: int
+    weight: int
+
+
+class Chosen(NamedTuple):
+    """The nearest group comes first. `problem` says why instances may be missing, if any may."""
+
+    groups: list[list[Candidate]]
+    problem: str | None
+
+
+class Chooser:
+    def __init__(self, queries: Queries, space: Space, period: float) -> None:
+        self._queries = queries
+        self._is_geo = space.name == "geo"
+        self.period = period
+
+    async def choose(
+        self,
+        query: Query,
+        spread: float | str,
+        seconds: float,
+        *,
+        tried: Collection[int] = (),
+        patient: bool = True,
+        exact: bool = False,
+    ) -> Chosen:
+        """At least the query's k nearest instances that answer, in whole groups.
+
+        With `exact` it waits for a complete walk, and the first instance is the one nearest.
+        `Choosing.start` explains `tried` and `patient`.
+        """
+        queries = self._queries
+        question = queries._placed(query)
+        if not exact:
+            question = question._replace(spread=to_radius(spread, geo=self._is_geo, what="spread"))
+        choice: Choice = await queries._outcome(
+            lambda core, left, done: core.choosing.start(
+                question, left, done, tried, patient=patient
+            ),
+            lambda core, choice_id: core.choosing.cancel(choice_id),
+            seconds,
+        )
+        groups = [
+            [Candidate(describe_match(match, query), match.peer.instance, 1) for match in group]
+            for group in choice.groups
+        ]
+        return Chosen(groups, None if choice.complete else self._why_incomplete())
+
+    def skip(self, instance: int) -> None:
+        """Leave an instance that could not be reached out of requests' choices, for a while."""
+        with self._queries._running() as core:
+            core.choosing.memory.skip(instance)
+
+    @staticmethod
+    def pick(group: Sequence[Candidate]) -> Candidate:
+        """At random, by weight."""
+        return random.choices(group, [candidate.weight for candidate in group])[0]
+
+    def _why_incomplete(self) -> str:
+        engine = self._queries._engine
+        if engine and engine.core.table.alone and not self._queries._own_trouble():
+            return "this peer has only just started alone, and others may yet find it"
+        return self._queries._why_incomplete()

@@ -1,0 +1,135 @@
+"""One walk for a choice. It finds what an exact query would, unless only silence is left.
+
+It differs from an exact walk in three ways, none of which changes its result when all peers answer:
+
+- This peer's own instance counts from the start, as that needs no overlay.
+- It hedges. When a reply is late or a gap cannot be proven, it also visits every instance that it
+  remembers, and enters the blocked area by way of other peers. These visits are optional: the
+  walk can be complete without their replies.
+- It is *stalled* when all that it waits for has been late for a while. A walk that is merely far
+  has replies on their way, and is not stalled.
+"""
+
+from quadpeer import limits
+from quadpeer.geometry.keys import Area, shared_bits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.messages import Sighting
+from quadpeer.protocol.choosing.memory import InstanceMemory
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.queries.leads import Lead
+from quadpeer.protocol.queries.region_query import Answer, OnAnswer, RegionQuery
+from quadpeer.protocol.queries.visits import Awaited, Visits
+from quadpeer.query.question import Question
+
+_WAYS_AT_ONCE = 3
+_WAYS_INTO_AN_AREA = 9
+
+
+class Attempt:
+    """For a question with no spread it is an exact walk, and does none of the three."""
+
+    def __init__(
+        self, links: Links, visits: Visits, memory: InstanceMemory, question: Question
+    ) -> None:
+        self._context = context = links.context
+        self._links = links
+        self._visits = visits
+        self._memory = memory
+        self._query = RegionQuery(context, question)
+        self._is_exact = question.spread is None
+        self._service = question.filter.service or ""
+        self._unvisited = [] if self._is_exact else memory.recall(question)
+        self._ways_tried: dict[tuple[int, int], set[int]] = {}  # by area: the guides' instances
+        self._ways_left = limits.HEDGED_VISITS
+        self.began = context.now
+        self.is_stalled = False
+
+    def start(self, done: OnAnswer) -> None:
+        context, query = self._context, self._query
+        if not self._is_exact and not context.is_leaving:
+            own = Sighting(
+                context.me, context.tags, context.now, context.services, context.position
+            )
+            query.consider(own)
+        if self._unvisited:
+            nearest = self._unvisited[0][0] + (query.question.spread or 0.0)
+            query.resume(self._recall(nearest))
+
+        def on_answer(answer: Answer) -> None:
+            self._remember(answer)
+            done(answer)
+
+        self._walk = self._visits.attempt(query, on_answer)
+
+    def cancel(self) -> Answer:
+        """Returns what it has found so far."""
+        self._visits.cancel(self._walk)
+        self._remember(answer := self.so_far())
+        return answer
+
+    def so_far(self) -> Answer:
+        return self._query.answer(complete=False)
+
+    def review(self) -> bool:
+        """Hedge where that is due. Returns whether to make do with the instances found so far."""
+        context, query = self._context, self._query
+        if self._is_exact:
+            return False
+        age = (context.now - self.began) / context.period
+        late = [each for each in self._visits.awaited(self._walk) if each.due_at <= context.now]
+        if late or age >= timing.CHOICE_HURRY:
+            query.is_eager = True
+            self._visits.add_leads(self._walk, self._recall(query.reach) + self._ways_round(late))
+        if not self._visits.is_running(self._walk):
+            return False
+        overdue_by = context.now - timing.CHOICE_GRACE_PACES * self._links.round_trips.pace
+        awaited = self._visits.awaited(self._walk)
+        self.is_stalled = all(each.due_at <= overdue_by for each in awaited)
+        if query.nearest is None:
+            return False
+        # At no distance, nothing can be nearer. The rest of the group is not worth a long wait.
+        return self.is_stalled or (query.nearest == 0 and age >= timing.CHOICE_WAIT_FOR_TIES)
+
+    def _recall(self, reach: float) -> list[Lead]:
+        """Direct visits to the remembered instances that lie within reach."""
+        bits = self._context.bits
+        due = [(distance, w) for distance, w in self._unvisited if distance <= reach]
+        del self._unvisited[: len(due)]
+        return [Lead(rank, Area.around(w.key, bits, bits), w, is_optional=True) for rank, w in due]
+
+    def _ways_round(self, late: list[Awaited]) -> list[Lead]:
+        """Other peers have other edges into an area. Those closest to it in the tree come first."""
+        bits, links = self._context.bits, self._links
+        blocked = [lead for each in late for lead in each.leads if lead.area.depth < bits]
+        for each in late:
+            if each.guide and each.is_silent:
+                links.detector.suspect(each.guide)  # so that the next choice need not wait for it
+        if not (blocked := [lead for lead in blocked if not lead.is_hedged]) or not self._ways_left:
+            return []
+        silent = {each.guide.instance for each in late if each.guide and each.is_silent}
+        known = (self._context.me, *links.table.known(), *links.followers, *self._query.heard_of())
+        guides = {
+            w.instance: w
+            for w in known
+            if w.instance not in silent and not links.detector.shuns(w) and w not in links.graveyard
+        }
+        ways = []
+        for lead in sorted(blocked, key=lambda lead: lead.best_rank):
+            area, lead.is_hedged = lead.area, True
+            tried = self._ways_tried.setdefault((area.first, area.depth), set())
+            room = min(_WAYS_AT_ONCE, _WAYS_INTO_AN_AREA - len(tried), self._ways_left)
+            fresh = [w for w in guides.values() if w.instance not in tried and w is not lead.guide]
+            fresh.sort(key=lambda w: -min(shared_bits(w.key, area.first, bits), area.depth))
+            for guide in fresh[:room]:
+                tried.add(guide.instance)
+                ways.append(Lead(lead.best_rank, area, guide, is_optional=True))
+                self._ways_left -= 1
+        return ways
+
+    def _remember(self, answer: Answer) -> None:
+        question, found = self._query.question, {m.peer.instance for m in answer.matches}
+        if answer.complete:
+            for distance, peer in self._memory.recall(question):
+                if distance <= self._query.reach and peer.instance not in found:
+                    self._memory.forget(self._service, peer)
+        self._memory.note(self._service, answer.matches)

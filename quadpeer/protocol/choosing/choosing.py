@@ -1,0 +1,240 @@
+"""Choices for DNS and for requests: who waits for which walk, and when the wait ends.
+
+Invariant 7: to ask is exact, and to choose is available. A choice takes the nearest instances that
+answer, and with no fault those are the nearest of all. "There is none" still needs a complete walk.
+
+A choice is served only by a walk that began after it did, so it sees every change made before.
+Choices of one question that come while a walk is under way share the next one. Each name in use
+has its own allowance of walks, and all other names share one, so no name holds up another.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+from quadpeer import limits
+from quadpeer.errors import Overloaded
+from quadpeer.geometry.regions import Ball
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.structs import struct
+from quadpeer.protocol.choosing.attempt import Attempt
+from quadpeer.protocol.choosing.groups import in_groups
+from quadpeer.protocol.choosing.memory import InstanceMemory
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.queries.region_query import Answer, Match
+from quadpeer.protocol.queries.visits import Visits
+from quadpeer.query.question import Question
+
+_ATTEMPTS_AT_ONCE = 3  # for one question
+_REVIEWS_PER_PACE = 4
+_NOTHING = Answer([], False, 0)
+
+
+class Choice(NamedTuple):
+    groups: list[list[Match]]  # nearest first
+    complete: bool
+
+
+OnChoice: TypeAlias = Callable[[Choice], None]
+
+
+@struct
+class _Waiter:
+    topic: "_Topic"
+    deadline: float
+    done: OnChoice
+    tried: Collection[int]
+    is_patient: bool
+    fallback: Answer = _NOTHING  # what it gets at its deadline, if no walk has found anything
+
+
+@dataclass(slots=True, eq=False)
+class _Topic:
+    """One question. An attempt serves the waiters whose ids are below its own."""
+
+    key: Hashable
+    question: Question
+    allowance: str  # whose share of the walks it uses: its service's, or "" for the common one
+    waiters: dict[int, _Waiter] = field(default_factory=dict)  # oldest first
+    attempts: dict[int, Attempt] = field(default_factory=dict)  # likewise
+    rest_until: float = -math.inf
+    deadline: float = math.inf  # no later than the earliest of its waiters'
+
+
+class Choosing(Mechanism):
+    def __init__(self, links: Links, visits: Visits) -> None:
+        self._context = links.context
+        self._links = links
+        self._visits = visits
+        self.memory = InstanceMemory(links.context)
+        self._topics: dict[Hashable, _Topic] = {}
+        self._waiters: dict[int, _Waiter] = {}
+        self._walking: Counter[str] = Counter()  # by allowance
+        self._queues: dict[str, dict[_Topic, None]] = {}  # likewise
+
+    def __len__(self) -> int:
+        return len(self._waiters)
+
+    def start(
+        self,
+        question: Question,
+        timeout: float,
+        done: OnChoice,
+        tried: Collection[int] = (),
+        *,
+        patient: bool = True,
+    ) -> int:
+        """The question has a ball, a k and a service. With no spread it is exact.
+
+        The instances in `tried` are left out. A founder that has only just started alone may soon
+        be found by an overlay that it had before: a `patient` choice waits for that.
+        """
+        context, service = self._context, question.filter.service or ""
+        if len(self._waiters) >= limits.CHOICES:
+            raise Overloaded(f"this peer already has {limits.CHOICES} choices in flight")
+        if unwanted := len(tried) + len(self._skipped_in(question)):
+            # A power of two, so that choices which leave out different instances share walks.
+            enough = 1 << ((question.k or 1) + unwanted - 1).bit_length()
+            question = question._replace(k=min(enough, limits.NEAREST_K))
+        if (topic := self._topics.get(key := _key_of(question))) is None:
+            is_in_use = service in self.memory or service in context.services
+            topic = self._topics[key] = _Topic(key, question, service if is_in_use else "")
+        choice_id, deadline = context.new_id(), context.now + timeout
+        waiter = _Waiter(topic, deadline, done, tried, patient)
+        self._waiters[choice_id] = topic.waiters[choice_id] = waiter
+        topic.deadline = min(topic.deadline, deadline)
+        context.wake_by(deadline)
+        self._walk_if_due(topic)
+        return choice_id
+
+    def cancel(self, choice_id: int) -> None:
+        """Its walk ends at the next poll, if it serves no one else."""
+        if waiter := self._waiters.pop(choice_id, None):
+            del waiter.topic.waiters[choice_id]
+
+    def tick(self) -> None:
+        self.memory.expire()
+        self._walking.clear()
+        for topic in self._topics.values():
+            self._walking[topic.allowance] += len(topic.attempts)
+
+    def poll(self) -> None:
+        context = self._context
+        for topic in list(self._topics.values()):
+            for attempt_id, attempt in list(topic.attempts.items()):
+                if attempt_id in topic.attempts and attempt.review():
+                    self._on_answer(topic, attempt_id, attempt.cancel())
+            if context.is_due(topic.deadline):
+                self._time_out(topic)
+            self._tidy(topic)
+
+    def _skipped_in(self, question: Question) -> set[int]:
+        """A peer that takes no requests over TCP may still serve its own port to DNS's clients."""
+        is_for_requests = question.filter.handler and question.spread is not None
+        return self.memory.skipped if is_for_requests else set()
+
+    def _walk_if_due(self, topic: _Topic) -> None:
+        context, attempts = self._context, topic.attempts
+        if not topic.waiters or not context.is_due(topic.rest_until):
+            return
+        if attempts:
+            context.wake_by(context.now + self._links.round_trips.pace / _REVIEWS_PER_PACE)
+            latest_id = next(reversed(attempts))
+            latest, has_newcomers = attempts[latest_id], next(reversed(topic.waiters)) > latest_id
+            # A stalled walk would not notice an instance that came up behind it.
+            wait = timing.CHOICE_OVERLAP if has_newcomers else timing.CHOICE_RENEWAL
+            is_due = context.now >= latest.began + wait * context.period
+            if not is_due or not (has_newcomers or latest.is_stalled):
+                return
+            if len(attempts) >= _ATTEMPTS_AT_ONCE:
+                if not latest.is_stalled:
+                    return
+                self._drop(topic, latest_id)
+        if self._walking[topic.allowance] < limits.CHOICE_WALKS:
+            self._walk(topic)
+        else:
+            self._queues.setdefault(topic.allowance, {})[topic] = None
+
+    def _walk(self, topic: _Topic) -> None:
+        context, attempt_id = self._context, self._context.new_id()
+        attempt = Attempt(self._links, self._visits, self.memory, topic.question)
+        topic.attempts[attempt_id] = attempt
+        self._walking[topic.allowance] += 1
+        context.wake_by(context.now + self._links.round_trips.pace / _REVIEWS_PER_PACE)
+        attempt.start(partial(self._on_answer, topic, attempt_id))
+
+    def _on_answer(self, topic: _Topic, attempt_id: int, answer: Answer) -> None:
+        context = self._context
+        del topic.attempts[attempt_id]
+        self._walking[topic.allowance] -= 1
+        for choice_id, waiter in list(topic.waiters.items()):
+            if choice_id > attempt_id:
+                break
+            if final := self._final(topic.question, waiter, answer):
+                self._end(choice_id, final)
+            else:
+                waiter.fallback = answer
+                topic.rest_until = context.now + context.retry
+        self._tidy(topic)
+
+    def _final(self, question: Question, waiter: _Waiter, answer: Answer) -> Answer | None:
+        """What the waiter gets of a walk that has ended, or None if it should wait for another."""
+        context = self._context
+        if answer.matches and (answer.complete or question.spread is not None):
+            return answer
+        if context.state is State.ISOLATED:
+            return answer
+        if context.now < context.founded_at + timing.FOUNDER_DOUBT * context.period:
+            return _NOTHING if self._links.table.alone and not waiter.is_patient else None
+        return answer if answer.complete else None
+
+    def _time_out(self, topic: _Topic) -> None:
+        for choice_id, waiter in list(topic.waiters.items()):
+            if waiter.deadline <= self._context.now:
+                found = (each.so_far() for id_, each in topic.attempts.items() if id_ > choice_id)
+                self._end(choice_id, next((f for f in found if f.matches), waiter.fallback))
+        topic.deadline = min((each.deadline for each in topic.waiters.values()), default=math.inf)
+        self._context.wake_by(topic.deadline)
+
+    def _end(self, choice_id: int, answer: Answer) -> None:
+        if (waiter := self._waiters.get(choice_id)) is None:  # another's callback has cancelled it
+            return
+        self.cancel(choice_id)
+        question = waiter.topic.question
+        untried = [match for match in answer.matches if match.peer.instance not in waiter.tried]
+        skipped = self._skipped_in(question)
+        reachable = [match for match in untried if match.peer.instance not in skipped]
+        waiter.done(Choice(in_groups(reachable or untried, question.spread or 0), answer.complete))
+
+    def _tidy(self, topic: _Topic) -> None:
+        """End the walks that serve no one, and start those that are due: the queued ones first."""
+        oldest = next(iter(topic.waiters), math.inf)
+        for attempt_id in [each for each in topic.attempts if each < oldest]:
+            self._drop(topic, attempt_id)
+        queue = self._queues.get(topic.allowance, {})
+        if not topic.waiters:
+            queue.pop(topic, None)
+            if self._topics.get(topic.key) is topic:
+                del self._topics[topic.key]
+        while queue and self._walking[topic.allowance] < limits.CHOICE_WALKS:
+            del queue[queued := next(iter(queue))]
+            self._walk_if_due(queued)
+        if not queue:
+            self._queues.pop(topic.allowance, None)
+        self._walk_if_due(topic)
+
+    def _drop(self, topic: _Topic, attempt_id: int) -> None:
+        topic.attempts.pop(attempt_id).cancel()
+        self._walking[topic.allowance] -= 1
+
+
+def _key_of(question: Question) -> Hashable:
+    ball, wanted = question.region, question.filter
+    assert isinstance(ball, Ball), "the nearest instance is nearest to a point"
+    filter_key = wanted if wanted.tags is None else repr(wanted)  # a dict has no hash
+    return ball.centre, ball.radius, question.k, question.spread, filter_key

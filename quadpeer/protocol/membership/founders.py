@@ -1,0 +1,72 @@
+"""Finding a founder again after it restarts.
+
+A *founder* is a peer that was started with no seed but itself. It comes back knowing no one, so the
+overlay must find it. Its heartbeats say what it is. When it falls silent or leaves, its two list
+neighbours knock at its address once a period, which costs the same whatever the overlay's size.
+"""
+
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.messages import Welcome
+from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.base.structs import struct
+from quadpeer.protocol.base.table import SIDES
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.membership.repair import Repair
+
+
+@struct
+class Absence:
+    founder: Ref
+    since: float
+    knock_at: float
+
+
+class Founders(Mechanism):
+    def __init__(self, links: Links, repair: Repair) -> None:
+        self._context = links.context
+        self._table = links.table
+        self._detector = links.detector
+        self._graveyard = links.graveyard
+        self._repair = repair
+        self._beside: dict[int, Ref] = {}  # the founders that are list neighbours, by side
+        self._absences: dict[int, Absence] = {}  # likewise
+
+    def on_welcome(self, welcome: Welcome) -> None:
+        sender, stamp = welcome.sender, welcome.stamp
+        for side, absence in list(self._absences.items()):
+            founder = absence.founder
+            if founder.address == sender.address and (stamp is None or stamp >= absence.since):
+                del self._absences[side]
+                # Two runs cannot have one key and one address, so the silent one has ended.
+                is_restart = founder.key == sender.key and not same(founder, sender)
+                if is_restart and self._detector.suspects(founder):
+                    self._repair.evict(founder)
+
+    def tick(self) -> None:
+        context = self._context
+        for side, absence in list(self._absences.items()):
+            absence.knock_at = context.no_later(absence.knock_at, context.period)
+            if not 0 <= context.now - absence.since < timing.FOUNDER_AWAITED * context.period:
+                del self._absences[side]
+
+    def poll(self) -> None:
+        context, (left, right) = self._context, self._table.flanks
+        if not (left.is_founder or right.is_founder or self._beside or self._absences):
+            return
+        for side in SIDES:
+            self._note_an_absence(side)
+        for absence in () if context.is_leaving else self._absences.values():
+            if context.is_due(absence.knock_at):
+                absence.knock_at = context.now + context.period
+                context.wake_by(absence.knock_at)
+                context.knock(absence.founder.address)
+
+    def _note_an_absence(self, side: int) -> None:
+        now, founder = self._context.now, self._beside.pop(side, None)
+        if founder and (self._detector.suspects(founder) or founder in self._graveyard):
+            absence = self._absences.get(side)
+            if absence is None or not same(absence.founder, founder):
+                self._absences[side] = Absence(founder, now, now)
+        if self._table.flanks[side].is_founder and (neighbour := self._table.neighbours[side]):
+            self._beside[side] = neighbour
