@@ -3,10 +3,12 @@
 import configparser
 import shlex
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from string import Template
 
 import pytest
 
+from quadpeer import limits
 from tests.deploy.machines import (
     CONFIG,
     DEPLOY,
@@ -28,6 +30,12 @@ _parser = configparser.ConfigParser(strict=False, interpolation=None)
 _parser.read(DEPLOY / "systemd/quadpeer.service")
 SERVICE = _parser["Service"]
 USER = as_user(SERVICE["User"], SERVICE["Group"])
+SLOW_HANDLER = """[handlers]
+slow = [
+    "sh", "-c",
+    "cd $STATE_DIRECTORY; touch begun; until test -e finish; do sleep 0.02; done; ulimit -n",
+]
+"""
 
 
 @pytest.fixture
@@ -63,6 +71,10 @@ def test_the_unit_passes_verify_and_a_misspelt_one_does_not(machine):
     assert complaints() == []
     machine.sh(f"sed -i s/ProtectHome/ProtectHomes/ {UNIT}")
     assert "ProtectHomes" in complaints()[0]
+
+
+def test_the_stop_timeout_outlasts_a_leave():
+    assert int(SERVICE["TimeoutStopSec"]) > limits.LEAVE_SECONDS
 
 
 def test_the_unit_is_rated_as_hardened_and_one_that_runs_as_root_is_not(machine):
@@ -130,6 +142,9 @@ def test_under_a_real_systemd(machine):
         assert "--at" in manager.log
 
         set_position(machine, "59.9,10.7")
+        machine.path(CONFIG).write_text(
+            machine.path(CONFIG).read_text().replace("[handlers]\n", SLOW_HANDLER)
+        )
         assert manager.systemctl("start", "quadpeer").returncode == 0, manager.log
         assert machine.status().state == "ready"
         assert http_status(machine, "127.0.0.1", 8420, "/metrics") == 200
@@ -142,6 +157,14 @@ def test_under_a_real_systemd(machine):
         manager.systemctl("kill", "--signal=KILL", "quadpeer")
         wait_for(lambda: facts() == ["running", "0", "1"])
 
+        assert manager.show("quadpeer", "OOMPolicy") == ["continue"]
+        with ThreadPoolExecutor(1) as caller:
+            reply = caller.submit(machine.ask, lambda client: client.request("slow", b""))
+            wait_for(machine.path("/var/lib/quadpeer/begun").exists)
+            assert manager.systemctl("stop", "--no-block", "quadpeer").returncode == 0
+            wait_for(lambda: "leaving" in manager.log)
+            machine.path("/var/lib/quadpeer/finish").touch()
+            assert reply.result().payload == b"4096\n"
         assert manager.systemctl("stop", "quadpeer").returncode == 0
         assert manager.show("quadpeer", "SubState", "Result") == ["dead", "success"]
         assert "stopped" in manager.log.splitlines()[-1]

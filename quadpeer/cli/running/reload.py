@@ -90,10 +90,11 @@ class Reloader:
         kept = {key: value for key, value in self._peer.tags.items() if key not in deleted}
         self._peer.check_fit(check_tags(kept | edited), new.services)
         self._started_with.check_commands(new.services)  # --insecure lasts until a restart
-        # In this order, each step fits if the last does.
+        # In this order, each step fits if the last does. None of them waits, so no query sees
+        # the peer between two of them.
         await self._offerer.withdraw_all_but(new.services)
         await self._peer.update_tags(edited, deleted)
-        await self._offerer.offer(new.services)
+        self._offerer.offer(new.services)
 
     def _apply_seeds(self, seeds: tuple[str, ...]) -> None:
         for seed in set(self._applied["join"]) - set(seeds):

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from quadpeer import limits
 from quadpeer.api.addresses import DEFAULT_ADDRESS
 from quadpeer.cli.running import daemon
 from quadpeer.cli.running.config import load_config
@@ -22,6 +23,7 @@ from quadpeer.cli.shell.options import (
 from quadpeer.errors import QuadpeerError
 from quadpeer.geometry.notation import format_position
 from quadpeer.node.peer import DEFAULT_CLUSTER, Peer
+from quadpeer.node.runtime import open_files
 from quadpeer.node.runtime.log import Log
 
 
@@ -134,6 +136,8 @@ def run(context: click.Context, /, **_: Any) -> None:
 async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None:
     peer.check_fit(settings.tags, settings.services)
     stop = daemon.stop_signal()
+    if (limit := open_files.raise_limit()) and limit < limits.OPEN_FILES_MIN:
+        Log().warning("the limit of open files is low", limit=limit, needed=limits.OPEN_FILES_MIN)
     if settings["until_stdin_closes"]:
         daemon.stop_when_stdin_closes(stop)
     if settings["at"] is None:
@@ -166,7 +170,7 @@ async def _start(
         names = serve_dns(settings["dns"], lambda: peer, spread=settings["spread"])
         Log().info("serving DNS", address=await stack.enter_async_context(names))
     await stack.enter_async_context(peer)
-    await offerer.offer(settings.services)
+    offerer.offer(settings.services)
     stack.callback(daemon.notify_systemd, "STOPPING=1")
     click.echo(f"{peer.name} at {format_position(peer.position)} is reachable at {peer.address}")
 

@@ -135,16 +135,15 @@ class Offerer:
             await self._peer.withdraw(name)
             del self._applied[name]
 
-    async def offer(self, plan: Plan) -> None:
+    def offer(self, plan: Plan) -> None:
+        """All at once, with no wait for checks or announcements."""
         for name, service in plan.items():
             if service != self._applied.get(name):
                 handler, capacity = None, None
                 if service.command:
                     handler = _handler(service.command)
                     capacity = service.capacity or limits.COMMANDS_AT_ONCE
-                await self._peer.offer(
-                    name, handler, port=service.port, health=service.health, capacity=capacity
-                )
+                self._peer._begin_offer(name, handler, service.port, service.health, capacity)
                 self._applied[name] = service
 
 

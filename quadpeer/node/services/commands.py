@@ -20,6 +20,7 @@ from pathlib import Path
 from quadpeer import limits
 from quadpeer.api.requests import Request
 from quadpeer.errors import InvalidInput, RequestFailed
+from quadpeer.node.runtime.open_files import original_limit
 from quadpeer.query.values import inert
 
 _WARDEN = (sys.executable, "-I", "-S", str(Path(__file__).with_name("warden.py")))
@@ -70,7 +71,7 @@ class _Run:
         stack.enter_context(self._lifeline)
         with far_end:
             self._warden = subprocess.Popen(
-                [*_WARDEN, str(far_end.fileno()), *command],
+                [*_WARDEN, str(far_end.fileno()), str(original_limit() or 0), *command],
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,

@@ -1,30 +1,45 @@
 """When a checked service counts as healthy.
 
-One pass makes it healthy, and two failures in a row unhealthy, so one slow or failed check changes
-nothing. The second check follows after half a period, so a dead server is soon noticed.
+The first result of a check decides. After that, one pass makes the service healthy, and two
+failures in a row unhealthy, so one slow or failed check changes nothing. The second check follows
+after half a period, so a dead server is soon noticed. A check that the peer could not run, for want
+of its own resources, has no result.
 """
 
 import asyncio
+from collections.abc import Callable
 from time import monotonic
 
 from quadpeer import limits
+from quadpeer.api.addresses import parse_address
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.node.services.offers import Offers
-from quadpeer.node.services.probes import Probe
+from quadpeer.node.services.dialing import CannotProbe, host_to_check
+from quadpeer.node.services.offers import Check, Offers
+from quadpeer.node.services.probes import parse_probe
 
 
-async def monitor(name: str, probe: Probe, offers: Offers, shared: Shared) -> None:
+async def monitor(
+    name: str, check: Check, advertised: Callable[[], str], offers: Offers, shared: Shared
+) -> None:
+    """`advertised` gives the peer's address, which may change while it runs."""
     period, log = shared.period, shared.log
+    probe = parse_probe(check.health, check.port)
     is_healthy: bool | None = None
     failures = 0
     while True:
         began = monotonic()
-        problem = await probe.problem(max(period, limits.HEALTH_SECONDS_MIN))
+        try:
+            host = await host_to_check(parse_address(advertised())[0], shared.listening[0])
+            problem = await probe.problem(host, max(period, limits.HEALTH_SECONDS_MIN))
+        except CannotProbe as error:
+            log.recurring("a health check could not be run", str(error), service=name)
+            await asyncio.sleep(period)
+            continue
         failures = failures + 1 if problem else 0
         if is_healthy and 0 < failures < limits.HEALTH_FAILURES:
             await asyncio.sleep(period / 2)
             continue
-        offers.set_problem(name, problem)
+        offers.set_verdict(name, problem)
         if problem and is_healthy is not False:
             log.warning("a service is unhealthy", service=name, cause=problem)
         elif not problem and not is_healthy:

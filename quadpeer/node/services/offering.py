@@ -1,5 +1,7 @@
 """Offering and withdrawing services, while a peer runs."""
 
+import asyncio
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -7,16 +9,17 @@ from functools import partial
 from quadpeer.errors import InvalidInput
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.runtime.supervisor import Supervisor
-from quadpeer.node.services.offers import Handler, Offered, Offers, check_capacity
+from quadpeer.node.services.offers import Check, Handler, Offered, Offers, check_capacity
 from quadpeer.node.transport.engine import Engine
 from quadpeer.query.services import check_port, check_service
 
-_UNCHECKED = "its first health check has not ended yet"
+_OFFER_PERIODS = 2  # the longest that `offer` waits
 
 
 class Offering(ABC):
     """The part of `Peer` that offers services."""
 
+    address: str
     _offers: Offers
     _tags: dict[str, str]
     _shared: Shared
@@ -36,28 +39,16 @@ class Offering(ABC):
         `health` is "tcp" or a URL: the service is then found only while that check passes.
         The handler takes `capacity` requests at once, and further ones go to the next instance.
         This takes the place of an earlier offer of the name.
+
+        On a peer that has joined, it returns when every peer can find the service, or after two
+        periods.
         """
         name = check_service(name)
-        if handler is not None and not callable(handler):
-            hint = f"; for a port, write port={handler}" if type(handler) is int else ""
-            raise InvalidInput(
-                f"a handler must be an async function that takes a Request, not {handler!r:.60}"
-                + hint
-            )
-        offered = Offered(None if port is None else check_port(port), handler, health)
-        if capacity is not None:
-            offered.capacity = check_capacity(capacity)
-            if handler is None:
-                raise InvalidInput("a capacity counts requests, so it needs a handler")
-        self._running()
-        self.check_fit(self._tags, {*self._offers.all(), name})
-        earlier = self._offers.get(name)
-        if earlier and (earlier.port, earlier.health) == (port, health):
-            offered.problem = earlier.problem  # its check goes on
-        else:
-            self._replace_check(name, offered)
-        self._offers.put(name, offered)
-        await self._offers.outlast_lookups()
+        offered = self._begin_offer(name, handler, port, health, capacity)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_OFFER_PERIODS * self._shared.period):
+                if offered.check:
+                    await offered.check.settled.wait()
 
     async def withdraw(self, name: str) -> None:
         """From now on no query finds the service here. Requests that it has begun go on."""
@@ -65,7 +56,6 @@ class Offering(ABC):
         self._running()
         self._monitors.cancel(name)
         self._offers.remove(name)
-        await self._offers.outlast_lookups()
 
     @abstractmethod
     def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None: ...
@@ -73,13 +63,46 @@ class Offering(ABC):
     @abstractmethod
     def _running(self) -> Engine: ...
 
-    def _replace_check(self, name: str, offered: Offered) -> None:
-        if offered.health is None:
-            return self._monitors.cancel(name)
-        from quadpeer.node.services.health import monitor
+    def _begin_offer(
+        self,
+        name: str,
+        handler: Handler | None,
+        port: int | None,
+        health: str | None,
+        capacity: int | None,
+    ) -> Offered:
+        """`offer` without its wait."""
+        offered = _checked_offer(handler, port, health, capacity)
+        self._running()
+        self.check_fit(self._tags, {*self._offers.all(), name})
+        earlier = self._offers.get(name)
+        self._offers.put(name, offered)
+        if offered.check is not (earlier and earlier.check):
+            self._monitors.cancel(name)
+            if offered.check:
+                from quadpeer.node.services.health import monitor
+
+                arguments = name, offered.check, lambda: self.address, self._offers, self._shared
+                self._monitors.keep(name, partial(monitor, *arguments))
+        return offered
+
+
+def _checked_offer(
+    handler: Handler | None, port: int | None, health: str | None, capacity: int | None
+) -> Offered:
+    if handler is not None and not callable(handler):
+        hint = f"; for a port, write port={handler}" if type(handler) is int else ""
+        raise InvalidInput(
+            f"a handler must be an async function that takes a Request, not {handler!r:.60}{hint}"
+        )
+    offered = Offered(None if port is None else check_port(port), handler)
+    if capacity is not None:
+        offered.capacity = check_capacity(capacity)
+        if handler is None:
+            raise InvalidInput("a capacity counts requests, so it needs a handler")
+    if health is not None:
         from quadpeer.node.services.probes import parse_probe
 
-        probe = parse_probe(offered.health, offered.port, self._shared.listening[0])
-        offered.problem = _UNCHECKED
-        self._monitors.cancel(name)
-        self._monitors.keep(name, partial(monitor, name, probe, self._offers, self._shared))
+        parse_probe(health, port)
+        offered.check = Check(health, port)
+    return offered

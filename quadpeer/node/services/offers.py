@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import monotonic
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -18,11 +18,24 @@ Handler: TypeAlias = Callable[["Request"], Awaitable[bytes]]
 _TIMER_RESOLUTION = 0.001
 
 
+_UNCHECKED = "its first health check has not ended yet"
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    """A health check, and the port that its verdict is about."""
+
+    health: str
+    port: int | None
+    # Set while the check passes, and once it has ended, so that no one waits for it in vain.
+    settled: asyncio.Event = field(default_factory=asyncio.Event, compare=False)
+
+
 @dataclass(slots=True)
 class Offered:
-    port: int | None
+    port: int | None  # the one that clients are given
     handler: Handler | None
-    health: str | None = None  # how it is checked
+    check: Check | None = None
     problem: str | None = None  # why it is not healthy
     capacity: int | None = None  # how many requests its handler takes at once
 
@@ -62,16 +75,41 @@ class Offers:
             await asyncio.sleep(max(left, _TIMER_RESOLUTION))
 
     def put(self, name: str, offered: Offered) -> None:
+        """An unchanged check goes on. Until a new one has its first result, a service that was
+        healthy stays so at its old port: an edit leaves no gap, and gives out no untested port."""
+        earlier = self._offered.get(name)
+        if earlier and earlier.check and earlier.check == offered.check:
+            offered.check, offered.port = earlier.check, earlier.port
+            offered.problem = earlier.problem
+        else:
+            _end_check(earlier)
+            if offered.check and earlier and not earlier.problem:
+                offered.port = earlier.port
+            elif offered.check:
+                offered.problem = _UNCHECKED
         self._offered[name] = offered
         self._has_had_a_handler |= offered.handler is not None
         self._publish(self.healthy())
 
     def remove(self, name: str) -> None:
-        if self._offered.pop(name, None):
+        if offered := self._offered.pop(name, None):
+            _end_check(offered)
             self._publish(self.healthy())
 
-    def set_problem(self, name: str, problem: str | None) -> None:
-        if offered := self._offered.get(name):
-            was_healthy, offered.problem = not offered.problem, problem
-            if was_healthy != (not problem):
-                self._publish(self.healthy())
+    def set_verdict(self, name: str, problem: str | None) -> None:
+        """The result of the service's check: None if it is healthy."""
+        offered = self._offered[name]
+        assert offered.check
+        before = offered.port, not offered.problem
+        offered.port, offered.problem = offered.check.port, problem
+        if before != (offered.port, not problem):
+            self._publish(self.healthy())
+        if problem:
+            offered.check.settled.clear()
+        else:
+            offered.check.settled.set()
+
+
+def _end_check(offered: Offered | None) -> None:
+    if offered and offered.check:
+        offered.check.settled.set()

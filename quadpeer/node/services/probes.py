@@ -8,15 +8,22 @@ import asyncio
 import contextlib
 import os
 import re
+import socket
 import ssl
 from dataclasses import dataclass
 from functools import cache
 from urllib.parse import urlsplit
 
 from quadpeer import limits
-from quadpeer.api.addresses import Address, format_address, is_wildcard, parse_address, resolve
+from quadpeer.api.addresses import Address, format_address, parse_address, resolve
 from quadpeer.api.off_loop import off_loop
 from quadpeer.errors import InvalidInput, Unreachable
+from quadpeer.node.services.dialing import (
+    dial,
+    raise_if_shortage,
+    require_spare_descriptors,
+    within,
+)
 
 _BODY_SECONDS = 0.05
 _DEFAULT_PORTS = {"http": 80, "https": 443}
@@ -24,64 +31,55 @@ _STATUS_LINE = re.compile(rb"HTTP/1\.\d (\d{3})\s")
 
 
 @dataclass(frozen=True, slots=True)
-class Probe:
+class Page:
     address: Address
-    http_request: bytes | None = None
-    uses_tls: bool = False
+    request: bytes
+    uses_tls: bool
 
-    async def problem(self, seconds: float) -> str | None:
-        """None if the check passes."""
-        where = format_address(self.address)
+
+@dataclass(frozen=True, slots=True)
+class Probe:
+    """The page must answer, and the port accept a connection at the host that clients are given."""
+
+    page: Page | None
+    port: int | None
+
+    async def problem(self, host: str, seconds: float) -> str | None:
+        """None if the check passes. Raises `CannotProbe` if there is no telling."""
+        address = self.page.address if self.page else (host, self.port or 0)
         try:
-            async with asyncio.timeout(seconds):
-                reader, writer = await self._connect()
-                try:
-                    if self.http_request is None:
-                        return None
-                    writer.write(self.http_request)
-                    status = await _read_status(reader)
-                    await _skip_body(reader)
-                finally:
-                    writer.transport.abort()
-        except TimeoutError:
-            return f"{where} did not answer within {seconds:g} s"
-        except Unreachable as error:
-            return str(error)
-        except OSError as error:
-            return f"{where}: {_cause(error)}"
-        except (ValueError, EOFError, asyncio.LimitOverrunError):
-            return f"{where} gave no HTTP answer"
-        return None if 200 <= status < 300 else f"{where} answered with HTTP status {status}"
-
-    async def _connect(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-        tls = await off_loop("certificates", _tls_context) if self.uses_tls else None
-        name = self.address[0] if tls else None
-        errors = []
-        for host, port in await resolve(self.address):
-            try:
-                return await asyncio.open_connection(
-                    host, port, ssl=tls, server_hostname=name, limit=limits.HEALTH_ANSWER_BYTES
-                )
-            except OSError as error:
-                errors.append(error)
-        raise errors[0]
+            reached = None
+            if self.page:
+                reached, status = await within(seconds, _get(self.page))
+                if not 200 <= status < 300:
+                    return f"{format_address(address)} answered with HTTP status {status}"
+            if self.port and (address := (host, self.port)) != reached:
+                await within(seconds, _connect_and_close(address))
+        except (Unreachable, OSError, ValueError, EOFError, asyncio.LimitOverrunError) as error:
+            if isinstance(error, OSError):
+                raise_if_shortage(error)
+            require_spare_descriptors()
+            return _describe(error, format_address(address), seconds)
+        return None
 
 
-def parse_probe(health: object, port: int | None, listening: str = "127.0.0.1") -> Probe:
-    """`port` is the service's, and `listening` the host that its peer listens on."""
+def parse_probe(health: object, port: int | None) -> Probe:
+    """`port` is the service's."""
     if isinstance(health, str) and health.lower() == "tcp":
         if port is None:
             raise InvalidInput("a tcp health check needs the service's port")
-        loopback = "::1" if ":" in listening else "127.0.0.1"
-        return Probe((loopback if is_wildcard(listening) else listening, port))
+        return Probe(None, port)
     if not isinstance(health, str) or not health.lower().startswith(("http://", "https://")):
         raise InvalidInput(
             f"{health!r:.80} is no health check: write tcp, or a URL with http:// or https://"
         )
-    return _parse_url(health)
+    page = _parse_url(health)
+    # A server that is bound to loopback serves its page there, and refuses every client. If the
+    # page has another port, the service's own may be for UDP, and cannot be tried.
+    return Probe(page, port if port == page.address[1] else None)
 
 
-def _parse_url(text: str) -> Probe:
+def _parse_url(text: str) -> Page:
     if len(text) > limits.HEALTH_URL_BYTES:
         raise InvalidInput(
             f"a health check's URL is over the limit of {limits.HEALTH_URL_BYTES} bytes"
@@ -100,12 +98,50 @@ def _parse_url(text: str) -> Probe:
         f"GET {target} HTTP/1.1\r\nHost: {url.netloc}\r\n"
         "User-Agent: quadpeer\r\nAccept: */*\r\nConnection: close\r\n\r\n"
     )
-    return Probe(address, request.encode(), url.scheme == "https")
+    return Page(address, request.encode(), url.scheme == "https")
+
+
+async def _connect_and_close(address: Address) -> None:
+    (await dial(address)).close()
+
+
+async def _get(page: Page) -> tuple[Address, int]:
+    """The address that answered, and its status."""
+    tls = await off_loop("certificates", _tls_context) if page.uses_tls else None
+    address, connection = await _dial_any(await resolve(page.address))
+    reader, writer = await asyncio.open_connection(
+        sock=connection,
+        ssl=tls,
+        server_hostname=page.address[0] if tls else None,
+        limit=limits.HEALTH_ANSWER_BYTES,
+    )
+    try:
+        writer.write(page.request)
+        status = await _read_status(reader)
+        await _skip_body(reader)
+    finally:
+        writer.transport.abort()
+    return address, status
+
+
+async def _dial_any(addresses: list[Address]) -> tuple[Address, socket.socket]:
+    errors = []
+    for address in addresses:
+        try:
+            return address, await dial(address)
+        except OSError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 @cache
 def _tls_context() -> ssl.SSLContext:
-    return ssl.create_default_context()
+    require_spare_descriptors()  # or a context with no authorities would be cached
+    context = ssl.create_default_context()
+    # The default flags differ between versions of Python. From 3.13 they refuse an authority that
+    # plain `openssl req -x509` made, and before it they refuse an intermediate one as the anchor.
+    context.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
 
 
 async def _read_status(reader: asyncio.StreamReader) -> int:
@@ -122,6 +158,17 @@ async def _skip_body(reader: asyncio.StreamReader) -> None:
     with contextlib.suppress(OSError, EOFError):
         async with asyncio.timeout(_BODY_SECONDS):
             await reader.readexactly(limits.HEALTH_ANSWER_BYTES)
+
+
+def _describe(error: Exception, where: str, seconds: float) -> str:
+    match error:
+        case Unreachable():
+            return str(error)
+        case TimeoutError():
+            return f"{where} did not answer within {seconds:g} s"
+        case OSError():
+            return f"{where}: {_cause(error)}"
+    return f"{where} gave no HTTP answer"
 
 
 def _cause(error: OSError) -> str:

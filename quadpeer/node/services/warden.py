@@ -1,15 +1,17 @@
 """A program that runs one command, and sees that nothing it started outlives it or the peer.
 
-    python -I -S warden.py LIFELINE PROGRAM [ARGUMENT]...
+    python -I -S warden.py LIFELINE OPEN_FILES PROGRAM [ARGUMENT]...
 
 LIFELINE is a socket's descriptor. When its far end closes, as it does however the peer dies, the
 command is killed. The command's exit code, or minus its signal, is written to it. On Linux orphans
 become this process's children, so that even a daemon cannot get away.
+OPEN_FILES is the command's soft limit of open files, or 0 to leave that as it is.
 
 It starts once a request, so it imports little, and nothing of quadpeer.
 """
 
 import os
+import resource
 import select
 import signal
 import sys
@@ -20,13 +22,13 @@ _CANNOT_RUN = 127  # as in a shell
 
 
 def main() -> None:
-    inherited, command = int(sys.argv[1]), sys.argv[2:]
+    inherited, open_files, command = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:]
     lifeline = os.dup(inherited)  # low enough for select, and closed at exec
     os.close(inherited)
     signals = _signal_pipe()
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
     if not (child := os.fork()):
-        _become(command)
+        _become(command, open_files)
     try:
         if (code := _wait(child, lifeline, signals)) is None:
             _kill(child)  # it may not have its own group yet
@@ -56,12 +58,15 @@ def _signal_pipe() -> int:
     return reading
 
 
-def _become(command: list[str]) -> None:
+def _become(command: list[str], open_files: int) -> None:
     try:
         os.setsid()
         _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         for ignored in (signal.SIGPIPE, signal.SIGXFSZ, signal.SIGTTOU):
             signal.signal(ignored, signal.SIG_DFL)
+        if open_files:
+            hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+            resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, hard))
         os.execvp(command[0], command)
     except OSError as error:
         os.write(2, f"it cannot be run: {error.strerror}".encode())

@@ -1,7 +1,10 @@
 """`run --service`, `--health` and `--handler`, from flags, the environment and the file."""
 
 import asyncio
+import contextlib
+import os
 import signal
+import socket
 from pathlib import Path
 
 import pytest
@@ -135,3 +138,39 @@ async def test_commands_answer_and_die_with_their_peer(run_peer, tmp_path):
         await eventually(lambda: not child.exists(), 30)
         asking.cancel()
         await asyncio.gather(asking, return_exceptions=True)
+
+
+async def test_the_start_waits_for_no_check_and_an_edited_one_leaves_no_gap(run_peer, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(PATIENCE)
+        port = server.getsockname()[1]
+        text = f'services = {{ web = {port}, dead = {free_port()} }}\nhealth = ["dead=tcp", '
+        (config := tmp_path / "peer.toml").write_text(text + '"web=tcp"]')
+        process = run_peer("p", "0,0", "--config", config, period=10 * PATIENCE)
+        async with quadpeer.connect(process.address) as client:
+            process.wait_for("a service is healthy")
+            server.accept()[0].close()
+            config.write_text(text + f'"web=http://127.0.0.1:{port}/"]')
+            process.popen.send_signal(signal.SIGHUP)
+            process.wait_for("configuration reloaded")
+            with server.accept()[0] as new_check:
+                assert (await client.nearest("here", service="web")).peers
+                new_check.sendall(b"HTTP/1.1 500 Oops\r\n\r\n")
+                process.wait_for("HTTP status 500")
+            assert not (await client.nearest("here", service="web")).peers
+
+
+async def test_the_limit_of_open_files_is_raised_but_not_for_commands(run_peer):
+    port = free_port()
+    options = "--http", port, "--handler", "limit=sh -c 'ulimit -n'"
+    process = run_peer("p", "0,0", *options, prefix=["prlimit", "--nofile=64:1024"])
+    starved = run_peer("q", "0,0", prefix=["prlimit", "--nofile=64:256"])
+    process.wait_for("reachable at")
+    with contextlib.ExitStack() as idlers:
+        for _ in range(250):
+            idlers.enter_context(socket.create_connection(("127.0.0.1", port)))
+        await eventually(lambda: len(os.listdir(f"/proc/{process.popen.pid}/fd")) > 250)
+        async with quadpeer.connect(process.address, timeout=PATIENCE) as client:
+            assert (await client.request("limit", b"")).payload == b"64\n"
+    assert "open files" not in process.stderr
+    starved.wait_for("the limit of open files is low")

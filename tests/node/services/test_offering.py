@@ -2,12 +2,22 @@
 
 import asyncio
 import contextlib
+import errno
 import logging
+import resource
+import shutil
+import socket
+import ssl
+import subprocess
+import time
+from functools import partial
 
 import pytest
 
 import quadpeer
 from quadpeer.api.results import Status
+from quadpeer.node.services import probes
+from quadpeer.node.services.dialing import CannotProbe
 from quadpeer.node.services.probes import parse_probe
 from quadpeer.web.metrics import render
 from tests.support import PATIENCE, eventually, free_port
@@ -25,8 +35,19 @@ async def matches(peer, service="web"):
     return bool((await peer.nearest("here", service=service)).peers)
 
 
+async def endpoints(peer):
+    return [found.endpoint for found in (await peer.nearest("here", service="web")).peers]
+
+
+@pytest.fixture
+async def patient_peer():
+    """Its period outlasts a test: each check runs once, and no wait ends by a timeout."""
+    async with quadpeer.Peer((0.5, 0.5), period=10 * PATIENCE) as running:
+        yield running
+
+
 @contextlib.asynccontextmanager
-async def web_server(answer):
+async def web_server(answer=lambda: asyncio.sleep(0, OK), **options):
     """`answer` gives the bytes for each request, or None to keep the client waiting."""
 
     async def serve(reader, writer):
@@ -34,7 +55,7 @@ async def web_server(answer):
             await reader.readuntil(b"\r\n\r\n")
             writer.write(await reader.read() if (data := await answer()) is None else data)
 
-    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+    async with await asyncio.start_server(serve, "127.0.0.1", 0, **options) as server:
         yield server.sockets[0].getsockname()[1]
 
 
@@ -118,11 +139,151 @@ async def test_http_answers(data, problem, monkeypatch):
     monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{free_port()}")
     async with web_server(lambda: asyncio.sleep(0, data)) as port:
         probe = parse_probe(f"http://127.0.0.1:{port}", None)
-        assert str(await probe.problem(PATIENCE)).endswith(problem)
+        assert str(await probe.problem("127.0.0.1", PATIENCE)).endswith(problem)
 
 
+async def test_a_tcp_check_dials_the_host_that_clients_are_given():
+    with socket.create_server(("127.0.0.2", 0)) as server:
+        port = server.getsockname()[1]
+        async with quadpeer.Peer((0.5, 0.5), listen="127.0.0.2:0") as peer:
+            await peer.offer("web", port=port, health="tcp")
+            assert await endpoints(peer) == [f"127.0.0.2:{port}"]
+
+
+async def test_a_page_on_the_service_s_port_does_not_hide_that_clients_are_refused():
+    async with web_server() as port:
+        url = f"http://localhost:{port}/"
+        assert await parse_probe(url, port).problem("127.0.0.1", PATIENCE) is None
+        problem = await parse_probe(url, port).problem("127.0.0.2", PATIENCE)
+        assert problem == f"127.0.0.2:{port}: connection refused"
+        assert await parse_probe(url, free_port()).problem("127.0.0.2", PATIENCE) is None  # as UDP
+
+
+async def test_offer_waits_for_the_first_pass_or_a_withdrawal(patient_peer):
+    peer, answers = patient_peer, asyncio.Queue()
+    async with web_server(answers.get) as port, asyncio.timeout(PATIENCE):
+        offering = asyncio.create_task(peer.offer("web", health=f"http://127.0.0.1:{port}/"))
+        await eventually(lambda: peer._offers.get("web"))
+        assert not await matches(peer) and not offering.done()
+        answers.put_nowait(OK)
+        await offering
+        assert await matches(peer)
+
+        offering = asyncio.create_task(peer.offer("db", port=free_port(), health="tcp"))
+        await eventually(lambda: "refused" in peer._offers.problems().get("db", ""))
+        assert not offering.done()
+        await peer.withdraw("db")
+        await offering
+
+
+@pytest.mark.parametrize("old_check", ["tcp", None])
+@pytest.mark.parametrize("moves", [False, True], ids=["same port", "new port"])
+@pytest.mark.parametrize("answer", [OK, BROKEN], ids=["passes", "fails"])
+async def test_an_edit_leaves_no_gap_and_the_new_check_decides(
+    patient_peer, old_check, moves, answer
+):
+    peer, answers = patient_peer, asyncio.Queue()
+    async with web_server() as old, web_server(answers.get) as page, asyncio.timeout(PATIENCE):
+        new = page if moves else old
+        await peer.offer("web", port=old, health=old_check)
+        edit = partial(peer.offer, "web", port=new, health=f"http://127.0.0.1:{page}/")
+        edits = []
+        for _ in range(2):  # the second finds the first still pending
+            edits.append(asyncio.create_task(edit()))
+            await asyncio.sleep(0)
+            assert await endpoints(peer) == [f"127.0.0.1:{old}"]
+        answers.put_nowait(answer)
+        if answer == OK:
+            await asyncio.gather(*edits)
+            assert await endpoints(peer) == [f"127.0.0.1:{new}"]
+        else:
+            await eventually(peer._offers.problems)
+            assert await endpoints(peer) == []
+        await peer.withdraw("web")
+        await asyncio.gather(*edits)
+
+
+@contextlib.contextmanager
+def no_descriptor_to_spare():
+    before = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (0, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, before)
+
+
+@pytest.mark.parametrize("health", ["tcp", "http://localhost:{}/"])
+async def test_a_peer_out_of_descriptors_keeps_its_verdict(peer, health):
+    skipped = []
+    async with web_server() as port:
+        await peer.offer("web", port=port, health=health.format(port))
+        await eventually(lambda: matches(peer))
+        peer._shared.log.recurring = lambda *said, **_: skipped.append(said)
+        expected = "a health check could not be run", "too many open files"
+        with no_descriptor_to_spare():
+            await eventually(lambda: skipped.count(expected) > 2 or peer._offers.problems())
+            assert await matches(peer)
+    await eventually(peer._offers.problems)
+
+
+@pytest.mark.parametrize("name", ["ENFILE", "ENOBUFS", "ENOMEM", "EADDRNOTAVAIL"])
+async def test_other_shortages_are_no_verdict(name, monkeypatch):
+    async def connect(*_):
+        raise OSError(getattr(errno, name), name)
+
+    monkeypatch.setattr(asyncio.get_running_loop(), "sock_connect", connect)
+    with pytest.raises(CannotProbe):
+        await parse_probe("tcp", free_port()).problem("127.0.0.1", PATIENCE)
+
+
+async def test_the_peer_s_own_stall_is_not_a_timeout():
+    async def stall():
+        time.sleep(0.6)
+        return OK
+
+    async with web_server(stall) as port:
+        assert await parse_probe(f"http://127.0.0.1:{port}", None).problem("", 0.5) is None
+
+
+CERTIFICATES = """
+key="-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+for name in root stranger; do
+    openssl req -x509 $key -subj /CN=$name -keyout $name.key -out $name.pem
+done
+sign() {
+    echo $3 >extensions
+    openssl req $key -subj /CN=$1 -keyout $1.key |
+        openssl x509 -req -CA $2.pem -CAkey $2.key -set_serial 1 -extfile extensions -out $1.pem
+}
+sign middle root basicConstraints=CA:TRUE
+sign server middle subjectAltName=IP:127.0.0.1
+cat server.pem middle.pem >chain.pem
+"""
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
 @pytest.mark.parametrize(
-    ("listening", "checked"), [("0.0.0.0", "127.0.0.1"), ("::", "::1"), ("127.0.0.2", "127.0.0.2")]
+    "flags", [0, ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN], ids=["3.11", "3.13"]
 )
-def test_the_host_of_a_tcp_check(listening, checked):
-    assert parse_probe("tcp", 80, listening).address == (checked, 80)
+async def test_tls_has_one_verdict_whatever_python_s_defaults(flags, tmp_path, monkeypatch):
+    subprocess.run(["sh", "-ec", CERTIFICATES], cwd=tmp_path, check=True, capture_output=True)
+    tls, create = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.create_default_context
+    tls.load_cert_chain(tmp_path / "chain.pem", tmp_path / "server.key")
+
+    def with_defaults():
+        context = create()
+        context.verify_flags = flags
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", with_defaults)
+    monkeypatch.setattr(probes, "_tls_context", probes._tls_context.__wrapped__)  # no cache
+
+    async def problem(authority, host="127.0.0.1"):
+        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / f"{authority}.pem"))
+        return await parse_probe(f"https://{host}:{port}", None).problem("", PATIENCE)
+
+    async with web_server(ssl=tls) as port:
+        assert [await problem("root"), await problem("middle")] == [None, None]
+        assert "its certificate is not accepted" in await problem("stranger")
+        assert "mismatch" in await problem("root", "localhost")
