@@ -11,9 +11,8 @@ from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.node.services.offers import Check, Handler, Offered, Offers, check_capacity
 from quadpeer.node.transport.engine import Engine
+from quadpeer.protocol.base import timing
 from quadpeer.query.services import check_port, check_service
-
-_OFFER_PERIODS = 2  # the longest that `offer` waits
 
 
 class Offering(ABC):
@@ -46,7 +45,8 @@ class Offering(ABC):
         name = check_service(name)
         offered = self._begin_offer(name, handler, port, health, capacity)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_OFFER_PERIODS * self._shared.period):
+            async with asyncio.timeout(timing.SERVICE_SPREADING * self._shared.period):
+                await self._announce(name)
                 if offered.check:
                     await offered.check.settled.wait()
 
@@ -62,6 +62,9 @@ class Offering(ABC):
 
     @abstractmethod
     def _running(self) -> Engine: ...
+
+    @abstractmethod
+    async def _announce(self, name: str) -> None: ...
 
     def _begin_offer(
         self,

@@ -1,9 +1,8 @@
-"""The services that one `Peer` offers. Only the healthy ones are shown to the overlay."""
+"""The services that one `Peer` offers. All are announced, but only the healthy ones match."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import TYPE_CHECKING, TypeAlias
 
 from quadpeer import limits
@@ -14,8 +13,6 @@ if TYPE_CHECKING:
     from quadpeer.api.requests import Request
 
 Handler: TypeAlias = Callable[["Request"], Awaitable[bytes]]
-
-_TIMER_RESOLUTION = 0.001
 
 
 _UNCHECKED = "its first health check has not ended yet"
@@ -49,12 +46,11 @@ def check_capacity(capacity: object) -> int:
 
 
 class Offers:
-    """`publish` is given the healthy services, after each change to them."""
+    """`publish` is given the healthy services and the names of all, after each change."""
 
-    def __init__(self, publish: Callable[[Services], None]) -> None:
+    def __init__(self, publish: Callable[[Services, frozenset[str]], None]) -> None:
         self._publish = publish
         self._offered: dict[str, Offered] = {}
-        self._has_had_a_handler = False
 
     def get(self, name: str) -> Offered | None:
         return self._offered.get(name)
@@ -67,12 +63,6 @@ class Offers:
 
     def problems(self) -> dict[str, str]:
         return {name: o.problem for name, o in self._offered.items() if o.problem}
-
-    async def outlast_lookups(self) -> None:
-        """After a change to what queries find. See `requests_finding`."""
-        until = monotonic() + limits.LOOKUP_SECONDS
-        while self._has_had_a_handler and (left := until - monotonic()) > 0:
-            await asyncio.sleep(max(left, _TIMER_RESOLUTION))
 
     def put(self, name: str, offered: Offered) -> None:
         """An unchanged check goes on. Until a new one has its first result, a service that was
@@ -88,13 +78,12 @@ class Offers:
             elif offered.check:
                 offered.problem = _UNCHECKED
         self._offered[name] = offered
-        self._has_had_a_handler |= offered.handler is not None
-        self._publish(self.healthy())
+        self._changed()
 
     def remove(self, name: str) -> None:
         if offered := self._offered.pop(name, None):
             _end_check(offered)
-            self._publish(self.healthy())
+            self._changed()
 
     def set_verdict(self, name: str, problem: str | None) -> None:
         """The result of the service's check: None if it is healthy."""
@@ -103,11 +92,14 @@ class Offers:
         before = offered.port, not offered.problem
         offered.port, offered.problem = offered.check.port, problem
         if before != (offered.port, not problem):
-            self._publish(self.healthy())
+            self._changed()
         if problem:
             offered.check.settled.clear()
         else:
             offered.check.settled.set()
+
+    def _changed(self) -> None:
+        self._publish(self.healthy(), frozenset(self._offered))
 
 
 def _end_check(offered: Offered | None) -> None:

@@ -20,7 +20,7 @@ from quadpeer.node.services import probes
 from quadpeer.node.services.dialing import CannotProbe
 from quadpeer.node.services.probes import parse_probe
 from quadpeer.web.metrics import render
-from tests.support import PATIENCE, eventually, free_port
+from tests.support import PATIENCE, eventually, free_port, overlay
 
 OK, BROKEN = b"HTTP/1.1 200 OK\r\n\r\n", b"HTTP/1.1 500 Oops\r\n\r\n"
 
@@ -174,6 +174,27 @@ async def test_offer_waits_for_the_first_pass_or_a_withdrawal(patient_peer):
         assert not offering.done()
         await peer.withdraw("db")
         await offering
+
+
+@pytest.mark.parametrize("health", [None, "tcp"])
+async def test_a_handover_never_leaves_a_complete_and_empty_answer(health):
+    positions = [(0.1, 0.1), (0.2, 0.3), (0.3, 0.9), (0.6, 0.6), (0.9, 0.2), (0.95, 0.9)]
+    async with overlay(positions) as peers, web_server() as port:
+        for turn, (old, new) in enumerate(zip(peers, reversed(peers), strict=True)):
+            name = f"job{turn}"
+            await old.offer(name, port=port, health=health)
+            await new.offer(name, port=port, health=health)
+            await old.withdraw(name)
+            answers = await asyncio.gather(*(p.nearest("here", service=name) for p in peers))
+            assert not [a for a in answers if a.complete and not a.peers]
+
+
+async def test_a_name_is_announced_while_its_check_is_pending_or_fails(peer):
+    await peer.offer("web", port=free_port(), health="tcp")
+    context = peer._engine.core.context
+    assert (context.offered, context.services) == (("web",), {})
+    await peer.withdraw("web")
+    assert context.offered == ()
 
 
 @pytest.mark.parametrize("old_check", ["tcp", None])
