@@ -2,14 +2,14 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Callable
-from functools import partial
 
 from quadpeer.api.addresses import format_address, is_loopback, parse_address
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport import sockets
 from quadpeer.resolver.datagrams import DatagramServer
-from quadpeer.resolver.directory import PeerDirectory, Source
-from quadpeer.resolver.messages import respond
+from quadpeer.resolver.responder import Responder
+from quadpeer.resolver.views import Views
+from quadpeer.node.peer import Peer
 from quadpeer.resolver.streams import StreamServer
 
 DEFAULT_PORT = 53
@@ -17,24 +17,26 @@ DEFAULT_PORT = 53
 
 @contextlib.asynccontextmanager
 async def serve(
-    address: str, source: Callable[[], Source], spread: str = "0"
+    address: str, source: Callable[[], Peer], spread: str = "0"
 ) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the bound address.
 
-    `source` is the peer to ask just now. While it is not running, the answer is SERVFAIL.
+    `source` is the peer to ask just now. While it is not running, a service is SERVFAIL.
     Instances up to `spread` farther than the nearest share its load.
     """
     written = parse_address(address, DEFAULT_PORT, listen=True)
     host, port = await sockets.resolve_own(written, "serve DNS on")
     log = Log()
-    responder = partial(respond, directory=PeerDirectory(source, log))
+    views = Views(source, spread, log)
+    responder = Responder(source, views)
     udp, tcp = sockets.bind((host, port))
     async with contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback(views.stop)
         datagrams = DatagramServer(stack.enter_context(udp), responder)
         streams = StreamServer(stack.enter_context(tcp), responder)
         bound = format_address((host, udp.getsockname()[1]))
         datagrams.start()
-        stack.push_async_callback(datagrams.stop)
+        stack.callback(datagrams.stop)
         await streams.start()
         stack.push_async_callback(streams.stop)
         if not is_loopback(host):

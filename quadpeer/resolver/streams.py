@@ -4,18 +4,16 @@ import asyncio
 import socket
 
 from quadpeer import limits
-from quadpeer.resolver.datagrams import Responder
-from quadpeer.resolver.messages import Route
-from quadpeer.resolver.zone import to_ip
+from quadpeer.resolver.responder import Responder, Route
 
 _LENGTH_BYTES = 2
 _QUERIES_PER_CONNECTION = 8  # further ones wait in the socket
 
 
 class StreamServer:
-    def __init__(self, tcp: socket.socket, respond: Responder) -> None:
+    def __init__(self, tcp: socket.socket, responder: Responder) -> None:
         self._tcp = tcp
-        self._respond = respond
+        self._respond = responder.respond
         self._connections: dict[asyncio.Task[None], None] = {}  # oldest first
 
     async def start(self) -> None:
@@ -49,7 +47,7 @@ class StreamServer:
 
         # With no buffer, `drain` waits until the system has a reply, and an abort loses none.
         writer.transport.set_write_buffer_limits(0)
-        route = Route(to_ip(client[0]), to_ip(server[0]), is_stream=True)
+        route = Route(client[0], server[0], is_stream=True)
         connection = asyncio.create_task(self._converse(reader, writer, route))
         self._connections[connection] = None
         connection.add_done_callback(forget)
@@ -60,7 +58,8 @@ class StreamServer:
         slots = asyncio.Semaphore(_QUERIES_PER_CONNECTION)
 
         async def reply(query: bytes) -> None:
-            wire = await self._respond(query, route)
+            answer = self._respond(query, route)
+            wire = await answer if isinstance(answer, asyncio.Future) else answer
             if wire and not writer.is_closing():
                 writer.write(len(wire).to_bytes(_LENGTH_BYTES) + wire)
                 async with asyncio.timeout(limits.DNS_IDLE_SECONDS):

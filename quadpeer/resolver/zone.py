@@ -3,63 +3,57 @@
 quadpeer.internal       SOA, NS
   ns                    this server's address
   service
-    web                 the nearest instance's address; SRV
-    _tcp
-      _web              SRV
+    web                 one address from the nearest group; SRV
+    _tcp, _udp
+      _web              SRV for the nearest instances, with a priority for each group
+  near                  the same names, with all of the nearest group and no other
   addr
     10-0-0-7            the address that it spells, as an SRV record needs a name
 """
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cache
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import dns.name
-import dns.rrset
-from dns.name import Name
-from dns.rdata import GenericRdata
-from dns.rdataclass import IN
-from dns.rdatatype import RdataType
-from dns.rrset import RRset
+from dns.rcode import Rcode
+from dns.rdatatype import AAAA, ANY, NS, SOA, SRV, A
 
 from quadpeer import limits
 from quadpeer.errors import InvalidInput
 from quadpeer.query.services import check_service
+from quadpeer.resolver.messages import HEADER_BYTES, Reply, labels_of, pointer, record
 
 IP: TypeAlias = IPv4Address | IPv6Address
 
-ORIGIN = dns.name.from_text("quadpeer.internal")
+SERVICE_KINDS = frozenset({A, AAAA, SRV, ANY})  # at a service's name, all other types are alike
 
-_SERVER = dns.name.from_text("ns", ORIGIN)
-_ADDRESSES = dns.name.from_text("addr", ORIGIN)
-_SERIAL_AND_TIMERS = "1 3600 600 86400"  # for secondary servers, of which there are none
+_ORIGIN = b"\x08quadpeer\x08internal\x00"
+_ASKED = pointer(HEADER_BYTES)  # the name in the question
+_MAILBOX = b"\x06nobody\x07invalid\x00"
+_SERIAL_AND_TIMERS = (1, 3600, 600, 86400)  # for secondary servers, of which there are none
 _SRV_HEAD = struct.Struct("!HHH")  # priority, weight and port
+_LONGEST_LIFETIME_SECONDS = 5
 
 
 class Instance(NamedTuple):
     ip: IP
     port: int | None
+    weight: int = 1
 
 
-class Directory(Protocol):
-    """Each method raises a `QuadpeerError` if it cannot tell for sure."""
-
-    async def lifetime(self) -> int:
-        """For how many seconds an answer may be cached."""
-
-    async def nearest(self, service: str, count: int) -> list[Instance]:
-        """The healthy instances, nearest first."""
+Groups: TypeAlias = Sequence[Sequence[Instance]]  # nearest first
 
 
-@dataclass(slots=True)
-class Records:
-    exists: bool
-    answer: list[RRset] = field(default_factory=list)
-    authority: list[RRset] = field(default_factory=list)
-    additional: list[RRset] = field(default_factory=list)
+class Node(NamedTuple):
+    """A name, and what it stands for."""
+
+    name: bytes  # in wire format and lower case
+    labels: tuple[str, ...] | None  # those below the zone, or None if it is outside
+    service: str | None = None
+    has_address: bool = False  # `web`, unlike `_web._tcp`
+    is_near: bool = False
 
 
 def to_ip(host: str) -> IP:
@@ -68,77 +62,120 @@ def to_ip(host: str) -> IP:
     return (isinstance(ip, IPv6Address) and ip.ipv4_mapped) or ip
 
 
-async def look_up(name: Name, kind: RdataType, directory: Directory, server: IP) -> Records:
-    """What the zone has at a name within it. `server` is the address that was asked."""
-    lifetime = await directory.lifetime()
-    records = await _all_at(name, kind, directory, server, lifetime)
-    # ANY gets just the first set, which RFC 8482 allows.
-    records.answer = [r for r in records.answer if kind in (r.rdtype, RdataType.ANY)][:1]
-    if not records.answer:
-        records.authority = [_start_of_authority(lifetime)]
-    if not records.answer or records.answer[0].rdtype not in (RdataType.SRV, RdataType.NS):
-        records.additional = []
-    return records
+def lifetime_for(period: float) -> int:
+    """At most a period, so that a cache adds little to the time that a health check takes."""
+    return min(int(period), _LONGEST_LIFETIME_SECONDS)
 
 
-async def _all_at(
-    name: Name, kind: RdataType, directory: Directory, server: IP, lifetime: int
-) -> Records:
-    count = limits.DNS_RECORDS if kind == RdataType.SRV else 1
-    match [label.lower().decode("latin-1") for label in name.relativize(ORIGIN).labels]:
-        case []:
-            servers = dns.rrset.from_text(name, lifetime, IN, RdataType.NS, str(_SERVER))
-            glue = _address(_SERVER, server, lifetime)
-            return Records(True, [_start_of_authority(lifetime), servers], additional=[glue])
+@lru_cache(limits.DNS_NAMES)
+def node_at(name: bytes) -> Node | None:
+    """None if the name is malformed."""
+    if (raw := labels_of(name)) is None:
+        return None
+    if raw[-2:] != labels_of(_ORIGIN):
+        return Node(name, None)
+    labels = tuple(label.decode("latin-1") for label in raw[:-2])
+    match labels:
+        case [service, "service" | "near" as branch] if _is_service(service):
+            return Node(name, labels, service, True, branch == "near")
+        case [label, "_tcp" | "_udp", "service" | "near" as branch]:
+            if label[0] == "_" and _is_service(label[1:]):
+                return Node(name, labels, label[1:], False, branch == "near")
+    return Node(name, labels)
+
+
+def fixed_reply(node: Node, kind: int, server: IP, lifetime: int) -> Reply:
+    """For a name that is no service's. `server` is the address that was asked.
+
+    Here and for services, ANY gets just one set of records, which RFC 8482 allows.
+    """
+    address = None
+    match node.labels:
+        case [] if kind in (SOA, ANY):
+            return Reply(Rcode.NOERROR, [_start_of_authority(node, lifetime)])
+        case [] if kind == NS:
+            name = b"\x02ns" + _ASKED
+            glue = _address(name, server, lifetime)
+            return Reply(Rcode.NOERROR, [record(_ASKED, NS, lifetime, name)], additional=[glue])
+        case [] | ["service" | "near" | "addr"] | ["_tcp" | "_udp", "service" | "near"]:
+            pass  # a resolver may ask for these on its way down, and would stop at NXDOMAIN
         case ["ns"]:
-            return Records(True, [_address(name, server, lifetime)])
-        case ["service"] | ["_tcp", "service"] | ["addr"]:
-            # A resolver may ask for these on its way down, and would stop at NXDOMAIN.
-            return Records(True)
+            address = server
         case [label, "addr"] if ip := _spelled_by(label):
-            return Records(True, [_address(name, ip, lifetime)])
-        case [service, "service"] if _is_service(service):
-            if instances := await directory.nearest(service, count):
-                records = _locations(name, instances, lifetime)
-                # Of one family only: a farther address of the other might be preferred.
-                records.answer.insert(0, _address(name, instances[0].ip, lifetime))
-                return records
-        case [label, "_tcp", "service"] if label[0] == "_" and _is_service(label[1:]):
-            if instances := await directory.nearest(label[1:], count):
-                return _locations(name, instances, lifetime)
-    return Records(False)
+            address = ip
+        case _:
+            return _empty(Rcode.NXDOMAIN, node, lifetime)
+    if address and kind in (_kind_of(address), ANY):
+        return Reply(Rcode.NOERROR, [_address(_ASKED, address, lifetime)])
+    return _empty(Rcode.NOERROR, node, lifetime)
 
 
-def _locations(name: Name, instances: Sequence[Instance], lifetime: int) -> Records:
-    endpoints = [(ip, port) for ip, port in instances if port]
+def service_replies(node: Node, kind: int, groups: Groups, lifetime: int) -> dict[Reply, int]:
+    """The replies that a query may get, each with its weight. No groups means no such service."""
+    if not groups:
+        return {_empty(Rcode.NXDOMAIN, node, lifetime): 1}
+    if kind == SRV or (kind == ANY and not node.has_address):
+        return {_locations(node, groups, lifetime): 1}
+    # Never from a farther group, even if only that has the family: a client may prefer the family.
+    matching = [i for i in groups[0] if node.has_address and kind in (_kind_of(i.ip), ANY)]
+    if not matching:
+        return {_empty(Rcode.NOERROR, node, lifetime): 1}
+    if node.is_near:
+        ips = dict.fromkeys(i.ip for i in matching if i.ip.version == matching[0].ip.version)
+        records = [_address(_ASKED, ip, lifetime) for ip in ips]
+        return {Reply(Rcode.NOERROR, records[: limits.DNS_NEAR_RECORDS]): 1}
+    return {Reply(Rcode.NOERROR, [_address(_ASKED, i.ip, lifetime)]): i.weight for i in matching}
+
+
+def _locations(node: Node, groups: Groups, lifetime: int) -> Reply:
+    if node.is_near:
+        endpoints = _endpoints(groups[:1])[: limits.DNS_NEAR_RECORDS]
+    else:
+        endpoints = _endpoints(groups)[: limits.DNS_RECORDS]
     if not endpoints:
-        return Records(True)
-    targets = {ip: dns.name.from_text(_spell(ip), _ADDRESSES) for ip, _ in endpoints}
-    # As plain bytes, or dnspython would compress the targets, which RFC 2782 forbids.
-    locations = [
-        GenericRdata(
-            IN, RdataType.SRV, _SRV_HEAD.pack(priority, 0, port) + targets[ip].to_digestable()
-        )
-        for priority, (ip, port) in enumerate(endpoints, start=1)
-    ]
-    return Records(
-        True,
-        [dns.rrset.from_rdata_list(name, lifetime, locations)],
-        additional=[_address(target, ip, lifetime) for ip, target in targets.items()],
-    )
+        return _empty(Rcode.NOERROR, node, lifetime)
+    answer, addresses = [], {}
+    offset = HEADER_BYTES + len(node.name) + 4  # past the question's type and class
+    for priority, (ip, port, weight) in endpoints:
+        label = _spell(ip).encode()
+        target = bytes([len(label)]) + label + b"\x04addr" + _ORIGIN  # RFC 2782: not compressed
+        data = _SRV_HEAD.pack(priority, weight, port) + target
+        answer.append(record(_ASKED, SRV, lifetime, data))
+        offset += len(answer[-1])
+        if ip not in addresses:
+            addresses[ip] = _address(pointer(offset - len(target)), ip, lifetime)
+    return Reply(Rcode.NOERROR, answer, additional=list(addresses.values()))
 
 
-def _address(name: Name, ip: IP, lifetime: int) -> RRset:
-    kind = RdataType.A if ip.version == 4 else RdataType.AAAA
-    return dns.rrset.from_rdata(name, lifetime, GenericRdata(IN, kind, ip.packed))
+def _endpoints(groups: Groups) -> list[tuple[int, Instance]]:
+    """The instances that have a port, each endpoint once, with their groups' priorities."""
+    endpoints: dict[tuple[IP, int | None], tuple[int, Instance]] = {}
+    priority = 0
+    for group in groups:
+        new = [i for i in group if i.port and i[:2] not in endpoints]
+        priority += bool(new)
+        endpoints |= {(i.ip, i.port): (priority, i) for i in new}
+    return list(endpoints.values())
 
 
-@cache
-def _start_of_authority(lifetime: int) -> RRset:
-    """Its lifetime is that of an absence. With 0, each repeat would search the overlay again."""
+def _kind_of(ip: IP) -> int:
+    return A if ip.version == 4 else AAAA
+
+
+def _address(owner: bytes, ip: IP, lifetime: int) -> bytes:
+    return record(owner, _kind_of(ip), lifetime, ip.packed)
+
+
+def _empty(rcode: Rcode, node: Node, lifetime: int) -> Reply:
+    return Reply(rcode, authority=[_start_of_authority(node, lifetime)])
+
+
+def _start_of_authority(node: Node, lifetime: int) -> bytes:
+    """Its lifetime is that of an absence. With 0, a resolver would pass on every repeat."""
     seconds = max(lifetime, 1)
-    text = f"{_SERVER} nobody.invalid. {_SERIAL_AND_TIMERS} {seconds}"
-    return dns.rrset.from_text(ORIGIN, seconds, IN, RdataType.SOA, text)
+    origin = pointer(HEADER_BYTES + len(node.name) - len(_ORIGIN))  # the end of the asked name
+    data = b"\x02ns" + origin + _MAILBOX + struct.pack("!5I", *_SERIAL_AND_TIMERS, seconds)
+    return record(origin, SOA, seconds, data)
 
 
 def _spell(ip: IP) -> str:
