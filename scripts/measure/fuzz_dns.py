@@ -9,42 +9,37 @@ import dns.message
 import dns.rcode
 import dns.update
 
-from quadpeer import limits
-from quadpeer.errors import QueryTimeout
+from quadpeer import Peer, limits
 from quadpeer.query.services import check_service
-from quadpeer.resolver.messages import Route, respond
+from quadpeer.resolver import messages
+from quadpeer.resolver.responder import Responder, Route
+from quadpeer.resolver.views import Key, View
 from quadpeer.resolver.zone import Instance
 
-_SERVER = ip_address("10.0.0.1")
-_ROUTES = [
-    Route(ip_address("10.0.0.2"), _SERVER, is_stream=False),
-    Route(ip_address("10.0.0.2"), _SERVER, is_stream=True),
-]
-_INSTANCES = [Instance(ip_address(f"fd00::{n}"), 80 * (n % 3) or None) for n in range(1, 9)]
+_ROUTES = [Route("10.0.0.2", "10.0.0.1", is_stream) for is_stream in (False, True)]
+_INSTANCES = [Instance(ip_address(f"fd00::{n}"), 80 * (n % 3) or None, n) for n in range(1, 16)]
+_PEER = Peer((0.5, 0.5))  # never started: only its period is read
 
 
-class _Directory:
-    async def lifetime(self) -> int:
-        return 1
+class _Views:
+    """They never make a query wait, so this needs no event loop."""
 
-    async def nearest(self, service: str, count: int) -> list[Instance]:
+    def get(self, key: Key) -> View:
+        service, _ = key
         assert check_service(service) == service
-        if service == "slow":
-            raise QueryTimeout("no answer")
-        return _INSTANCES[:count] if service.startswith("w") else []
+        groups = [_INSTANCES[:3], _INSTANCES[3:]] if service.startswith("w") else []
+        return View(None if service == "slow" else groups, period=1)
 
 
-def _reply(data: bytes, route: Route) -> bytes | None:
-    """The directory never waits, so this needs no event loop."""
-    try:
-        respond(data, route, _Directory()).send(None)
-    except StopIteration as done:
-        return done.value
-    raise AssertionError("the handler waits for something")
+_reply = Responder(lambda: _PEER, _Views()).respond
 
 
 def dns_queries(data: bytes) -> None:
     is_query = len(data) >= 12 and data[2] < 0x80
+    # Where both can read a query, the fast parser must agree with dnspython.
+    if (usual := messages.read_usual(data)) and messages.labels_of(usual.name) is not None:
+        full = messages.read_any(data)
+        assert not full.name or full[:7] == usual[:7]
     for route in _ROUTES:
         wire = _reply(data, route)
         assert (wire is not None) == is_query
@@ -59,7 +54,7 @@ def dns_queries(data: bytes) -> None:
         reply = dns.message.from_wire(wire)
         assert not (route.is_stream and reply.flags & dns.flags.TC)
         if reply.rcode() in (dns.rcode.NOERROR, dns.rcode.NXDOMAIN):
-            assert reply.question == dns.message.from_wire(data).question
+            assert reply.question == dns.message.from_wire(data, question_only=True).question
             assert reply.flags & dns.flags.TC or bool(reply.answer) != bool(reply.authority)
 
 
@@ -74,6 +69,8 @@ _SAMPLES = [
     _query("Web.service.", "AAAA"),
     _query("web.service.", "SRV"),
     _query("_web._tcp.service.", "SRV", use_edns=0, want_dnssec=True, options=_OPTIONS),
+    _query("_web._udp.near.", "SRV"),
+    _query("web.near.", "ANY"),
     _query("slow.service.", "ANY"),
     _query("10-0-0-7.addr.", "A"),
     _query("", "NS"),

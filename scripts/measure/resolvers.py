@@ -1,4 +1,4 @@
-"""Real resolvers on loopback, with the lines of docs/dns.md. They can reach nothing else."""
+"""Real resolvers and proxies on loopback, with the lines of docs/dns.md. They can reach nothing else."""
 
 import asyncio
 import contextlib
@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
 import dns.asyncquery
@@ -27,7 +27,7 @@ server:
     do-ip6: no
     username: ""
     chroot: ""
-    directory: "{folder}"
+    directory: ""
     pidfile: ""
     use-syslog: no
     local-zone: "." refuse
@@ -44,7 +44,12 @@ no-hosts
 stop-dns-rebind
 """,
 }
-_FLAGS = {"unbound": ("-d", "-c"), "dnsmasq": ("--no-daemon", "-C")}
+_FLAGS = {  # to stay in the foreground, and to read the config file that follows
+    "unbound": ("-d", "-c"),
+    "dnsmasq": ("--no-daemon", "-C"),
+    "haproxy": ("-db", "-f"),
+    "consul": ("agent", "-config-format=json", "-config-file"),
+}
 
 
 def program(name: str) -> str | None:
@@ -56,30 +61,48 @@ async def ask(port: int, name: str, kind: str, timeout: float = 10) -> dns.messa
     return (await dns.asyncquery.udp_with_fallback(query, "127.0.0.1", timeout, port))[0]
 
 
-@contextlib.asynccontextmanager
-async def resolver(name: str, port: int, own_port: int = 0) -> AsyncIterator[int]:
-    """Run Unbound or dnsmasq in front of the peer whose DNS is at `port`, and give its own port."""
-    udp, tcp = sockets.bind(("127.0.0.1", own_port))
+def unused_port() -> int:
+    udp, tcp = sockets.bind(("127.0.0.1", 0))
     with udp, tcp:
-        own_port = udp.getsockname()[1]
-    section = rf"^### {name}$.*?^```\w*\n(.*?)^```"
+        return udp.getsockname()[1]
+
+
+def documented_lines(name: str, port: int) -> str:
+    """What docs/dns.md tells a user of that program, for a peer whose DNS is at `port`."""
+    section = rf"^#+ {name}$.*?^```\w*\n(.*?)^```"
     (lines,) = re.findall(section, _PAGE.read_text(), re.DOTALL | re.MULTILINE | re.IGNORECASE)
+    return lines.replace(_PORT_ON_THE_PAGE, str(port))
+
+
+@contextlib.asynccontextmanager
+async def running(name: str, config: str) -> AsyncIterator[Callable[[], None]]:
+    """Run a server with that config. Gives a check that fails, with its log, if it has ended."""
     with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log:
-        config = Path(folder, "config")
-        around = _SURROUNDINGS[name].format(port=port, own_port=own_port, folder=folder)
-        config.write_text(around + lines.replace(_PORT_ON_THE_PAGE, str(port)))
-        process = await asyncio.create_subprocess_exec(
-            program(name) or name, *_FLAGS[name], config, stdout=log, stderr=log
-        )
+        Path(folder, "config").write_text(config)
+        command = program(name) or name, *_FLAGS[name], Path(folder, "config")
+        process = await asyncio.create_subprocess_exec(*command, cwd=folder, stdout=log, stderr=log)
+
+        def check() -> None:
+            assert process.returncode is None, Path(log.name).read_text()
+
         try:
-            async with asyncio.timeout(60):
-                while not await _answers(own_port):
-                    assert process.returncode is None, Path(log.name).read_text()
-            yield own_port
+            yield check
         finally:
             with contextlib.suppress(ProcessLookupError):
                 process.terminate()
             await process.wait()
+
+
+@contextlib.asynccontextmanager
+async def resolver(name: str, port: int, own_port: int = 0) -> AsyncIterator[int]:
+    """Run Unbound or dnsmasq in front of the peer whose DNS is at `port`, and give its own port."""
+    own_port = own_port or unused_port()
+    around = _SURROUNDINGS[name].format(port=port, own_port=own_port)
+    async with running(name, around + documented_lines(name, port)) as check_alive:
+        async with asyncio.timeout(60):
+            while not await _answers(own_port):
+                check_alive()
+        yield own_port
 
 
 async def _answers(port: int) -> bool:

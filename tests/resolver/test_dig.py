@@ -86,15 +86,20 @@ async def test_an_address_query_gets_one_record(dig, transport):
     assert (await dig(f"web.service.{ZONE}", "ANY", transport))["ANSWER"] == said["ANSWER"]
 
 
-@pytest.mark.parametrize("name", [f"web.service.{ZONE}", f"_web._tcp.service.{ZONE}"])
+@pytest.mark.parametrize("name", [f"{n}.service.{ZONE}" for n in ("web", "_web._tcp", "_web._udp")])
 async def test_srv_is_in_order_of_distance_with_targets_that_resolve(dig, name):
     said = await dig(name, "SRV")
     assert said["ANSWER"] == [
-        f"{name} 0 IN SRV {priority} 0 {port} {TARGET}"
+        f"{name} 0 IN SRV {priority} 1 {port} {TARGET}"
         for priority, port in [(1, 8002), (2, 8005), (3, 8007)]
     ]
     assert said["ADDITIONAL"] == (await dig(TARGET, "A"))["ANSWER"]
     assert said["ADDITIONAL"] == [f"{TARGET} 0 IN A 127.0.0.1"]
+
+
+@pytest.mark.parametrize("name", [f"{n}.near.{ZONE}" for n in ("web", "_web._tcp", "_web._udp")])
+async def test_a_near_name_has_only_the_nearest_group(dig, name):
+    assert (await dig(name, "SRV"))["ANSWER"] == [f"{name} 0 IN SRV 1 1 8002 {TARGET}"]
 
 
 async def test_the_apex_has_an_soa_and_a_name_server(dig):
@@ -120,6 +125,8 @@ async def test_a_name_with_no_such_record_is_noerror_with_an_soa(dig):
     questions = [
         *((name, "A") for name in ("", "service.", "_tcp.service.", "addr.", "_web._tcp.service.")),
         *(("web.service.", kind) for kind in ("AAAA", "TXT", "NS", "SOA", "HTTPS", "CNAME")),
+        *((name, "A") for name in ("near.", "_tcp.near.", "_udp.near.", "_udp.service.")),
+        ("_web._tcp.near.", "A"),
         ("service.", "NS"),
         ("portless.service.", "SRV"),
         ("_portless._tcp.service.", "SRV"),
@@ -134,7 +141,8 @@ async def test_an_absent_name_is_nxdomain_with_an_soa(dig):
         *((name, "A") for name in ("web.", "x.web.service.", "_web.service.", "*.service.")),
         *((name, "A") for name in ("127-0-0.addr.", "127-0-0-01.addr.", r"w\255b.service.")),
         *((name, "SRV") for name in ("_absent._tcp.service.", "web._tcp.service.")),
-        *((name, "SRV") for name in ("_web._udp.service.", "_._tcp.service.")),
+        *((name, "SRV") for name in ("_web._sctp.service.", "_._tcp.service.")),
+        *((name, "SRV") for name in ("absent.near.", "_absent._udp.near.", "_udp.")),
     ]
     assert await outcomes(dig, questions) == dict.fromkeys(questions, ("NXDOMAIN", True, [], [SOA]))
 
@@ -175,15 +183,16 @@ async def test_edns_is_answered_only_with_edns(dig):
 @pytest.mark.parametrize("small", ["+noedns", "+bufsize=600"])
 async def test_a_truncated_answer_says_so_and_is_whole_over_tcp(server, small):
     question = f"{LONG}.service.{ZONE}", "SRV"
-    assert "tc" in (await run_dig(server, *question, small, "+ignore")).flags
+    cut = await run_dig(server, *question, small, "+ignore")
     again = await run_dig(server, *question, small)
     with_room = await run_dig(server, *question, "+ignore")
     assert "(TCP)" in again.text and "tc" not in again.flags + with_room.flags
     assert len(again["ANSWER"]) == PEERS and again["ANSWER"] == with_room["ANSWER"]
+    assert "tc" in cut.flags and cut["ANSWER"][:5] == again["ANSWER"][:5]
 
 
 async def test_a_peer_that_cannot_tell_gives_servfail(transport, monkeypatch):
-    monkeypatch.setattr("quadpeer.resolver.directory._SEARCH_SECONDS", 0.1)
+    monkeypatch.setattr("quadpeer.resolver.views._CHOICE_SECONDS", 0.1)
     question = transport, f"absent.service.{ZONE}", "A"
     async with overlay([(0.1, 0.1)], cluster="another") as (stranger,):
         peer = quadpeer.Peer((0.5, 0.5), join=[stranger.address], period=PERIOD)

@@ -5,7 +5,6 @@ import contextlib
 import re
 import socket
 import sys
-from types import SimpleNamespace
 
 import dns.asyncquery
 import dns.message
@@ -14,29 +13,12 @@ import pytest
 from dns.rcode import Rcode
 
 import quadpeer
-from quadpeer import PeerInfo, PeersResult, limits
+from quadpeer import limits
 from quadpeer.resolver.server import serve
+from tests.resolver.fakes import Source
 from tests.support import PATIENCE, eventually, wait_for
 
 WEB, SLOW = "web.service.quadpeer.internal", "slow.service.quadpeer.internal"
-
-
-class Source:
-    """Stands for a peer. Its searches for `slow` last until `released` is set."""
-
-    def __init__(self):
-        self.period, self.complete, self.waiting = 1.0, True, 0
-        self.released = asyncio.Event()
-
-    async def status(self):
-        return SimpleNamespace(period=self.period)
-
-    async def nearest(self, position, k, *, service, timeout):
-        if service == "slow":
-            self.waiting += 1
-            await self.released.wait()
-        peer = PeerInfo("p", (0.5, 0.5), "10.0.0.7:7420", services={service: {"port": 80}})
-        return PeersResult([peer], self.complete, 1, None if self.complete else "a peer is down")
 
 
 @pytest.fixture
@@ -82,10 +64,11 @@ async def test_lifetimes_follow_the_period(source, port, period, present, absent
     assert start.ttl == start[0].minimum == absent
 
 
-async def test_an_incomplete_search_is_servfail_whatever_it_found(source, port, caplog):
-    source.complete = False
-    for _ in range(2):
-        reply = await ask(port)
+async def test_an_incomplete_choice_is_served_unless_it_found_nothing(source, port, caplog):
+    source.problem = "a peer is down"
+    assert (await ask(port)).answer
+    for name in "absent", "absent-too":
+        reply = await ask(port, WEB.replace("web", name))
         assert (reply.rcode(), reply.answer) == (Rcode.SERVFAIL, [])
     assert caplog.text.count("a DNS query failed cause='a peer is down'") == 1
 
@@ -106,15 +89,6 @@ async def test_a_query_may_come_in_pieces_and_after_garbage(port):
             writer.write(bytes([byte]))
             await asyncio.sleep(0)
         assert (await next_reply(reader)).answer
-
-
-async def test_past_the_limit_a_query_fails_at_once(source, port, monkeypatch):
-    monkeypatch.setattr(limits, "DNS_QUERIES", 3)
-    held = asyncio.gather(*(ask(port, SLOW) for _ in range(3)))
-    await eventually(lambda: source.waiting == 3)
-    assert (await ask(port)).rcode() == Rcode.SERVFAIL
-    source.released.set()
-    assert all(reply.answer for reply in [*await held, await ask(port)])
 
 
 async def test_the_oldest_connection_gives_way(port, monkeypatch):
@@ -143,8 +117,8 @@ async def test_stopping_ends_what_is_under_way_and_frees_the_port(source):
             reader, writer = await stack.enter_async_context(connection(port))
             writer.write(framed(SLOW, 1))
             with socket.socket(type=socket.SOCK_DGRAM) as udp:
-                udp.sendto(framed(SLOW, 2)[2:], ("127.0.0.1", port))
-            await eventually(lambda: source.waiting == 2)
+                udp.sendto(framed(SLOW.replace("slow", "slow-too"), 2)[2:], ("127.0.0.1", port))
+            await eventually(lambda: len(source.choices) == 2)
         assert asyncio.all_tasks() == before
         assert await reader.read() == b""
     async with serve(address, lambda: source):

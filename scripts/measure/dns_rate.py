@@ -1,0 +1,174 @@
+"""The rate of DNS look-ups, beside dnsmasq with static records and a Consul agent with its cache.
+
+Each server is a process of its own, and dnsperf makes the load. The servers take turns in short
+rounds, so that a busy moment of the machine falls on all alike.
+"""
+
+import asyncio
+import contextlib
+import json
+import re
+import tempfile
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+from statistics import median
+
+import dns.exception
+
+from quadpeer import Peer
+from quadpeer.cli.trying.launcher import Launcher
+from quadpeer.geometry.division import Site
+from quadpeer.geometry.spaces import parse_space
+from scripts.measure.common import local_overlay, percentile, verdict
+from scripts.measure.resolvers import ask, program, running, unused_port
+
+_ROUNDS = 3
+_ROUND_SECONDS = 1
+_IN_FLIGHT = 32
+_TRAFFIC_SECONDS = 5
+_LOW_RATE, _HIGH_RATE = 20, 10_000
+_SITES = [Site(f"p{n}", (0.2 + 0.1 * (n % 8), 0.2 + 0.2 * (n // 8))) for n in range(32)]
+_PORTS = range(8000, 8000 + len(_SITES))
+_TARGETS = {"dnsmasq": 0.4, "consul": 1.2}
+
+# The name below the zone, the type, and how many records the whole answer has.
+_CASES = {
+    "a local instance": ("local.service", "A", 1),
+    "a remote instance": ("remote.service", "A", 1),
+    "SRV with 32 records": ("many.service", "SRV", len(_SITES)),
+}
+
+
+@dataclass
+class _Figures:
+    rates: list[float] = field(default_factory=list)
+    latencies: list[float] = field(default_factory=list)
+
+
+async def run() -> None:
+    print(f"\nDNS look-ups over UDP, {_IN_FLIGHT} in flight ({len(_SITES) + 1} peers, period 1 s)")
+    if not (program("dnsperf") and program("dnsmasq")):
+        print("  skipped: this needs dnsperf and dnsmasq (Debian: dnsperf, dnsmasq-base)")
+        return
+    async with contextlib.AsyncExitStack() as stack:
+        peers = await stack.enter_async_context(local_overlay(parse_space("unit"), _SITES))
+        port, address = await stack.enter_async_context(_daemon(peers))
+        ports = {"quadpeer": port, "dnsmasq": await stack.enter_async_context(_dnsmasq())}
+        if program("consul"):
+            ports["consul"] = await stack.enter_async_context(_consul())
+        else:
+            print("  consul is not on PATH, so it is left out")
+        for case, (name, kind, records) in _CASES.items():
+            await _compare(case, f"{name}.quadpeer.internal", kind, records, ports)
+        await _traffic(port, peers[0], address)
+
+
+async def _compare(case: str, name: str, kind: str, records: int, ports: dict[str, int]) -> None:
+    figures = {server: _Figures() for server in ports}
+    for port in ports.values():
+        await _until_it_has(port, name, kind, records)
+    for _ in range(_ROUNDS):
+        for server, port in ports.items():
+            report = await _dnsperf(port, name, kind, _ROUND_SECONDS)
+            figures[server].rates.append(_figure(report, "Queries per second"))
+            figures[server].latencies += map(float, re.findall(r"^> NOERROR .* (\S+)$", report, re.M))
+    print(f"  {case}")
+    for server, seen in figures.items():
+        p99 = 1000 * percentile(seen.latencies, 0.99)
+        print(f"    {server:<9}{median(seen.rates):>9,.0f} a second, p99 {p99:.2f} ms")
+    own = median(figures.pop("quadpeer").rates)
+    for server, seen in figures.items():
+        ratio = round(own / median(seen.rates), 2)
+        verdict(f"{case}: rate over {server}'s", ratio, at_least=_TARGETS[server])
+
+
+async def _traffic(port: int, peer: Peer, address: str) -> None:
+    async def sent() -> int:
+        return (await peer.status_at(address)).counters["datagrams_sent"]
+
+    per_second = {}
+    for rate in (_LOW_RATE, _HIGH_RATE):
+        before = await sent()
+        await _dnsperf(port, "many.service.quadpeer.internal", "SRV", _TRAFFIC_SECONDS, f"-Q{rate}")
+        per_second[rate] = (await sent() - before) / _TRAFFIC_SECONDS
+        print(f"  at {rate:,} SRV look-ups a second: {per_second[rate]:.0f} overlay datagrams a second")
+    growth = round(per_second[_HIGH_RATE] / per_second[_LOW_RATE], 2)
+    verdict("the peer's overlay datagrams, high rate over low", growth, at_most=1.5)
+
+
+async def _dnsperf(port: int, name: str, kind: str, seconds: int, *flags: str) -> str:
+    """Its report, with a line for each reply. A file takes that, so that no reader holds it up."""
+    with tempfile.TemporaryFile("w+") as output:
+        process = await asyncio.create_subprocess_exec(
+            program("dnsperf") or "dnsperf",
+            *("-s127.0.0.1", f"-p{port}", f"-l{seconds}", f"-q{_IN_FLIGHT}", "-e", "-v", *flags),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=output,
+        )
+        await process.communicate(f"{name} {kind}\n".encode())
+        output.seek(0)
+        report = output.read()
+    # A server that is fast by failing must not pass.
+    assert re.search(r"Response codes: +NOERROR \d+ \(100.00%\)$", report, re.M), report[-800:]
+    assert not _figure(report, "Queries lost"), report[-800:]
+    return report
+
+
+def _figure(report: str, label: str) -> float:
+    return float(report.rpartition(f"{label}:")[2].split()[0])
+
+
+async def _until_it_has(port: int, name: str, kind: str, records: int) -> None:
+    async with asyncio.timeout(60):
+        while True:
+            with contextlib.suppress(dns.exception.Timeout, OSError):
+                if sum(map(len, (await ask(port, name, kind, timeout=1)).answer)) == records:
+                    return
+            await asyncio.sleep(0.1)
+
+
+@contextlib.asynccontextmanager
+async def _daemon(peers: list[Peer]) -> AsyncIterator[tuple[int, str]]:
+    """The peer that is asked: its DNS port, and its address in the overlay."""
+    offers = [peer.offer("many", port=port) for peer, port in zip(peers, _PORTS, strict=True)]
+    await asyncio.gather(*offers, peers[-1].offer("remote", port=80))
+    port = unused_port()
+    async with Launcher() as launcher:
+        options = f"--dns={port}", "--service=local=80", f"--join={peers[0].address}"
+        yield port, (await launcher.start(Site("asked", (0.1, 0.1)), 0, *options)).address
+
+
+@contextlib.asynccontextmanager
+async def _dnsmasq() -> AsyncIterator[int]:
+    port, target = unused_port(), "127-0-0-1.addr.quadpeer.internal"
+    lines = [f"port={port}", "listen-address=127.0.0.1", "bind-interfaces", "no-resolv", "no-hosts"]
+    hosts = "local.service.quadpeer.internal", "remote.service.quadpeer.internal", target
+    lines += [f"host-record={host},127.0.0.1" for host in hosts]
+    lines += [f"srv-host=many.service.quadpeer.internal,{target},{p},1,1" for p in _PORTS]
+    async with running("dnsmasq", "\n".join(lines) + "\n"):
+        yield port
+
+
+@contextlib.asynccontextmanager
+async def _consul() -> AsyncIterator[int]:
+    """One agent, which is its own server: for Consul, every instance is local."""
+    port = unused_port()
+    services = [{"name": name, "port": 80} for name in ("local", "remote")]
+    services += [{"name": "many", "id": f"many{p}", "port": p} for p in _PORTS]
+    with tempfile.TemporaryDirectory() as folder:
+        config = {
+            "server": True,
+            "bootstrap": True,
+            "data_dir": folder,
+            "bind_addr": "127.0.0.1",
+            "client_addr": "127.0.0.1",
+            "disable_update_check": True,
+            "log_level": "error",
+            "domain": "quadpeer.internal",
+            "ports": {"dns": port, "server": unused_port(), "serf_lan": unused_port()}
+            | dict.fromkeys(("http", "grpc", "serf_wan"), -1),
+            "dns_config": {"use_cache": True, "enable_truncate": True},
+            "services": services,
+        }
+        async with running("consul", json.dumps(config)):
+            yield port
