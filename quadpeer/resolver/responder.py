@@ -58,9 +58,7 @@ class Responder:
             return view.reply(node, kind).to(question, room)
         return self._later(key, node, question, room)
 
-    def _later(
-        self, key: Key, node: Node, question: Question, room: int
-    ) -> asyncio.Future[bytes]:
+    def _later(self, key: Key, node: Node, question: Question, room: int) -> asyncio.Future[bytes]:
         reply: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
 
         def finish(view: View) -> None:

@@ -4,21 +4,19 @@ import contextlib
 from collections.abc import AsyncIterator, Callable
 
 from quadpeer.api.addresses import format_address, is_loopback, parse_address
+from quadpeer.node.peer import Peer
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport import sockets
 from quadpeer.resolver.datagrams import DatagramServer
 from quadpeer.resolver.responder import Responder
-from quadpeer.resolver.views import Views
-from quadpeer.node.peer import Peer
 from quadpeer.resolver.streams import StreamServer
+from quadpeer.resolver.views import Views
 
 DEFAULT_PORT = 53
 
 
 @contextlib.asynccontextmanager
-async def serve(
-    address: str, source: Callable[[], Peer], spread: str = "0"
-) -> AsyncIterator[str]:
+async def serve(address: str, source: Callable[[], Peer], spread: str = "0") -> AsyncIterator[str]:
     """Serve for the length of the block, and give the bound address.
 
     `source` is the peer to ask just now. While it is not running, a service is SERVFAIL.

@@ -1,7 +1,8 @@
 """The rate of DNS look-ups, beside dnsmasq with static records and a Consul agent with its cache.
 
 Each server is a process of its own, and dnsperf makes the load. The servers take turns in short
-rounds, so that a busy moment of the machine falls on all alike.
+rounds, so that a busy moment of the machine falls on all alike. 32 SRV records are more than a
+datagram of 1,232 bytes holds, and servers differ in what they send then, so the size is shown.
 """
 
 import asyncio
@@ -11,6 +12,7 @@ import re
 import tempfile
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from statistics import median
 
 import dns.exception
@@ -43,6 +45,16 @@ _CASES = {
 class _Figures:
     rates: list[float] = field(default_factory=list)
     latencies: list[float] = field(default_factory=list)
+    reply_bytes: float = 0
+
+    def add(self, report: str) -> None:
+        self.rates.append(_figure(report, "Queries per second:"))
+        self.latencies += map(float, re.findall(r"^> NOERROR .* (\S+)$", report, re.M))
+        self.reply_bytes = _figure(report, ", response")
+
+    def __str__(self) -> str:
+        rate, p99 = median(self.rates), 1000 * percentile(self.latencies, 0.99)
+        return f"{rate:>9,.0f} a second, p99 {p99:.2f} ms, replies of {self.reply_bytes:,.0f} bytes"
 
 
 async def run() -> None:
@@ -69,13 +81,10 @@ async def _compare(case: str, name: str, kind: str, records: int, ports: dict[st
         await _until_it_has(port, name, kind, records)
     for _ in range(_ROUNDS):
         for server, port in ports.items():
-            report = await _dnsperf(port, name, kind, _ROUND_SECONDS)
-            figures[server].rates.append(_figure(report, "Queries per second"))
-            figures[server].latencies += map(float, re.findall(r"^> NOERROR .* (\S+)$", report, re.M))
+            figures[server].add(await _dnsperf(port, name, kind, _ROUND_SECONDS))
     print(f"  {case}")
     for server, seen in figures.items():
-        p99 = 1000 * percentile(seen.latencies, 0.99)
-        print(f"    {server:<9}{median(seen.rates):>9,.0f} a second, p99 {p99:.2f} ms")
+        print(f"    {server:<9}{seen}")
     own = median(figures.pop("quadpeer").rates)
     for server, seen in figures.items():
         ratio = round(own / median(seen.rates), 2)
@@ -91,31 +100,32 @@ async def _traffic(port: int, peer: Peer, address: str) -> None:
         before = await sent()
         await _dnsperf(port, "many.service.quadpeer.internal", "SRV", _TRAFFIC_SECONDS, f"-Q{rate}")
         per_second[rate] = (await sent() - before) / _TRAFFIC_SECONDS
-        print(f"  at {rate:,} SRV look-ups a second: {per_second[rate]:.0f} overlay datagrams a second")
+        print(f"  at {rate:,} SRV look-ups a second: {per_second[rate]:.0f} datagrams a second")
     growth = round(per_second[_HIGH_RATE] / per_second[_LOW_RATE], 2)
     verdict("the peer's overlay datagrams, high rate over low", growth, at_most=1.5)
 
 
 async def _dnsperf(port: int, name: str, kind: str, seconds: int, *flags: str) -> str:
     """Its report, with a line for each reply. A file takes that, so that no reader holds it up."""
-    with tempfile.TemporaryFile("w+") as output:
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "report").open("w") as output:
+        Path(folder, "queries").write_text(f"{name} {kind}\n" * 1000)
         process = await asyncio.create_subprocess_exec(
             program("dnsperf") or "dnsperf",
-            *("-s127.0.0.1", f"-p{port}", f"-l{seconds}", f"-q{_IN_FLIGHT}", "-e", "-v", *flags),
-            stdin=asyncio.subprocess.PIPE,
+            *("-s127.0.0.1", f"-p{port}", "-dqueries", "-e", "-v"),
+            *(f"-l{seconds}", f"-q{_IN_FLIGHT}", *flags),
+            cwd=folder,
             stdout=output,
         )
-        await process.communicate(f"{name} {kind}\n".encode())
-        output.seek(0)
-        report = output.read()
+        await process.wait()
+        report = Path(output.name).read_text()
     # A server that is fast by failing must not pass.
     assert re.search(r"Response codes: +NOERROR \d+ \(100.00%\)$", report, re.M), report[-800:]
-    assert not _figure(report, "Queries lost"), report[-800:]
+    assert not _figure(report, "Queries lost:"), report[-800:]
     return report
 
 
 def _figure(report: str, label: str) -> float:
-    return float(report.rpartition(f"{label}:")[2].split()[0])
+    return float(report.rpartition(label)[2].split()[0])
 
 
 async def _until_it_has(port: int, name: str, kind: str, records: int) -> None:

@@ -1,4 +1,4 @@
-"""Real resolvers and proxies on loopback, with the lines of docs/dns.md. They can reach nothing else."""
+"""Real servers on loopback, with the lines of docs/dns.md. They can reach nothing else."""
 
 import asyncio
 import contextlib

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter
+from itertools import count
 
 from quadpeer import PeerInfo
 from quadpeer.node.choosing import Candidate, Chosen
@@ -27,10 +28,10 @@ class Source:
         self.choices[service] += 1
         if service.startswith("slow"):
             await self.released.wait()
-        groups, distance = [], 0
+        groups, distances = [], count()
         for group in () if "absent" in service else self.groups:
-            if distance < query.k:
-                groups.append([_candidate(service, distance := distance + 1, *i) for i in group])
+            if sum(map(len, groups)) < query.k:
+                groups.append([_candidate(service, next(distances), *each) for each in group])
         return Chosen(groups, self.problem)
 
 

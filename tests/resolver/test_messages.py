@@ -95,7 +95,7 @@ async def test_a_group_has_one_priority_and_near_has_only_the_first():
 
 @pytest.mark.parametrize(
     ("instances", "payload", "answers", "additional"),
-    [(3, 512, 3, 3), (6, 512, 6, 5), (15, 512, 8, 0), (15, 1232, 15, 15), (32, 1232, 22, 0)],
+    [(6, 512, 6, 6), (7, 512, 7, 5), (15, 512, 8, 0), (15, 1232, 15, 15), (32, 1232, 22, 0)],
 )
 async def test_additional_records_go_first_and_then_the_farthest(
     instances, payload, answers, additional
@@ -164,7 +164,15 @@ async def test_what_is_no_query_is_ignored(wire):
         QUERY[:12] + b"\xc0\x0c\x00\x01\x00\x01",
         dns.message.make_query(WEB, "A", id=7, use_edns=0, pad=2048).to_wire(max_size=4096),
     ],
-    ids=["no question", "cut", "trailing", "long option", "two questions", "endless name", "too long"],
+    ids=[
+        "no question",
+        "cut",
+        "trailing",
+        "long option",
+        "two questions",
+        "endless name",
+        "too long",
+    ],
 )
 async def test_a_broken_query_is_formerr(wire):
     reply = dns.message.from_wire(await respond(wire, in_a_row()))

@@ -115,7 +115,10 @@ async def test_a_peer_that_was_not_running_is_asked_again_at_once(source, ask):
         ({}, dns.flags.RD),  # glibc
         ({"payload": 512}, dns.flags.RD),  # HAProxy
         ({"payload": 1232, "want_dnssec": True}, dns.flags.CD),  # Unbound
-        ({"options": [dns.edns.GenericOption(10, b"a cookie")]}, dns.flags.RD | dns.flags.AD),  # dig
+        (
+            {"options": [dns.edns.GenericOption(10, b"a cookie")]},
+            dns.flags.RD | dns.flags.AD,
+        ),  # dig
     ],
 )
 async def test_usual_queries_need_no_task_and_no_dnspython(
