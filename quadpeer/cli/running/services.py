@@ -76,7 +76,7 @@ def parse_plan(
                 raise InvalidInput("write NAME=COMMAND")
             plan[name] = plan.get(name, Service())._replace(command=parse_command(command))
     for name, health in _by_name("--health", checks).items():
-        from quadpeer.node.services.probes import parse_probe
+        from quadpeer.node.services.health.probes import parse_probe
 
         with _blaming("--health", name):
             if health is None:

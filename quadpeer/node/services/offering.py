@@ -83,7 +83,7 @@ class Offering(ABC):
         if offered.check is not (earlier and earlier.check):
             self._monitors.cancel(name)
             if offered.check:
-                from quadpeer.node.services.health import monitor
+                from quadpeer.node.services.health.monitor import monitor
 
                 arguments = name, offered.check, lambda: self.address, self._offers, self._shared
                 self._monitors.keep(name, partial(monitor, *arguments))
@@ -104,7 +104,7 @@ def _checked_offer(
         if handler is None:
             raise InvalidInput("a capacity counts requests, so it needs a handler")
     if health is not None:
-        from quadpeer.node.services.probes import parse_probe
+        from quadpeer.node.services.health.probes import parse_probe
 
         parse_probe(health, port)
         offered.check = Check(health, port)

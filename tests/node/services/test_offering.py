@@ -16,9 +16,9 @@ import pytest
 
 import quadpeer
 from quadpeer.api.results import Status
-from quadpeer.node.services import probes
-from quadpeer.node.services.dialing import CannotProbe
-from quadpeer.node.services.probes import parse_probe
+from quadpeer.node.services.health import probes
+from quadpeer.node.services.health.dialing import CannotProbe
+from quadpeer.node.services.health.probes import parse_probe
 from quadpeer.web.metrics import render
 from tests.support import PATIENCE, eventually, free_port, overlay
 

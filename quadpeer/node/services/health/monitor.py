@@ -13,9 +13,9 @@ from time import monotonic
 from quadpeer import limits
 from quadpeer.api.addresses import parse_address
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.node.services.dialing import CannotProbe, host_to_check
+from quadpeer.node.services.health.dialing import CannotProbe, host_to_check
+from quadpeer.node.services.health.probes import parse_probe
 from quadpeer.node.services.offers import Check, Offers
-from quadpeer.node.services.probes import parse_probe
 
 
 async def monitor(

@@ -18,7 +18,7 @@ from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address, parse_address, resolve
 from quadpeer.api.off_loop import off_loop
 from quadpeer.errors import InvalidInput, Unreachable
-from quadpeer.node.services.dialing import (
+from quadpeer.node.services.health.dialing import (
     dial,
     raise_if_shortage,
     require_spare_descriptors,

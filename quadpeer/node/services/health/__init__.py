@@ -1,0 +1,1 @@
+"""Health checks: what one tests, how it connects, and when its results change a verdict."""
