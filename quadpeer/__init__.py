@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from quadpeer.errors import (
+    Declined,
     DuplicatePeer,
     InvalidInput,
     ListenError,
@@ -69,6 +70,7 @@ __all__ = [
     "AreaChanged",
     "BlockingClient",
     "Client",
+    "Declined",
     "Detour",
     "Disconnected",
     "DuplicatePeer",

@@ -37,5 +37,12 @@ class NoSuchService(QuadpeerError):
     """No healthy peer has a handler for the service, so none ran."""
 
 
+class Declined(QuadpeerError):
+    """For a handler to raise when it has done nothing, so that another instance may be asked.
+
+    No caller gets it, so a handler cannot pass it on by accident from a request of its own.
+    """
+
+
 class RequestFailed(QuadpeerError):
     """The handler ran, and raised an error or gave a reply that cannot be sent."""

@@ -27,7 +27,6 @@ class Candidates(NamedTuple):
 class Requester(Protocol):
     async def one(self, order: "Order", seconds: float) -> "Reply": ...
     async def all(self, order: "Order", seconds: float) -> "RepliesResult": ...
-    async def close(self) -> None: ...
 
 
 class Asking(ABC):
@@ -121,14 +120,20 @@ class Asking(ABC):
         near: PositionLike = HERE,
         radius: float | str | None = None,
         to: PeerInfo | None = None,
+        spread: float | str = 0.0,
+        exact: bool = False,
         timeout: float | None = None,
         **filters: Any,
     ) -> "Reply":
-        """Ask the nearest peer that has a handler for the service, or the peer `to`.
+        """Ask the nearest instance of the service that takes the request, or the peer `to`.
 
-        The handler runs at most once. Raises `NoSuchService`, `RequestFailed` or `QueryTimeout`.
+        Those up to `spread` farther than the nearest share its load. With `exact`, it is the one
+        nearest or no one. A handler does the work at most once, and none has done it unless this
+        returns, or raises `RequestFailed` or `QueryTimeout`.
         """
-        order = _orders().of(service, payload, near, radius, to, filters, to_all=False)
+        order = _orders().of(
+            service, payload, near, radius, to, filters, to_all=False, spread=spread, exact=exact
+        )
         return await self._requester().one(order, self._seconds(timeout))
 
     async def request_all(

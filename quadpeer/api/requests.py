@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 from quadpeer import limits
 from quadpeer.api.results import Json, Listing, PeerInfo
 from quadpeer.errors import InvalidInput
-from quadpeer.geometry.notation import to_position
+from quadpeer.geometry.notation import to_position, to_radius
 from quadpeer.query.filters import Filters
 from quadpeer.query.query import HERE, Query
 from quadpeer.query.services import check_service
@@ -81,6 +81,8 @@ class Order:
     payload: bytes
     query: Query
     to: PeerInfo | None
+    spread: str | None = None  # above 0, and as given: its unit depends on the space
+    exact: bool = False
 
     @classmethod
     def of(
@@ -93,6 +95,8 @@ class Order:
         filters: Mapping[str, Any],
         *,
         to_all: bool,
+        spread: Any = None,
+        exact: object = False,
     ) -> Self:
         is_plain = type(near) is str or (type(near) is tuple and {*map(type, near)} == {float})
         if is_plain and not filters and type(service) is str and type(radius) in _PLAIN_RADII:
@@ -105,14 +109,19 @@ class Order:
             is_filtered = filters and _FILTERS & query.filter.to_json().keys()
             if query.position != HERE or radius is not None or is_filtered:
                 raise InvalidInput("give either `to`, or a position, a radius and filters")
-        return cls(query.filter.service or "", _check_body(payload), query, to)
+        if type(exact) is not bool:
+            raise InvalidInput(f"`exact` must be True or False, not {exact!r:.40}")
+        if (spread := _check_spread(spread)) and (exact or to):
+            raise InvalidInput("a request that is exact, or is to one peer, takes no spread")
+        return cls(query.filter.service or "", _check_body(payload), query, to, spread, exact)
 
     def to_json(self) -> Json:
         """All but the payload."""
         if to := self.to:
             bare = PeerInfo(to.name, to.position, to.address).to_json()
             return {"service": self.service, "to": peer_from(bare).to_json()}
-        return self.query.to_json()
+        choice = {"spread": self.spread, "exact": self.exact}
+        return self.query.to_json() | {name: value for name, value in choice.items() if value}
 
     @classmethod
     def from_json(cls, json: Json, payload: bytes, *, to_all: bool) -> Self:
@@ -120,7 +129,9 @@ class Order:
         filters = {name: json[name] for name in _FILTERS if name in json}
         near, radius = json.get("position", HERE), json.get("radius")
         near = tuple(near) if type(near) is list else near
-        return cls.of(json.get("service"), payload, near, radius, to, filters, to_all=to_all)
+        choice = {name: json[name] for name in ("spread", "exact") if name in json}
+        service = json.get("service")
+        return cls.of(service, payload, near, radius, to, filters, to_all=to_all, **choice)
 
     def why_no_one(self) -> str:
         within = f" within {self.query.radius}" if self.query.radius else ""
@@ -153,6 +164,12 @@ def _query(
 def _plain_query(service: str, near: object, radius: object, to_all: bool) -> Query:
     """Checking the arguments afresh would cost as much as sending the request."""
     return _query(service, near, radius, to_all, {})
+
+
+def _check_spread(spread: Any) -> str | None:
+    if spread is None or (type(spread) is float and not spread):
+        return None
+    return str(spread) if to_radius(spread, geo=True, what="spread") else None
 
 
 def _check_body(payload: object) -> bytes:

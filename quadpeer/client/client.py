@@ -24,6 +24,7 @@ from quadpeer.query.values import check_tags
 
 if TYPE_CHECKING:  # loaded with the first stream, so that other commands start sooner
     from quadpeer.api.watching import Changes
+    from quadpeer.client.requesting import RequestsThroughPeer
     from quadpeer.client.watching import RemoteEvents, Stream
 
 # The peer gives up a little earlier than the client, so that its partial answer still arrives.
@@ -53,7 +54,7 @@ class Client(Asking):
         self._connection: Connection | None = None
         self._connecting = asyncio.Lock()
         self._slots = asyncio.Semaphore(limits.REQUESTS_PER_CONNECTION // 2)
-        self._requests: Requester | None = None
+        self._requests: RequestsThroughPeer | None = None
         self._streams = 0
         self._watching: WeakSet[Changes] = WeakSet()
         self._is_closed = False

@@ -29,14 +29,27 @@ class TcpBlocked(Unreachable):
     """A peer is there, but only UDP reaches it."""
 
 
+class AtCapacity(Overloaded):
+    """Every slot of the handler is taken. One can be reserved."""
+
+
+class WasDeclined(Overloaded):
+    """The handler raised `Declined`."""
+
+
+_CASES = {error.__name__: error for error in (AtCapacity, WasDeclined)}
+
+
 def error_frame(request_id: int, error: QuadpeerError) -> Frame:
-    """Under the name of the public error that it is a case of."""
+    """Under the name of the public error that it is a case of, which every release knows."""
     names = (kind.__name__ for kind in type(error).__mro__ if kind.__name__ in _ERRORS)
-    return {"id": request_id, "error": next(names, "QuadpeerError"), "message": str(error)}
+    frame = {"id": request_id, "error": next(names, "QuadpeerError"), "message": str(error)}
+    return frame | {"case": case} if (case := type(error).__name__) in _CASES else frame
 
 
 def error_in(frame: Frame) -> QuadpeerError:
-    return _ERRORS.get(str(frame["error"]), QuadpeerError)(inert(str(frame.get("message"))))
+    kind = _CASES.get(str(frame.get("case"))) or _ERRORS.get(str(frame["error"]), QuadpeerError)
+    return kind(inert(str(frame.get("message"))))
 
 
 async def read_frame(

@@ -7,6 +7,7 @@ A request that was sent is never sent again, unless the other end says that it d
 """
 
 import asyncio
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from dataclasses import dataclass
 from quadpeer import limits
 from quadpeer.client.connection import Connection, error_in
 from quadpeer.client.heartbeat import Heartbeat
-from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
+from quadpeer.errors import Overloaded, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Channel, Frame, id_of
 from quadpeer.wire.requests import PIECE_BYTES, Download, request_frames
@@ -23,6 +24,8 @@ _BATCH_BYTES = 64 << 10
 _LEAST_SECONDS = 0.001
 # A peer that passes a request on gives up earlier, so that its account of why still arrives.
 _RELAY_MARGIN_SHARE, _RELAY_MARGIN_SECONDS = 0.1, 0.5
+_LAST_SHARE = 0.2  # of its time, in which a queued call is not sent: it would only be cut off
+_CANCEL_SECONDS = 0.25  # beyond a round trip, for the answer to a cancellation
 
 
 class NotSent(Unreachable):
@@ -59,6 +62,8 @@ class _Call:
     answer: asyncio.Future[list[Frame]]
     download: Download | None
     size: int
+    send_by: float
+    on_held: Callable[[float], None] | None
     id: int = 0  # until it is sent
 
 
@@ -68,6 +73,8 @@ class Line(LineEnd):
     def __init__(self, connection: Connection, on_closed: Callable[["Line"], None]) -> None:
         super().__init__(*connection.hand_over(self))
         self.name = connection.name
+        self.edition: int = connection.hello.get("edition", 0)
+        self._answer_due_at = math.inf
         self._connection = connection  # its streams would close the socket if they were collected
         self._on_closed = on_closed
         self._queued: OrderedDict[_Call, None] = OrderedDict()
@@ -86,12 +93,26 @@ class Line(LineEnd):
     def is_idle(self) -> bool:
         return not self._sent and not self._queued
 
-    async def call(self, head: Frame, payload: bytes, deadline: float) -> list[Frame]:
+    @property
+    def is_quiet(self) -> bool:
+        """Whether a cancellation is overdue for its answer, with nothing else heard since."""
+        return self._loop.time() > self._answer_due_at
+
+    async def call(
+        self,
+        head: Frame,
+        payload: bytes,
+        deadline: float,
+        on_held: Callable[[float], None] | None = None,
+    ) -> list[Frame]:
+        """`on_held` is for a reservation. It gets the time that a request needs, there and back."""
         if self.is_closed or self._transport.is_closing():
             self.close()
             raise NotSent(f"the connection to {self.name} was closed")
         download = Download(expects_many=head["op"] == "request_all")
-        call = _Call(head, payload, deadline, self._loop.create_future(), download, len(payload))
+        answer: asyncio.Future[list[Frame]] = self._loop.create_future()
+        send_by = deadline - max(deadline - self._loop.time(), 0) * _LAST_SHARE
+        call = _Call(head, payload, deadline, answer, download, len(payload), send_by, on_held)
         self._queued[call] = None
         self._send_queued()
         timer = self._loop.call_at(deadline, self._expire, call)
@@ -131,6 +152,7 @@ class Line(LineEnd):
 
     def data_received(self, data: bytes) -> None:
         self._heartbeat.heard()
+        self._answer_due_at = math.inf
         self._channel.feed(data)
         try:
             while not self.is_closed and (frame := self._channel.next_frame()) is not None:
@@ -157,7 +179,9 @@ class Line(LineEnd):
         if "closing" in frame:
             self.close(last_taken=call_id)
         elif call := self._sent.get(call_id):
-            if call.download:
+            if call.on_held and type(needed := frame.get("held")) is float:
+                call.on_held(needed + self._connection.round_trip)
+            elif call.download:
                 call.download.add(frame)
             if "result" in frame or "error" in frame:
                 del self._sent[call_id]
@@ -171,11 +195,11 @@ class Line(LineEnd):
             if self._sent and self._sent_bytes + call.size > limits.LINE_BYTES:
                 return
             del self._queued[call]
-            if (left := call.deadline - self._loop.time()) > 0 and not call.answer.done():
-                self._send_call(call, left)
+            if (now := self._loop.time()) < call.send_by and not call.answer.done():
+                self._send_call(call, call.deadline - now)
 
     def _send_call(self, call: _Call, left: float) -> None:
-        if call.head["op"] != "handle":
+        if call.head["op"] in ("request", "request_all"):
             left -= min(left * _RELAY_MARGIN_SHARE, _RELAY_MARGIN_SECONDS)
         call.id = self._last_id = self._last_id + 1
         self._sent[call.id] = call
@@ -191,14 +215,18 @@ class Line(LineEnd):
         call.payload = b""
 
     def _expire(self, call: _Call) -> None:
-        waited = "" if call.id else ": the request was still waiting behind others"
-        _fail(call, QueryTimeout(f"no reply from {self.name} in time{waited}"))
+        if call.id:
+            _fail(call, QueryTimeout(f"no reply from {self.name} in time"))
+        else:
+            _fail(call, Overloaded(f"the request was not sent to {self.name}: others were ahead"))
 
     def _give_up(self, call: _Call) -> None:
         call.download = None
         self._queued.pop(call, None)
         if call.id in self._sent:
             self._send({"id": call.id, "op": "cancel"})
+            due_at = self._loop.time() + self._connection.round_trip + _CANCEL_SECONDS
+            self._answer_due_at = min(self._answer_due_at, due_at)
 
     def _close_if_unused(self) -> None:
         if self.is_idle and self._last_id == self._id_at_last_check:

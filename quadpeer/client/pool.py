@@ -7,7 +7,7 @@ from typing import NamedTuple
 from quadpeer import limits
 from quadpeer.client.connection import Connection
 from quadpeer.client.line import Line, NotSent
-from quadpeer.errors import Overloaded, QuadpeerError, QueryTimeout, Refused, Unreachable
+from quadpeer.errors import Overloaded, QuadpeerError, Refused, Unreachable
 from quadpeer.wire.channel import Frame
 
 _TRIES = 3
@@ -31,11 +31,29 @@ class Pool:
     def __contains__(self, address: str) -> bool:
         return address in self._current
 
-    async def call(self, address: str, head: Frame, payload: bytes, deadline: float) -> list[Frame]:
+    async def reaches(self, address: str, deadline: float, patience: float) -> bool:
+        """Whether a working line is open within `patience`. If not, its opening goes on."""
+        if line := self._current.get(address):
+            return not line.is_quiet
+        try:
+            async with asyncio.timeout(patience):
+                await self.opened(address, deadline)
+        except TimeoutError:
+            return False
+        return True
+
+    async def call(
+        self,
+        address: str,
+        head: Frame,
+        payload: bytes,
+        deadline: float,
+        on_held: Callable[[float], None] | None = None,
+    ) -> list[Frame]:
         for _ in range(_TRIES):
-            line = self._current.get(address) or await self._opened(address, deadline)
+            line = self._current.get(address) or await self.opened(address, deadline)
             try:
-                return await line.call(head, payload, deadline)
+                return await line.call(head, payload, deadline, on_held)
             except NotSent:
                 continue
         raise Unreachable(f"{address} closes each connection before it takes the request")
@@ -53,7 +71,7 @@ class Pool:
         for line in list(self._lines):
             line.close(f"was closed, as {because}")
 
-    async def _opened(self, address: str, deadline: float) -> Line:
+    async def opened(self, address: str, deadline: float) -> Line:
         loop = asyncio.get_running_loop()
         while not self._closed_because:
             if line := self._current.get(address):
@@ -61,7 +79,7 @@ class Pool:
             opening = self._openings.get(address) or self._begin_opening(address, deadline)
             await asyncio.wait([opening.task], timeout=max(deadline - loop.time(), 0))
             if not opening.task.done():
-                raise QueryTimeout(f"no TCP connection to {address} came about in time")
+                raise Unreachable(f"no TCP connection to {address} came about in time")
             if opening.task.cancelled():
                 break
             if isinstance(outcome := opening.task.result(), Line):

@@ -266,7 +266,8 @@ class Peer(Queries, Offering, Motion, Keyring):
         self._member = Member(shared, own, self.position, self._tags, self._keys)
         self._member.instances.on_change = self._on_new_instance
         self._member.instances.on_end = lambda instance: self._take_queries_from(instance.core)
-        self._server = Server(PeerService(self, self._depart), self._keys, shared.counters, log)
+        self._service = PeerService(self, self._depart)
+        self._server = Server(self._service, self._keys, shared.counters, log)
         try:
             await self._member.start(
                 udp, self._seed_names, self._state_dir, discover=self._discover
@@ -348,11 +349,13 @@ class Peer(Queries, Offering, Motion, Keyring):
         await self._departed.wait()
 
     async def _close(self) -> None:
+        deadline = self._loop.time() + limits.LEAVE_SECONDS
         try:
             await self._monitors.stop()
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(limits.LEAVE_SECONDS):
+                async with asyncio.timeout_at(deadline):
                     await self._member.begin_leaving()
+                    self._service.begin_leaving()
                     await self._departed.wait()
         finally:
             self._departed.set()
@@ -364,7 +367,7 @@ class Peer(Queries, Offering, Motion, Keyring):
             if self._watchers:
                 self._watchers.end()
             await self._member.stop()
-            await self._server.stop()
+            await self._server.stop(deadline)
             self._log.info("stopped")
 
 

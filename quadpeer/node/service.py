@@ -20,8 +20,9 @@ from quadpeer.wire.channel import Channel, Frame
 
 if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no larger
     from quadpeer.api.watching import Watch
-    from quadpeer.node.services.requests import Requests
-    from quadpeer.node.services.requests_serving import Load
+    from quadpeer.node.choosing import Chooser
+    from quadpeer.node.services.requests.routing import Requests
+    from quadpeer.node.services.requests.serving import Load
 
 
 class Served(Protocol):
@@ -35,10 +36,13 @@ class Served(Protocol):
     _keys: tuple[bytes, ...]
     _offers: Offers
     _log: Log
+    _engine: Engine | None
     _get_requester: Callable[[], Requester]
 
     @property
     def position(self) -> Position: ...
+    @property
+    def chooser(self) -> "Chooser": ...
     async def search(self, position: Any, *, trace: Any, timeout: Any) -> SearchResult: ...
     async def answer(self, query: Query, timeout: Any) -> PeersResult: ...
     async def deliver(self, query: Query, payload: Any, id: Any, timeout: Any) -> SendResult: ...
@@ -80,14 +84,18 @@ class PeerService:
     def line(
         self, transport: asyncio.Transport, channel: Channel, hello: Frame, note: Note
     ) -> Line:
-        from quadpeer.node.services.requests_serving import Load, ServedLine
+        from quadpeer.node.services.requests.serving import Load, ServedLine
 
         self._load = self._load or Load()
         return ServedLine(transport, channel, hello, self._get_requests(), self._load, note)
 
-    async def finish(self) -> None:
+    def begin_leaving(self) -> None:
         if self._requests:
-            await self._requests.close()
+            self._requests.handlers.end_reservations()
+
+    async def finish(self, deadline: float) -> None:
+        if self._requests:
+            await self._requests.close(deadline)
 
     async def answer(self, request: Frame, push: Callable[[Frame], Awaitable[None]]) -> Frame:
         peer, op, timeout = self._peer, request.get("op"), request.get("timeout")
@@ -124,7 +132,7 @@ class PeerService:
 
     def _get_requests(self) -> "Requests":
         if self._requests is None:
-            from quadpeer.node.services.requests import Requests
+            from quadpeer.node.services.requests.routing import Requests
 
             self._requests = Requests(self._peer)
         return self._requests

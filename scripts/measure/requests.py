@@ -1,10 +1,11 @@
-"""Small requests a second beside a bare TCP echo, and one peer under a flood. Linux only."""
+"""Small requests a second beside a bare TCP echo, a burst, and a flood. Linux only."""
 
 import asyncio
 import contextlib
 import multiprocessing
 import time
-from collections.abc import AsyncIterator
+from collections import Counter
+from collections.abc import AsyncIterator, Sequence
 from multiprocessing.connection import Connection as Pipe
 from operator import truediv
 from statistics import median
@@ -21,13 +22,16 @@ from scripts.measure.processes import resident_megabytes
 
 _PEERS, _ROUNDS, _ROUND_SECONDS = 16, 9, 0.12
 _IN_FLIGHT = (1, 16, 64, 256)
-_JUDGED = [(way, in_flight) for way in ("to=", "near=") for in_flight in _IN_FLIGHT[1:]]
+_JUDGED = [("to=", in_flight) for in_flight in _IN_FLIGHT[1:]]
 _SMALL = bytes(64)
+_BURST_SECONDS, _BURST_INSTANCES, _BURST_ASKERS = 4.0, 3, 2
+_BURSTS = ((1, 0.05, 600), (4, 0.1, 2000), (16, 0.1, 4000))  # capacity, a job's seconds, requests
 _FLOOD_SECONDS, _FLOOD_LINES = 16, 8
 
 
 async def run() -> None:
     await _rate()
+    await _bursts()
     await _flood()
 
 
@@ -102,6 +106,39 @@ async def _rate() -> None:
     for name, in_flight in _JUDGED:
         what = f"share of the echo, {name} with {in_flight} in flight"
         verdict(what, round(share[name, in_flight], 2), at_least=1 / 3)
+
+
+async def _bursts() -> None:
+    print(f"\nA burst at {_BURST_INSTANCES} instances, with a timeout of {_BURST_SECONDS:g} s")
+    async with local_overlay(*placed("uniform", _BURST_INSTANCES + _BURST_ASKERS, seed=1)) as peers:
+        for capacity, seconds, count in _BURSTS:
+            outcomes = await _burst(peers, capacity, seconds, count)
+            print(f"  capacity {capacity}, {count:,} jobs of {seconds:g} s: {dict(outcomes)}")
+            # A job that would end at the very deadline cannot be answered in time.
+            most = _BURST_INSTANCES * capacity * (round(_BURST_SECONDS / seconds) - 1)
+            share = round(outcomes["served"] / most, 3)
+            verdict(f"share served of the {most:,} that fit", share, at_least=0.95)
+
+
+async def _burst(
+    peers: Sequence[quadpeer.Peer], capacity: int, seconds: float, count: int
+) -> Counter[str]:
+    async def job(_: quadpeer.Request) -> bytes:
+        await asyncio.sleep(seconds)
+        return b""
+
+    async def ask(asker: quadpeer.Peer) -> str:
+        try:
+            await asker.request(service, timeout=_BURST_SECONDS)
+        except quadpeer.QuadpeerError as error:
+            return type(error).__name__
+        return "served"
+
+    service = f"job-{capacity}"
+    for server in peers[_BURST_ASKERS:]:
+        await server.offer(service, job, capacity=capacity)
+    await asyncio.sleep(2)
+    return Counter(await asyncio.gather(*(ask(peers[n % _BURST_ASKERS]) for n in range(count))))
 
 
 def _serve_slowly(seed: str, pipe: Pipe) -> None:

@@ -23,13 +23,17 @@ from quadpeer.query.values import inert, parse_tags
     "--near", cls=FlagOnly, default="here", metavar="POS", show_default=True, help="Near where."
 )
 @click.option("--radius", cls=FlagOnly, metavar="R", help="None farther than this, as in 50km.")
+@click.option(
+    "--spread", cls=FlagOnly, metavar="R", help="Share among those up to R beyond the nearest."
+)
+@click.option("--exact", cls=FlagOnly, is_flag=True, help="Ask the one nearest, or no one.")
 @click.option("--all", "to_all", cls=FlagOnly, is_flag=True, help="Ask every one of them.")
 @filter_options(from_the_environment=False, but="service")
 @client_command
 async def request(
     client: Client, service: str, text: str, to_all: bool, as_json: bool, **given: Any
 ) -> int:
-    """Ask the nearest peer that has a handler for SERVICE, and print its reply.
+    """Ask the nearest handler for SERVICE that takes the request, and print its reply.
 
     With - for TEXT, it is read from standard input.
 
@@ -38,13 +42,16 @@ async def request(
       quadpeer request thumbnail - --near 48.9,2.4 < photo.jpg > small.jpg
       quadpeer request temperature --all --radius 5km --json
     """
+    spread, exact = given.pop("spread"), given.pop("exact")
+    if to_all and spread is not None:
+        raise InvalidInput("give either --all or --spread, not both")
     query = query_of("nearest", given | {"position": given["near"]})
     given["tags"] = parse_tags(given["tags"])
     payload = _read_input() if text == "-" else os.fsencode(text)
     try:
         if to_all:
             return _report(await client.request_all(service, payload, **given), service, as_json)
-        reply = await client.request(service, payload, **given)
+        reply = await client.request(service, payload, spread=spread, exact=exact, **given)
     finally:
         note_hints(query, client)
     if as_json:

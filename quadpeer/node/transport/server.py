@@ -37,7 +37,7 @@ class Service(Protocol):
     def line(
         self, transport: asyncio.Transport, channel: Channel, hello: Frame, note: Note
     ) -> Line: ...
-    async def finish(self) -> None: ...
+    async def finish(self, deadline: float) -> None: ...
 
 
 class _Session:
@@ -85,9 +85,10 @@ class Server:
             self._new_protocol, sock=tcp, backlog=limits.CONNECTIONS
         )
 
-    async def stop(self) -> None:
+    async def stop(self, deadline: float = 0.0) -> None:
+        """Requests to handlers that are under way have until the deadline."""
         self._server.close()
-        await self._service.finish()
+        await self._service.finish(deadline)
         if requests := [request for session in self._sessions for request in session.requests]:
             await asyncio.wait(requests, timeout=_CLOSING_SECONDS)
         tasks = list(self._sessions.values())

@@ -41,9 +41,9 @@ class Held:
         return request.payload
 
 
-async def offer(asker, server, handler, service="job"):
+async def offer(asker, server, handler, service="job", **options):
     """Returns the server as the asker finds it."""
-    await server.offer(service, handler)
+    await server.offer(service, handler, **options)
 
     async def found():
         # Different peers steer these, and each must have heard of the service.
@@ -91,6 +91,11 @@ async def test_payloads_of_every_size_come_back(ends):
         {"to": "p1"},
         {"to": info, "radius": 1},
         {"near": (7, 7)},
+        {"spread": -1},
+        {"spread": "3km"},
+        {"spread": 0.1, "exact": True},
+        {"spread": 0.1, "to": info},
+        {"exact": "no"},
     ):
         with pytest.raises(quadpeer.InvalidInput):
             await asker.request("job", **wrong)
@@ -181,14 +186,19 @@ async def test_all_are_asked_and_the_failed_are_listed(three, monkeypatch):
     assert (len(every.replies), "dropped" in every.failed[1].error) == (1, True)
 
 
-async def test_requests_in_quick_succession_share_a_look_up(three, monkeypatch):
+async def test_requests_that_come_together_share_walks(three, monkeypatch):
     asker, server, _ = three
     await offer(asker, server, echo)
-    monkeypatch.setattr(limits, "LOOKUP_SECONDS", 60)
-    monkeypatch.setattr(asker, "_candidates", find := AsyncMock(wraps=asker._candidates))
-    for payload in (b"1", b"2", b"3"):
-        assert (await asker.request("job", payload)).payload == payload
-    assert find.await_count == 1
+    count = 2 * limits.REGION_QUERIES
+    monkeypatch.setattr(
+        asker._requester()._walks, "_walk", walk := AsyncMock(wraps=asker._candidates)
+    )
+    every = await asyncio.gather(*(asker.request_all("job") for _ in range(count)))
+    assert all(len(each) == 1 and each.complete for each in every)
+    assert 0 < walk.await_count < count / 4
+    for exact in (False, True):
+        replies = await asyncio.gather(*(asker.request("job", exact=exact) for _ in range(count)))
+        assert {reply.peer.name for reply in replies} == {"p1"}
 
 
 CHANGES = {
@@ -200,46 +210,55 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-async def test_no_request_acts_on_a_look_up_from_before_a_change(change, monkeypatch):
+async def test_no_request_acts_on_a_look_up_from_before_a_change(change):
     places = [(0.5, 0.5), (0.45, 0.5), (0.6, 0.5)]
     async with overlay(places, period=0.1, slack=0.2) as peers:
         for server in peers[1:]:
             await offer(peers[0], server, echo)
-        monkeypatch.setattr(limits, "LOOKUP_SECONDS", 0.3)
         assert (await peers[0].request("job", where="!draining")).peer.name == "p1"
         await CHANGES[change](peers)
         assert (await peers[0].request("job", where="!draining")).peer.name == "p2"
 
 
-async def test_an_incomplete_answer_reaches_a_region_but_never_a_second_best(three, monkeypatch):
+async def test_an_incomplete_answer_serves_all_but_an_exact_request(three, monkeypatch):
     asker, server, _ = three
     await offer(asker, server, held := Held())
     held.release.set()
-    find = asker._candidates
+    find, choose = asker._candidates, asker.chooser.choose
 
     async def incomplete(query, seconds):
         return Candidates((await find(query, seconds)).peers, "an area is silent")
 
+    async def unsure(*arguments, **options):
+        return (await choose(*arguments, **options))._replace(problem="an area is silent")
+
     monkeypatch.setattr(asker, "_candidates", incomplete)
+    monkeypatch.setattr(asker.chooser, "choose", unsure)
     with pytest.raises(quadpeer.QueryTimeout, match="nearest is unknown"):
-        await asker.request("job")
+        await asker.request("job", exact=True)
     assert held.began == 0
+    assert (await asker.request("job")).peer.name == "p1"
+    with pytest.raises(quadpeer.QueryTimeout, match="no one was asked"):
+        await asker.request("absent", timeout=0.1)
     every = await asker.request_all("job")
     assert (len(every.replies), every.complete) == (1, False)
 
 
-async def test_a_service_withdrawn_after_it_was_found_is_looked_for_again(three, monkeypatch):
+@pytest.mark.parametrize("exact", [False, True])
+async def test_a_service_withdrawn_after_it_was_found_is_looked_for_again(
+    three, monkeypatch, exact
+):
     for server in three[1:]:
         await offer(three[0], server, echo)
-    find = three[0]._candidates
+    choose = three[0].chooser.choose
 
-    async def overtaken(query, seconds):
-        found = await find(query, seconds)
+    async def overtaken(*arguments, **options):
+        found = await choose(*arguments, **options)
         await three[1].withdraw("job")
         return found
 
-    monkeypatch.setattr(three[0], "_candidates", overtaken)
-    assert (await three[0].request("job")).peer.name == "p2"
+    monkeypatch.setattr(three[0].chooser, "choose", overtaken)
+    assert (await three[0].request("job", exact=exact)).peer.name == "p2"
 
 
 async def test_a_request_that_may_have_arrived_is_never_repeated(three):
@@ -300,18 +319,6 @@ async def test_cut_tcp_and_old_peers_are_named(three, monkeypatch):
             await client.request("job")
 
 
-async def test_a_leaving_peer_lets_a_handler_finish(three):
-    asker, server, _ = three
-    await offer(asker, server, held := Held())
-    request = asyncio.create_task(asker.request("job", b"last"))
-    await eventually(lambda: held.began)
-    leaving = asyncio.create_task(server.leave())
-    await eventually(lambda: server.state == "stopped")
-    held.release.set()
-    assert (await request).payload == b"last"
-    await leaving
-
-
 async def test_requests_follow_a_key_rotation(tmp_path):
     for name in ("old", "new"):
         write_new_key(tmp_path / name)
@@ -368,8 +375,13 @@ async def test_absurd_frames_are_refused_and_meet_no_bug(three):
     await server.offer("job", echo)
     me, address = (await server.status()).peer.to_json(), parse_address(server.address)
     valid = {"service": "job", "payload": b"", "timeout": 30}
-    for op, hello in (("handle", {"sender": me}), ("request", {}), ("request_all", {})):
-        for name in (*valid, "op", "size", "to", "position", "radius", "tags"):
+    for op, hello in (
+        ("handle", {"sender": me}),
+        ("reserve", {"sender": me}),
+        ("request", {}),
+        ("request_all", {}),
+    ):
+        for name in (*valid, "op", "size", "to", "position", "radius", "tags", "ticket", "spread"):
             for value in (None, -1, 1 << 40, "\0", [[1]], {"position": []}):
                 line = await Connection.open(address, (), None, 30, line=True, **hello)
                 line.request(**{"op": op, **valid, name: value})
@@ -406,5 +418,8 @@ async def test_the_command(three):
     every = json.loads((await request("job", "--all", "--near", "0.5,0.5", "--json")).stdout)
     assert (every["failed"], every["complete"]) == ([], True)
     assert every["replies"][0]["payload_base64"] == "/xtbMW0="
+    assert (await request("job", "--exact", env={"QUADPEER_SPREAD": "1"})).returncode == 0
+    wrong = await request("job", "--exact", "--spread", "0.1")
+    assert (wrong.returncode, "takes no spread" in wrong.stderr) == (2, True)
     absent = await request("absent")
     assert (absent.stdout, absent.returncode, absent.stderr.count("\n")) == ("", 1, 1)

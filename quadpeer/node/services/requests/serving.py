@@ -2,6 +2,7 @@
 
 What all lines hold together is bounded in number and in bytes. Requests to handlers and requests to
 pass on have separate shares, or two peers could fill up with requests that wait for each other.
+Reservations have a third, so that a service at its capacity takes no room from the others.
 """
 
 import asyncio
@@ -16,7 +17,7 @@ from quadpeer.api.results import PeerInfo
 from quadpeer.client.connection import error_frame
 from quadpeer.client.line import LineEnd
 from quadpeer.errors import InvalidInput, Overloaded, QuadpeerError, QueryTimeout, RequestFailed
-from quadpeer.node.services.requests import Requests
+from quadpeer.node.services.requests.routing import Requests
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Channel, Frame, id_of
 from quadpeer.wire.requests import PIECE_BYTES, Upload, reply_frames
@@ -40,6 +41,7 @@ class Load:
 
     handled: _Share = field(default_factory=_Share)
     passed_on: _Share = field(default_factory=_Share)
+    reserved: _Share = field(default_factory=_Share)
     unsent_bytes: int = 0
     lines: int = 0
 
@@ -161,7 +163,8 @@ class ServedLine(LineEnd):
             raise Rejected("a request's id does not rise")
         else:
             self._last_id = job_id
-            self._note(None)
+            if op != "reserve":
+                self._note(None)
             try:
                 self._admit(job_id, op, frame)
             except QuadpeerError as error:
@@ -177,7 +180,7 @@ class ServedLine(LineEnd):
             self._send({"id": 0, "result": {}})
 
     def _admit(self, job_id: int, op: object, frame: Frame) -> None:
-        if op not in (("handle",) if self._sender else ("request", "request_all")):
+        if op not in (("handle", "reserve") if self._sender else ("request", "request_all")):
             raise InvalidInput(f"this line takes no request {op!r:.40}")
         upload = Upload(frame)
         if upload.size > limits.BODY_BYTES:
@@ -185,11 +188,14 @@ class ServedLine(LineEnd):
                 f"the payload has {upload.size} bytes, and the limit is {limits.BODY_BYTES}"
             )
         share = self._load.handled if self._sender else self._load.passed_on
+        if op == "reserve":
+            share = self._load.reserved
         if (
             share.requests >= limits.SERVED_REQUESTS
             or share.bytes + upload.size > limits.SERVED_BYTES
         ):
-            self._resume_at = self._loop.time() + _PAUSE_SECONDS
+            if op != "reserve":
+                self._resume_at = self._loop.time() + _PAUSE_SECONDS
             held = f"{share.requests} requests, with {share.bytes} bytes"
             self._note(refusal := Overloaded(f"the peer that was asked already holds {held}"))
             raise refusal
@@ -236,7 +242,7 @@ class ServedLine(LineEnd):
             while self._unsent_bytes > _UNSENT_BYTES_TO_WAIT:
                 self._has_room.clear()
                 await self._has_room.wait()
-            items = await self._work(job.upload, self._sender)
+            items = await self._work(job, self._sender)
             if job.is_answered:  # the handler outlived its cancellation
                 return
             size = sum(len(item["payload"]) for item in items)
@@ -251,13 +257,10 @@ class ServedLine(LineEnd):
             self._note(error)
             self._fail(job, QuadpeerError("the peer met a bug"))
 
-    async def _work(self, upload: Upload, sender: PeerInfo | None) -> list[Frame]:
-        head, requests = upload.head, self._requests
+    async def _work(self, job: _Job, sender: PeerInfo | None) -> list[Frame]:
+        upload, head, requests = job.upload, job.upload.head, self._requests
         if sender:
-            if "from" in head:
-                sender = peer_from(sender.to_json() | {"position": head["from"]})
-            request = Request(upload.payload(), sender, str(head.get("service"))[:80])
-            return [{"payload": await requests.handle(request, head.get("to")), "result": {}}]
+            return [{"payload": await self._handle(job, sender), "result": {}}]
         order = Order.from_json(head, upload.payload(), to_all=head["op"] == "request_all")
         if head["op"] == "request":
             reply = await requests.one_for_a_client(order, upload.seconds)
@@ -268,6 +271,23 @@ class ServedLine(LineEnd):
             *({"payload": b"", "peer": p.to_json(), "failure": why} for p, why in every.failed),
             {"payload": b"", "result": {"complete": every.complete, "problem": every.problem}},
         ]
+
+    async def _handle(self, job: _Job, sender: PeerInfo) -> bytes:
+        head, handlers = job.upload.head, self._requests.handlers
+        service, ticket = str(head.get("service"))[:80], head.get("ticket")
+        if type(ticket) is not int and (ticket is not None or head["op"] == "reserve"):
+            raise InvalidInput("a ticket is a whole number")
+        if ticket is not None and head["op"] == "reserve":
+
+            def on_held(needed: float) -> None:
+                self._send({"id": job.id, "held": needed}, at_once=True)
+
+            await handlers.reserve(service, head.get("to"), ticket, on_held)
+            return b""
+        if "from" in head:
+            sender = peer_from(sender.to_json() | {"position": head["from"]})
+        request = Request(job.upload.payload(), sender, service)
+        return await handlers.run(request, head.get("to"), ticket)
 
     async def _send_slowly(self, job: _Job, items: list[Frame], size: int) -> None:
         if self._load.unsent_bytes + size > (most := limits.HELD_REPLY_BYTES):

@@ -1,0 +1,1 @@
+"""Requests to handlers: finding an instance, waiting for a slot, sending, and serving."""

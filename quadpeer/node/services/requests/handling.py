@@ -1,0 +1,142 @@
+"""Running a handler for one request, and turning whatever it does into a reply or an error."""
+
+import asyncio
+import inspect
+import traceback
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+from quadpeer import limits
+from quadpeer.api.requests import Request
+from quadpeer.client.connection import AtCapacity, WasDeclined
+from quadpeer.errors import Declined, NoSuchService, RequestFailed, Unreachable
+from quadpeer.node.runtime.log import Log
+from quadpeer.node.services.offers import Handler, Offers
+from quadpeer.node.services.requests.capacity import Slots
+from quadpeer.node.transport.engine import Engine
+from quadpeer.protocol.base.events import State
+from quadpeer.query.values import inert
+
+
+class Owner(Protocol):
+    """What handlers need of their `Peer`."""
+
+    name: str
+    address: str
+    _offers: Offers
+    _log: Log
+
+    def _running(self) -> Engine: ...
+    def _was(self, instance: object) -> bool: ...
+
+
+class Handlers:
+    """`running` has every task that works on a request, for a leaving peer to wait for.
+
+    A `recipient` is the instance that was found, or else a peer's name and position.
+    """
+
+    def __init__(self, host: Owner) -> None:
+        self._host = host
+        self._name = host.name
+        self._offers = host._offers
+        self._log = host._log
+        self._slots: dict[str, Slots] = {}
+        self.running: set[asyncio.Task[object]] = set()
+
+    async def run(self, request: Request, recipient: object, ticket: int | None) -> bytes:
+        service = request.service
+        handler, slots = self._admit(service, recipient)
+        if (taken_at := slots.take(ticket)) is None:
+            raise AtCapacity(f"{service!r} is at its capacity on {self._name}")
+        try:
+            return await self._call(handler, request)
+        finally:
+            slots.release(taken_at)
+
+    async def reserve(
+        self, service: str, recipient: object, ticket: int, on_held: Callable[[float], None]
+    ) -> None:
+        await self._admit(service, recipient)[1].reserve(ticket, on_held)
+
+    def end_reservations(self) -> None:
+        for slots in self._slots.values():
+            slots.end_reservations()
+
+    def _admit(self, service: str, recipient: object) -> tuple[Handler, Slots]:
+        core = self._host._running().core
+        me = core.context.me
+        if isinstance(recipient, list):
+            has_moved = core.moving.has_moved
+            is_meant = recipient[:1] == [me.name] and (has_moved or recipient[1:] == [*me.position])
+        else:
+            is_meant = self._host._was(recipient)
+        if not is_meant:
+            raise Unreachable(f"the peer that was at {self._host.address} has gone")
+        if core.context.state is State.LEAVING:
+            raise NoSuchService(f"{me.name} is leaving")
+        offered = self._offers.get(service)
+        if offered is None or offered.handler is None:
+            raise NoSuchService(f"{self._name} has no handler for {service!r}")
+        if offered.problem:
+            raise NoSuchService(f"{service!r} is not healthy on {self._name}")
+        if service not in self._slots:
+            self._slots = {
+                name: slots
+                for name, slots in self._slots.items()
+                if self._offers.get(name) or not slots.is_unused
+            } | {service: Slots(partial(self._capacity_of, service))}
+        return offered.handler, self._slots[service]
+
+    def _capacity_of(self, service: str) -> int | None:
+        offered = self._offers.get(service)
+        return offered.capacity if offered else None
+
+    async def _call(self, handler: Handler, request: Request) -> bytes:
+        """An error that says "no handler ran" never passes through from the handler itself."""
+        service = request.service
+        try:
+            reply: object = handler(request)
+            if inspect.isawaitable(reply):
+                reply = await reply
+        except asyncio.CancelledError:
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            raise self._failure(service, "its handler was cancelled") from None
+        except Declined as error:
+            reason = f": {error}" if str(error) else ""
+            raise WasDeclined(_brief(f"{service!r} declined on {self._name}{reason}")) from None
+        except RequestFailed as error:
+            raise self._failure(service, str(error)) from None
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__, limit=-1)[0]
+            cause = f"{service}: {type(error).__name__} at {place.filename}:{place.lineno}"
+            self._log.recurring("a handler failed", cause)
+            text = traceback.format_exception_only(error)[0].strip()
+            raise self._failure(service, text) from None
+        if not isinstance(reply, bytes | bytearray | memoryview):
+            raise self._failure(service, f"its reply is {type(reply).__name__}, not bytes")
+        if len(data := bytes(reply)) > limits.BODY_BYTES:
+            raise self._failure(
+                service, f"its reply has {len(data)} bytes, and the limit is {limits.BODY_BYTES}"
+            )
+        return data
+
+    async def finish(self, deadline: float) -> None:
+        if self.running:
+            left = deadline - asyncio.get_running_loop().time()
+            await asyncio.wait(self.running, timeout=max(left, 0))
+        for task in self.running:
+            task.cancel()
+        if self.running:  # for their clean-up
+            await asyncio.wait(self.running, timeout=limits.HANDLER_GRACE_SECONDS)
+
+    def _failure(self, service: str, cause: str) -> RequestFailed:
+        return RequestFailed(_brief(f"{service!r} failed on {self._name}: {cause}"))
+
+
+def _brief(message: str) -> str:
+    most = limits.ERROR_CHARACTERS
+    text = inert(message[: most + 1])
+    return text if len(text) <= most else text[: most - 3] + "..."

@@ -1,0 +1,267 @@
+"""A peer's requests: find an instance over the overlay, and then ask it directly.
+
+A request goes to another instance, or to the same one again, only after an error in `NOT_RUN`. So
+a handler does its work at most once. docs/requests.md has the rules.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import random
+from collections.abc import Iterator
+from typing import Protocol
+
+from quadpeer import limits
+from quadpeer.api.asking import Candidates
+from quadpeer.api.requests import Failure, Order, RepliesResult, Reply
+from quadpeer.api.results import PeerInfo
+from quadpeer.client.connection import AtCapacity, TcpBlocked, WasDeclined
+from quadpeer.errors import (
+    NoSuchService,
+    Overloaded,
+    QuadpeerError,
+    QueryTimeout,
+    Refused,
+    Unreachable,
+)
+from quadpeer.node.choosing import Candidate, Chooser
+from quadpeer.node.services.requests.failover import NOT_RUN, Failover, Unresponsive, pause_before
+from quadpeer.node.services.requests.handling import Handlers, Owner
+from quadpeer.node.services.requests.sending import Origin, Sender
+from quadpeer.node.services.requests.waiting import Queues, Turn
+from quadpeer.node.services.requests.walks import Walks
+from quadpeer.query.query import Query
+
+_FINDING_SHARE = 0.5  # of the time of `request_all`, so that those found can still be asked
+_LEAST_SECONDS = 0.001
+_TELLING_PATIENCE_SECONDS = 0.2  # a shorter wait for a connection says nothing of the instance
+_LAST_WORD_SECONDS = 0.1  # before a leave ends, for telling queued requests that they did not run
+
+
+class Host(Origin, Owner, Protocol):
+    """What requests need of their `Peer`."""
+
+    @property
+    def chooser(self) -> Chooser: ...
+    async def _candidates(self, query: Query, seconds: float) -> Candidates: ...
+
+
+class Requests:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._loop = asyncio.get_running_loop()
+        self.handlers = Handlers(host)
+        self._sender = Sender(host, self.handlers)
+        self._queues = Queues(self._sender.reserve)
+        self._walks = Walks(host._candidates)
+        self._pending = self._gathered_bytes = 0
+
+    async def one(self, order: Order, seconds: float) -> Reply:
+        self._admit()
+        try:
+            deadline = self._loop.time() + seconds
+            if order.to:
+                return await self._ask_only(order, Candidate(order.to, 0, 1), deadline)
+            if order.exact:
+                return await self._ask_the_nearest(order, deadline)
+            return await self._ask_any(order, Failover(order, seconds), deadline)
+        finally:
+            self._pending -= 1
+
+    async def one_for_a_client(self, order: Order, seconds: float) -> Reply:
+        """Only to a member, so that a client cannot make this peer connect wherever it likes."""
+        if (to := order.to) and not self._sender.knows(to.address):
+            deadline = self._loop.time() + seconds
+            there = Query.of("nearest", {"position": to.position, "name": to.name})  # it may move
+            members, problem = await self._walks.find(there, deadline)
+            if not any(member.address == to.address for member, _ in members):
+                absent = f"{to.name} ({to.address}) was not found in the overlay"
+                raise QueryTimeout(f"{absent}: {problem}") if problem else Unreachable(absent)
+            seconds = self._left(deadline)
+        return await self.one(order, seconds)
+
+    async def all(self, order: Order, seconds: float) -> RepliesResult:
+        self._admit()
+        try:
+            now = self._loop.time()
+            peers, problem = await self._walks.find(order.query, now + seconds * _FINDING_SHARE)
+            outcomes = await self._ask_each(order, peers, now + seconds)
+        finally:
+            self._pending -= 1
+        failed = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
+        problems = [f"some may be missing: {problem}"] if problem else []
+        if failed:
+            problems.append(f"{len(failed):,} of {len(peers):,} peers gave no reply")
+        replies = [outcome for outcome in outcomes if isinstance(outcome, Reply)]
+        return RepliesResult(replies, failed, not problems, "; ".join(problems) or None)
+
+    async def close(self, deadline: float) -> None:
+        """Requests that this peer handles, or passes on for clients, have until the deadline."""
+        gone = Unreachable("this peer has left the overlay, and the request was not started")
+        timer = self._loop.call_at(deadline - _LAST_WORD_SECONDS, self._queues.fail_all, gone)
+        try:
+            await self.handlers.finish(deadline)
+        finally:
+            timer.cancel()
+            self._queues.fail_all(gone)
+            self._sender.close()
+
+    def _admit(self) -> None:
+        self._host._running()
+        if self._pending >= limits.PENDING_REQUESTS:
+            raise Overloaded(f"this peer already waits for {limits.PENDING_REQUESTS} requests")
+        self._pending += 1
+
+    def _left(self, deadline: float) -> float:
+        return max(deadline - self._loop.time(), _LEAST_SECONDS)
+
+    async def _ask_any(self, order: Order, failover: Failover, deadline: float) -> Reply:
+        while True:
+            if failover.full:
+                turn = await self._wait_or_find(order, failover, deadline)
+            else:
+                turn = Turn(await self._find(order, failover, deadline))
+            try:
+                return await self._ask(order, turn, deadline)
+            except NOT_RUN as error:
+                self._note(failover, turn.candidate, error)
+
+    async def _find(self, order: Order, failover: Failover, deadline: float) -> Candidate:
+        """The nearest instance that has not been tried, and to which a connection is open."""
+        chooser, spread = self._host.chooser, order.spread or 0.0
+        while True:
+            if (candidate := failover.next(chooser.pick)) is None:
+                left, tried = self._left(deadline), frozenset(failover.tried)
+                failover.found(await chooser.choose(order.query, spread, left, tried=tried))
+                candidate = failover.next(chooser.pick)
+            left = deadline - self._loop.time()
+            if candidate is None and (pause := failover.start_over(left)):
+                await asyncio.sleep(pause)
+            elif candidate is None or not failover.has_time(left):
+                raise failover.error()
+            elif await self._connects(candidate, failover, deadline):
+                return candidate
+
+    async def _connects(self, candidate: Candidate, failover: Failover, deadline: float) -> bool:
+        address = candidate.peer.address
+        patience = failover.patience(candidate, self._left(deadline))
+        try:
+            if patience is None or await self._sender.reaches(address, deadline, patience):
+                return True
+        except NOT_RUN as error:
+            self._note(failover, candidate, error)
+        else:
+            failover.failed(candidate, Unresponsive(f"{address} does not answer over TCP"))
+            # A line that is open but quiet costs no wait, and is used as soon as it is heard from.
+            if patience >= _TELLING_PATIENCE_SECONDS and not self._sender.knows(address):
+                self._skip(candidate)
+        return False
+
+    async def _wait_or_find(self, order: Order, failover: Failover, deadline: float) -> Turn:
+        """A slot at an instance that was full, or another instance, whichever comes first."""
+        turn: asyncio.Future[Turn] = self._loop.create_future()
+
+        def on_found(finding: asyncio.Task[Candidate]) -> None:
+            # If it failed, as it does once this peer has left, a slot may still come.
+            if not finding.cancelled() and not finding.exception() and not turn.done():
+                turn.set_result(Turn(finding.result()))
+
+        finding = self._loop.create_task(self._find(order, failover, deadline))
+        finding.add_done_callback(on_found)
+        try:
+            return await self._queues.wait(order.service, failover.full.values(), deadline, turn)
+        finally:
+            finding.cancel()
+
+    def _note(self, failover: Failover, candidate: Candidate, error: QuadpeerError) -> None:
+        failover.failed(candidate, error.with_traceback(None))
+        if isinstance(error, Unreachable | Refused):
+            self._skip(candidate)
+
+    def _skip(self, candidate: Candidate) -> None:
+        with contextlib.suppress(Unreachable):  # this peer has left, and chooses no more
+            self._host.chooser.skip(candidate.instance)
+
+    async def _ask_the_nearest(self, order: Order, deadline: float) -> Reply:
+        retries = itertools.count()
+        while True:
+            chooser, left = self._host.chooser, self._left(deadline)
+            groups, problem = await chooser.choose(order.query, 0.0, left, exact=True)
+            if problem:
+                raise QueryTimeout(f"no one was asked, as the nearest is unknown: {problem}")
+            if not groups:
+                raise NoSuchService(order.why_no_one())
+            try:
+                return await self._ask_only(order, groups[0][0], deadline)
+            except TcpBlocked:
+                raise
+            except (NoSuchService, Unreachable) as error:
+                if not await self._back_off(next(retries), deadline):
+                    raise QueryTimeout(f"no one took the request in time: {error}") from None
+
+    async def _ask_each(
+        self, order: Order, peers: list[tuple[PeerInfo, int]], deadline: float
+    ) -> list[Reply | Failure]:
+        outcomes: dict[int, Reply | Failure] = {}
+
+        async def work(turns: Iterator[int]) -> None:
+            for turn in turns:
+                outcomes[turn] = await self._gather(order, *peers[turn], deadline)
+
+        turns = iter(range(len(peers)))
+        # Every call has one worker. More count as pending, which bounds those of all calls.
+        spare = max(limits.PENDING_REQUESTS // 2 - self._pending, 0)
+        more = min(max(len(peers) - 1, 0), limits.FAN_OUT - 1, spare)
+        self._pending += more
+        try:
+            async with asyncio.TaskGroup() as workers:
+                for _ in range(1 + more):
+                    workers.create_task(work(turns))
+        finally:
+            self._pending -= more
+            replies = (outcome for outcome in outcomes.values() if isinstance(outcome, Reply))
+            self._gathered_bytes -= sum(len(reply.payload) for reply in replies)
+        return [outcomes[turn] for turn in range(len(peers))]
+
+    async def _gather(
+        self, order: Order, peer: PeerInfo, instance: int, deadline: float
+    ) -> Reply | Failure:
+        if self._loop.time() >= deadline:
+            return Failure(peer, "the time was up before it was asked")
+        try:
+            reply = await self._ask_only(order, Candidate(peer, instance, 1), deadline)
+        except QuadpeerError as error:
+            return Failure(peer, str(error))
+        if self._gathered_bytes + len(reply.payload) > (most := limits.HELD_REPLY_BYTES):
+            return Failure(peer, f"its reply was dropped: the limit for all is {most} bytes")
+        self._gathered_bytes += len(reply.payload)
+        return reply
+
+    async def _ask_only(self, order: Order, candidate: Candidate, deadline: float) -> Reply:
+        turn, retry = Turn(candidate), 0
+        while True:
+            try:
+                return await self._ask(order, turn, deadline)
+            except AtCapacity:
+                turn = await self._queues.wait(order.service, [candidate], deadline)
+            except WasDeclined as error:
+                raise Overloaded(str(error)) from None
+            except Overloaded:
+                if not await self._back_off(retry, deadline):
+                    raise
+                turn, retry = Turn(candidate), retry + 1
+
+    async def _back_off(self, retry: int, deadline: float) -> bool:
+        """Whether there is time for another try."""
+        if pause := pause_before(retry, deadline - self._loop.time()):
+            await asyncio.sleep(pause * random.uniform(0.5, 1))
+        return bool(pause)
+
+    async def _ask(self, order: Order, turn: Turn, deadline: float) -> Reply:
+        candidate = turn.candidate
+        if turn.ticket is None and self._queues.is_waited_for(order.service, candidate):
+            raise AtCapacity(f"{order.service!r} is at its capacity on {candidate.peer.name}")
+        try:
+            return await self._sender.ask(order, candidate, turn.ticket, deadline)
+        finally:
+            turn.end()
