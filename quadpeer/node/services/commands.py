@@ -19,7 +19,7 @@ from pathlib import Path
 
 from quadpeer import limits
 from quadpeer.api.requests import Request
-from quadpeer.errors import InvalidInput, RequestFailed
+from quadpeer.errors import Declined, InvalidInput, RequestFailed
 from quadpeer.node.runtime.open_files import original_limit
 from quadpeer.query.values import inert
 
@@ -51,8 +51,8 @@ async def run_command(command: Sequence[str], request: Request) -> bytes:
     async with contextlib.AsyncExitStack() as stack:
         try:
             run = _Run(command, stack)
-        except OSError as error:
-            raise RequestFailed(f"the command cannot be started: {error.strerror}") from None
+        except OSError as error:  # this machine is short of something, and another may not be
+            raise Declined(f"the command cannot be started: {error.strerror}") from None
         return await run.reply(request.payload)
 
 

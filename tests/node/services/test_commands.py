@@ -2,13 +2,14 @@
 
 import asyncio
 import os
+import resource
 from pathlib import Path
 
 import pytest
 
 from quadpeer.api.requests import Request
 from quadpeer.api.results import PeerInfo
-from quadpeer.errors import RequestFailed
+from quadpeer.errors import Declined, RequestFailed
 from quadpeer.node.services import commands
 from tests.support import eventually
 
@@ -57,6 +58,16 @@ async def test_failures(script, message):
 async def test_a_program_that_has_gone(tmp_path):
     with pytest.raises(RequestFailed, match="status 127: it cannot be run: No such file"):
         await commands.run_command([str(tmp_path / "gone")], Request(b"", None, "job"))
+
+
+async def test_a_command_that_the_peer_cannot_start_is_declined():
+    before = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with pytest.raises(Declined, match="cannot be started: Too many open files"):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (0, before[1]))
+        try:
+            await run("true")
+        finally:
+            resource.setrlimit(resource.RLIMIT_NOFILE, before)
 
 
 async def test_no_child_outlives_the_reply():
