@@ -4,7 +4,8 @@ Only a query starts a refresh, so a name that no one asks for costs no timer and
 has one refresh under way at most, so the overlay's traffic does not grow with the rate of queries.
 
 Views of services that have had an instance are in a table of their own. Made-up names never have
-one, so a flood of them can only push out each other.
+one, so in a flood they can only push out each other. Their choices are also limited in rate: each
+costs as much as tens of replies, and would fill the socket's queue for every name.
 """
 
 import asyncio
@@ -72,14 +73,18 @@ class Views:
         self._refreshes: dict[Key, asyncio.Task[None]] = {}
         self._waiters: dict[Key, list[Callable[[View], None]]] = {}
         self._waiting = 0
+        self._tokens, self._filled_at = float(limits.DNS_UNKNOWN_BURST), monotonic()
 
     def get(self, key: Key) -> View | None:
-        """The view, if it is fresh enough to serve. If it is due, this starts its refresh."""
+        """The view to serve, or None if the query must wait. One that is due is refreshed."""
         view = self._offered.get(key) or self._others.get(key, _UNKNOWN)
         now = monotonic()
         if now < view.due_at:
             return view
         if key not in self._refreshes:
+            if not (self._is_in_use(key[0]) or self._take_token(now)):
+                self._warn("too many unknown names were asked for in a short time")
+                return _UNKNOWN
             self._keep(key, view, is_offered=False)
             self._refreshes[key] = asyncio.create_task(self._refresh(key))
         return view if now < view.expires_at else None
@@ -97,6 +102,17 @@ class Views:
         for refresh in self._refreshes.values():
             refresh.cancel()
         await asyncio.gather(*self._refreshes.values(), return_exceptions=True)
+
+    def _is_in_use(self, service: str) -> bool:
+        has_view = (service, 1) in self._offered or (service, limits.DNS_RECORDS) in self._offered
+        return has_view or self._source()._offers.get(service) is not None
+
+    def _take_token(self, now: float) -> bool:
+        """From the token bucket that limits choices for unknown names."""
+        refill = (now - self._filled_at) * limits.DNS_UNKNOWN_RATE
+        tokens = min(self._tokens + refill, limits.DNS_UNKNOWN_BURST)
+        self._tokens, self._filled_at = tokens - (tokens >= 1), now
+        return tokens >= 1
 
     async def _refresh(self, key: Key) -> None:
         view = _UNKNOWN  # not kept: a peer that is only starting must be asked again at once

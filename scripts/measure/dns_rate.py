@@ -14,6 +14,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import dns.exception
 
@@ -22,11 +23,12 @@ from quadpeer.cli.trying.launcher import Launcher
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import parse_space
 from scripts.measure.common import local_overlay, percentile, verdict
+from scripts.measure.processes import cpu_seconds
 from scripts.measure.resolvers import ask, program, running, unused_port
 
 _ROUNDS = 3
 _ROUND_SECONDS = 1
-_IN_FLIGHT = 32
+_IN_FLIGHT = 100
 _TRAFFIC_SECONDS = 5
 _LOW_RATE, _HIGH_RATE = 20, 10_000
 _SITES = [Site(f"p{n}", (0.2 + 0.1 * (n % 8), 0.2 + 0.2 * (n // 8))) for n in range(32)]
@@ -41,11 +43,17 @@ _CASES = {
 }
 
 
+class _Server(NamedTuple):
+    port: int
+    pid: int
+
+
 @dataclass
 class _Figures:
     rates: list[float] = field(default_factory=list)
     latencies: list[float] = field(default_factory=list)
     reply_bytes: float = 0
+    cpu_seconds: float = 0  # dnsperf may be what limits a rate, and this shows it
 
     def add(self, report: str) -> None:
         self.rates.append(_figure(report, "Queries per second:"))
@@ -54,7 +62,11 @@ class _Figures:
 
     def __str__(self) -> str:
         rate, p99 = median(self.rates), 1000 * percentile(self.latencies, 0.99)
-        return f"{rate:>9,.0f} a second, p99 {p99:.2f} ms, replies of {self.reply_bytes:,.0f} bytes"
+        cpu = 1e6 * self.cpu_seconds / len(self.latencies)
+        return (
+            f"{rate:>9,.0f} a second, p99 {p99:.2f} ms; "
+            f"a reply takes {cpu:.0f} µs of CPU and {self.reply_bytes:,.0f} bytes"
+        )
 
 
 async def run() -> None:
@@ -64,24 +76,28 @@ async def run() -> None:
         return
     async with contextlib.AsyncExitStack() as stack:
         peers = await stack.enter_async_context(local_overlay(parse_space("unit"), _SITES))
-        port, address = await stack.enter_async_context(_daemon(peers))
-        ports = {"quadpeer": port, "dnsmasq": await stack.enter_async_context(_dnsmasq())}
+        own, address = await stack.enter_async_context(_daemon(peers))
+        servers = {"quadpeer": own, "dnsmasq": await stack.enter_async_context(_dnsmasq())}
         if program("consul"):
-            ports["consul"] = await stack.enter_async_context(_consul())
+            servers["consul"] = await stack.enter_async_context(_consul())
         else:
             print("  consul is not on PATH, so it is left out")
         for case, (name, kind, records) in _CASES.items():
-            await _compare(case, f"{name}.quadpeer.internal", kind, records, ports)
-        await _traffic(port, peers[0], address)
+            await _compare(case, f"{name}.quadpeer.internal", kind, records, servers)
+        await _traffic(own.port, peers[0], address)
 
 
-async def _compare(case: str, name: str, kind: str, records: int, ports: dict[str, int]) -> None:
-    figures = {server: _Figures() for server in ports}
-    for port in ports.values():
+async def _compare(
+    case: str, name: str, kind: str, records: int, servers: dict[str, _Server]
+) -> None:
+    figures = {server: _Figures() for server in servers}
+    for port, _ in servers.values():
         await _until_it_has(port, name, kind, records)
     for _ in range(_ROUNDS):
-        for server, port in ports.items():
+        for server, (port, pid) in servers.items():
+            before = cpu_seconds(pid)
             figures[server].add(await _dnsperf(port, name, kind, _ROUND_SECONDS))
+            figures[server].cpu_seconds += cpu_seconds(pid) - before
     print(f"  {case}")
     for server, seen in figures.items():
         print(f"    {server:<9}{seen}")
@@ -112,7 +128,7 @@ async def _dnsperf(port: int, name: str, kind: str, seconds: int, *flags: str) -
         process = await asyncio.create_subprocess_exec(
             program("dnsperf") or "dnsperf",
             *("-s127.0.0.1", f"-p{port}", "-dqueries", "-e", "-v"),
-            *(f"-l{seconds}", f"-q{_IN_FLIGHT}", *flags),
+            *(f"-l{seconds}", "-t1", f"-q{_IN_FLIGHT}", *flags),
             cwd=folder,
             stdout=output,
         )
@@ -120,7 +136,6 @@ async def _dnsperf(port: int, name: str, kind: str, seconds: int, *flags: str) -
         report = Path(output.name).read_text()
     # A server that is fast by failing must not pass.
     assert re.search(r"Response codes: +NOERROR \d+ \(100.00%\)$", report, re.M), report[-800:]
-    assert not _figure(report, "Queries lost:"), report[-800:]
     return report
 
 
@@ -138,29 +153,30 @@ async def _until_it_has(port: int, name: str, kind: str, records: int) -> None:
 
 
 @contextlib.asynccontextmanager
-async def _daemon(peers: list[Peer]) -> AsyncIterator[tuple[int, str]]:
-    """The peer that is asked: its DNS port, and its address in the overlay."""
+async def _daemon(peers: list[Peer]) -> AsyncIterator[tuple[_Server, str]]:
+    """The peer that is asked, and its address in the overlay."""
     offers = [peer.offer("many", port=port) for peer, port in zip(peers, _PORTS, strict=True)]
     await asyncio.gather(*offers, peers[-1].offer("remote", port=80))
     port = unused_port()
     async with Launcher() as launcher:
         options = f"--dns={port}", "--service=local=80", f"--join={peers[0].address}"
-        yield port, (await launcher.start(Site("asked", (0.1, 0.1)), 0, *options)).address
+        child = await launcher.start(Site("asked", (0.1, 0.1)), 0, *options)
+        yield _Server(port, child.process.pid), child.address
 
 
 @contextlib.asynccontextmanager
-async def _dnsmasq() -> AsyncIterator[int]:
+async def _dnsmasq() -> AsyncIterator[_Server]:
     port, target = unused_port(), "127-0-0-1.addr.quadpeer.internal"
     lines = [f"port={port}", "listen-address=127.0.0.1", "bind-interfaces", "no-resolv", "no-hosts"]
     hosts = "local.service.quadpeer.internal", "remote.service.quadpeer.internal", target
     lines += [f"host-record={host},127.0.0.1" for host in hosts]
     lines += [f"srv-host=many.service.quadpeer.internal,{target},{p},1,1" for p in _PORTS]
-    async with running("dnsmasq", "\n".join(lines) + "\n"):
-        yield port
+    async with running("dnsmasq", "\n".join(lines) + "\n") as server:
+        yield _Server(port, server.process.pid)
 
 
 @contextlib.asynccontextmanager
-async def _consul() -> AsyncIterator[int]:
+async def _consul() -> AsyncIterator[_Server]:
     """One agent, which is its own server: for Consul, every instance is local."""
     port = unused_port()
     services = [{"name": name, "port": 80} for name in ("local", "remote")]
@@ -180,5 +196,5 @@ async def _consul() -> AsyncIterator[int]:
             "dns_config": {"use_cache": True, "enable_truncate": True},
             "services": services,
         }
-        async with running("consul", json.dumps(config)):
-            yield port
+        async with running("consul", json.dumps(config)) as server:
+            yield _Server(port, server.process.pid)

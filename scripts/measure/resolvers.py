@@ -6,8 +6,9 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from pathlib import Path
+from typing import NamedTuple
 
 import dns.asyncquery
 import dns.exception
@@ -52,6 +53,14 @@ _FLAGS = {  # to stay in the foreground, and to read the config file that follow
 }
 
 
+class Server(NamedTuple):
+    process: asyncio.subprocess.Process
+    log: Path
+
+    def check_alive(self) -> None:
+        assert self.process.returncode is None, self.log.read_text()
+
+
 def program(name: str) -> str | None:
     return shutil.which(name, path=f"{os.environ.get('PATH', '')}{os.pathsep}/usr/sbin")
 
@@ -75,18 +84,14 @@ def documented_lines(name: str, port: int) -> str:
 
 
 @contextlib.asynccontextmanager
-async def running(name: str, config: str) -> AsyncIterator[Callable[[], None]]:
-    """Run a server with that config. Gives a check that fails, with its log, if it has ended."""
+async def running(name: str, config: str) -> AsyncIterator[Server]:
     with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log:
         Path(folder, "config").write_text(config)
         command = program(name) or name, *_FLAGS[name], Path(folder, "config")
         process = await asyncio.create_subprocess_exec(*command, cwd=folder, stdout=log, stderr=log)
 
-        def check() -> None:
-            assert process.returncode is None, Path(log.name).read_text()
-
         try:
-            yield check
+            yield Server(process, Path(log.name))
         finally:
             with contextlib.suppress(ProcessLookupError):
                 process.terminate()
@@ -98,10 +103,10 @@ async def resolver(name: str, port: int, own_port: int = 0) -> AsyncIterator[int
     """Run Unbound or dnsmasq in front of the peer whose DNS is at `port`, and give its own port."""
     own_port = own_port or unused_port()
     around = _SURROUNDINGS[name].format(port=port, own_port=own_port)
-    async with running(name, around + documented_lines(name, port)) as check_alive:
+    async with running(name, around + documented_lines(name, port)) as server:
         async with asyncio.timeout(60):
             while not await _answers(own_port):
-                check_alive()
+                server.check_alive()
         yield own_port
 
 

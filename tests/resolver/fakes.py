@@ -16,7 +16,7 @@ class Source:
     """
 
     def __init__(self, *groups):
-        self.chooser = self
+        self.chooser, self._offers = self, {"own": "an offer"}
         self.groups = groups or ([("10.0.0.7", 80)],)
         self.period, self.problem = 1.0, None
         self.choices = Counter()

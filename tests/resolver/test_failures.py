@@ -140,11 +140,11 @@ async def test_haproxy_shares_within_the_nearest_site_and_fails_over(run_peer):
         site = await start_site(run_peer, peers, web_port)
         await answers_until(lambda answers: set(answers) >= SITE, port, "web")
         around = _AROUND_HAPROXY.format(port=proxy_port)
-        check_alive = await enter(running("haproxy", around + documented_lines("haproxy", port)))
+        haproxy = await enter(running("haproxy", around + documented_lines("haproxy", port)))
         served = Counter()
 
         async def twenty_go_to(expected):
-            check_alive()
+            haproxy.check_alive()
             hosts = Counter([await _fetch(proxy_port) for _ in range(20)])
             served.update(hosts)
             return hosts == expected

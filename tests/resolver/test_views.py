@@ -150,6 +150,20 @@ async def test_a_flood_of_names_pushes_out_no_name_in_use(source, ask, clock, mo
     assert len(asyncio.all_tasks()) <= 1 + 8
 
 
+async def test_a_flood_of_names_gets_few_choices_and_takes_none_from_a_name_in_use(
+    source, ask, clock
+):
+    await ask("web")
+    clock.now += 60
+    flood = [ask(f"absent{n}") for n in range(limits.DNS_UNKNOWN_BURST + 50)]
+    assert [said(reply) for reply in flood if isinstance(reply, bytes)] == [Rcode.SERVFAIL] * 50
+    in_use = await asyncio.gather(ask("web"), ask("own"), ask("web", "SRV"))
+    assert all(dns.message.from_wire(wire).answer for wire in in_use)
+    assert source.choices.total() == 1 + limits.DNS_UNKNOWN_BURST + 3
+    clock.now += 0.01
+    assert said(await ask("new")) == "10.0.0.7"
+
+
 async def test_letter_cases_and_types_share_one_view(source, responder, ask, seed=1):
     rng = random.Random(seed)
     await ask("a-long-name")
