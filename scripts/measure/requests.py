@@ -25,7 +25,12 @@ _IN_FLIGHT = (1, 16, 64, 256)
 _JUDGED = [("to=", in_flight) for in_flight in _IN_FLIGHT[1:]]
 _SMALL = bytes(64)
 _BURST_SECONDS, _BURST_INSTANCES, _BURST_ASKERS = 4.0, 3, 2
-_BURSTS = ((1, 0.05, 600), (4, 0.1, 2000), (16, 0.1, 4000))  # capacity, a job's seconds, requests
+_BURSTS = (
+    (1, 0.05, 600),
+    (4, 0.1, 2000),
+    (16, 0.1, 4000),
+    (16, 0.5, 4000),
+)  # capacity, a job's seconds, requests
 _FLOOD_SECONDS, _FLOOD_LINES = 16, 8
 
 
@@ -134,7 +139,7 @@ async def _burst(
             return type(error).__name__
         return "served"
 
-    service = f"job-{capacity}"
+    service = f"job-{capacity}-{seconds * 1000:.0f}"
     for server in peers[_BURST_ASKERS:]:
         await server.offer(service, job, capacity=capacity)
     await asyncio.sleep(2)

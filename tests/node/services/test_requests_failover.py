@@ -34,7 +34,8 @@ async def who(asker, count=1, **options):
 
 def waiting(peer):
     queues = peer._requester()._queues._queues.values()
-    return len({waiter for queue in queues for waiter in queue.waiters})
+    behind = sum(len(backlog._queued) for backlog in peer._requester()._backlogs.values())
+    return behind + len({waiter for queue in queues for waiter in queue.waiters})
 
 
 async def test_a_site_shares_its_load_and_a_spread_widens_it(monkeypatch):

@@ -1,13 +1,17 @@
 """The pure decisions of a request: whom to try next, how long to wait, and what to report."""
 
+import asyncio
+
 import pytest
 
-from quadpeer import NoSuchService, Overloaded, PeerInfo, QueryTimeout, Refused, Unreachable
+from quadpeer import NoSuchService, Overloaded, PeerInfo, QueryTimeout, Refused, Unreachable, limits
 from quadpeer.api.requests import Order
 from quadpeer.client.connection import AtCapacity, TcpBlocked, WasDeclined, error_frame, error_in
 from quadpeer.node.choosing import Candidate, Chosen
+from quadpeer.node.services.requests.backlog import Backlog, Entry
 from quadpeer.node.services.requests.capacity import time_needed
 from quadpeer.node.services.requests.failover import Failover, Unresponsive, pause_before
+from tests.support import eventually
 
 A, B, C = (Candidate(PeerInfo(f"p{n}", (0.5, 0.5), f"127.0.0.1:{n}"), n, 1) for n in (1, 2, 3))
 
@@ -49,6 +53,16 @@ def test_when_no_one_is_left(errors, problem, looks_again, left_out, reported):
     assert type(failover.error()) is reported
 
 
+def test_one_walk_finds_all_that_are_likely_to_be_full():
+    failover = Failover(Order.of("job", b"", "here", None, None, {}, to_all=False), 5, 2)
+    assert failover.wanted() == 3
+    failover.found(Chosen([[A], [B]], None))
+    for candidate in (A, B):
+        failover.failed(candidate, AtCapacity())
+    assert failover.wanted() == 0
+    assert failover.start_over(4) and failover.wanted() == 1
+
+
 def test_an_instance_that_has_withdrawn_leaves_no_such_service():
     failover = after(NoSuchService)
     assert [bool(failover.start_over(4)) for _ in range(2)] == [True, False]
@@ -66,8 +80,10 @@ def test_pauses_grow_and_leave_time_for_the_try():
     assert pause_before(9, 0.9) is None
 
 
-@pytest.mark.parametrize(("runs", "needed"), [([], 0), ([1, 1, 2], 2.2), ([0.1, 0.1, 60], 0.88)])
-def test_the_time_needed_is_the_longest_run_that_is_no_outlier(runs, needed):
+@pytest.mark.parametrize(
+    ("runs", "needed"), [([], 0), ([1, 1, 2], 2.2), ([0.1, 0.1, 60], 0.88), ([1] * 20 + [5], 1.1)]
+)
+def test_the_time_needed_is_a_long_run_that_is_no_outlier(runs, needed):
     assert time_needed(runs) == pytest.approx(needed)
 
 
@@ -75,3 +91,23 @@ def test_the_time_needed_is_the_longest_run_that_is_no_outlier(runs, needed):
 def test_a_released_caller_reads_full_and_declined_as_overloaded(case):
     frame = error_frame(1, case("why"))
     assert (frame["error"], type(error_in(frame))) == ("Overloaded", case)
+
+
+async def test_few_of_a_burst_seek_a_slot_and_those_short_of_time_are_passed_over(monkeypatch):
+    monkeypatch.setattr(limits, "SEEKERS", 1)
+    backlog, now = Backlog("job"), asyncio.get_running_loop().time()
+    first, short, second, third = (Entry(now + left) for left in (600, 100, 600, 600))
+    await backlog.enter(first)
+    await backlog.come_back(first, full_instances=1)
+    backlog.note_needed(60)
+    waits = [asyncio.create_task(backlog.enter(entry)) for entry in (short, second, third)]
+    await asyncio.sleep(0)
+    assert not any(wait.done() for wait in waits)
+    backlog.note_sent(first)
+    backlog.leave(first)
+    await eventually(waits[1].done)
+    assert [wait.done() for wait in waits] == [False, True, False]
+    backlog.fail_all(Unreachable("left"))
+    waits[0].cancel()
+    with pytest.raises(Unreachable):
+        await waits[2]

@@ -21,10 +21,12 @@ _MARGIN = 1.1
 def time_needed(runs: Collection[float]) -> float:
     """The least time with which a request that has waited is worth starting, given recent runs.
 
-    Under overload the oldest request always has just this much left. So it is the longest run and
-    not the mean, or about half of all runs would be cut off.
+    Under overload the oldest request always has about this much left. So it is the 90th percentile
+    and not the mean, or half of all runs would be cut off. One outlier among few does not set it.
     """
-    return _MARGIN * min(max(runs), _OUTLIER_MEDIANS * median_low(runs)) if runs else 0.0
+    if not (ordered := sorted(runs)):
+        return 0.0
+    return _MARGIN * min(ordered[len(ordered) * 9 // 10], _OUTLIER_MEDIANS * median_low(ordered))
 
 
 class Slots:

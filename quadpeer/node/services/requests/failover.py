@@ -40,7 +40,9 @@ def _doubled(first: float, times: int, most: float) -> float:
 class Failover:
     """`full` has the instances at which the request waits for a slot while it looks for others."""
 
-    def __init__(self, order: Order, seconds: float) -> None:
+    def __init__(self, order: Order, seconds: float, likely_full: int = 0) -> None:
+        self.likely_full = likely_full
+        self._has_seen_all = False
         self._order = order
         self._seconds = seconds
         self._groups: list[list[Candidate]] = []
@@ -50,7 +52,16 @@ class Failover:
         self.tried: set[int] = set()  # to leave out of the next walk
         self.full: dict[int, Candidate] = {}
 
+    def wanted(self) -> int:
+        """How many instances the next walk should find. 0 if none is needed."""
+        if self.full and self._has_seen_all:
+            return 0
+        # One walk for all that are likely to be full, and not one for each.
+        return 1 + max(self.likely_full - len(self.tried), 0)
+
     def found(self, chosen: Chosen) -> None:
+        is_short = sum(map(len, chosen.groups)) < self.wanted()
+        self._has_seen_all = is_short and not chosen.problem
         self._groups, self._problem = chosen
 
     def next(self, pick: Callable[[list[Candidate]], Candidate]) -> Candidate | None:
@@ -85,6 +96,7 @@ class Failover:
         retry, self._retries = self._retries, self._retries + 1
         had_passing_trouble = self.tried != final
         self._groups, self.tried = [], final | self.full.keys()
+        self._has_seen_all = False
         if self.full:  # slots come without asking, so this walk is only for new instances
             return _doubled(_FIRST_QUEUED_PAUSE, retry, _LONGEST_QUEUED_PAUSE)
         if self._problem or had_passing_trouble:

@@ -8,7 +8,8 @@ import asyncio
 import contextlib
 import itertools
 import random
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Protocol
 
 from quadpeer import limits
@@ -25,6 +26,7 @@ from quadpeer.errors import (
     Unreachable,
 )
 from quadpeer.node.choosing import Candidate, Chooser
+from quadpeer.node.services.requests.backlog import Backlog, Entry
 from quadpeer.node.services.requests.failover import NOT_RUN, Failover, Unresponsive, pause_before
 from quadpeer.node.services.requests.handling import Handlers, Owner
 from quadpeer.node.services.requests.sending import Origin, Sender
@@ -54,6 +56,7 @@ class Requests:
         self._sender = Sender(host, self.handlers)
         self._queues = Queues(self._sender.reserve)
         self._walks = Walks(host._candidates)
+        self._backlogs: dict[Hashable, Backlog] = {}  # by question
         self._pending = self._gathered_bytes = 0
 
     async def one(self, order: Order, seconds: float) -> Reply:
@@ -64,7 +67,7 @@ class Requests:
                 return await self._ask_only(order, Candidate(order.to, 0, 1), deadline)
             if order.exact:
                 return await self._ask_the_nearest(order, deadline)
-            return await self._ask_any(order, Failover(order, seconds), deadline)
+            return await self._ask_any(order, seconds, deadline)
         finally:
             self._pending -= 1
 
@@ -98,13 +101,18 @@ class Requests:
     async def close(self, deadline: float) -> None:
         """Requests that this peer handles, or passes on for clients, have until the deadline."""
         gone = Unreachable("this peer has left the overlay, and the request was not started")
-        timer = self._loop.call_at(deadline - _LAST_WORD_SECONDS, self._queues.fail_all, gone)
+        timer = self._loop.call_at(deadline - _LAST_WORD_SECONDS, self._fail_waiting, gone)
         try:
             await self.handlers.finish(deadline)
         finally:
             timer.cancel()
-            self._queues.fail_all(gone)
+            self._fail_waiting(gone)
             self._sender.close()
+
+    def _fail_waiting(self, error: QuadpeerError) -> None:
+        self._queues.fail_all(error)
+        for backlog in self._backlogs.values():
+            backlog.fail_all(error)
 
     def _admit(self) -> None:
         self._host._running()
@@ -115,24 +123,42 @@ class Requests:
     def _left(self, deadline: float) -> float:
         return max(deadline - self._loop.time(), _LEAST_SECONDS)
 
-    async def _ask_any(self, order: Order, failover: Failover, deadline: float) -> Reply:
-        while True:
-            if failover.full:
-                turn = await self._wait_or_find(order, failover, deadline)
-            else:
-                turn = Turn(await self._find(order, failover, deadline))
-            try:
-                return await self._ask(order, turn, deadline)
-            except NOT_RUN as error:
-                self._note(failover, turn.candidate, error)
+    async def _ask_any(self, order: Order, seconds: float, deadline: float) -> Reply:
+        query, entry = order.query, Entry(deadline)
+        key = query if query.filter.tags is None else repr(query), order.spread  # tags have no hash
+        if (backlog := self._backlogs.get(key)) is None:
+            backlog = self._backlogs[key] = Backlog(order.service)
+        backlog.users += 1
+        try:
+            await backlog.enter(entry)
+            failover = Failover(order, seconds, backlog.full_instances)
+            while True:
+                if failover.full:
+                    turn = await self._wait_or_find(order, failover, deadline, backlog)
+                else:
+                    turn = Turn(await self._find(order, failover, deadline))
+                backlog.note_sent(entry)
+                try:
+                    return await self._ask(order, turn, deadline)
+                except NOT_RUN as error:
+                    self._note(failover, turn.candidate, error)
+                    self._note_those_waited_for(order, failover)
+                    await backlog.come_back(entry, len(failover.full))
+                    failover.likely_full = backlog.full_instances
+        finally:
+            backlog.leave(entry)
+            backlog.users -= 1
+            if not backlog.users:
+                del self._backlogs[key]
 
     async def _find(self, order: Order, failover: Failover, deadline: float) -> Candidate:
         """The nearest instance that has not been tried, and to which a connection is open."""
         chooser, spread = self._host.chooser, order.spread or 0.0
         while True:
-            if (candidate := failover.next(chooser.pick)) is None:
+            if (candidate := failover.next(chooser.pick)) is None and (k := failover.wanted()):
+                query = order.query if k == 1 else replace(order.query, k=k)
                 left, tried = self._left(deadline), frozenset(failover.tried)
-                failover.found(await chooser.choose(order.query, spread, left, tried=tried))
+                failover.found(await chooser.choose(query, spread, left, tried=tried))
                 candidate = failover.next(chooser.pick)
             left = deadline - self._loop.time()
             if candidate is None and (pause := failover.start_over(left)):
@@ -157,7 +183,9 @@ class Requests:
                 self._skip(candidate)
         return False
 
-    async def _wait_or_find(self, order: Order, failover: Failover, deadline: float) -> Turn:
+    async def _wait_or_find(
+        self, order: Order, failover: Failover, deadline: float, backlog: Backlog
+    ) -> Turn:
         """A slot at an instance that was full, or another instance, whichever comes first."""
         turn: asyncio.Future[Turn] = self._loop.create_future()
 
@@ -169,7 +197,9 @@ class Requests:
         finding = self._loop.create_task(self._find(order, failover, deadline))
         finding.add_done_callback(on_found)
         try:
-            return await self._queues.wait(order.service, failover.full.values(), deadline, turn)
+            return await self._queues.wait(
+                order.service, failover.full.values(), deadline, turn, backlog.note_needed
+            )
         finally:
             finding.cancel()
 
@@ -177,6 +207,12 @@ class Requests:
         failover.failed(candidate, error.with_traceback(None))
         if isinstance(error, Unreachable | Refused):
             self._skip(candidate)
+
+    def _note_those_waited_for(self, order: Order, failover: Failover) -> None:
+        while (candidate := failover.next(self._host.chooser.pick)) and (
+            error := self._queues.refusal(order.service, candidate)
+        ):
+            failover.failed(candidate, error)
 
     def _skip(self, candidate: Candidate) -> None:
         with contextlib.suppress(Unreachable):  # this peer has left, and chooses no more
@@ -259,8 +295,8 @@ class Requests:
 
     async def _ask(self, order: Order, turn: Turn, deadline: float) -> Reply:
         candidate = turn.candidate
-        if turn.ticket is None and self._queues.is_waited_for(order.service, candidate):
-            raise AtCapacity(f"{order.service!r} is at its capacity on {candidate.peer.name}")
+        if turn.ticket is None and (error := self._queues.refusal(order.service, candidate)):
+            raise error
         try:
             return await self._sender.ask(order, candidate, turn.ticket, deadline)
         finally:

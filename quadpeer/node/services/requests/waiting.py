@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 from quadpeer import limits
+from quadpeer.client.connection import AtCapacity
 from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.choosing import Candidate
 
@@ -36,6 +37,7 @@ class Turn(NamedTuple):
 class _Waiter:
     turn: asyncio.Future[Turn]
     deadline: float
+    on_needed: Callable[[float], None]
 
 
 @dataclass(slots=True)
@@ -55,8 +57,11 @@ class Queues:
         self._tasks: set[asyncio.Task[None]] = set()
         self._tickets = random.Random()
 
-    def is_waited_for(self, service: str, candidate: Candidate) -> bool:
-        return bool(self._queues) and _key(service, candidate) in self._queues
+    def refusal(self, service: str, candidate: Candidate) -> AtCapacity | None:
+        """What asking an instance would come to, if others already wait for it."""
+        if self._queues and _key(service, candidate) in self._queues:
+            return AtCapacity(f"{service!r} is at its capacity on {candidate.peer.name}")
+        return None
 
     async def wait(
         self,
@@ -64,9 +69,13 @@ class Queues:
         full: Iterable[Candidate],
         deadline: float,
         turn: asyncio.Future[Turn] | None = None,
+        on_needed: Callable[[float], None] = lambda _: None,
     ) -> Turn:
-        """The first turn at any of these. Whoever gives `turn` may set it to end the wait."""
-        waiter = _Waiter(turn or self._loop.create_future(), deadline)
+        """The first turn at any of these. Whoever gives `turn` may set it to end the wait.
+
+        `on_needed` is told the time that a handler needs, when its slot is offered to this request.
+        """
+        waiter = _Waiter(turn or self._loop.create_future(), deadline, on_needed)
         queues = [self._join(service, candidate, waiter) for candidate in full]
         try:
             async with asyncio.timeout_at(deadline):
@@ -139,6 +148,7 @@ class Queues:
         done_at = self._loop.time() + needed
         while queue.waiters:
             waiter, candidate = queue.waiters.popitem(last=False)
+            waiter.on_needed(needed)
             if not waiter.turn.done() and waiter.deadline > done_at:
                 waiter.turn.set_result(Turn(candidate, ticket, reservation))
                 break
