@@ -7,6 +7,7 @@ from collections import Counter
 from quadpeer.sim.mixed import replacement as churn
 from quadpeer.sim.mixed.recovery import READY_PERIODS, REPAIR_PERIODS
 from quadpeer.sim.mixed.trial import mixed_faults
+from quadpeer.sim.oracle.choices import AVAILABILITY
 from quadpeer.sim.oracle.report import Report, Wrong
 from scripts.measure.common import percentile, verdict
 from scripts.measure.scaling import in_parallel
@@ -84,6 +85,13 @@ def _summarize(reports: list[Report]) -> None:
             "for the edges: "
             f"median {percentile(repairs, 0.5):.1f}, most {max(repairs):.1f}"
         )
+    print(
+        f"  {counts['choices']:,} choices: {counts['choices with an own instance']:,} with an own "
+        f"instance, {counts['choices with no fault']:,} with no fault"
+    )
+    owed = counts["choices owed"]
+    served = 1 - counts["choices unserved"] / max(owed, 1)
+    verdict(f"share of {owed:,} owed choices served in time", served, at_least=AVAILABILITY)
     found = Counter(violation.kind for report in reports for violation in report.violations)
     for kind in Wrong:
         verdict(kind.value, found[kind], at_most=0)

@@ -10,6 +10,8 @@ It differs from an exact walk in three ways, none of which changes its result wh
   has replies on their way, and is not stalled.
 """
 
+import math
+
 from quadpeer import limits
 from quadpeer.geometry.keys import Area, shared_bits
 from quadpeer.protocol.base import timing
@@ -41,6 +43,7 @@ class Attempt:
         self._unvisited = [] if self._is_exact else memory.recall(question)
         self._ways_tried: dict[tuple[int, int], set[int]] = {}  # by area: the guides' instances
         self._ways_left = limits.HEDGED_VISITS
+        self._review_at = math.inf
         self.began = context.now
         self.is_stalled = False
 
@@ -59,10 +62,13 @@ class Attempt:
             self._remember(answer)
             done(answer)
 
-        self._walk = self._visits.attempt(query, on_answer)
+        self._walk = self._visits.attempt(query, on_answer, self._review_soon)
 
     def cancel(self) -> Answer:
         """Returns what it has found so far."""
+        for each in self._visits.awaited(self._walk) if self.is_stalled else ():
+            if each.guide and not each.is_doubtful:  # so that the next choice need not wait for it
+                self._links.detector.suspect(each.guide)
         self._visits.cancel(self._walk)
         self._remember(answer := self.so_far())
         return answer
@@ -73,22 +79,35 @@ class Attempt:
     def review(self) -> bool:
         """Hedge where that is due. Returns whether to make do with the instances found so far."""
         context, query = self._context, self._query
-        if self._is_exact:
+        if self._is_exact or not context.is_due(self._review_at):
             return False
-        age = (context.now - self.began) / context.period
-        late = [each for each in self._visits.awaited(self._walk) if each.due_at <= context.now]
-        if late or age >= timing.CHOICE_HURRY:
-            query.is_eager = True
-            self._visits.add_leads(self._walk, self._recall(query.reach) + self._ways_round(late))
-        if not self._visits.is_running(self._walk):
-            return False
-        overdue_by = context.now - timing.CHOICE_GRACE_PACES * self._links.round_trips.pace
-        awaited = self._visits.awaited(self._walk)
-        self.is_stalled = all(each.due_at <= overdue_by for each in awaited)
-        if query.nearest is None:
-            return False
-        # At no distance, nothing can be nearer. The rest of the group is not worth a long wait.
-        return self.is_stalled or (query.nearest == 0 and age >= timing.CHOICE_WAIT_FOR_TIES)
+        now, awaited = context.now, self._visits.awaited(self._walk)
+        hurry_at = self.began + timing.CHOICE_HURRY * context.period
+        late = [each for each in awaited if each.is_doubtful or each.due_at <= now]
+        if late or hurry_at <= now:
+            leads = self._recall(query.reach) + self._ways_round(late)
+            if leads or not query.is_eager:
+                query.is_eager = True
+                self._visits.add_leads(self._walk, leads)
+                if not self._visits.is_running(self._walk):
+                    return False
+                awaited = self._visits.awaited(self._walk)
+        grace = timing.CHOICE_GRACE_PACES * self._links.round_trips.pace
+        stalls_at = max((w.due_at + grace * (not w.is_doubtful) for w in awaited), default=now)
+        self.is_stalled, ends_at = stalls_at <= now, stalls_at
+        if query.nearest == 0:  # nothing can be nearer, so the rest of the group gets little time
+            ends_at = min(ends_at, self.began + timing.CHOICE_WAIT_FOR_TIES * context.period)
+        moments = (hurry_at, ends_at, *(each.due_at for each in awaited))
+        self._review_at = min((at for at in moments if at > now), default=math.inf)
+        context.wake_by(self._review_at)
+        return query.nearest is not None and ends_at <= now
+
+    def _review_soon(self) -> None:
+        """Not at once, so that one review takes in several replies."""
+        pace = self._links.round_trips.pace
+        is_idle = self.is_stalled and self._query.nearest is None
+        self._review_at = min(self._review_at, self._context.now + (pace if is_idle else pace / 4))
+        self._context.wake_by(self._review_at)
 
     def _recall(self, reach: float) -> list[Lead]:
         """Direct visits to the remembered instances that lie within reach."""
@@ -100,13 +119,13 @@ class Attempt:
     def _ways_round(self, late: list[Awaited]) -> list[Lead]:
         """Other peers have other edges into an area. Those closest to it in the tree come first."""
         bits, links = self._context.bits, self._links
-        blocked = [lead for each in late for lead in each.leads if lead.area.depth < bits]
+        silent = set()
         for each in late:
             if each.guide and each.is_silent:
-                links.detector.suspect(each.guide)  # so that the next choice need not wait for it
-        if not (blocked := [lead for lead in blocked if not lead.is_hedged]) or not self._ways_left:
+                silent.add(each.guide.instance)
+        leads = (lead for each in late for lead in each.leads) if self._ways_left else ()
+        if not (blocked := [w for w in leads if not w.is_hedged and w.area.depth < bits]):
             return []
-        silent = {each.guide.instance for each in late if each.guide and each.is_silent}
         known = (self._context.me, *links.table.known(), *links.followers, *self._query.heard_of())
         guides = {
             w.instance: w

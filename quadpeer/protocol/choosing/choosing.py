@@ -31,7 +31,6 @@ from quadpeer.protocol.queries.visits import Visits
 from quadpeer.query.question import Question
 
 _ATTEMPTS_AT_ONCE = 3  # for one question
-_REVIEWS_PER_PACE = 4
 _NOTHING = Answer([], False, 0)
 
 
@@ -143,29 +142,27 @@ class Choosing(Mechanism):
         if not topic.waiters or not context.is_due(topic.rest_until):
             return
         if attempts:
-            context.wake_by(context.now + self._links.round_trips.pace / _REVIEWS_PER_PACE)
             latest_id = next(reversed(attempts))
             latest, has_newcomers = attempts[latest_id], next(reversed(topic.waiters)) > latest_id
             # A stalled walk would not notice an instance that came up behind it.
             wait = timing.CHOICE_OVERLAP if has_newcomers else timing.CHOICE_RENEWAL
-            is_due = context.now >= latest.began + wait * context.period
+            is_due = context.is_due(latest.began + wait * context.period)
             if not is_due or not (has_newcomers or latest.is_stalled):
                 return
-            if len(attempts) >= _ATTEMPTS_AT_ONCE:
-                if not latest.is_stalled:
-                    return
+            if latest.is_stalled and len(attempts) > 1:  # the oldest keeps looking for a way round
                 self._drop(topic, latest_id)
+            elif len(attempts) >= _ATTEMPTS_AT_ONCE:
+                return
         if self._walking[topic.allowance] < limits.CHOICE_WALKS:
             self._walk(topic)
         else:
             self._queues.setdefault(topic.allowance, {})[topic] = None
 
     def _walk(self, topic: _Topic) -> None:
-        context, attempt_id = self._context, self._context.new_id()
+        attempt_id = self._context.new_id()
         attempt = Attempt(self._links, self._visits, self.memory, topic.question)
         topic.attempts[attempt_id] = attempt
         self._walking[topic.allowance] += 1
-        context.wake_by(context.now + self._links.round_trips.pace / _REVIEWS_PER_PACE)
         attempt.start(partial(self._on_answer, topic, attempt_id))
 
     def _on_answer(self, topic: _Topic, attempt_id: int, answer: Answer) -> None:

@@ -9,7 +9,7 @@ socket's buffer. Each loss narrows it by a tenth, and each report widens it by o
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import field
 from functools import partial
 from typing import NamedTuple
@@ -48,7 +48,7 @@ class _Walk:
     earlier: RegionQuery | None = None  # before it started again
     prompt: int = 0  # visits sent once, and not yet overdue
     overdue: int = 0
-    is_attempt: bool = False
+    on_progress: Callable[[], None] | None = None  # of an attempt
     pruned_at: float = -1.0  # the reach for which the open visits were last looked over
 
 
@@ -76,7 +76,8 @@ class Awaited(NamedTuple):
 
     guide: Ref | None
     leads: list[Lead]
-    due_at: float  # minus infinity if no useful reply is to be expected
+    due_at: float
+    is_doubtful: bool  # there is other evidence that no useful reply will come
     is_silent: bool  # as opposed to unable to prove a gap
 
 
@@ -134,22 +135,25 @@ class Visits(Mechanism):
         self._advance(walk)
         return walk.id
 
-    def attempt(self, query: RegionQuery, done: OnAnswer) -> int:
-        """A walk that its caller watches and ends. It never starts again by itself, and gives no
+    def attempt(self, query: RegionQuery, done: OnAnswer, on_progress: Callable[[], None]) -> int:
+        """A walk that its caller follows and ends. It never starts again by itself, and gives no
         part of its work to another peer, whose waiting the caller could not see."""
         walk = self._begin(query, limits.TIMEOUT_SECONDS_MAX, done)
-        walk.is_attempt = True
+        walk.on_progress = on_progress
         self._set_out(walk)
         return walk.id
 
     def awaited(self, walk_id: int) -> list[Awaited]:
         walk = self._walks[walk_id]
         due_at = walk.began + timing.ERRAND_OVERDUE * self._context.retry
-        awaited = [Awaited(None, [lead], due_at, True) for lead in walk.errands.values()]
+        awaited = [Awaited(None, [lead], due_at, False, True) for lead in walk.errands.values()]
         for visit in walk.open.values():
-            is_hopeless = visit.has_obstacle or self._is_known_silent(visit.guide)
+            guide, is_silent = visit.guide, not visit.has_obstacle
+            is_doubtful = not is_silent or self._is_known_silent(guide)
+            # A peer that was given up some time ago may be back, and gets its one timeout.
+            is_hopeless = is_doubtful and not (is_silent and guide in self._graveyard)
             due_at = -math.inf if is_hopeless else visit.due_at
-            awaited.append(Awaited(visit.guide, visit.leads, due_at, not visit.has_obstacle))
+            awaited.append(Awaited(guide, visit.leads, due_at, is_doubtful, is_silent))
         return awaited
 
     def add_leads(self, walk_id: int, leads: list[Lead]) -> None:
@@ -193,6 +197,9 @@ class Visits(Mechanism):
                 continue
             for visit in list(walk.open.values()):
                 if context.is_due(visit.retry_at):
+                    if visit.tries >= timing.OPTIONAL_VISIT_TRIES and visit.is_optional:
+                        self._close(visit)
+                        continue
                     self._try(visit)
                 walk.poll_at = min(walk.poll_at, visit.retry_at)
             self._advance(walk)
@@ -239,13 +246,15 @@ class Visits(Mechanism):
             self._finish(walk, complete=False)
         elif has_ended:
             self._conclude(walk)
+        elif walk.on_progress:
+            walk.on_progress()
 
     def _conclude(self, walk: _Walk) -> None:
         """A walk starts again if a mover has passed it, or this peer was out of touch meanwhile."""
         context, query, caught_up_at = self._context, walk.query, self._witness.caught_up_at
         if query.call_on_lookouts():
             self._advance(walk)
-        elif (is_current := max(query.moved_at, caught_up_at) <= walk.began) or walk.is_attempt:
+        elif (is_current := max(query.moved_at, caught_up_at) <= walk.began) or walk.on_progress:
             self._finish(walk, complete=is_current)
         elif walk.id not in self._own:  # the asker judges that
             self._finish(walk, complete=True)
@@ -274,7 +283,7 @@ class Visits(Mechanism):
             _CROWD_FOR_AN_ERRAND <= lead.crowd <= guesses
             and self._round_trips.is_wide
             and lead.area.holds(lead.guide.key)
-            and not walk.is_attempt
+            and not walk.on_progress
             and self._errands.can_steer(lead.guide, walk.query.question)
         )
 
@@ -311,6 +320,8 @@ class Visits(Mechanism):
     def _meet(self, walk: _Walk, need: Need) -> bool:
         """Returns whether that took a message."""
         context, guide = self._context, need.lead.guide
+        if need.obstacle and need.lead.is_optional:  # this way leads no further
+            return False
         if visit := walk.open.get(guide.instance):
             visit.leads.append(need.lead)
             if visit.tries == 0:
@@ -350,6 +361,8 @@ class Visits(Mechanism):
             visit.due_at = visit.retry_at
         elif visit.tries == 2:
             self._window = max(self._window * 9 // 10, _NARROWEST_WINDOW)
+        if visit.is_optional:  # its silence holds nothing up
+            return
         if visit.tries > timing.TRIES_TO_SUSPECT:
             self._detector.suspect(guide)
         # Many peers may still have an edge to one that crashed, and each would lead here again.
@@ -371,8 +384,7 @@ class Visits(Mechanism):
 
     def _look_for_a_guide(self, visit: _OpenVisit) -> None:
         # Half the room for searches is kept for the application's own.
-        has_room = len(self._lookups) < limits.QUERIES // 2
-        if visit.lookup is None and has_room and not visit.is_optional:
+        if visit.lookup is None and len(self._lookups) < limits.QUERIES // 2:
             area = min(visit.leads, key=lambda lead: (lead.is_optional, lead.best_rank)).area
             visit.lookup = self._lookups.start(
                 area.first,

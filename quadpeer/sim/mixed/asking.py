@@ -14,6 +14,7 @@ from quadpeer.geometry.notation import Position
 from quadpeer.geometry.regions import Ball, Box, Region
 from quadpeer.protocol.base.messages import Found
 from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.choosing.choosing import Choice
 from quadpeer.protocol.queries.region_query import Answer, Match
 from quadpeer.protocol.queries.sending import Sent
 from quadpeer.query import question as asked
@@ -35,6 +36,9 @@ _BURST_SPANS = (0.15, 1.0, 4.5)
 _TIMEOUTS = (1.5, 5.0, 5.0, 5.0, 5.0, 5.0)
 _PATIENT_TIMEOUT = 30.0  # the last round is about what is found, not how fast
 _LATENESS = 0.01
+_AS_SHAPED = "search", "choice"  # kinds that are given no service at random
+_CHOSEN = (*["web", "rare"] * 5, "flapping", ABSENT)
+_NAMES_IN_USE = 2
 
 _Ended: TypeAlias = Callable[[], object]
 
@@ -71,6 +75,18 @@ def _send(world: World, question: Question, ended: _Ended) -> None:
     )
 
 
+def _choose(world: World, question: Question, ended: _Ended) -> None:
+    def done(choice: Choice) -> None:
+        ended()
+        groups = [[world.lives[peer.instance] for peer in _peers(group)] for group in choice.groups]
+        question.k = max(sum(map(len, groups)), 1)  # it claims that none is nearer than those
+        is_faultless = world.is_reliable and (question.after_repair or not world.has_had_a_fault)
+        world.choices.judge(question, groups, choice.complete, is_faultless=is_faultless)
+
+    chosen = _for_the_core(question)._replace(spread=question.spread)
+    question.origin.host.fast.choosing.start(chosen, question.timeout, done)
+
+
 def _for_the_core(question: Question) -> asked.Question:
     return asked.Question(
         _region(question), question.k, Filter(question.tags, service=question.service)
@@ -102,6 +118,14 @@ def _several_nearest(question: Question, rng: Random) -> None:
     question.k = rng.choice([2, 3, 5, 10])
     if rng.random() < 0.3:
         _ball(question, rng)
+
+
+def _an_instance(question: Question, rng: Random) -> None:
+    """Mostly the nearest to the asker, as DNS always wants."""
+    question.k, question.service = 1, rng.choice(_CHOSEN)
+    question.spread = diameter(question.space) * rng.choice([0, 0, 0, 0.01, 0.2])
+    if rng.random() < 0.8:
+        question.centre = question.origin.position
 
 
 def _ball(question: Question, rng: Random) -> None:
@@ -141,6 +165,7 @@ KINDS = {
     "peers": Kind(_everywhere, _list, 1.5),
     "send to the nearest": Kind(_nearest, _send, 3),
     "send to a radius": Kind(_ball, _send, 1),
+    "choice": Kind(_an_instance, _choose, 4, tagged_share=0),
 }
 
 
@@ -156,6 +181,8 @@ class Asking:
         self._is_on = True
         self._world.on_change = self._burst
         self._ask_steadily()
+        for origin in self._rng.choices(self._world.present(), k=_NAMES_IN_USE):
+            self._keep_choosing(origin, self._rng.choice(["web", "rare"]))
 
     def stop(self) -> None:
         self._is_on = False
@@ -171,7 +198,7 @@ class Asking:
         KINDS[kind].shape(question, rng)
         if rng.random() < KINDS[kind].tagged_share:
             question.tags = rng.choice([*COMMON_TAGS, RARE_TAG, RARE_TAG | COMMON_TAGS[0]])
-        elif world.has_services and kind != "search" and rng.random() < 0.7:
+        elif world.queries_name_services and kind not in _AS_SHAPED and rng.random() < 0.7:
             question.service = rng.choice([*SERVICES, *SERVICES, ABSENT])
         return question
 
@@ -199,6 +226,17 @@ class Asking:
         if self._is_on:
             self._ask_near(None)
             self._world.later(self._rng.expovariate(_PER_PERIOD), self._ask_steadily)
+
+    def _keep_choosing(self, origin: Life, service: str) -> None:
+        """As DNS does for a name in use."""
+        world = self._world
+        if self._is_on and origin.is_present:
+            if origin in world.running():
+                here = origin.position
+                self.pose(
+                    Question("choice", world.space, origin, world.now, here, k=1, service=service)
+                )
+            world.later(0.5, partial(self._keep_choosing, origin, service))
 
     def _burst(self, affected: list[Life]) -> None:
         def ask() -> None:

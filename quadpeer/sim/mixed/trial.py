@@ -34,8 +34,9 @@ def run(plan: Plan) -> Report:
 
 def _put_to_the_test(world: World, plan: Plan) -> None:
     asking = Asking(world, Random(f"questions {plan.seed}"))
-    if any(kind in ("flap services", "corrupt summaries") for _, kind in plan.faults):
-        services.offer_services(world)
+    services.offer_services(world)
+    kinds = {kind for _, kind in plan.faults}
+    world.queries_name_services = not kinds.isdisjoint({"flap services", "corrupt summaries"})
     asking.begin()
     for delay, kind in plan.faults:
         world.fault_later(delay, partial(FAULTS[kind].begin, world))

@@ -20,6 +20,7 @@ from quadpeer.protocol.base import events
 from quadpeer.protocol.base.refs import Address
 from quadpeer.sim.mixed.plan import Plan
 from quadpeer.sim.network import Host
+from quadpeer.sim.oracle.choices import ChoiceJudge
 from quadpeer.sim.oracle.judge import Oracle
 from quadpeer.sim.oracle.question import Question
 from quadpeer.sim.oracle.report import Report, Violation, Wrong
@@ -43,12 +44,15 @@ class World:
         self.lives: dict[int, Life] = {}  # by instance
         self.rifts = Rifts(lambda: network.now, self.present, self.log)
         self.oracle = Oracle(lambda: network.now, self.lives, self.rifts, report)
+        self.choices = ChoiceJudge(lambda: network.now, self.lives, self.rifts, self.oracle, report)
         self.sends: dict[bytes, Question] = {}  # by payload
         self.cuts: list[tuple[Life, Life]] = []
         self.has_silenced_a_peer = False  # other than by a graceful leave
         self.on_change: Callable[[list[Life]], None] = lambda affected: None
-        self.has_services = self.has_corrupt_summaries = False
-        if plan.latency == "tail" or plan.loss:  # one hop alone may then take periods
+        self.has_services = self.queries_name_services = self.has_corrupt_summaries = False
+        self.is_reliable = plan.latency != "tail" and not plan.loss
+        self.has_had_a_fault = False
+        if not self.is_reliable:  # one hop alone may then take periods
             self.oracle.service_delay = 5.0
         self.last_checks: list[Callable[[], None]] = []  # for when the overlay is repaired
         self.faults_to_come = 0
@@ -94,6 +98,7 @@ class World:
 
         def act() -> None:
             self.faults_to_come -= 1
+            self.has_had_a_fault = True
             action()
 
         self.faults_to_come += 1

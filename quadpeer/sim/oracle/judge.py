@@ -36,8 +36,10 @@ class Oracle:
         self._receipts: list[tuple[float, Question, list[Life]]] = []
 
     def judge_answer(self, question: Question, peers: list[Ref], complete: bool) -> None:
-        listed = [self._lives[peer.instance] for peer in peers]
         self._count(question, "answers", "incomplete", complete)
+        self.judge_listing(question, [self._lives[peer.instance] for peer in peers], complete)
+
+    def judge_listing(self, question: Question, listed: list[Life], complete: bool) -> None:
         times_listed = Counter(life.name for life in listed)
         if twice := [life for life in listed if times_listed[life.name] > 1]:
             self._flag(Wrong.LISTED, question, f"lists more than once {names(twice)}")

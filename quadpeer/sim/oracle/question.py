@@ -43,6 +43,7 @@ class Question:
     tags: Tags = field(default_factory=dict)
     k: int | None = None
     service: str | None = None
+    spread: float = 0.0  # of a choice
     timeout: float = 5.0
     after_repair: bool = False  # then it may not give up
     recipients: list[Life] = field(default_factory=list)

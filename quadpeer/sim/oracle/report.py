@@ -15,6 +15,8 @@ class Wrong(StrEnum):
     TWICE = "payloads that arrive twice"
     RECEIPT = "false acknowledgements"
     ENDLESS = "questions that outlast their timeout"
+    OWN_INSTANCE = "choices that fail although the asker has an instance"
+    GROUP = "choices with no fault that are not the nearest group"
     EVENT = "wrong events of a watch"
     VIEW = "watches whose view stays wrong"
     UNREPAIRED = "overlays not repaired in time"

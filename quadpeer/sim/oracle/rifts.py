@@ -85,6 +85,15 @@ class Rifts:
     def keeps_apart(self, a: Life, b: Life) -> bool:
         return any(split.separates(a.address, b.address) for split in self.splits)
 
+    def kept_apart(self, a: Life, b: Life, since: float, until: float) -> bool:
+        """Whether a split lay between the two at any time in that span."""
+        splits = (rift.split for rift in self._rifts if rift.split)
+        return any(
+            split.began_at <= until and since <= split.ended_at
+            for split in splits
+            if split.separates(a.address, b.address)
+        )
+
     def reachable_parts(self, lives: list[Life]) -> list[list[Life]]:
         """The parts, over the references that no split blocks."""
         links = (link for link in graph.references(lives) if not self.keeps_apart(*link))
