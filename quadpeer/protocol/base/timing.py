@@ -49,7 +49,6 @@ FOUNDER_AWAITED = 3600.0  # later, only the slow knocks at seeds find it
 CHOICE_OVERLAP = 0.25  # the longest that a choice waits for its walk to begin
 CHOICE_HURRY = 0.25  # an older walk opens every area that might matter, all at once
 CHOICE_RENEWAL = 1.0
-CHOICE_WAIT_FOR_TIES = 1.0
 SKIP_UNREACHABLE = 8.0
 INSTANCE_MEMORY = 600.0
 
@@ -68,7 +67,7 @@ STEERING_LIFE = 32  # without a word from the asker
 CALM_TO_JOIN_RETRIES = 2
 
 # Counts
-CHOICE_GRACE_PACES = 4  # past a reply's timeout, so that one lost datagram diverts no traffic
+CHOICE_PATIENCE_GRACES = 4
 SILENT_ROUTED_ERRANDS = 2
 SILENT_ERRANDS = 3
 TRIES_TO_SUSPECT = 2
@@ -86,6 +85,7 @@ SHARE_TO_LOSE_TOUCH = 1 / 3
 _RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks like loss
 _RETRY_SECONDS_MAX = 0.25  # a long period saves traffic, and should not slow searches down
 _STRETCH_SECONDS = 0.5
+_GRACE_SECONDS_MIN = 0.15
 WIDE_AREA_SECONDS = 0.015  # a round trip that no LAN has
 FAR_SECONDS = 0.06
 _DOUBLINGS = 2
@@ -100,6 +100,12 @@ def retry_interval(period: float, delay: float) -> float:
     """The shortest wait for a reply. A congested network or a slow machine stretches it."""
     usual = min(period / 16, _RETRY_SECONDS_MAX)
     return max(usual, min(2 * delay, max(period / 2, _STRETCH_SECONDS)), _RETRY_SECONDS_MIN)
+
+
+def choice_grace(period: float) -> float:
+    """How long past its timeout a choice waits for a reply, so that neither one lost datagram nor
+    a busy machine sends traffic to a farther site."""
+    return max(4 * retry_interval(period, 0.0), _GRACE_SECONDS_MIN)
 
 
 def longest_retry(period: float) -> float:

@@ -44,6 +44,7 @@ class Attempt:
         self._ways_tried: dict[tuple[int, int], set[int]] = {}  # by area: the guides' instances
         self._ways_left = limits.HEDGED_VISITS
         self._review_at = math.inf
+        self._has_met_a_fault = False
         self.began = context.now
         self.is_stalled = False
 
@@ -84,6 +85,7 @@ class Attempt:
         now, awaited = context.now, self._visits.awaited(self._walk)
         hurry_at = self.began + timing.CHOICE_HURRY * context.period
         late = [each for each in awaited if each.is_doubtful or each.due_at <= now]
+        self._has_met_a_fault |= bool(late)
         if late or hurry_at <= now:
             leads = self._recall(query.reach) + self._ways_round(late)
             if leads or not query.is_eager:
@@ -92,11 +94,12 @@ class Attempt:
                 if not self._visits.is_running(self._walk):
                     return False
                 awaited = self._visits.awaited(self._walk)
-        grace = timing.CHOICE_GRACE_PACES * self._links.round_trips.pace
+        grace = timing.choice_grace(context.period)
         stalls_at = max((w.due_at + grace * (not w.is_doubtful) for w in awaited), default=now)
         self.is_stalled, ends_at = stalls_at <= now, stalls_at
-        if query.nearest == 0:  # nothing can be nearer, so the rest of the group gets little time
-            ends_at = min(ends_at, self.began + timing.CHOICE_WAIT_FOR_TIES * context.period)
+        # Each way round a fault may meet another. And at no distance, nothing can be nearer.
+        if self._has_met_a_fault or query.nearest == 0:
+            ends_at = min(ends_at, self.began + timing.CHOICE_PATIENCE_GRACES * grace)
         moments = (hurry_at, ends_at, *(each.due_at for each in awaited))
         self._review_at = min((at for at in moments if at > now), default=math.inf)
         context.wake_by(self._review_at)

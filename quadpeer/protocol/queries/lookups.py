@@ -82,8 +82,9 @@ class Lookups(Mechanism):
 
     def poll(self) -> None:
         context = self._context
-        for search_id, lookup in list(self._pending.items()):
-            if not context.is_due(lookup.retry_at) or search_id not in self._pending:
+        due = [each for each in self._pending.values() if each.retry_at <= context.now]
+        for lookup in due:
+            if (search_id := lookup.search.id) not in self._pending:
                 continue
             if context.now >= lookup.deadline:
                 del self._pending[search_id]
@@ -93,9 +94,10 @@ class Lookups(Mechanism):
             lookup.tries += 1
             wait = timing.SEARCH_RETRY * timing.backoff(lookup.tries - 1) * context.retry
             lookup.retry_at = min(context.now + wait, lookup.deadline)
-            context.wake_by(lookup.retry_at)
             context.counters["searches_retried"] += 1
             self._search_quad.search(replace(lookup.search, careful=True))
+        if self._pending:
+            context.wake_by(min([each.retry_at for each in self._pending.values()]))
 
     def _finish_if_traced(self, lookup: _Lookup) -> None:
         found = lookup.found
