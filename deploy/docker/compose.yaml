@@ -1,7 +1,7 @@
 # One peer for this machine, set up by /etc/quadpeer/quadpeer.toml. See docs/deployment.md.
 services:
   quadpeer:
-    image: quadpeer:0.2.0
+    image: quadpeer:0.3.0
     build:
       context: ../..
       dockerfile: deploy/docker/Dockerfile

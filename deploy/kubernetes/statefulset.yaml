@@ -32,7 +32,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: quadpeer
-          image: quadpeer:0.2.0
+          image: quadpeer:0.3.0
           args:
             - run
             - --name=$(POD_NAME)

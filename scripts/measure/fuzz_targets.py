@@ -111,7 +111,15 @@ EDITION_1_MESSAGES: list[m.Message] = [
     m.Deliver(10, N1, 11, 0.5, b"hello", (0.5, 0.5)),
     m.Ask(14, N1, Question(Polygon(SPACE, _TRIANGLE, 0.125)), V2.key, 0, True, math.inf, 1.5),
 ]
-MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES
+M1 = replace(V1, edition=2)
+_GROUP = Question(Ball(SPACE, (0.5, 0.5)), 1, Filter(service="web"), spread=0.125)
+EDITION_2_MESSAGES: list[m.Message] = [
+    m.QLinearize(m.Step.ASK, M1, 0b1, (N3,), is_founder=True),
+    m.Ask(15, M1, _GROUP, V2.key, 0, True, math.inf, 1.5),
+    m.Parcel(16, M1, m.Announce(V1.key, 0b101, V2.key, 3, (), M1, 17)),
+    m.Announced(17),
+]
+MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES + EDITION_2_MESSAGES
 
 
 def live_core() -> FastCore:

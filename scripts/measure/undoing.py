@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, ExitStack
 from typing import NamedTuple
 from unittest.mock import patch
 
+from quadpeer.protocol.choosing.attempt import Attempt
+from quadpeer.protocol.choosing.choosing import Choice, Choosing
 from quadpeer.protocol.links.witness import Witness
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.queries.sending import Sending
@@ -46,9 +48,26 @@ def _let_joiners_admit_each_other() -> AbstractContextManager:
     return patch.object(Joining, "begin", never_stranded)
 
 
+def wait_for_a_complete_answer() -> AbstractContextManager:
+    """Choices then act as exact queries do."""
+    start = Choosing.start
+
+    def exactly(choosing, question, timeout, done, *arguments, **options):
+        def if_complete(choice):
+            done(choice if choice.complete else Choice([], False))
+
+        return start(choosing, question, timeout, if_complete, *arguments, **options)
+
+    patches = ExitStack()
+    patches.enter_context(patch.object(Attempt, "review", lambda _: False))
+    patches.enter_context(patch.object(Choosing, "start", exactly))
+    return patches
+
+
 class Undoing(NamedTuple):
     apply: Callable[[], AbstractContextManager]
     faults: list[str]  # those that call on the safeguard
+    shows_as: tuple[Wrong, ...] = _WRONG_ANSWERS
 
 
 UNDOINGS = {
@@ -58,6 +77,9 @@ UNDOINGS = {
         _trust_the_guess_after_crashes, ["crash many", "crash a run"]
     ),
     "joiners admit each other": Undoing(_let_joiners_admit_each_other, ["join in a chain"]),
+    "choices wait for a complete answer": Undoing(
+        wait_for_a_complete_answer, ["blip", "partition"], (Wrong.OWN_INSTANCE,)
+    ),
 }
 
 
@@ -70,6 +92,6 @@ def failing_seed(name: str, seeds: range) -> int | None:
 
     with undoing.apply():
         for seed in sorted(seeds, key=promise, reverse=True):
-            if any(wrong.kind in _WRONG_ANSWERS for wrong in mixed_faults(seed).violations):
+            if any(wrong.kind in undoing.shows_as for wrong in mixed_faults(seed).violations):
                 return seed
     return None

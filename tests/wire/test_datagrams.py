@@ -22,6 +22,7 @@ from quadpeer.wire.seal import DatagramSeal
 from scripts.measure.fuzz_targets import (
     CODEC,
     EDITION_1_MESSAGES,
+    EDITION_2_MESSAGES,
     KEY,
     MESSAGES,
     RELEASED_MESSAGES,
@@ -70,8 +71,12 @@ def mutated(draw, messages=MESSAGES):
 
 @pytest.mark.parametrize(
     ("file", "messages"),
-    [("datagrams-v1.hex", RELEASED_MESSAGES), ("datagrams-v1-edition-1.hex", EDITION_1_MESSAGES)],
-    ids=["edition 0", "edition 1"],
+    [
+        ("datagrams-v1.hex", RELEASED_MESSAGES),
+        ("datagrams-v1-edition-1.hex", EDITION_1_MESSAGES),
+        ("datagrams-v1-edition-2.hex", EDITION_2_MESSAGES),
+    ],
+    ids=["edition 0", "edition 1", "edition 2"],
 )
 def test_version_1_samples_still_mean_the_same(file, messages):
     samples = [bytes.fromhex(line) for line in (SAMPLES / file).read_text().split()]
