@@ -81,6 +81,9 @@ class Server:
         self._sessions: dict[_Session, asyncio.Task[None]] = {}  # oldest first
 
     async def start(self, tcp: socket.socket) -> None:
+        # Accepted sockets inherit this. asyncio leaves Nagle's algorithm on for a socket made with
+        # protocol 0, and a reply that follows another frame would wait 40 ms for a delayed ACK.
+        tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._server = await asyncio.get_running_loop().create_server(
             self._new_protocol, sock=tcp, backlog=limits.CONNECTIONS
         )

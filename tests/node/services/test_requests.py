@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import socket
 from dataclasses import replace
 from random import Random
 from unittest.mock import AsyncMock
@@ -389,6 +390,14 @@ async def test_absurd_frames_are_refused_and_meet_no_bug(three):
                     assert (await line.next_frame()).get("error") != "QuadpeerError"
                 await line.close()
     assert (await server.status()).counters["internal_errors"] == 0
+
+
+async def test_a_reply_does_not_wait_for_a_delayed_ack(three):
+    asker, server, _ = three
+    await offer(asker, server, echo)
+    await asker.request("job")
+    accepted = sessions_with_a_line(server)[0].inbound.transport.get_extra_info("socket")
+    assert accepted.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 
 async def test_an_idle_line_makes_room_for_a_client(three, monkeypatch):
