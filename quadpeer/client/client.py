@@ -53,6 +53,8 @@ class Client(Asking):
         self._key_file = key_file
         self._connection: Connection | None = None
         self._connecting = asyncio.Lock()
+        self._openings: set[asyncio.Timeout] = set()  # `close` makes them expire
+        self._apart: set[Connection] = set()  # each serves one long query
         self._slots = asyncio.Semaphore(limits.REQUESTS_PER_CONNECTION // 2)
         self._requests: RequestsThroughPeer | None = None
         self._streams = 0
@@ -70,12 +72,14 @@ class Client(Asking):
 
     async def close(self) -> None:
         self._is_closed = True
+        while self._openings:
+            self._openings.pop().reschedule(0)
         for changes in self._watching:
             changes.end()
         if self._requests:
             await self._requests.close()
-        if self._connection:
-            await self._connection.close()
+        for connection in filter(None, [self._connection, *self._apart]):
+            await connection.close()
 
     async def search(
         self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
@@ -224,10 +228,12 @@ class Client(Asking):
     async def _call_apart(self, query: Query, timeout: float) -> Json:
         deadline = asyncio.get_running_loop().time() + timeout
         connection = await self._open(timeout, polygon=True)
+        self._apart.add(connection)
         try:
             self._require(connection, query.newer_than)
             return await self._ask(connection, query.kind, deadline, query.to_json())
         finally:
+            self._apart.discard(connection)
             await connection.close()
 
     async def _ask(self, connection: Connection, op: str, deadline: float, arguments: Json) -> Json:
@@ -252,8 +258,21 @@ class Client(Asking):
         return self._connection
 
     async def _open(self, timeout: float, **hello: Any) -> Connection:
-        if self._is_closed:
-            raise Unreachable("this client has been closed")
+        """A connection that is still being opened at `close` is closed too."""
+        if not self._is_closed:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(None) as opening:
+                    self._openings.add(opening)
+                    try:
+                        connection = await self._dial(timeout, hello)
+                    finally:
+                        self._openings.discard(opening)
+                if not self._is_closed:
+                    return connection
+                await connection.close()
+        raise Unreachable("this client has been closed")
+
+    async def _dial(self, timeout: float, hello: Json) -> Connection:
         loop = asyncio.get_running_loop()
         deadline = loop.time() + timeout
         keys = await self._keys(timeout)

@@ -127,8 +127,7 @@ class Connection:
         return self._writer.transport.get_write_buffer_size() > limits.FRAME_BYTES
 
     async def close(self) -> None:
-        self._heartbeat.stop()
-        self._writer.transport.abort()  # requests not yet sent are not wanted any more
+        self._abort()  # requests not yet sent are not wanted any more
         if self._reading:
             self._reading.cancel()
             await asyncio.wait([self._reading])
@@ -235,11 +234,14 @@ class Connection:
         except Exception as error:  # the next call opens a new connection
             logging.getLogger("quadpeer").warning("unusable reply from %s: %r", self.name, error)
         finally:
-            self._heartbeat.stop()
-            self._writer.transport.abort()
-            for call in self._calls.values():
-                if not call.reply.done():
-                    call.reply.set_result({})
+            self._abort()
+
+    def _abort(self) -> None:
+        self._heartbeat.stop()
+        self._writer.transport.abort()
+        for call in self._calls.values():
+            if not call.reply.done():
+                call.reply.set_result({})
 
     def _result_of(self, frame: Frame) -> Frame:
         if "error" in frame:

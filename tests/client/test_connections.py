@@ -186,3 +186,39 @@ async def test_a_bug_in_a_connection_is_logged_and_counted(peer, monkeypatch, ca
         await quadpeer.connect(peer.address).status()
     assert (await peer.status()).counters["internal_errors"] == 2
     assert "ZeroDivisionError" in caplog.text
+
+
+async def test_closing_a_client_ends_a_first_call_that_waits_for_its_greeting():
+    accepted = asyncio.Queue()
+    silent = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), "127.0.0.1", 0)
+    async with silent, asyncio.timeout(PATIENCE):
+        client = quadpeer.connect(format_address(silent.sockets[0].getsockname()))
+        call = asyncio.create_task(client.status(timeout=2 * PATIENCE))
+        reader, writer = await accepted.get()
+        with contextlib.closing(writer):
+            await client.close()
+            with pytest.raises(quadpeer.Unreachable, match="has been closed"):
+                await call
+            await reader.read()  # returns when the client's end is closed
+
+
+async def test_no_connection_outlives_a_close_at_any_step_of_a_first_call(peer, monkeypatch):
+    writers, open_connection = [], asyncio.open_connection
+
+    async def recorded(*address):
+        reader, writer = await open_connection(*address)
+        writers.append(writer)
+        return reader, writer
+
+    monkeypatch.setattr(asyncio, "open_connection", recorded)
+    steps, is_answered = 0, False
+    while not is_answered:
+        client = quadpeer.connect(peer.address)
+        call = asyncio.create_task(client.status())
+        for _ in range(steps := steps + 1):
+            await asyncio.sleep(0)
+        await client.close()
+        with contextlib.suppress(quadpeer.Unreachable):
+            is_answered = bool(await call)
+        assert all(writer.is_closing() for writer in writers), steps
+    assert len(writers) > 1
