@@ -21,6 +21,7 @@ from quadpeer.protocol.core import Core, FastCore
 PERIOD = 1.0
 # The clock moves in whole instants, so that the queue is a calendar, which needs no sorting.
 _INSTANTS_PER_PERIOD = 4096
+_LATE = _INSTANTS_PER_PERIOD // 4  # more than any distance explains
 
 _Action: TypeAlias = Callable[["Host", Any], None]
 # One message's delay in periods, from its sender and its recipient.
@@ -74,6 +75,9 @@ class Network:
         self.on_event: Callable[[Host, Event], None] | None = None
         self.on_instance: Callable[[Host, Host], None] | None = None  # the old one, and the new
         self.on_send: Callable[[Host, Message], None] | None = None
+        # Told of each datagram that is dropped or late, by sender and recipient, and of each delay
+        # at a stalled peer, by its address twice. Last comes the time until which it has effect.
+        self.on_lapse: Callable[[Address, Address, float], None] = lambda *_: None
         self._cut_links: set[tuple[Address, Address]] = set()
         self._instant = 0
         self._calendar: defaultdict[int, list[tuple[_Action, Host, Any]]] = defaultdict(list)
@@ -145,6 +149,7 @@ class Network:
             while instant in calendar:
                 for action, host, argument in calendar.pop(instant):
                     if host.stalled_until > self.now:
+                        self.on_lapse(host.ref.address, host.ref.address, host.stalled_until)
                         self._schedule(host.stalled_until, action, host, argument)
                     elif host.alive:
                         action(host, argument)
@@ -247,8 +252,7 @@ class Network:
             self._stop(host)
 
     def _transmit(self, sender: Host, outbox: list[tuple[Address, int, Message]]) -> None:
-        random, receive = self.rng.random, self._receive
-        cut_links, latency = self._cut_links, self.latency
+        random, cut_links, latency = self.rng.random, self._cut_links, self.latency
         self.messages_sent += len(outbox)
         for address, instance, message in outbox:
             if self.on_send:
@@ -256,24 +260,30 @@ class Network:
             host = self.hosts.get(address)
             if self.other_instances:
                 host = self.other_instances.get(instance, host)
+            if host is None or (instance != host.ref.instance and instance != ANYONE):
+                continue
             if (
-                host is None
-                or (instance != host.ref.instance and instance != ANYONE)
-                or (self.loss and random() < self.loss)
+                (self.loss and random() < self.loss)
                 or (self.is_cut and self.is_cut(sender.ref.address, address))
                 or (cut_links and (sender.ref.address, address) in cut_links)
             ):
+                self.on_lapse(sender.ref.address, address, self.now)
                 continue
             if latency:
                 for _ in range(2 if self.duplication and random() < self.duplication else 1):
                     arrival = self._instant + max(1, _instants(latency(sender, host)))
-                    self._calendar[arrival].append((receive, host, message))
+                    self._carry(sender, host, message, arrival)
                 continue
             arrival = self._instant + self._delay_min + int(self._delay_spread * random())
-            self._calendar[arrival].append((receive, host, message))
+            self._carry(sender, host, message, arrival)
             if self.duplication and random() < self.duplication:
-                again = arrival + int(self._delay_spread * random())
-                self._calendar[again].append((receive, host, message))
+                self._carry(sender, host, message, arrival + int(self._delay_spread * random()))
+
+    def _carry(self, sender: Host, host: Host, message: Message, arrival: int) -> None:
+        """Every datagram that arrives goes through here, so that no late one goes unreported."""
+        if arrival > self._instant + _LATE:
+            self.on_lapse(sender.ref.address, host.ref.address, arrival / _INSTANTS_PER_PERIOD)
+        self._calendar[arrival].append((self._receive, host, message))
 
 
 def _instants(periods: float) -> int:
