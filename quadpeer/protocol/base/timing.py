@@ -46,7 +46,7 @@ LEASE_LIFE = 30.0
 DETOUR_LIFE = 120.0
 FOUNDER_DOUBT = 3.0  # after founding: an overlay that the peer had before finds it sooner
 FOUNDER_AWAITED = 3600.0  # later, only the slow knocks at seeds find it
-CHOICE_OVERLAP = 0.25  # the longest that a choice waits for its walk to begin
+CHOICE_OVERLAP = 0.2  # the longest that a choice waits for its walk to begin
 CHOICE_HURRY = 0.25  # an older walk opens every area that might matter, all at once
 CHOICE_RENEWAL = 1.0
 SKIP_UNREACHABLE = 8.0
@@ -67,7 +67,7 @@ STEERING_LIFE = 32  # without a word from the asker
 CALM_TO_JOIN_RETRIES = 2
 
 # Counts
-CHOICE_PATIENCE_GRACES = 4
+CHOICE_PATIENCE_GRACES = 5
 SILENT_ROUTED_ERRANDS = 2
 SILENT_ERRANDS = 3
 TRIES_TO_SUSPECT = 2

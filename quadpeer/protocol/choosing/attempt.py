@@ -85,7 +85,8 @@ class Attempt:
         now, awaited = context.now, self._visits.awaited(self._walk)
         hurry_at = self.began + timing.CHOICE_HURRY * context.period
         late = [each for each in awaited if each.is_doubtful or each.due_at <= now]
-        self._has_met_a_fault |= bool(late)
+        # A routed question may be late merely for its many hops.
+        self._has_met_a_fault |= any(each.guide for each in late)
         if late or hurry_at <= now:
             leads = self._recall(query.reach) + self._ways_round(late)
             if leads or not query.is_eager:
