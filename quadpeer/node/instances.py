@@ -99,6 +99,8 @@ class Instances:
             case events.Outranked(twin) if not is_current:
                 self._shared.on_event(events.AnchorTaken(twin))
                 self._end(instance)
+            case events.InternalError():
+                self._shared.on_event(event)
             case events.Departed():
                 instance.has_departed = True
                 if not is_current:

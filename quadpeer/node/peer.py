@@ -336,6 +336,8 @@ class Peer(Queries, Offering, Motion, Keyring):
                 self._close_once()
             case core_events.AnchorTaken(twin):
                 self._turn_back(twin)
+            case core_events.InternalError():
+                self._enforce_timeouts()
             case core_events.Departed():
                 self._departed.set()
 

@@ -29,6 +29,7 @@ from quadpeer.query.services import Offer, Services
 T = TypeVar("T")
 
 _LEAST_TIMEOUT = 0.001
+_BACKSTOP_SECONDS = 0.02  # past the deadline, so that a partial answer from the core comes first
 
 
 class _CoreReplaced(Exception):
@@ -64,7 +65,8 @@ class Queries(Asking):
         self._timeout = timeout
         self._engine: Engine | None = None
         self._why_not_running = "this peer is not running: start it with `async with peer:`"
-        self._waiting: dict[asyncio.Future[Any], FastCore] = {}
+        self._waiting: dict[asyncio.Future[Any], tuple[FastCore, float]] = {}  # with its deadline
+        self._backstops: dict[asyncio.Future[Any], asyncio.TimerHandle] = {}
 
     async def search(
         self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
@@ -83,7 +85,9 @@ class Queries(Asking):
             began, key, done = core.context.now, space.point_key(target), partial(_resolve, future)
             search_id = core.lookups.start(key, space.position_bits, timeout, done, bool(trace))
         try:
-            found, path = await self._await_work(future, core, _cancel_search, search_id)
+            found, path = await self._await_work(
+                future, core, _cancel_search, search_id, began + timeout
+            )
         except _CoreReplaced:
             return await self.search(target, trace=trace, timeout=_left_until(began + timeout))
         if found is None:
@@ -164,9 +168,16 @@ class Queries(Asking):
         self._interrupt(_CoreReplaced(), core)
 
     def _interrupt(self, error: Exception, only: FastCore | None = None) -> None:
-        for future, core in self._waiting.items():
+        for future, (core, _) in self._waiting.items():
             if not future.done() and only in (None, core):
                 future.set_exception(error)
+
+    def _enforce_timeouts(self) -> None:
+        """The core keeps the timeouts, but after an internal error it may have lost some."""
+        for future, (_, deadline) in self._waiting.items():
+            if future not in self._backstops:
+                delay = deadline - monotonic() + _BACKSTOP_SECONDS
+                self._backstops[future] = self._loop.call_later(delay, _time_out, future)
 
     async def _outcome(
         self,
@@ -182,7 +193,7 @@ class Queries(Asking):
                 deadline = core.context.now + timeout
                 work_id = start(core, timeout, partial(_resolve, future))
             try:
-                return await self._await_work(future, core, cancel, work_id)
+                return await self._await_work(future, core, cancel, work_id, deadline)
             except _CoreReplaced:
                 if not repeatable:
                     raise
@@ -194,15 +205,18 @@ class Queries(Asking):
         core: FastCore,
         cancel: Callable[[FastCore, int], None],
         work_id: int,
+        deadline: float,
     ) -> T:
-        self._waiting[future] = core
+        self._waiting[future] = core, deadline
         try:
             return await future
-        except asyncio.CancelledError:
+        except (asyncio.CancelledError, QueryTimeout):
             cancel(core, work_id)
             raise
         finally:
             del self._waiting[future]
+            if self._backstops and (backstop := self._backstops.pop(future, None)):
+                backstop.cancel()
 
     def _why_incomplete(self) -> str:
         return self._own_trouble() or "part of the region could not be reached in time"
@@ -233,6 +247,12 @@ def _left_until(deadline: float) -> float:
 def _resolve(future: asyncio.Future[T], value: T) -> None:
     if not future.done():
         future.set_result(value)
+
+
+def _time_out(future: asyncio.Future[Any]) -> None:
+    if not future.done():
+        cause = "the peer that was asked had an internal error, which is in its log"
+        future.set_exception(QueryTimeout(f"no answer in time: {cause}"))
 
 
 def _peers(matches: list[Match], query: Query) -> list[PeerInfo]:

@@ -8,6 +8,9 @@ A driver owes the core this:
 - After each of these, empty `context.outbox` and `context.events`, and look at `context.alarm`,
   which may have moved either way.
 - Give a time that never runs backwards.
+
+An exception in a handler, tick or poll goes to `on_error`, which raises it. If a driver sets one
+that returns, the other mechanisms still run.
 """
 
 from collections.abc import Callable
@@ -52,6 +55,10 @@ from quadpeer.protocol.watching.watches import Watches
 M = TypeVar("M", bound=Mechanism)
 
 
+def _raise(error: Exception) -> None:
+    raise error
+
+
 class Core:
     """The paper's protocol, rule for rule, with acknowledged delegation."""
 
@@ -61,6 +68,7 @@ class Core:
         self.context = Context(me, bits, period, rng, now)
         self.table = Table(self.context)
         self.links = Links(self.context, self.table, detects_failures=self.detects_failures)
+        self.on_error: Callable[[Exception], None] = _raise
         self._absence = timing.ABSENCE * period
         self._handlers: Handlers = {}
         self._ticks: list[Callable[[], None]] = []
@@ -99,35 +107,50 @@ class Core:
         to_self = self.context.to_self
         while to_self:
             message = to_self.pop(0)
-            self._handlers[type(message)](message)
+            try:
+                self._handlers[type(message)](message)
+            except Exception as error:
+                self._survive(error)
 
     def receive(self, message: Message, now: float) -> None:
         context = self.context
         if now - context.now > self._absence:
             self.advance(now)
         context.now = now
-        self._handlers[type(message)](message)
+        try:
+            self._handlers[type(message)](message)
+        except Exception as error:
+            self._survive(error)
         if context.to_self:
             self.settle()
 
     def list_timeout(self, now: float) -> None:
         self.advance(now)
-        for tick in self._ticks:
-            tick()
-        self.build_list.list_timeout()
+        self._run_each([*self._ticks, self.build_list.list_timeout])
         self.wake(now)
 
     def quad_timeout(self, now: float) -> None:
         self.advance(now)
-        self.quad_tree.quad_timeout()
+        self._run_each([self.quad_tree.quad_timeout])
         self.settle()
 
     def wake(self, now: float) -> None:
         self.advance(now)
         self.context.clear_alarm()
-        for poll in self._polls:
-            poll()
+        self._run_each(self._polls)
         self.settle()
+
+    def _run_each(self, steps: list[Callable[[], None]]) -> None:
+        for step in steps:
+            try:
+                step()
+            except Exception as error:
+                self._survive(error)
+
+    def _survive(self, error: Exception) -> None:
+        # The mechanism may not have got as far as asking for its next poll.
+        self.context.wake_by(self.context.now + self.context.retry)
+        self.on_error(error)
 
 
 class FastCore(Core):

@@ -19,7 +19,7 @@ from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport.send_queue import SendQueue
 from quadpeer.node.transport.suspension import seconds_suspended
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import Event
+from quadpeer.protocol.base.events import Event, InternalError
 from quadpeer.protocol.base.messages import Parcel, Search
 from quadpeer.protocol.core import FastCore
 from quadpeer.wire import (
@@ -68,6 +68,7 @@ class Engine(asyncio.DatagramProtocol):
         on_event: Callable[[Event], None],
     ) -> None:
         self.core = core
+        core.on_error = lambda _: self._survive_bug()
         self._context = core.context
         self._counters = core.context.counters
         self._rules = core.search_quad
@@ -245,11 +246,17 @@ class Engine(asyncio.DatagramProtocol):
     def _flush(self) -> None:
         context = self._context
         while context.events:
-            self._on_event(context.events.pop(0))
+            try:
+                self._on_event(context.events.pop(0))
+            except Exception:
+                self._survive_bug()
         if outbox := context.outbox:
             context.outbox = []
             for address, recipient, message in outbox:
-                self._queue.post(self._send, self._codec.encode(recipient, message), address)
+                try:
+                    self._queue.post(self._send, self._codec.encode(recipient, message), address)
+                except Exception:
+                    self._survive_bug()
         if context.alarm != self._timer_due != -math.inf:
             self._set_timer(context.alarm)
 
@@ -302,3 +309,4 @@ class Engine(asyncio.DatagramProtocol):
     def _survive_bug(self) -> None:
         self._counters["internal_errors"] += 1
         self._log.recurring("internal error", traceback.format_exc(limit=-3))
+        self._loop.call_soon(self._on_event, InternalError())

@@ -91,6 +91,11 @@ class Departed:
     """The graceful leave is over, and the driver may stop."""
 
 
+@struct
+class InternalError:
+    """The driver has caught an exception. Work that was under way may never call back."""
+
+
 Event: TypeAlias = (
     StateChanged
     | EdgeChanged
@@ -104,4 +109,5 @@ Event: TypeAlias = (
     | AnchorTaken
     | TookOver
     | Departed
+    | InternalError
 )
