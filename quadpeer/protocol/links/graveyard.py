@@ -59,6 +59,11 @@ class Graveyard(Mechanism):
         stone = _Tombstone(peer, self._context.now, said_farewell, successor, unsure, pings_at)
         tombstones[peer.instance] = stone
 
+    def has_evicted(self, peer: Ref) -> bool:
+        """Whether it was given up for its silence, and not for a farewell."""
+        stone = self._tombstones.get(peer.instance)
+        return stone is not None and not stone.said_farewell
+
     def may_return(self, peer: Ref) -> bool:
         stone = self._tombstones[peer.instance]
         return not stone.said_farewell or self._age(stone) > timing.FAREWELL_QUIET
