@@ -1,6 +1,7 @@
 """The parts of scripts/soak that run under the oracle: mixed faults, and steady replacement."""
 
 import gc
+import secrets
 import time
 from collections import Counter
 
@@ -17,9 +18,15 @@ SEEDS = range(2000)
 _FAILURES_SHOWN = 40
 
 
+def fresh_seeds(count: int) -> range:
+    """A fixed range would only show that the faults which it once found are still fixed."""
+    first = secrets.randbelow(10**9)
+    return range(first, first + count)
+
+
 def seed_range(text: str) -> range:
-    first, _, stop = text.rpartition(":")
-    if not (seeds := range(int(first or 0), int(stop))):
+    first, colon, stop = text.rpartition(":")
+    if not (seeds := range(int(first or 0), int(stop)) if colon else fresh_seeds(int(stop))):
         raise ValueError(f"{text} holds no seed")
     return seeds
 
@@ -33,8 +40,9 @@ def _timed(seed: int) -> tuple[Report, float]:
     return report, time.process_time() - began
 
 
-def mixed(seeds: range = SEEDS) -> None:
-    print(f"\nMixed faults, seeds {seeds[0]} to {seeds[-1]}", flush=True)
+def mixed(seeds: range | None = None) -> None:
+    seeds = seeds or fresh_seeds(len(SEEDS))
+    print(f"\nMixed faults; repeat with --seeds {seeds.start}:{seeds.stop}", flush=True)
     reports, seconds = zip(*in_parallel(_timed, [(seed,) for seed in seeds]), strict=True)
     failed = {seed: r for seed, r in zip(seeds, reports, strict=True) if r.violations}
     for seed, report in list(failed.items())[:_FAILURES_SHOWN]:

@@ -168,7 +168,7 @@ LONG_PARTS = {
     "--seeds",
     type=mixed.seed_range,
     metavar="N|FIRST:STOP",
-    help=f"For mixed: the first N seeds, or a range. The default is {len(mixed.SEEDS)}.",
+    help=f"For mixed: N new seeds, or a range to repeat. The default is {len(mixed.SEEDS)}.",
 )
 @click.option("--seed", type=int, metavar="N", help="For mixed: replay one, with its timeline.")
 def soak(parts: tuple[str, ...], seeds: range | None, seed: int | None) -> None:

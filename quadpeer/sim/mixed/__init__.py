@@ -3,6 +3,7 @@
     plan         what a seed draws
     world        the overlay, and what befalls it
     faults       the kinds of fault
+    delays       late datagrams and slow peers
     asking       the kinds of question
     services     the faults that concern services
     motion       moves and watches

@@ -8,9 +8,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from quadpeer.protocol.base.refs import Address
 from quadpeer.sim.mixed import motion, services
 from quadpeer.sim.mixed.world import World
+from quadpeer.sim.network import Host
 from quadpeer.sim.oracle.truth import Life, in_list_order
+
+LATEST = 10.0  # periods by which a datagram may be late
 
 
 def cut_links(world: World) -> None:
@@ -44,6 +48,44 @@ def partition(world: World) -> None:
         world.split("partition", [side], 70 if is_long else rng.uniform(1, 14))
 
 
+def partition_one_way(world: World) -> None:
+    rng, present = world.rng, world.present()
+    if len(present) > 1:
+        group = _some(world, present, rng.randint(1, len(present) - 1))
+        world.split_one_way(group, rng.uniform(1, 14), can_send=rng.random() < 0.5)
+
+
+def late_datagrams(world: World) -> None:
+    """Each copy of a duplicate is held up by itself, so one may come long after the other."""
+
+    def delay(sender: Host, recipient: Host) -> float:
+        return network.rng.uniform(0, latest) if network.rng.random() < share else 0.0
+
+    rng, network = world.rng, world.network
+    share, latest = rng.choice([0.01, 0.05, 0.15]), rng.choice([3, LATEST, LATEST])
+    network.duplication = max(network.duplication, rng.choice([0, 0.2, 0.5]))
+    what = f"{share:.0%} of datagrams are up to {latest:g} periods late"
+    world.delay(what, delay, [rng.choice(world.present())], rng.uniform(1, 8))
+    # A late datagram does most harm when its sender has gone by the time it arrives.
+    if then := rng.choice([None, leave, leave, restart, motion.move_some]):
+        world.fault_later(rng.uniform(0.5, 3), partial(then, world))
+
+
+def slow_peers(world: World) -> None:
+    """All that such a peer sends and receives waits in a queue, as on an overloaded machine."""
+
+    def delay(address: Address, lag: float, sender: Host, recipient: Host) -> float:
+        is_slow = address in (sender.ref.address, recipient.ref.address)
+        return lag * world.network.rng.uniform(0.5, 1) if is_slow else 0.0
+
+    rng = world.rng
+    for life in _some(world, world.present(), rng.choice([1, 1, 2, 3])):
+        lag = rng.choice([0.1, 0.3, 0.6, 1.0])
+        world.slowest_round_trip = max(world.slowest_round_trip, 2 * lag)
+        what = f"{life.name} is slow, by up to {lag:g} periods each way"
+        world.delay(what, partial(delay, life.address, lag), [life], rng.uniform(2, 12))
+
+
 def crash_one(world: World) -> None:
     _crash(world, [world.rng.choice(world.present())])
 
@@ -73,6 +115,13 @@ def restart(world: World) -> None:
     rng = world.rng
     for life in _crash(world, _some(world, world.present(), rng.choice([1, 1, 2, 4]))):
         world.fault_later(rng.uniform(0.01, rng.choice([0.5, 8])), partial(start_again, life))
+
+
+def restart_with_no_seed(world: World) -> None:
+    rng = world.rng
+    for life in _crash(world, [rng.choice(world.present())]):
+        pause = rng.uniform(0.01, rng.choice([0.5, 8]))
+        world.fault_later(pause, partial(world.found, life.host.site, life.address))
 
 
 def join(world: World) -> None:
@@ -156,11 +205,15 @@ FAULTS = {
     "blip": Fault(blip, 4),
     "stall": Fault(stall, 2),
     "partition": Fault(partition, 2),
+    "one-way partition": Fault(partition_one_way, 2),
+    "late datagrams": Fault(late_datagrams, 3),
+    "slow peers": Fault(slow_peers, 2),
     "crash one": Fault(crash_one, 1),
     "crash a steerer": Fault(crash_a_steerer, 1.5),
     "crash a run": Fault(crash_a_run, 1.5),
     "crash many": Fault(crash_many, 1.5),
     "restart": Fault(restart, 2),
+    "restart with no seed": Fault(restart_with_no_seed, 1.5),
     "join": Fault(join, 2),
     "join in a chain": Fault(join_in_a_chain, 1),
     "leave": Fault(leave, 2),

@@ -13,6 +13,8 @@ from quadpeer.sim.oracle.truth import Life, names
 
 REPAIR_PERIODS = 15
 READY_PERIODS = 20  # a joiner beside a quarantine can only begin to prove its place when that ends
+# Waits follow the measured round trips: an eviction takes six, and a quarantine eight more.
+SLOW_ROUND_TRIPS = 14
 _HOLD = 2.0  # tables can look right while an eviction is still on its way
 _STEP = 0.25
 
@@ -35,7 +37,7 @@ class Recovery:
             if not self._is_sound():
                 sound_since = None
                 allowed = READY_PERIODS if self._is_legitimate() else REPAIR_PERIODS
-                if world.now >= began + allowed:
+                if world.now >= began + allowed + SLOW_ROUND_TRIPS * world.slowest_round_trip:
                     world.flag(Wrong.UNREPAIRED, self._diagnosis())
                     return []
             elif sound_since is None:

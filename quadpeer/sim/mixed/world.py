@@ -18,6 +18,7 @@ from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.refs import Address
+from quadpeer.sim.mixed.delays import Delay, Delays
 from quadpeer.sim.mixed.plan import Plan
 from quadpeer.sim.network import Host
 from quadpeer.sim.oracle.choices import ChoiceJudge
@@ -56,7 +57,9 @@ class World:
             self.oracle.service_delay = 5.0
         self.last_checks: list[Callable[[], None]] = []  # for when the overlay is repaired
         self.faults_to_come = 0
-        self._blocking: list[Split] = []
+        self.slowest_round_trip = 0.0  # that a slow peer has added
+        self._delays = Delays(network)
+        self._blocking: dict[Split, int | None] = {}  # with the side that can still send, if any
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = count()
 
@@ -128,6 +131,16 @@ class World:
         self.announce(f"{life.name} {verb}, with the seeds {names(seeds)}", [life])
         return life
 
+    def found(self, site: Site, address: Address) -> None:
+        """A restart with no seed. The peer is an overlay of one until the others find it."""
+        others = self.present()
+        life = self._record(self.network.add(site, address))
+        life.joined_at = self.now
+        with self.network.driving(life.host):
+            life.host.fast.joining.found()
+        self.rifts.open_between([others, [life]])
+        self.announce(f"{life.name} restarts, with no seed", [life])
+
     def leave(self, life: Life) -> None:
         life.gone_at = self.now
         self.announce(f"{life.name} begins to leave", [life])
@@ -174,6 +187,26 @@ class World:
         """Cut each of these groups off from the others, and from everyone else."""
         self._begin_split(kind, sides + self._strays(sides), periods, blocks=True)
 
+    def split_one_way(self, group: list[Life], periods: float, *, can_send: bool) -> None:
+        """The group can send to the others but not hear them, or the reverse."""
+        kind = f"one-way partition ({'deaf' if can_send else 'mute'})"
+        strays = self._strays([group])
+        self._begin_split(kind, [group, *strays], periods, blocks=True, sending=int(can_send))
+
+    def delay(self, what: str, delay: Delay, affected: list[Life], periods: float) -> None:
+        """This fault lasts until the last datagram that it held up has arrived."""
+
+        def end() -> None:
+            self._delays.remove(delay)
+            self.announce(f"end of: {what}", affected)
+            self.fault_later(max(self._delays.last_arrival - self.now, 0.0), lambda: None)
+
+        self.is_reliable = False
+        self.oracle.service_delay = 5.0
+        self._delays.add(delay)
+        self.announce(what, affected)
+        self.fault_later(periods, end)
+
     def stall(self, life: Life, periods: float) -> None:
         if not self._strays([[life]]):
             for host in life.host.instances:
@@ -191,28 +224,39 @@ class World:
         return strays
 
     def _begin_split(
-        self, kind: str, sides: list[list[Life]], periods: float, *, blocks: bool
+        self,
+        kind: str,
+        sides: list[list[Life]],
+        periods: float,
+        *,
+        blocks: bool,
+        sending: int | None = None,
     ) -> None:
         split = Split({life.address: n for n, side in enumerate(sides, 1) for life in side})
         affected = [life for side in sides for life in side]
         what = f"{kind} of {' | '.join(map(names, sides))}"
 
         def end() -> None:
-            self._block([other for other in self._blocking if other is not split])
+            self._block(
+                {other: side for other, side in self._blocking.items() if other is not split}
+            )
             self.announce(f"end of the {what}", affected)
             self.rifts.end_split(split)
             self._mend_lonely_cuts()
 
         self.has_silenced_a_peer = True
         self.rifts.begin_split(split)
-        self._block(self._blocking + [split] * blocks)
+        self._block(self._blocking | ({split: sending} if blocks else {}))
         self.announce(what, affected)
         self._mend_lonely_cuts()
         self.fault_later(periods, end)
 
-    def _block(self, splits: list[Split]) -> None:
+    def _block(self, splits: dict[Split, int | None]) -> None:
         def is_cut(a: Address, b: Address) -> bool:
-            return any(split.separates(a, b) for split in splits)
+            return any(
+                split.separates(a, b) and split.sides.get(a, 0) != sending
+                for split, sending in splits.items()
+            )
 
         self._blocking = splits
         self.network.is_cut = is_cut if splits else None

@@ -124,9 +124,9 @@ class Rifts:
         for parts_of in [_parts, self.reachable_parts] if self.splits else [_parts]:
             if len(after := parts_of(present)) > 1:
                 for whole in map(set, parts_of(present + going)):
-                    self._open_between([part for part in after if part[0] in whole])
+                    self.open_between([part for part in after if part[0] in whole])
 
-    def _open_between(self, parts: list[list[Life]]) -> None:
+    def open_between(self, parts: list[list[Life]]) -> None:
         if len(parts) > 1:
             numbered = {life: number for number, part in enumerate(parts) for life in part}
             self._rifts.append(_Rift(numbered, excused_until=math.inf))
