@@ -79,6 +79,16 @@ async def test_a_view_is_fresh_then_due_then_not_served(source, ask, clock, peri
     assert (said(await waiting), source.choices["slow"]) == ("10.0.0.8", 2)
 
 
+@pytest.mark.parametrize("rate", [8, 256])
+async def test_choices_do_not_grow_with_the_rate_of_queries(source, ask, clock, rate):
+    await ask("web")
+    for _ in range(3 * rate):
+        clock.now += 1 / rate
+        assert said(ask("web")) == "10.0.0.7"
+        await asyncio.sleep(0)
+    assert source.choices == {"web": 1 + 6}  # one each half period
+
+
 async def test_an_idle_name_costs_nothing_and_is_not_answered_from_an_old_view(source, ask, clock):
     source.period = 0.001  # so that any timer would be due at once
     tasks = asyncio.all_tasks()
