@@ -105,7 +105,12 @@ def _courier(core: FastCore, garbage: Garbage) -> None:
 def _round_trips(core: FastCore, garbage: Garbage) -> None:
     timer = core.links.round_trips
     timer._estimates[garbage.peer().instance] = Estimate(
-        garbage.time(), garbage.time(), garbage.time(), garbage.time(), garbage.count()
+        garbage.time(),
+        garbage.time(),
+        garbage.time(),
+        garbage.time(),
+        garbage.count(),
+        garbage.time(),
     )
     timer._surprised_at[garbage.peer().instance] = garbage.time()
     timer._misled_until, timer.is_wide = garbage.time(), garbage.flag()
@@ -131,6 +136,7 @@ def _graveyard(core: FastCore, garbage: Garbage) -> None:
     core.links.graveyard.bury(garbage.peer(), said_farewell=garbage.flag(), successor=successor)
     for stone in core.links.graveyard._tombstones.values():
         stone.laid_at, stone.pings = garbage.time(), garbage.count()
+    core.links.graveyard._expired[garbage.peer().instance] = None
 
 
 def _followers(core: FastCore, garbage: Garbage) -> None:

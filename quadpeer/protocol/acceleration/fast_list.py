@@ -97,8 +97,8 @@ class FastList(BuildList):
         if w.key == me.key:
             twins.challenge(self._context, w)
             return False
-        if w in self._graveyard:
-            # Reverse the edge instead. If w is alive after all, its acknowledgement revives it.
+        if self._graveyard.bars(w):
+            # Reverse the edge instead, which keeps the two connected if w is alive after all.
             self._courier.deliver(w, Linearize(me))
             return False
         return True

@@ -139,9 +139,9 @@ class FastQuadTree(BuildQuadTree):
         level = table.level(w.key)
         if same(table.quad.get(level), w):
             return
-        if level in table.quad or level not in self._asked_at or w in self._graveyard:
+        if level in table.quad or level not in self._asked_at or self._graveyard.bars(w):
             self._list.linearize(w)
-            if w in self._graveyard and not self._graveyard.may_return(w):
+            if self._graveyard.has_just_left(w):
                 self.ask_again(level)  # its farewell overtook its answer
             return
         self._list.learn(w)

@@ -96,6 +96,8 @@ class Context:
 
     def wake_by(self, time: float) -> None:
         """Have every state machine polled no later than this. Each asks again when polled."""
+        if time < self.now:  # an alarm in the past would look as if this peer had been stalled
+            time = self.now
         if time < self._firm_alarm:
             self._firm_alarm = time
             if time < self.alarm:

@@ -196,7 +196,8 @@ class Detector(Mechanism):
         round_trips, pings = self._round_trips, suspicion.pings
         timeout = round_trips.timeout(suspicion.peer)
         if not round_trips:  # nothing has been timed yet, so the network may be slow
-            return timeout * timing.backoff(pings)
+            usual = timing.retry_interval(self._context.period, 0.0)
+            return max(timeout, usual * timing.backoff(pings))
         if pings <= 1 or pings >= timing.PINGS_TO_EVICT:
             return timeout
         return max(round_trips.pace, timeout / timing.PINGS_IN_A_TIMEOUT)

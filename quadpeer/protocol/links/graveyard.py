@@ -1,9 +1,12 @@
 """Tombstones of peers that crashed or left, so that hearsay does not bring them back.
 
-A tombstone names one instance, and is private to this peer. The instance itself refutes it by
-speaking, and a restarted peer is a new instance. So no counter has to survive a restart.
-A burial may be wrong, and drop the last reference to a live peer. So the buried are pinged a few
-times, ever more rarely.
+A tombstone names one instance, and is private to this peer. A restarted peer is a new instance, so
+no counter has to survive a restart. A burial may be wrong, and drop the last reference to a live
+peer. So the buried are pinged a few times, ever more rarely, and whenever they are heard from.
+
+Only the reply to a ping or a knock that was sent after the burial ends it. Any other datagram may
+have been on its way since before, and a peer that is leaving sends neither reply. Nothing bounds
+how late a datagram can be, so an instance stays barred from the table after its tombstone expires.
 """
 
 from quadpeer import limits
@@ -32,12 +35,17 @@ class Graveyard(Mechanism):
         self._context = context
         self._detector = detector
         self._tombstones: dict[int, _Tombstone] = {}  # oldest first
+        self._expired: dict[int, None] = {}  # likewise
 
     def __len__(self) -> int:
         return len(self._tombstones)
 
     def __contains__(self, peer: Ref) -> bool:
         return peer.instance in self._tombstones
+
+    def bars(self, peer: Ref) -> bool:
+        """Whether the peer must prove that it is alive before it may enter the table."""
+        return peer.instance in self._tombstones or peer.instance in self._expired
 
     def bury(
         self,
@@ -54,7 +62,7 @@ class Graveyard(Mechanism):
             tombstones[peer.instance] = old
             return
         if len(tombstones) >= limits.TOMBSTONES:
-            del tombstones[next(iter(tombstones))]
+            self._expire(next(iter(tombstones)))
         pings_at = max(pings_at, old.pings_at if old else (), key=len)
         stone = _Tombstone(peer, self._context.now, said_farewell, successor, unsure, pings_at)
         tombstones[peer.instance] = stone
@@ -64,19 +72,25 @@ class Graveyard(Mechanism):
         stone = self._tombstones.get(peer.instance)
         return stone is not None and not stone.said_farewell
 
-    def may_return(self, peer: Ref) -> bool:
-        stone = self._tombstones[peer.instance]
-        return not stone.said_farewell or self._age(stone) > timing.FAREWELL_QUIET
+    def has_just_left(self, peer: Ref) -> bool:
+        stone = self._tombstones.get(peer.instance)
+        return bool(stone and stone.said_farewell and self._age(stone) <= timing.FAREWELL_QUIET)
 
-    def revive(self, peer: Ref) -> bool:
-        """The peer has spoken for itself. Returns whether that ended its burial."""
-        if peer.instance in self._tombstones and self.may_return(peer):
-            del self._tombstones[peer.instance]
+    def revive(self, peer: Ref, asked_at: float | None) -> bool:
+        """A barred peer is heard from, perhaps in reply to what was sent at `asked_at`. Returns
+        whether that proves it alive. If not, it is pinged for a proof."""
+        context, stone = self._context, self._tombstones.get(peer.instance)
+        laid_at = stone.laid_at if stone else context.now - timing.TOMBSTONE_LIFE * context.period
+        if asked_at is not None and asked_at >= laid_at:
+            self.forget(peer)
             return True
+        if not self.has_just_left(peer) and not context.is_leaving:
+            self._detector.suspect(peer)
         return False
 
     def forget(self, peer: Ref) -> None:
         self._tombstones.pop(peer.instance, None)
+        self._expired.pop(peer.instance, None)
 
     def past_leavers(self, peer: Ref | None) -> tuple[Ref | None, bool]:
         """Follow the successors of leavers outwards. None is the end of the list. Also returns
@@ -99,13 +113,19 @@ class Graveyard(Mechanism):
             age = self._age(stone)
             pings_due = sum(age >= due for due in stone.pings_at)
             if not 0 <= age < timing.TOMBSTONE_LIFE:
-                del self._tombstones[instance]
+                self._expire(instance)
             elif stone.pings != pings_due:
                 stone.pings = pings_due
                 if stone.said_farewell:
                     self._detector.ping_once(stone.peer)
                 else:  # whoever is there now: it may have been restarted
                     self._context.knock(stone.peer.address)
+
+    def _expire(self, instance: int) -> None:
+        del self._tombstones[instance]
+        self._expired[instance] = None
+        if len(self._expired) > limits.TOMBSTONES:
+            del self._expired[next(iter(self._expired))]
 
     def _age(self, stone: _Tombstone) -> float:
         return (self._context.now - stone.laid_at) / self._context.period

@@ -27,6 +27,7 @@ class Estimate:
     best: float
     timed_at: float = 0.0
     credit: int = 0  # slow replies in a row that it would take to be far
+    sent_at: float = 0.0  # of the message whose reply was timed last
 
     @property
     def is_far(self) -> bool:
@@ -91,8 +92,11 @@ class RoundTrips(Mechanism):
         excess = seconds - timing.SURPRISE * context.period
         if excess > 0 and excess > self.timeout(peer):
             if not self._estimates:  # it may as well be the first word of a slow network
-                self._add(peer, seconds)
+                self._add(peer, sent_at)
                 return True
+            estimate = self._estimates.get(peer.instance)
+            if estimate and sent_at <= estimate.sent_at:
+                return False  # a duplicate, or it was overtaken: the path is not this slow
             surprised_at = self._surprised_at.get(peer.instance)
             if surprised_at is None or sent_at < surprised_at:
                 self.note_delay(seconds)
@@ -101,11 +105,11 @@ class RoundTrips(Mechanism):
                     return True
                 return False
         self._surprised_at.pop(peer.instance, None)
-        self._add(peer, seconds)
+        self._add(peer, sent_at)
         return seconds > timing.FAR_SECONDS and self.is_lan_towards(peer)
 
-    def _add(self, peer: Ref, seconds: float) -> None:
-        estimates = self._estimates
+    def _add(self, peer: Ref, sent_at: float) -> None:
+        estimates, seconds = self._estimates, self._context.now - sent_at
         estimate = estimates.pop(peer.instance, None)
         credit = timing.SLOW_REPLIES_TO_BE_FAR
         if seconds > timing.WIDE_AREA_SECONDS:
@@ -120,7 +124,7 @@ class RoundTrips(Mechanism):
         if len(estimates) >= limits.TIMED_PEERS:
             del estimates[next(iter(estimates))]
         estimate.timed_at, estimates[peer.instance] = self._context.now, estimate
-        estimate.credit = credit
+        estimate.credit, estimate.sent_at = credit, sent_at
         if estimate.is_far and not self.is_wide:
             self.is_wide = self._is_an_edge(peer)
         if estimate.timeout > self._context.retry or self._far > self._context.period:
@@ -143,7 +147,7 @@ class RoundTrips(Mechanism):
         now, longest = context.now, self._longest
         for instance, e in list(self._estimates.items()):
             is_sane = 0 <= e.smoothed <= longest and 0 <= e.variation <= longest and e.best >= 0
-            if not is_sane or not 0 <= now - e.timed_at <= life:
+            if not is_sane or not 0 <= now - e.timed_at <= life or not e.sent_at <= now:
                 del self._estimates[instance]
         for instance, surprised_at in list(self._surprised_at.items()):
             if not 0 <= context.now - surprised_at <= self._longest:

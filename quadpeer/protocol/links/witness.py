@@ -202,8 +202,8 @@ class Witness(Mechanism):
                 flank.quarantined_until = context.now + self._quarantine_length()
             if table.neighbours[side] is None:
                 flank.caveats = 0
-                if flank.horizon != math.inf and self.is_gapless(side):
-                    flank.horizon = math.inf
+                if not (flank.orderly and flank.horizon == math.inf) and self.is_gapless(side):
+                    flank.horizon, flank.orderly = math.inf, True
         self.is_new &= context.state is not _READY
 
     def _has_first_hand_word(self) -> bool:

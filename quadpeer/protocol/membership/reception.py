@@ -1,7 +1,7 @@
 """Where a message in which a peer speaks for itself comes in, before its own mechanism sees it.
 
-Such a message is a sign of life: it ends a suspicion, and a burial. While this peer is leaving, its
-sender gets a farewell instead of an answer.
+Such a message is a sign of life: it ends a suspicion, and `Graveyard` says whether it ends a
+burial. While this peer is leaving, its sender gets a farewell instead of an answer.
 """
 
 from quadpeer.protocol.acceleration.fast_list import FastList
@@ -57,18 +57,21 @@ class Reception(Mechanism):
         if parcel:
             links.courier.accept(parcel)
 
-    def _heard(self, sender: Ref) -> None:
+    def _heard(self, sender: Ref, asked_at: float | None = None) -> None:
         links = self._links
+        was_barred = links.graveyard.bars(sender)
+        if was_barred and not links.graveyard.revive(sender, asked_at):
+            return
         links.detector.heard(sender)
         links.followers.heard(sender)
-        if links.graveyard.revive(sender):
+        if was_barred:
             self._list.linearize(sender)
 
-    def _turns_away(self, sender: Ref) -> bool:
+    def _turns_away(self, sender: Ref, asked_at: float | None = None) -> bool:
         if self._context.is_leaving:
             self._leaving.turn_away(sender)
             return True
-        self._heard(sender)
+        self._heard(sender, asked_at)
         return False
 
     def _on_parcel(self, parcel: m.Parcel) -> None:
@@ -91,11 +94,14 @@ class Reception(Mechanism):
 
     def _on_ping(self, message: m.Ping | m.Pong) -> None:
         links = self._links
-        if self._turns_away(message.sender):
+        asked_at = message.stamp if isinstance(message, m.Pong) else None
+        if self._turns_away(message.sender, asked_at):
             return
         if isinstance(message, m.Ping):
             links.detector.on_ping(message)
-        else:
+        if links.graveyard.bars(message.sender):
+            return
+        if isinstance(message, m.Pong):
             links.detector.time(message.sender, message.stamp)
             if message.direct:
                 links.detours.forget(message.sender)
@@ -108,7 +114,9 @@ class Reception(Mechanism):
             self._joining.on_knock(knock)
 
     def _on_welcome(self, welcome: m.Welcome) -> None:
-        if not self._context.is_leaving:
-            self._heard(welcome.sender)
+        if self._context.is_leaving:
+            return
+        self._heard(welcome.sender, welcome.stamp)
+        if not self._links.graveyard.bars(welcome.sender):
             self._founders.on_welcome(welcome)
             self._joining.on_welcome(welcome)

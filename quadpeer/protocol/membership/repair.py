@@ -45,9 +45,7 @@ class Repair(Mechanism):
     def evict(self, dead: Ref) -> None:
         context, table = self._context, self._table
         # The farewells of others may have accounted for it, although its own never came.
-        all_have_left = table.flanks[table.side(dead.key)].orderly and all(
-            flank.horizon == math.inf for flank in table.flanks
-        )
+        all_have_left = all(flank.orderly and flank.horizon == math.inf for flank in table.flanks)
         held = any(same(w, dead) for w in table.routes())
         if held:
             table.evicted_at = context.now
@@ -127,7 +125,7 @@ class Repair(Mechanism):
             return
         for candidates in ([successor] if successor else [], [*table.known(), *self._followers]):
             on_side = [w for w in candidates if w.key != key and table.side(w.key) == side]
-            if on_side:
+            if on_side := [w for w in on_side if not self._graveyard.bars(w)]:
                 closest = min(on_side, key=lambda w: abs(w.key - key))
                 self._list.linearize(closest)
                 for w in on_side:  # they may have gone as well, and one by one that takes long
