@@ -43,8 +43,8 @@ async def request(
       quadpeer request temperature --all --radius 5km --json
     """
     spread, exact = given.pop("spread"), given.pop("exact")
-    if to_all and spread is not None:
-        raise InvalidInput("give either --all or --spread, not both")
+    if to_all and (exact or spread is not None):
+        raise InvalidInput(f"give either --all or {'--exact' if exact else '--spread'}, not both")
     query = query_of("nearest", given | {"position": given["near"]})
     given["tags"] = parse_tags(given["tags"])
     payload = _read_input() if text == "-" else os.fsencode(text)

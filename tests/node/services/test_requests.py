@@ -430,5 +430,8 @@ async def test_the_command(three):
     assert (await request("job", "--exact", env={"QUADPEER_SPREAD": "1"})).returncode == 0
     wrong = await request("job", "--exact", "--spread", "0.1")
     assert (wrong.returncode, "takes no spread" in wrong.stderr) == (2, True)
+    for flag in ("--exact", "--spread=0.1"):
+        wrong = await request("job", "--all", flag)
+        assert (wrong.returncode, "not both" in wrong.stderr) == (2, True)
     absent = await request("absent")
     assert (absent.stdout, absent.returncode, absent.stderr.count("\n")) == ("", 1, 1)
