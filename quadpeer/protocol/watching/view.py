@@ -1,18 +1,19 @@
 """Who is in a watched region, and the changes from one answer to the next.
 
 A peer enters inside the region, and exits only outside the region and its margin. An incomplete
-answer proves nothing about a peer that it does not list, so that is no exit without a farewell.
+answer proves nothing about a peer that it does not list, so that is no exit without a farewell,
+unless the watcher's own peer has given it up.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from enum import StrEnum
 from typing import NamedTuple, TypeAlias
 
 from quadpeer import limits
 from quadpeer.geometry.regions import Ball, Region
-from quadpeer.protocol.base.refs import Identity
+from quadpeer.protocol.base.refs import Identity, Ref
 from quadpeer.protocol.queries.region_query import Match
 from quadpeer.query.question import Question
 
@@ -59,6 +60,12 @@ class View:
         for identity, match in sorted(latest.items(), key=lambda item: item[1].name):
             if change := self._judge(identity, match, question, outer):
                 yield change
+
+    def lose(self, outer: Region, is_given_up: Callable[[Ref], bool]) -> Iterator[Change]:
+        for identity, old in list(self.members.items()):
+            if is_given_up(old.peer):
+                del self.members[identity]
+                yield _exit(old, outer, self.farewells.pop(identity, Reason.LOST))
 
     def _judge(
         self, identity: Identity, match: Match, question: Question, outer: Region

@@ -2,7 +2,7 @@
 
 So the events agree with `within` by construction. A slow periodic walk renews the leases, and
 covers any poke that was lost. While a walk is incomplete, or this peer is out of touch, the view is
-stale.
+stale. No complete walk may ever come, so a member that this peer has given up is lost even then.
 """
 
 import math
@@ -56,6 +56,7 @@ class Watches(Mechanism):
         self._context = links.context
         self._table = links.table
         self._witness = links.witness
+        self._graveyard = links.graveyard
         self._visits = visits
         self._watches: dict[int, Watch] = {}
 
@@ -127,6 +128,7 @@ class Watches(Mechanism):
         for watch in list(self._watches.values()):
             if is_cut_off:
                 watch.is_poked = True
+            if is_cut_off or watch.is_synced is False:
                 self._report(watch, [], is_synced=False)
             watch.is_poked |= watch.follows_its_owner and watch.placed_at != context.whereabouts
             self._look_if_due(watch)
@@ -136,6 +138,14 @@ class Watches(Mechanism):
         sides = [side for side in SIDES if self._table.neighbours[side]]
         is_silent = bool(sides) and all(map(self._witness.has_gone_silent, sides))
         return is_silent or self._context.state is State.ISOLATED
+
+    def _has_given_up(self, peer: Ref) -> bool:
+        """Only peers in the table are evicted. A long isolation gives up all the others."""
+        context = self._context
+        is_long_ago = context.now - self._table.evicted_at >= timing.WATCH_RENEWAL * context.period
+        if is_long_ago and context.state is State.ISOLATED:
+            return peer.identity != context.me.identity
+        return self._graveyard.has_evicted(peer)
 
     def _look_if_due(self, watch: Watch) -> None:
         if watch.id not in self._watches:
@@ -167,10 +177,13 @@ class Watches(Mechanism):
         answer: Answer,
         is_last: bool,
     ) -> None:
-        changes = list(watch.view.update(question, outer, answer.matches, complete=answer.complete))
+        is_synced = answer.complete and not self._is_cut_off()
+        # A walk that is held up may have met a peer before that was given up.
+        met = [each for each in answer.matches if is_synced or not self._has_given_up(each.peer)]
+        changes = list(watch.view.update(question, outer, met, complete=answer.complete))
         if is_last:
             self._plan_the_next_round(watch, began, answer)
-            self._report(watch, changes, is_synced=answer.complete and not self._is_cut_off())
+            self._report(watch, changes, is_synced=is_synced)
         elif changes:
             watch.on_changes(changes)
 
@@ -189,6 +202,8 @@ class Watches(Mechanism):
             changes.append(Change(Kind.SYNCED))
         elif not is_synced and watch.is_synced is not False:
             changes.insert(0, Change(Kind.STALE))
+        if not is_synced and any(self._has_given_up(m.peer) for m in watch.view.members.values()):
+            changes += watch.view.lose(watch.place(watch.placed_at).region, self._has_given_up)
         watch.is_synced = is_synced
         if changes:
             watch.on_changes(changes)

@@ -175,3 +175,21 @@ def test_a_peer_that_grants_no_lease_is_asked_each_period(monkeypatch):
     with w.network.driving(host) as core:
         core.context.describe({"a": "1"})
     assert w.during(1.2) == [f"update {host.ref.name}"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("peers", [2, 3, 12])
+def test_the_last_members_are_lost_although_the_view_stays_stale(peers, seed):
+    network = settled_overlay(peers, seed, parse_space("unit", 2, 0.0))
+    watcher, *others = network.hosts.values()
+    everywhere, changes = Question(Ball(network.space, CENTRE, 2.0)), []
+    with network.driving(watcher) as core:
+        core.watches.start(lambda _: everywhere, 0.0, changes.extend)
+    network.run(2)
+    changes.clear()
+    for host in others:
+        network.crash(host)
+    network.run(5 if peers == 2 else 40)
+    said = [(kind, match and match.name, reason) for kind, match, reason in changes]
+    assert said[0] == ("stale", None, None)
+    assert sorted(said[1:]) == sorted(("exit", host.ref.name, "lost") for host in others)
