@@ -34,17 +34,17 @@ from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.membership.reception import Reception
 from quadpeer.protocol.membership.repair import Repair
+from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.moving.moving import Moving
-from quadpeer.protocol.moving.traces import Traces
 from quadpeer.protocol.paper.build_list import BuildList
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 from quadpeer.protocol.paper.search_quad import SearchQuad
+from quadpeer.protocol.queries.coordinator import Coordinator
 from quadpeer.protocol.queries.delivery import Delivery
-from quadpeer.protocol.queries.errands import Errands
 from quadpeer.protocol.queries.lookups import Lookups
 from quadpeer.protocol.queries.reports import Reports
 from quadpeer.protocol.queries.sending import Sending
-from quadpeer.protocol.queries.steering import Steering
+from quadpeer.protocol.queries.subqueries import Subqueries
 from quadpeer.protocol.queries.visits import Visits
 from quadpeer.protocol.services.announcements import Announcements
 from quadpeer.protocol.services.index import Index
@@ -183,16 +183,16 @@ class FastCore(Core):
         self.index = index = plug(Index(links))
         self.summaries = plug(Summaries(links, index))
         self.announcements = plug(Announcements(links, index))
-        self.traces = plug(Traces(links))
-        reports = plug(Reports(links, index, self.traces))
-        self.errands = plug(Errands(links, index))
-        self.visits = plug(Visits(links, self.lookups, self.errands))
-        self.steering = plug(Steering(links, self.errands, self.visits))
+        self.markers = plug(MoveMarkers(links))
+        reports = plug(Reports(links, index, self.markers))
+        self.subqueries = plug(Subqueries(links, index))
+        self.visits = plug(Visits(links, self.lookups, self.subqueries))
+        self.coordinator = plug(Coordinator(links, self.subqueries, self.visits))
         self.delivery = plug(Delivery(links))
         self.sending = Sending(self.context, self.visits, self.delivery)
 
         self.choosing = plug(Choosing(links, self.visits))
-        self.moving = plug(Moving(links, self.joining, self.leaving, self.traces, self._is_busy))
+        self.moving = plug(Moving(links, self.joining, self.leaving, self.markers, self._is_busy))
         self.leases = plug(Leases(links))
         self.watches = plug(Watches(links, self.visits))
         reports.grant = self.leases.grant

@@ -19,7 +19,7 @@ class Question(NamedTuple):
 
     @property
     def edition(self) -> int:
-        """The first whose peers can steer a walk for it."""
+        """The first whose peers can coordinate a walk for it."""
         return 1 if self.spread is None else 2
 
     @property

@@ -22,7 +22,7 @@ from quadpeer.protocol.services.announcements import Branch, Echo
 from quadpeer.protocol.services.index import Held
 from quadpeer.protocol.services.names import NAMES_BITS
 from quadpeer.protocol.services.summaries import Subscriber
-from quadpeer.protocol.watching.leases import Tenancy
+from quadpeer.protocol.watching.leases import HeldLease
 from quadpeer.query.question import Question
 from quadpeer.sim.network import Host, Network
 
@@ -167,14 +167,14 @@ def _delivery(core: FastCore, garbage: Garbage) -> None:
 
 def _queries(core: FastCore, garbage: Garbage) -> None:
     rng, asker = garbage.rng, garbage.peer()
-    core.errands._steerers[rng.choice([1, asker.instance])] = asker, garbage.time()
+    core.subqueries._coordinators[rng.choice([1, asker.instance])] = asker, garbage.time()
     core.table.evicted_at, core.table.settled_at = garbage.time(), (garbage.time(), garbage.mask())
     core.visits._prompt, core.visits._window = garbage.count(), garbage.count()
     core.visits._own.add(garbage.count())
     space = garbage.space
     question = Question(Box(space, space.low, space.high), rng.choice([None, 1]))
     garbage.in_channel(m.Ask(1, asker, question, asker.key, 8, garbage.flag(), math.inf, 1e9, 7))
-    garbage.in_channel(m.Findings(1, 1, asker, m.Progress.DONE))
+    garbage.in_channel(m.Results(1, 1, asker, m.Progress.DONE))
 
 
 def services(core: FastCore, garbage: Garbage) -> None:
@@ -221,11 +221,11 @@ def _founders(core: FastCore, garbage: Garbage) -> None:
 
 
 def _moving_and_watching(core: FastCore, garbage: Garbage) -> None:
-    core.traces._traces = [(garbage.time(), garbage.time())]
-    core.traces._told, core.traces._was_leaving = [garbage.peer(), None], garbage.flag()
+    core.markers._markers = [(garbage.time(), garbage.time())]
+    core.markers._told, core.markers._was_leaving = [garbage.peer(), None], garbage.flag()
     core.moving._leave_at, core.moving._ready_at = garbage.time(), garbage.time()
     lease = m.Lease(garbage.count(), garbage.peer())
-    core.leases._held[lease.watch] = Tenancy(lease, None, garbage.time())
+    core.leases._held[lease.watch] = HeldLease(lease, None, garbage.time())
 
 
 def _false_farewell(core: FastCore, garbage: Garbage) -> None:

@@ -56,12 +56,12 @@ KINDS: dict[type[Any], int] = {
     m.Delivered: 18,
     m.Relay: 19,
     m.Ask: 20,
-    m.Findings: 21,
+    m.Results: 21,
     m.Subscribe: 22,
     m.Summary: 23,
     m.Announce: 24,
-    m.Trace: 25,
-    m.Poke: 26,
+    m.MoveMarker: 25,
+    m.Invalidation: 26,
     m.Announced: 27,
 }
 _IN_PARCELS = {KINDS[kind] for kind in get_args(m.Content)}
@@ -145,12 +145,12 @@ def _schema(
     depth, hops = integer(space.bits), integer(limits.HOPS)
     avoid = several(ID, limits.AVOIDED_PEERS)
     position, lease, ago = optional(position_in(space)), _lease(references), optional(SECONDS)
-    moves = several(record(lambda *times: times, SECONDS, SECONDS), limits.TRACES)
+    moves = several(record(lambda *times: times, SECONDS, SECONDS), limits.MOVE_MARKERS)
     why = Field(lambda value: m.Why(ID.read(value)), int)
     names = big_integer(NAMES_BITS // 8)
     question = question_in(space)
-    sightings = several(
-        record(m.Sighting, ref, TAGS, SECONDS, SERVICES, position), _REFS_IN_A_MESSAGE
+    records = several(
+        record(m.PeerRecord, ref, TAGS, SECONDS, SERVICES, position), _REFS_IN_A_MESSAGE
     )
     progress = Field(lambda value: m.Progress(ID.read(value)), int)
     step = Field(lambda value: m.Step(ID.read(value)), int)
@@ -173,8 +173,8 @@ def _schema(
         m.Report: [ID, ref, optional(TAGS), SECONDS, refs, mask, optional(depth)],
         m.Deliver: [ID, ref, ID, SECONDS, PAYLOAD],
         m.Delivered: [ID],
-        m.Trace: [ID, moves],
-        m.Poke: [ID, ref, why],
+        m.MoveMarker: [ID, moves],
+        m.Invalidation: [ID, ref, why],
         m.Subscribe: [ref, ID, optional(ID)],
         m.Summary: [ref, ID, names, FLAG],
         m.Announce: [key, names, key, depth, avoid],
@@ -194,7 +194,7 @@ def _schema(
             lease,
             ago,
         ],
-        m.Findings: [ID, ID, optional(ref), progress, ID, ID, ID, sightings, FLAG, ago, FLAG],
+        m.Results: [ID, ID, optional(ref), progress, ID, ID, ID, records, FLAG, ago, FLAG],
         m.Relay: [ID, ADDRESS, content(_IN_RELAYS)],
     }
 

@@ -138,7 +138,7 @@ def _listings_under_loss(tree: Version, scene: Scene) -> None:
 def simulated(tree: Version, release: Version) -> dict[str, dict[Case, Figures]]:
     print(f"\n{SIMULATED:,} simulated peers at airports, geo latency", flush=True)
     wide = scenes(SIMULATED)
-    # In the release each origin steers by itself, so its queries need not take turns.
+    # In the release each origin coordinates by itself, so its queries need not take turns.
     at_once = [scene._replace(in_turn=False) for scene in wide]
     ours, theirs = _simulate(tree, wide), _simulate(release, at_once)
     now = _report_latencies(ours)

@@ -29,7 +29,7 @@ class Case(NamedTuple):
     k: int | None = 1
     radius: float | None = None
     tag: str | None = None
-    is_heavy: bool = False  # two at once would queue at the peers that steer them
+    is_heavy: bool = False  # two at once would queue at the peers that coordinate them
 
     @property
     def is_listing(self) -> bool:

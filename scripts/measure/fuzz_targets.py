@@ -98,13 +98,13 @@ EDITION_1_MESSAGES: list[m.Message] = [
         True,
         3,
     ),
-    m.Findings(
-        12, 1, N3, m.Progress.DONE, 4, 2, 1, (m.Sighting(V4, {"gpu": "1"}, 1.5, _SERVICES),)
+    m.Results(
+        12, 1, N3, m.Progress.DONE, 4, 2, 1, (m.PeerRecord(V4, {"gpu": "1"}, 1.5, _SERVICES),)
     ),
     m.Found(7, N3, {}, 2, True, _SERVICES, (0.5, 0.5)),
     m.Visit(9, N1, 1, True, "web", m.Lease(4, N1)),
-    m.Trace(V2.instance, ((0.5, 0.75),)),
-    m.Poke(4, N3, m.Why.LEFT),
+    m.MoveMarker(V2.instance, ((0.5, 0.75),)),
+    m.Invalidation(4, N3, m.Why.LEFT),
     m.Subscribe(N1, 5, 77),
     m.Summary(N3, 5, 1 << 500 | 6, True),
     m.Announce(V4.key, 6, V1.key, 1, (3,)),

@@ -19,7 +19,7 @@ from scripts.measure.common import percentile, placed, verdict
 
 _QUERIES = 500
 _PERIODS_TO_BE_FOUND = 2
-_FOR_QUERIES = m.Ask, m.Findings, m.Visit, m.Report, m.Search, m.Found
+_FOR_QUERIES = m.Ask, m.Results, m.Visit, m.Report, m.Search, m.Found
 
 
 def _offer(network: Network, hosts: list[Host], service: str) -> None:

@@ -76,7 +76,7 @@ def put_released_queries(overlay, asked, ask):
 def never_give_up_on_silence(side):
     """A question that a released peer had dropped would now stay unanswered, however fast the
     machine. So a complete answer shows that no timeout was waited out."""
-    side.set_constants(TIMING, SILENT_ERRANDS=10**9, SILENT_ROUTED_ERRANDS=10**9)
+    side.set_constants(TIMING, SILENT_SUBQUERIES=10**9, SILENT_ROUTED_SUBQUERIES=10**9)
 
 
 def dropped(overlay, side):
@@ -107,7 +107,7 @@ def test_each_client_gets_exact_answers_from_each_peer(old, new, key, seeded_by,
 
 
 def test_a_question_that_is_sent_to_a_released_peer_would_show(old, side, tree, tmp_path):
-    edit = "protocol/queries/errands.py", "peer.edition > 0", "True"
+    edit = "protocol/queries/subqueries.py", "peer.edition > 0", "True"
     careless = side(altered(tree, tmp_path, edit))
     never_give_up_on_silence(careless)
     overlay = Mixed((old, careless), 4, seed=1)

@@ -179,7 +179,7 @@ class Leave:
 
 
 class Lease(NamedTuple):
-    """Poke this watcher at any change, for a while."""
+    """For a while, send this watcher an Invalidation at any change."""
 
     watch: int
     watcher: Ref
@@ -209,14 +209,14 @@ class Report:
     vacant: int | None = None  # areas that it knows at first hand to be empty
     services: Services | None = None  # with the tags
     position: Position | None = None  # likewise, if the peer is not at its anchor
-    moved_ago: float | None = None  # see `Traces`
-    lookout: Ref | None = None  # with a lease: a neighbour that would see this peer crash
+    moved_ago: float | None = None  # see `MoveMarkers`
+    monitor: Ref | None = None  # with a lease: a neighbour that would see this peer crash
     is_leased: bool = False
 
 
 @struct
 class Ask:
-    """Steer a walk of the area that is the first `depth` bits of `target`, and tell the origin."""
+    """A subquery: walk the area that is the first `depth` bits of `target`, and tell the origin."""
 
     id: int
     origin: Ref
@@ -230,10 +230,10 @@ class Ask:
     again: bool = False  # its last Ask went unanswered
     hops: int = 0
     lease: Lease | None = None  # to leave with each peer, which is then a match wherever it is
-    remembered: float | None = None  # the recipient steered for the origin so many seconds ago
+    remembered: float | None = None  # the recipient coordinated for the origin so many seconds ago
 
 
-class Sighting(NamedTuple):
+class PeerRecord(NamedTuple):
     """A peer, as it reported itself."""
 
     peer: Ref
@@ -255,17 +255,17 @@ class Progress(IntEnum):
 
 
 @struct
-class Findings:
+class Results:
     """A page of the `total` matches that one walk for an Ask has found so far, from `start` on."""
 
     id: int
     run: int  # tells this walk from another for the same Ask
-    steerer: Ref | None  # on the first page of a burst
+    coordinator: Ref | None  # on the first page of a burst
     progress: Progress
     visited: int = 0
     total: int = 0
     start: int = 0
-    matches: tuple[Sighting, ...] = ()
+    matches: tuple[PeerRecord, ...] = ()
     ends_burst: bool = True
     moved_ago: float | None = None  # the least of its reports'
     is_leased: bool = True
@@ -330,7 +330,7 @@ class Announced:
 
 
 @struct
-class Trace:
+class MoveMarker:
     """For each mover beside the recipient: the seconds since it took over, and until it goes."""
 
     recipient: int
@@ -344,13 +344,15 @@ class Why(IntEnum):
 
 
 @struct
-class Poke:
+class Invalidation:
     watch: int
     sender: Ref
     why: Why
 
 
-Content: TypeAlias = Linearize | QLinearize | Search | Leave | Announce | Announced | Trace | Poke
+Content: TypeAlias = (
+    Linearize | QLinearize | Search | Leave | Announce | Announced | MoveMarker | Invalidation
+)
 Message: TypeAlias = (
     Content
     | Found
@@ -367,7 +369,7 @@ Message: TypeAlias = (
     | Visit
     | Report
     | Ask
-    | Findings
+    | Results
     | Deliver
     | Delivered
     | Subscribe

@@ -15,10 +15,10 @@ import math
 from quadpeer import limits
 from quadpeer.geometry.keys import Area, shared_bits
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.messages import Sighting
+from quadpeer.protocol.base.messages import PeerRecord
 from quadpeer.protocol.choosing.memory import InstanceMemory
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.queries.leads import Lead
+from quadpeer.protocol.queries.frontier import Entry
 from quadpeer.protocol.queries.region_query import Answer, OnAnswer, RegionQuery
 from quadpeer.protocol.queries.visits import Awaited, Visits
 from quadpeer.query.question import Question
@@ -41,7 +41,7 @@ class Attempt:
         self._is_exact = question.spread is None
         self._service = question.filter.service or ""
         self._unvisited = [] if self._is_exact else memory.recall(question)
-        self._ways_tried: dict[tuple[int, int], set[int]] = {}  # by area: the guides' instances
+        self._ways_tried: dict[tuple[int, int], set[int]] = {}  # by area: the next_hops' instances
         self._ways_left = limits.HEDGED_VISITS
         self._review_at = math.inf
         self._has_met_a_fault = False
@@ -51,7 +51,7 @@ class Attempt:
     def start(self, done: OnAnswer) -> None:
         context, query = self._context, self._query
         if not self._is_exact and not context.is_leaving:
-            own = Sighting(
+            own = PeerRecord(
                 context.me, context.tags, context.now, context.services, context.position
             )
             query.consider(own)
@@ -68,8 +68,10 @@ class Attempt:
     def cancel(self) -> Answer:
         """Returns what it has found so far."""
         for each in self._visits.awaited(self._walk) if self.is_stalled else ():
-            if each.guide and not each.is_doubtful:  # so that the next choice need not wait for it
-                self._links.detector.suspect(each.guide)
+            if (
+                each.next_hop and not each.is_doubtful
+            ):  # so that the next choice need not wait for it
+                self._links.detector.suspect(each.next_hop)
         self._visits.cancel(self._walk)
         self._remember(answer := self.so_far())
         return answer
@@ -86,12 +88,12 @@ class Attempt:
         hurry_at = self.began + timing.CHOICE_HURRY * context.period
         late = [each for each in awaited if each.is_doubtful or each.due_at <= now]
         # A routed question may be late merely for its many hops.
-        self._has_met_a_fault |= any(each.guide for each in late)
+        self._has_met_a_fault |= any(each.next_hop for each in late)
         if late or hurry_at <= now:
-            leads = self._recall(query.reach) + self._ways_round(late)
-            if leads or not query.is_eager:
+            entries = self._recall(query.reach) + self._ways_round(late)
+            if entries or not query.is_eager:
                 query.is_eager = True
-                self._visits.add_leads(self._walk, leads)
+                self._visits.add_entries(self._walk, entries)
                 if not self._visits.is_running(self._walk):
                     return False
                 awaited = self._visits.awaited(self._walk)
@@ -113,39 +115,41 @@ class Attempt:
         self._review_at = min(self._review_at, self._context.now + (pace if is_idle else pace / 4))
         self._context.wake_by(self._review_at)
 
-    def _recall(self, reach: float) -> list[Lead]:
+    def _recall(self, reach: float) -> list[Entry]:
         """Direct visits to the remembered instances that lie within reach."""
         bits = self._context.bits
         due = [(distance, w) for distance, w in self._unvisited if distance <= reach]
         del self._unvisited[: len(due)]
-        return [Lead(rank, Area.around(w.key, bits, bits), w, is_optional=True) for rank, w in due]
+        return [Entry(rank, Area.around(w.key, bits, bits), w, is_optional=True) for rank, w in due]
 
-    def _ways_round(self, late: list[Awaited]) -> list[Lead]:
+    def _ways_round(self, late: list[Awaited]) -> list[Entry]:
         """Other peers have other edges into an area. Those closest to it in the tree come first."""
         bits, links = self._context.bits, self._links
         silent = set()
         for each in late:
-            if each.guide and each.is_silent:
-                silent.add(each.guide.instance)
-        leads = (lead for each in late for lead in each.leads) if self._ways_left else ()
-        if not (blocked := [w for w in leads if not w.is_hedged and w.area.depth < bits]):
+            if each.next_hop and each.is_silent:
+                silent.add(each.next_hop.instance)
+        entries = (entry for each in late for entry in each.entries) if self._ways_left else ()
+        if not (blocked := [w for w in entries if not w.is_hedged and w.area.depth < bits]):
             return []
         known = (self._context.me, *links.table.known(), *links.followers, *self._query.heard_of())
-        guides = {
+        next_hops = {
             w.instance: w
             for w in known
             if w.instance not in silent and not links.detector.shuns(w) and w not in links.graveyard
         }
         ways = []
-        for lead in sorted(blocked, key=lambda lead: lead.best_rank):
-            area, lead.is_hedged = lead.area, True
+        for entry in sorted(blocked, key=lambda entry: entry.best_rank):
+            area, entry.is_hedged = entry.area, True
             tried = self._ways_tried.setdefault((area.first, area.depth), set())
             room = min(_WAYS_AT_ONCE, _WAYS_INTO_AN_AREA - len(tried), self._ways_left)
-            fresh = [w for w in guides.values() if w.instance not in tried and w is not lead.guide]
+            fresh = [
+                w for w in next_hops.values() if w.instance not in tried and w is not entry.next_hop
+            ]
             fresh.sort(key=lambda w: -min(shared_bits(w.key, area.first, bits), area.depth))
-            for guide in fresh[:room]:
-                tried.add(guide.instance)
-                ways.append(Lead(lead.best_rank, area, guide, is_optional=True))
+            for next_hop in fresh[:room]:
+                tried.add(next_hop.instance)
+                ways.append(Entry(entry.best_rank, area, next_hop, is_optional=True))
                 self._ways_left -= 1
         return ways
 

@@ -16,7 +16,7 @@ from quadpeer.protocol.membership.founders import Founders
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 
-_TAKEN_WHILE_LEAVING = m.Leave, m.Trace, m.Poke, m.Announced
+_TAKEN_WHILE_LEAVING = m.Leave, m.MoveMarker, m.Invalidation, m.Announced
 
 
 class Reception(Mechanism):

@@ -18,7 +18,7 @@ from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.moving.journey import Journey
-from quadpeer.protocol.moving.traces import Traces
+from quadpeer.protocol.moving.markers import MoveMarkers
 
 
 class Moving(Mechanism):
@@ -27,7 +27,7 @@ class Moving(Mechanism):
         links: Links,
         joining: Joining,
         leaving: Leaving,
-        traces: Traces,
+        markers: MoveMarkers,
         is_busy: Callable[[], bool],
     ) -> None:
         self._context = links.context
@@ -35,7 +35,7 @@ class Moving(Mechanism):
         self._courier = links.courier
         self._joining = joining
         self._leaving = leaving
-        self._traces = traces
+        self._markers = markers
         self._is_busy = is_busy
         self.journey: Journey | None = None  # until its first move
         self._ready_at = self._leave_at = math.inf
@@ -101,7 +101,7 @@ class Moving(Mechanism):
         if self._leave_at == math.inf:
             linger = self._linger() if may_stay else 0.0
             self._leave_at = context.now + linger
-            self._traces.leave_one(linger)
+            self._markers.leave_one(linger)
         if context.is_due(self._leave_at) or not may_stay:
             patience_ends = self._leave_at + timing.LINGER_WHILE_BUSY * context.period
             if may_stay and self._is_busy() and not context.is_due(patience_ends):

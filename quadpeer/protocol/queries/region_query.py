@@ -1,7 +1,7 @@
 """One region query: a best-first walk of the quadtree, and the best matches so far.
 
 An area is opened only if it could hold a better match than the k-th so far, which makes the answer
-exact. `leads.py` holds the proof that none is missed, and `visits.py` sends the messages.
+exact. `entries.py` holds the proof that none is missed, and `visits.py` sends the messages.
 """
 
 import math
@@ -14,9 +14,9 @@ from quadpeer import limits
 from quadpeer.geometry.keys import Area
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.context import Context
-from quadpeer.protocol.base.messages import Ask, Findings, Lease, Report, Sighting
+from quadpeer.protocol.base.messages import Ask, Lease, PeerRecord, Report, Results
 from quadpeer.protocol.base.refs import Identity, Ref, Tags
-from quadpeer.protocol.queries.leads import Frontier, Lead, Need
+from quadpeer.protocol.queries.frontier import Entry, Frontier, Need
 from quadpeer.query.question import Question
 from quadpeer.query.services import Services
 
@@ -38,9 +38,9 @@ class Match:
     services: Services = field(compare=False)
     position: Position = field(compare=False)
 
-    def as_sighted(self) -> Sighting:
+    def as_record(self) -> PeerRecord:
         moved = None if self.position == self.peer.position else self.position
-        return Sighting(self.peer, self.tags, self.stamp, self.services or None, moved)
+        return PeerRecord(self.peer, self.tags, self.stamp, self.services or None, moved)
 
 
 class Answer(NamedTuple):
@@ -68,14 +68,14 @@ class RegionQuery:
         self.is_leased = lease is not None
         self.moved_at = -math.inf  # when the latest mover that it may have missed took over
         self.reach = math.inf  # no match that ranks worse can be among the k best
-        self.found: list[Sighting] = []  # each match that was among the best when it came
+        self.found: list[PeerRecord] = []  # each match that was among the best when it came
         self.visited_by_others = 0
         self._position_bits = context.position_bits
         self.is_eager = question.k is None
-        self._frontier = Frontier(context.bits, question.region, Lead(0.0, area, context.me))
+        self._frontier = Frontier(context.bits, question.region, Entry(0.0, area, context.me))
         self._stays: dict[int, bool] = {}  # by instance, for each peer that has been met
         self._matched: set[int | Identity] = set()  # a mover has two keys, a restart two addresses
-        self._lookouts: list[Ref] = []
+        self._monitors: list[Ref] = []
         self._matches: list[Match] = []
 
     @classmethod
@@ -117,40 +117,40 @@ class RegionQuery:
     def has_met(self, peer: Ref) -> bool:
         return peer.instance in self._stays
 
-    def matters(self, lead: Lead) -> bool:
-        return lead.best_rank <= self.reach
+    def matters(self, entry: Entry) -> bool:
+        return entry.best_rank <= self.reach
 
     def is_full(self) -> bool:
         return max(len(self._stays), len(self.found)) + len(self._frontier) > limits.MATCHES
 
     def next_need(self, *, guessing: bool = True) -> Need | None:
-        """Follows the best leads as far as the reports so far allow. Peers at one position tie, and
+        """Follows the best entries as far as the reports allow. Peers at one position tie, and
         ties go by name, so to visit them all is no guess."""
         frontier = self._frontier
-        while (lead := frontier.best()) and lead.best_rank <= self.reach:
-            if not guessing and lead.area.depth <= self._position_bits:
+        while (entry := frontier.best()) and entry.best_rank <= self.reach:
+            if not guessing and entry.area.depth <= self._position_bits:
                 break
             if need := frontier.follow_the_best():
                 return need
         return None
 
-    def resume(self, leads: Iterable[Lead]) -> None:
-        for lead in leads:
-            self._frontier.push(lead)
+    def resume(self, entries: Iterable[Entry]) -> None:
+        for entry in entries:
+            self._frontier.push(entry)
 
     def distrust_the_way(self) -> None:
-        """A guide has gone, and earlier reports might lead to it again."""
+        """A next_hop has gone, and earlier reports might lead to it again."""
         self._frontier.forget_reports()
 
     def call_on(self, peers: Iterable[Ref]) -> None:
         bits = self._context.bits
-        self.resume(Lead(0.0, Area.around(w.key, bits, bits), w) for w in peers)
+        self.resume(Entry(0.0, Area.around(w.key, bits, bits), w) for w in peers)
 
-    def call_on_lookouts(self) -> bool:
+    def call_on_monitors(self) -> bool:
         """When all else is done: a match's crash is seen only if a neighbour holds the lease
         too."""
-        unmet = [w for w in self._lookouts if not self.has_met(w)]
-        self._lookouts.clear()
+        unmet = [w for w in self._monitors if not self.has_met(w)]
+        self._monitors.clear()
         self.call_on(unmet)
         return bool(unmet)
 
@@ -162,29 +162,29 @@ class RegionQuery:
             self.is_leased &= report.is_leased
             if report.tags is not None:
                 self.consider(
-                    Sighting(peer, report.tags, report.stamp, report.services, report.position)
+                    PeerRecord(peer, report.tags, report.stamp, report.services, report.position)
                 )
             position = report.position or peer.position
-            if report.lookout and self.question.region.rank(position) is not None:
-                self._lookouts.append(report.lookout)
+            if report.monitor and self.question.region.rank(position) is not None:
+                self._monitors.append(report.monitor)
         self._frontier.absorb(depth, report, stays=self._stays[peer.instance])
 
-    def adopt(self, findings: Findings) -> None:
-        self._note_mover(findings.moved_ago)
-        self.is_leased &= findings.is_leased
-        for sighting in findings.matches:
-            self.consider(sighting)
+    def adopt(self, results: Results) -> None:
+        self._note_mover(results.moved_ago)
+        self.is_leased &= results.is_leased
+        for record in results.matches:
+            self.consider(record)
 
     def _note_mover(self, moved_ago: float | None) -> None:
         if moved_ago is not None:
             self.moved_at = max(self.moved_at, self._context.now - moved_ago)
 
-    def consider(self, sighting: Sighting) -> None:
-        peer, tags, services = sighting.peer, sighting.tags, sighting.services or {}
-        question, k, position = self.question, self.question.k, sighting.position or peer.position
+    def consider(self, record: PeerRecord) -> None:
+        peer, tags, services = record.peer, record.tags, record.services or {}
+        question, k, position = self.question, self.question.k, record.position or peer.position
         if not question.admits(peer.name, peer.address, tags, services):
             return
-        # A watch wants every sighting: the latest of a mover, and those that have left its region.
+        # A watch wants every record: the latest of a mover, and those that have left its region.
         distance = 0.0 if self.lease else question.region.rank(position)
         if distance is None or distance > self.reach:
             return
@@ -192,12 +192,12 @@ class RegionQuery:
         if not self._matched.isdisjoint(marks):
             return
         self._matched.update(marks)
-        match = Match(distance, peer.name, peer.key, peer, tags, sighting.stamp, services, position)
+        match = Match(distance, peer.name, peer.key, peer, tags, record.stamp, services, position)
         if k is None:
             self._matches.append(match)
         elif not self._rank_among_the_best(match, k):
             return
-        self.found.append(sighting)
+        self.found.append(record)
 
     def _rank_among_the_best(self, match: Match, k: int) -> bool:
         matches, spread = self._matches, self.question.spread
@@ -216,7 +216,7 @@ class RegionQuery:
 
     def forget_the_outranked(self) -> None:
         if self.question.k is not None:
-            self.found = [match.as_sighted() for match in self._matches]
+            self.found = [match.as_record() for match in self._matches]
 
     def answer(self, *, complete: bool) -> Answer:
         return Answer(sorted(self._matches), complete, self.visited, self.is_leased)

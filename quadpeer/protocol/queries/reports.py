@@ -13,7 +13,7 @@ from quadpeer.protocol.base.messages import Lease, Report, Visit
 from quadpeer.protocol.base.refs import Ref, Tags, fitting, same, tags_size
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.moving.traces import Traces
+from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.services.index import Index
 from quadpeer.query.services import Services, services_size
 
@@ -29,12 +29,12 @@ def room_for_edges(
 
 
 class Reports(Mechanism):
-    def __init__(self, links: Links, index: Index, traces: Traces) -> None:
+    def __init__(self, links: Links, index: Index, markers: MoveMarkers) -> None:
         self._context = links.context
         self._table = links.table
         self._witness = links.witness
         self._index = index
-        self._traces = traces
+        self._markers = markers
         self.grant: Callable[[Lease], bool] = lambda lease: False
 
     def handlers(self) -> Handlers:
@@ -45,19 +45,19 @@ class Reports(Mechanism):
         is_ready = context.state is State.READY
         if not (is_ready and origin.edition) and not self._may_report_to(origin):
             return
-        guides = table.contacts | table.quad if table.contacts else table.quad
+        next_hops = table.contacts | table.quad if table.contacts else table.quad
         vacant, inside, size = self._witness.vouched(), [], 0
-        for level in sorted(guides):
+        for level in sorted(next_hops):
             if vacant >> level & 1:
                 vacant ^= 1 << level
             if level >= visit.depth:
-                inside.append(guide := guides[level])
-                size += guide.size
+                inside.append(next_hop := next_hops[level])
+                size += next_hop.size
         if visit.service:
-            vacant |= self._index.barren(visit.service)
+            vacant |= self._index.areas_without(visit.service)
         edges = tuple(inside)
         report = Report(visit.id, context.me, None, context.now, edges, table.doubts, None, vacant)
-        report.moved_ago = self._traces.moved_ago()
+        report.moved_ago = self._markers.moved_ago()
         # The first release would take an old anchor for a second peer.
         is_double = context.is_superseded and not origin.edition
         if visit.first_page and (is_ready or not context.is_leaving) and not is_double:
@@ -67,20 +67,20 @@ class Reports(Mechanism):
             self._lease(visit.lease, visit.first_page, report)
         if edges and size > (room := self._room_in(report)):
             report.edges = fitting(edges, room)
-            report.rest = sorted(guides)[len(report.edges) - len(edges)]
+            report.rest = sorted(next_hops)[len(report.edges) - len(edges)]
         context.send(origin, report)
 
     def _lease(self, lease: Lease, is_first_page: bool, report: Report) -> None:
         report.is_leased = self.grant(lease) if is_first_page else True
         key, neighbours = self._context.me.key, filter(None, self._table.neighbours)
-        lookout = min(neighbours, key=lambda w: w.key ^ key, default=None)
-        if is_first_page and lookout and lookout.size <= self._room_in(report):
-            report.lookout = lookout
+        monitor = min(neighbours, key=lambda w: w.key ^ key, default=None)
+        if is_first_page and monitor and monitor.size <= self._room_in(report):
+            report.monitor = monitor
 
     def _room_in(self, report: Report) -> int:
         tags, services = report.tags or {}, report.services or {}
         room = room_for_edges(report.peer, self._context.bits, tags, services, report.position)
-        return room - report.lookout.size if report.lookout else room
+        return room - report.monitor.size if report.monitor else room
 
     def _may_report_to(self, origin: Ref) -> bool:
         state = self._context.state

@@ -1,6 +1,6 @@
-"""The steering peer's half of a region query: sending visits and errands, and repeating them.
+"""The coordinator's half of a region query: sending visits and subqueries, and repeating them.
 
-A guide that cannot vouch for an area yet is asked again. If one stays silent or leaves, a careful
+A peer that cannot vouch for an area yet is asked again. If one stays silent or leaves, a careful
 search finds another. An area that is still open at the deadline makes the answer incomplete, so an
 answer is never silently short.
 
@@ -19,19 +19,19 @@ from quadpeer.errors import Overloaded
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
-from quadpeer.protocol.base.messages import Ask, Findings, Found, Lease, Report, Visit
+from quadpeer.protocol.base.messages import Ask, Found, Lease, Report, Results, Visit
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.queries.errands import Errands
-from quadpeer.protocol.queries.leads import Lead, Need, Obstacle
+from quadpeer.protocol.queries.frontier import Entry, Need, Obstacle
 from quadpeer.protocol.queries.lookups import Lookups
 from quadpeer.protocol.queries.region_query import OnAnswer, RegionQuery
+from quadpeer.protocol.queries.subqueries import Subqueries
 from quadpeer.query.question import Question
 
 _ASK_BYTES = limits.MESSAGE_BYTES - 128
 _NARROWEST_WINDOW = 16
-_CROWD_FOR_AN_ERRAND = 16
+_POPULATION_FOR_A_SUBQUERY = 16
 _ISOLATED = State.ISOLATED  # slow to look up, at each report
 
 
@@ -43,8 +43,8 @@ class _Walk:
     done: OnAnswer
     began: float
     poll_at: float = 0.0
-    open: "dict[int, _OpenVisit]" = field(default_factory=dict)  # by the guide's instance
-    errands: dict[int, Lead] = field(default_factory=dict)
+    open: "dict[int, _OpenVisit]" = field(default_factory=dict)  # by the next_hop's instance
+    subqueries: dict[int, Entry] = field(default_factory=dict)
     earlier: RegionQuery | None = None  # before it started again
     prompt: int = 0  # visits sent once, and not yet overdue
     overdue: int = 0
@@ -56,9 +56,9 @@ class _Walk:
 class _OpenVisit:
     id: int
     walk: _Walk
-    guide: Ref
+    next_hop: Ref
     depth: int
-    leads: list[Lead]
+    entries: list[Entry]
     sent_at: float = 0.0
     retry_at: float = 0.0
     tries: int = 0
@@ -68,28 +68,28 @@ class _OpenVisit:
 
     @property
     def is_optional(self) -> bool:
-        return all(lead.is_optional for lead in self.leads)
+        return all(entry.is_optional for entry in self.entries)
 
 
 class Awaited(NamedTuple):
-    """What a walk waits for: a guide's report, or with no guide an errand."""
+    """What a walk waits for: a next_hop's report, or with no next_hop a subquery."""
 
-    guide: Ref | None
-    leads: list[Lead]
+    next_hop: Ref | None
+    entries: list[Entry]
     due_at: float
     is_doubtful: bool  # there is other evidence that no useful reply will come
     is_silent: bool  # as opposed to unable to prove a gap
 
 
 class Visits(Mechanism):
-    def __init__(self, links: Links, lookups: Lookups, errands: Errands) -> None:
+    def __init__(self, links: Links, lookups: Lookups, subqueries: Subqueries) -> None:
         self._context = links.context
         self._detector = links.detector
         self._graveyard = links.graveyard
         self._witness = links.witness
         self._round_trips = links.round_trips
         self._lookups = lookups
-        self._errands = errands
+        self._subqueries = subqueries
         self._walks: dict[int, _Walk] = {}
         self._own: set[int] = set()  # the walks for this peer's application
         self._open: dict[int, _OpenVisit] = {}
@@ -130,7 +130,7 @@ class Visits(Mechanism):
         return walk_id in self._walks
 
     def walk(self, query: RegionQuery, timeout: float, done: OnAnswer) -> int:
-        """Steer from here."""
+        """Coordinate from here."""
         walk = self._begin(query, timeout, done)
         self._advance(walk)
         return walk.id
@@ -145,19 +145,21 @@ class Visits(Mechanism):
 
     def awaited(self, walk_id: int) -> list[Awaited]:
         walk = self._walks[walk_id]
-        due_at = walk.began + timing.ERRAND_OVERDUE * self._context.retry
-        awaited = [Awaited(None, [lead], due_at, False, True) for lead in walk.errands.values()]
+        due_at = walk.began + timing.SUBQUERY_OVERDUE * self._context.retry
+        awaited = [
+            Awaited(None, [entry], due_at, False, True) for entry in walk.subqueries.values()
+        ]
         for visit in walk.open.values():
-            guide, is_silent = visit.guide, not visit.has_obstacle
-            is_doubtful = not is_silent or self._is_known_silent(guide)
+            next_hop, is_silent = visit.next_hop, not visit.has_obstacle
+            is_doubtful = not is_silent or self._is_known_silent(next_hop)
             # A peer that was given up some time ago may be back, and gets its one timeout.
-            is_hopeless = is_doubtful and not (is_silent and guide in self._graveyard)
+            is_hopeless = is_doubtful and not (is_silent and next_hop in self._graveyard)
             due_at = -math.inf if is_hopeless else visit.due_at
-            awaited.append(Awaited(guide, visit.leads, due_at, is_doubtful, is_silent))
+            awaited.append(Awaited(next_hop, visit.entries, due_at, is_doubtful, is_silent))
         return awaited
 
-    def add_leads(self, walk_id: int, leads: list[Lead]) -> None:
-        self._walks[walk_id].query.resume(leads)
+    def add_entries(self, walk_id: int, entries: list[Entry]) -> None:
+        self._walks[walk_id].query.resume(entries)
         self._advance(self._walks[walk_id])
 
     def cancel(self, walk_id: int) -> None:
@@ -165,19 +167,19 @@ class Visits(Mechanism):
         if walk := self._walks.pop(walk_id, None):
             for visit in list(walk.open.values()):
                 self._close(visit)
-            for errand_id in walk.errands:
-                self._errands.cancel(errand_id)
+            for subquery_id in walk.subqueries:
+                self._subqueries.cancel(subquery_id)
 
     def on_report(self, report: Report) -> None:
         visit = self._open.get(report.id)
-        if visit and same(visit.guide, report.peer):
-            if visit.tries == 1 and self._round_trips.is_curious_about(visit.guide):
-                self._round_trips.note(visit.guide, visit.sent_at)
+        if visit and same(visit.next_hop, report.peer):
+            if visit.tries == 1 and self._round_trips.is_curious_about(visit.next_hop):
+                self._round_trips.note(visit.next_hop, visit.sent_at)
             if self._window < limits.VISITS_IN_FLIGHT:
                 self._window += 1
             self._close(visit)
             visit.walk.query.absorb(visit.depth, report)
-            visit.walk.query.resume(visit.leads)
+            visit.walk.query.resume(visit.entries)
             self._advance(visit.walk)
 
     def tick(self) -> None:
@@ -215,30 +217,30 @@ class Visits(Mechanism):
     def _set_out(self, walk: _Walk) -> None:
         # The others may have closed over a peer that is out of touch, and would leave it out.
         if self._witness.is_in_touch and (need := walk.query.next_need()):
-            routed = self._send_errand(walk, need.lead, None)
-            walk.query.resume([] if routed else [need.lead])
+            routed = self._send_subquery(walk, need.entry, None)
+            walk.query.resume([] if routed else [need.entry])
         self._advance(walk)
 
     def _advance(self, walk: _Walk) -> None:
         query = walk.query
         if walk.pruned_at != query.reach:
             self._prune(walk)
-        # A silent guide holds up no other area, within a bound. Every walk may have one visit.
+        # A silent next_hop holds up no other area, within a bound. Every walk may have one visit.
         room = min(self._window - self._prompt, limits.VISITS_IN_FLIGHT - walk.overdue)
         room = max(room, not walk.prompt and walk.overdue < limits.VISITS_IN_FLIGHT)
         guesses = query.guesses(is_wide=self._round_trips.is_wide) - walk.prompt
-        for lead in walk.errands.values():
-            guesses -= lead.crowd
+        for entry in walk.subqueries.values():
+            guesses -= entry.population
         while room > 0 and (need := query.next_need(guessing=guesses > 0)):
-            if self._is_worth_an_errand(walk, need, guesses) and self._send_errand(
-                walk, need.lead, need.lead.guide
+            if self._is_worth_a_subquery(walk, need, guesses) and self._send_subquery(
+                walk, need.entry, need.entry.next_hop
             ):
-                guesses -= need.lead.crowd
+                guesses -= need.entry.population
             elif self._meet(walk, need):
                 room, guesses = room - 1, guesses - 1
         # An isolated peer cannot tell whether the others died or it was cut off.
         isolated = self._context.state is _ISOLATED and query.visited
-        has_ended = not walk.errands and (
+        has_ended = not walk.subqueries and (
             not walk.open
             or (room > 0 and not walk.prompt and all(v.is_optional for v in walk.open.values()))
         )
@@ -252,7 +254,7 @@ class Visits(Mechanism):
     def _conclude(self, walk: _Walk) -> None:
         """A walk starts again if a mover has passed it, or this peer was out of touch meanwhile."""
         context, query, caught_up_at = self._context, walk.query, self._witness.caught_up_at
-        if query.call_on_lookouts():
+        if query.call_on_monitors():
             self._advance(walk)
         elif (is_current := max(query.moved_at, caught_up_at) <= walk.began) or walk.on_progress:
             self._finish(walk, complete=is_current)
@@ -270,92 +272,92 @@ class Visits(Mechanism):
         query = walk.query
         walk.pruned_at = query.reach
         for visit in list(walk.open.values()):
-            if not any(map(query.matters, visit.leads)):
+            if not any(map(query.matters, visit.entries)):
                 self._close(visit)
-        for errand_id, lead in list(walk.errands.items()):
-            if not query.matters(lead):
-                del walk.errands[errand_id]
-                self._errands.cancel(errand_id)
+        for subquery_id, entry in list(walk.subqueries.items()):
+            if not query.matters(entry):
+                del walk.subqueries[subquery_id]
+                self._subqueries.cancel(subquery_id)
 
-    def _is_worth_an_errand(self, walk: _Walk, need: Need, guesses: float) -> bool:
-        lead = need.lead
+    def _is_worth_a_subquery(self, walk: _Walk, need: Need, guesses: float) -> bool:
+        entry = need.entry
         return (
-            _CROWD_FOR_AN_ERRAND <= lead.crowd <= guesses
+            _POPULATION_FOR_A_SUBQUERY <= entry.population <= guesses
             and self._round_trips.is_wide
-            and lead.area.holds(lead.guide.key)
+            and entry.area.holds(entry.next_hop.key)
             and not walk.on_progress
-            and self._errands.can_steer(lead.guide, walk.query.question)
+            and self._subqueries.can_coordinate(entry.next_hop, walk.query.question)
         )
 
-    def _send_errand(self, walk: _Walk, lead: Lead, to: Ref | None) -> bool:
+    def _send_subquery(self, walk: _Walk, entry: Entry, to: Ref | None) -> bool:
         context, question = self._context, walk.query.question
-        target = lead.area.first if to else question.region.centre_key
+        target = entry.area.first if to else question.region.centre_key
         lease = walk.query.lease
         size = context.me.size + question.size + (10 + lease.watcher.size if lease else 0)
         if target is None or size > _ASK_BYTES:
             return False
         reach = walk.query.reach
-        ask = Ask(context.new_id(), context.me, question, target, lead.area.depth, not to, reach)
-        ask.lease, walk.errands[ask.id] = lease, lead
-        on_findings, on_end = partial(self._on_findings, walk), partial(self._on_end, walk, ask.id)
-        if not self._errands.start(ask, to, walk.deadline, on_findings, on_end):
-            del walk.errands[ask.id]
-        return ask.id in walk.errands
+        ask = Ask(context.new_id(), context.me, question, target, entry.area.depth, not to, reach)
+        ask.lease, walk.subqueries[ask.id] = lease, entry
+        on_results, on_end = partial(self._on_results, walk), partial(self._on_end, walk, ask.id)
+        if not self._subqueries.start(ask, to, walk.deadline, on_results, on_end):
+            del walk.subqueries[ask.id]
+        return ask.id in walk.subqueries
 
-    def _on_findings(self, walk: _Walk, findings: Findings) -> None:
-        walk.query.adopt(findings)
+    def _on_results(self, walk: _Walk, results: Results) -> None:
+        walk.query.adopt(results)
         if walk.query.is_full():
             self._finish(walk, complete=False)
 
-    def _on_end(self, walk: _Walk, errand_id: int, visited: int | None) -> None:
-        lead = walk.errands.pop(errand_id)
+    def _on_end(self, walk: _Walk, subquery_id: int, visited: int | None) -> None:
+        entry = walk.subqueries.pop(subquery_id)
         if visited is None:
             self._context.counters["errands_failed"] += 1
-            lead.crowd = 0
-            walk.query.resume([lead])
+            entry.population = 0
+            walk.query.resume([entry])
         else:
             walk.query.visited_by_others += visited
         self._advance(walk)
 
     def _meet(self, walk: _Walk, need: Need) -> bool:
         """Returns whether that took a message."""
-        context, guide = self._context, need.lead.guide
-        if need.obstacle and need.lead.is_optional:  # this way leads no further
+        context, next_hop = self._context, need.entry.next_hop
+        if need.obstacle and need.entry.is_optional:  # this way leads no further
             return False
-        if visit := walk.open.get(guide.instance):
-            visit.leads.append(need.lead)
+        if visit := walk.open.get(next_hop.instance):
+            visit.entries.append(need.entry)
             if visit.tries == 0:
                 visit.depth = min(visit.depth, need.depth)
             return False
-        visit = _OpenVisit(context.new_id(), walk, guide, need.depth, [need.lead])
-        self._open[visit.id] = walk.open[guide.instance] = visit
+        visit = _OpenVisit(context.new_id(), walk, next_hop, need.depth, [need.entry])
+        self._open[visit.id] = walk.open[next_hop.instance] = visit
         if need.obstacle is None:
             self._try(visit)
             return True
         visit.has_obstacle = True
-        self._rest(visit, need.lead.waits)
+        self._rest(visit, need.entry.waits)
         if need.obstacle is Obstacle.LEAVING:
             self._rest(visit, timing.VISITS_TO_GIVE_UP)
-            self._look_for_a_guide(visit)
+            self._look_for_a_next_hop(visit)
         return False
 
     def _rest(self, visit: _OpenVisit, tries: int) -> None:
-        wait = timing.backoff(tries) * self._round_trips.timeout(visit.guide)
+        wait = timing.backoff(tries) * self._round_trips.timeout(visit.next_hop)
         visit.retry_at = self._context.now + wait
         visit.walk.poll_at = min(visit.walk.poll_at, visit.retry_at)
         self._context.wake_by(visit.retry_at)
 
     def _try(self, visit: _OpenVisit) -> None:
-        context, guide = self._context, visit.guide
+        context, next_hop = self._context, visit.next_hop
         self._count(visit, -1)
         visit.tries += 1
         self._count(visit, 1)
         visit.sent_at = context.now
         self._rest(visit, visit.tries)
         query = visit.walk.query
-        first_page, service = not query.has_met(guide), query.question.filter.service
+        first_page, service = not query.has_met(next_hop), query.question.filter.service
         context.send(
-            guide, Visit(visit.id, context.me, visit.depth, first_page, service, query.lease)
+            next_hop, Visit(visit.id, context.me, visit.depth, first_page, service, query.lease)
         )
         if visit.tries == 1:
             visit.due_at = visit.retry_at
@@ -364,16 +366,16 @@ class Visits(Mechanism):
         if visit.is_optional:  # its silence holds nothing up
             return
         if visit.tries > timing.TRIES_TO_SUSPECT:
-            self._detector.suspect(guide)
+            self._detector.suspect(next_hop)
         # Many peers may still have an edge to one that crashed, and each would lead here again.
-        patience = 1 if self._is_known_silent(guide) else timing.VISITS_TO_GIVE_UP
-        if visit.tries > patience and not same(guide, context.me):
-            self._look_for_a_guide(visit)
+        patience = 1 if self._is_known_silent(next_hop) else timing.VISITS_TO_GIVE_UP
+        if visit.tries > patience and not same(next_hop, context.me):
+            self._look_for_a_next_hop(visit)
 
-    def _is_known_silent(self, guide: Ref) -> bool:
-        if same(guide, self._context.me):
+    def _is_known_silent(self, next_hop: Ref) -> bool:
+        if same(next_hop, self._context.me):
             return self._context.state is State.JOINING
-        return self._detector.shuns(guide) or guide in self._graveyard
+        return self._detector.shuns(next_hop) or next_hop in self._graveyard
 
     def _count(self, visit: _OpenVisit, change: int) -> None:
         if visit.tries == 1:
@@ -382,30 +384,32 @@ class Visits(Mechanism):
         elif visit.tries:
             visit.walk.overdue += change
 
-    def _look_for_a_guide(self, visit: _OpenVisit) -> None:
+    def _look_for_a_next_hop(self, visit: _OpenVisit) -> None:
         # Half the room for searches is kept for the application's own.
         if visit.lookup is None and len(self._lookups) < limits.QUERIES // 2:
-            area = min(visit.leads, key=lambda lead: (lead.is_optional, lead.best_rank)).area
+            area = min(visit.entries, key=lambda entry: (entry.is_optional, entry.best_rank)).area
             visit.lookup = self._lookups.start(
                 area.first,
                 area.depth,
                 visit.walk.deadline - self._context.now,
-                partial(self._on_guide_found, visit),
-                avoid=(visit.guide.instance,),
+                partial(self._on_next_hop_found, visit),
+                avoid=(visit.next_hop.instance,),
             )
 
-    def _on_guide_found(self, visit: _OpenVisit, outcome: tuple[Found | None, list[Ref]]) -> None:
+    def _on_next_hop_found(
+        self, visit: _OpenVisit, outcome: tuple[Found | None, list[Ref]]
+    ) -> None:
         found, _path = outcome
         if found:
             self._close(visit)
-            for lead in visit.leads:
-                lead.guide, lead.crowd = found.peer, 0
+            for entry in visit.entries:
+                entry.next_hop, entry.population = found.peer, 0
             visit.walk.query.distrust_the_way()
-            visit.walk.query.resume(visit.leads)
+            visit.walk.query.resume(visit.entries)
             self._advance(visit.walk)
 
     def _close(self, visit: _OpenVisit) -> None:
-        del self._open[visit.id], visit.walk.open[visit.guide.instance]
+        del self._open[visit.id], visit.walk.open[visit.next_hop.instance]
         self._count(visit, -1)
         if visit.lookup is not None:
             self._lookups.cancel(visit.lookup)

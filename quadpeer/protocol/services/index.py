@@ -3,7 +3,7 @@
 The edge into an area supplies it: its own names, joined with its summaries of all deeper levels. So
 a summary rests only on deeper ones, no cycle keeps a stale name alive, and it mends bottom up.
 
-A summary only prunes, and the match is the peer's own word. An area is *barren* of a name only by a
+A summary only prunes, and the match is the peer's own word. An area lacks a name only by a
 whole summary from its present edge, or if it is empty. A summary that is not whole, because a table
 below is being filled, can add names and never take one away. So a join makes no news up the tree.
 
@@ -53,7 +53,7 @@ class Index(Mechanism):
             self.is_active = True
             self._context.wake_by(self._context.now)
 
-    def barren(self, service: str) -> int:
+    def areas_without(self, service: str) -> int:
         """The areas, as a mask, where no one has offered this service for the last moments."""
         context, table = self._context, self._table
         self.activate()

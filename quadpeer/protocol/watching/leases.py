@@ -7,13 +7,13 @@ crashes. A poke only says to look again, so one is enough until the next visit r
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.mechanism import Mechanism
-from quadpeer.protocol.base.messages import Lease, Poke, Why
+from quadpeer.protocol.base.messages import Invalidation, Lease, Why
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 
 
 @struct
-class Tenancy:
+class HeldLease:
     lease: Lease
     seen: object  # this peer, as the watcher last saw it
     renewed_at: float
@@ -25,7 +25,7 @@ class Leases(Mechanism):
         self._context = links.context
         self._table = links.table
         self._courier = links.courier
-        self._held: dict[int, Tenancy] = {}  # by the watch's id
+        self._held: dict[int, HeldLease] = {}  # by the watch's id
 
     def __len__(self) -> int:
         return len(self._held)
@@ -34,7 +34,7 @@ class Leases(Mechanism):
         if lease.watch not in self._held and len(self._held) >= limits.LEASES:
             self._context.counters["leases_refused"] += 1
             return False
-        self._held[lease.watch] = Tenancy(lease, self._appearance(), self._context.now)
+        self._held[lease.watch] = HeldLease(lease, self._appearance(), self._context.now)
         if self._context.is_leaving:
             self.poll()
         return True
@@ -54,7 +54,9 @@ class Leases(Mechanism):
         for held in self._held.values():
             if held.poked is not why and (why is not Why.CHANGED or held.seen != appearance):
                 held.poked = why
-                self._courier.deliver(held.lease.watcher, Poke(held.lease.watch, context.me, why))
+                self._courier.deliver(
+                    held.lease.watcher, Invalidation(held.lease.watch, context.me, why)
+                )
 
     def _appearance(self) -> object:
         context = self._context

@@ -58,7 +58,7 @@ class Round:
 
     def glance_if_held_up(self, rest: float, later_pokers: dict[int, Ref]) -> None:
         context = self._context
-        timeout = timing.GLANCE_RETRIES * context.retry
+        timeout = timing.REFRESH_RETRIES * context.retry
         if self._glance is None and context.is_due(self._looked_at + rest + timeout):
             self._looked_at = context.now
             pokers = (self._pokers | later_pokers).values()

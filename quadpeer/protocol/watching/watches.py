@@ -17,7 +17,7 @@ from quadpeer.geometry.regions import Region
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
-from quadpeer.protocol.base.messages import Lease, Poke, Why
+from quadpeer.protocol.base.messages import Invalidation, Lease, Why
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
@@ -64,7 +64,7 @@ class Watches(Mechanism):
         return len(self._watches)
 
     def handlers(self) -> Handlers:
-        return {Poke: self.on_poke}
+        return {Invalidation: self.on_poke}
 
     def start(
         self,
@@ -94,7 +94,7 @@ class Watches(Mechanism):
             watch.round, watch.is_poked, self._watches[watch.id] = None, True, watch
         self._context.wake_by(self._context.now)
 
-    def on_poke(self, poke: Poke) -> None:
+    def on_poke(self, poke: Invalidation) -> None:
         if watch := self._watches.get(poke.watch):
             member = watch.view.members.get(poke.sender.identity)
             if (

@@ -275,4 +275,4 @@ class Asking:
 
 def _would_turn_to(life: Life, other: Life) -> bool:
     core, ref = life.host.fast, other.host.ref
-    return core.errands.remembers(ref) or any(same(w, ref) for w in core.table.quad.values())
+    return core.subqueries.remembers(ref) or any(same(w, ref) for w in core.table.quad.values())

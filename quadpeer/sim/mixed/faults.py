@@ -90,12 +90,12 @@ def crash_one(world: World) -> None:
     _crash(world, [world.rng.choice(world.present())])
 
 
-def crash_a_steerer(world: World, patience: int = 300) -> None:
+def crash_a_coordinator(world: World, patience: int = 300) -> None:
     """In the middle of a walk for another peer. Those that it served before still remember it."""
-    if busy := [life for life in world.running() if life.host.fast.steering.is_at_work]:
+    if busy := [life for life in world.running() if life.host.fast.coordinator.is_at_work]:
         _crash(world, [world.rng.choice(busy)])
     elif patience:
-        world.fault_later(0.01, partial(crash_a_steerer, world, patience - 1))
+        world.fault_later(0.01, partial(crash_a_coordinator, world, patience - 1))
 
 
 def crash_a_run(world: World) -> None:
@@ -209,7 +209,7 @@ FAULTS = {
     "late datagrams": Fault(late_datagrams, 3),
     "slow peers": Fault(slow_peers, 2),
     "crash one": Fault(crash_one, 1),
-    "crash a steerer": Fault(crash_a_steerer, 1.5),
+    "crash a coordinator": Fault(crash_a_coordinator, 1.5),
     "crash a run": Fault(crash_a_run, 1.5),
     "crash many": Fault(crash_many, 1.5),
     "restart": Fault(restart, 2),

@@ -47,7 +47,7 @@ async def offer(asker, server, handler, service="job", **options):
     await server.offer(service, handler, **options)
 
     async def found():
-        # Different peers steer these, and each must have heard of the service.
+        # Different peers coordinate these, and each must have heard of the service.
         answers = [
             await asker.nearest(place, service=service, name=server.name)
             for place in ("here", *PLACES)

@@ -12,8 +12,8 @@ from quadpeer.geometry.regions import Ball, Box
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.messages import Visit
+from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.moving.moving import Moving
-from quadpeer.protocol.moving.traces import Traces
 from quadpeer.query.services import Offer
 from quadpeer.sim.placement import random_position
 from quadpeer.sim.scenarios import overlay, periods_to_legitimate
@@ -225,8 +225,8 @@ def test_a_slow_walk_does_not_miss_a_mover():
     assert a_slow_walk_that_a_peer_moves_past() == (True, True)
 
 
-def test_it_would_without_traces(monkeypatch):
-    monkeypatch.setattr(Traces, "moved_ago", lambda _: None)
+def test_it_would_without_move_markers(monkeypatch):
+    monkeypatch.setattr(MoveMarkers, "moved_ago", lambda _: None)
     assert a_slow_walk_that_a_peer_moves_past() == (True, False)
 
 

@@ -1,4 +1,4 @@
-"""Questions that are routed to their centre, and walks that other peers steer."""
+"""Questions that are routed to their centre, and walks that other peers coordinate."""
 
 import math
 from collections import Counter
@@ -10,7 +10,7 @@ import pytest
 from quadpeer import limits
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball, Box
-from quadpeer.protocol.base.messages import Ask, Findings, Progress
+from quadpeer.protocol.base.messages import Ask, Progress, Results
 from quadpeer.sim.placement import random_position, random_sites
 from quadpeer.sim.scenarios import PLANE, evictions, overlay, settled_overlay
 from quadpeer.sim.searches import ask_all, brute_force
@@ -51,7 +51,7 @@ def test_answers_equal_brute_force_with_several_peers_at_a_site(latency, seed):
         ]
 
 
-def test_a_repeated_question_goes_straight_to_the_peer_that_steered():
+def test_a_repeated_question_goes_straight_to_the_peer_that_coordinated():
     network = settled_overlay(128, seed=1, latency="geo")
     origin, target = in_order(network)[::127]
     question, sent = [(origin, Ball(PLANE, target.ref.position))], tap(network)
@@ -60,47 +60,47 @@ def test_a_repeated_question_goes_straight_to_the_peer_that_steered():
     sent.clear()
     (answer,) = ask_all(network, question, 1)
     assert names(answer) == [target.ref.name]
-    assert [host for host, _ in of_kind(sent, (Ask, Findings))] == [origin, target]
+    assert [host for host, _ in of_kind(sent, (Ask, Results))] == [origin, target]
 
 
 @pytest.mark.parametrize("fate", ["crash", "leave"])
-def test_a_stale_memory_of_a_steerer_costs_only_time(fate):
+def test_a_stale_memory_of_a_coordinator_costs_only_time(fate):
     network = settled_overlay(32, seed=1)
-    origin, steerer = in_order(network)[::31]
-    ball = Ball(PLANE, steerer.ref.position)
+    origin, coordinator = in_order(network)[::31]
+    ball = Ball(PLANE, coordinator.ref.position)
     ask_all(network, [(origin, ball)], 1)
-    getattr(network, fate)(steerer)
+    getattr(network, fate)(coordinator)
     network.run(12)
-    assert origin.fast.errands.remembers(steerer.ref)
+    assert origin.fast.subqueries.remembers(coordinator.ref)
     began = network.now
     (answer,) = ask_all(network, [(origin, ball)], 1)
     assert (names(answer), answer.complete) == (brute_force(sites_of(network), ball, 1), True)
     assert network.now - began < 0.5
-    assert not origin.fast.errands.remembers(steerer.ref)
+    assert not origin.fast.subqueries.remembers(coordinator.ref)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_steerer_that_dies_in_mid_query_is_done_without(seed):
+def test_a_coordinator_that_dies_in_mid_query_is_done_without(seed):
     network = settled_overlay(64, seed, latency="geo")
-    origin, steerer = in_order(network)[::63]
+    origin, coordinator = in_order(network)[::63]
 
     def crash_when_at_work(host, message):
-        if host is steerer and isinstance(message, Findings) and host.alive:
+        if host is coordinator and isinstance(message, Results) and host.alive:
             assert message.progress is Progress.WORKING
             network.crash(host)
 
     network.on_send = crash_when_at_work
-    ball = Ball(PLANE, steerer.ref.position)
+    ball = Ball(PLANE, coordinator.ref.position)
     (answer,) = ask_all(network, [(origin, ball)], 40, timeout=15)
-    assert not steerer.alive
+    assert not coordinator.alive
     assert answer.complete
     assert names(answer) in [
-        brute_force([*sites_of(network), *s], ball, 40) for s in ([], [steerer.site])
+        brute_force([*sites_of(network), *s], ball, 40) for s in ([], [coordinator.site])
     ]
 
 
-def test_a_steerer_at_its_limit_says_so_at_once(monkeypatch):
-    monkeypatch.setattr(limits, "STEERED_QUERIES", 0)
+def test_a_coordinator_at_its_limit_says_so_at_once(monkeypatch):
+    monkeypatch.setattr(limits, "COORDINATED_QUERIES", 0)
     network = settled_overlay(32, seed=1)
     origin, target = in_order(network)[::31]
     (answer,) = ask_all(network, [(origin, Ball(PLANE, target.ref.position))], 1, timeout=0.15)
@@ -127,26 +127,26 @@ def test_a_long_answer_comes_in_bursts_of_pages(monkeypatch):
     sent = tap(network)
     (answer,) = ask_all(network, [(hosts[0], Ball(PLANE, (0.9, 0.1)))], 80, timeout=20)
     assert (len(answer.matches), answer.complete) == (80, True)
-    assert len(of_kind(sent, Findings)) >= 40
+    assert len(of_kind(sent, Results)) >= 40
 
 
 def test_a_first_page_that_is_lost_starts_no_walk_elsewhere():
     network = settled_overlay(96, seed=1, latency=far_apart)
-    hosts, steerers = in_order(network), []
+    hosts, coordinators = in_order(network), []
     for host in hosts:
         host.core.context.tags = {"ballast": "x" * 400}
 
     def lose_the_first_page(host, message):
-        steerers.extend([host] * isinstance(message, Findings))
-        network.loss = float(isinstance(message, Findings) and len(steerers) == 1)
+        coordinators.extend([host] * isinstance(message, Results))
+        network.loss = float(isinstance(message, Results) and len(coordinators) == 1)
 
     network.latency, network.on_send = None, lose_the_first_page
     (answer,) = ask_all(network, [(hosts[0], Ball(PLANE, (0.9, 0.1)))], 8)
     assert (len(answer.matches), answer.complete) == (8, True)
-    assert len(steerers) > 2 and len(set(steerers)) == 1
+    assert len(coordinators) > 2 and len(set(coordinators)) == 1
 
 
-def test_on_a_lan_a_long_walk_is_steered_by_the_peer_that_was_asked():
+def test_on_a_lan_a_long_walk_is_coordinated_by_the_peer_that_was_asked():
     network = settled_overlay(64, seed=1)
     network.run(10)
     sent, origin = tap(network), in_order(network)[0]
@@ -154,13 +154,13 @@ def test_on_a_lan_a_long_walk_is_steered_by_the_peer_that_was_asked():
     assert answer.complete and of_kind(sent, Ask) == []
 
 
-def test_on_a_lan_questions_for_one_crowd_do_not_queue_at_one_steerer():
+def test_on_a_lan_questions_for_one_crowd_do_not_queue_at_one_coordinator():
     crowd = [Site(f"crowd{number}", (0.9, 0.1)) for number in range(64)]
     network = overlay(random_sites(PLANE, 32, Random(1)) + crowd, seed=1)
     sent, origins = tap(network), in_order(network)[:16]
     answers = ask_all(network, [(origin, Ball(PLANE, (0.9, 0.1))) for origin in origins * 4], 1)
     assert {(*names(answer), answer.complete) for answer in answers} == {("crowd0", True)}
-    assert any(findings.progress is Progress.GAVE_UP for _, findings in of_kind(sent, Findings))
+    assert any(results.progress is Progress.GAVE_UP for _, results in of_kind(sent, Results))
 
 
 @pytest.mark.parametrize("latency", ["lan", "geo"])
@@ -171,17 +171,19 @@ def test_many_listings_at_once_under_loss_complete_and_evict_no_one(latency):
     assert evictions(network, 6) == []
     assert Counter((len(a.matches), a.complete) for (a,) in listings) == {(128, True): 20}
     network.run(12)
-    assert sum(len(h.fast.steering) + len(h.fast.errands) for h in network.hosts.values()) == 0
+    assert (
+        sum(len(h.fast.coordinator) + len(h.fast.subqueries) for h in network.hosts.values()) == 0
+    )
 
 
 @pytest.mark.parametrize("size", [3, 16], ids=["a few", "half"])
-def test_a_remembered_steerer_in_another_part_hides_no_one(size):
+def test_a_remembered_coordinator_in_another_part_hides_no_one(size):
     network = settled_overlay(32, seed=1, latency=far_apart)
     hosts = in_order(network)
-    origin, steerer, own_side = hosts[0], hosts[-1], {host.ref.name for host in hosts[:-size]}
-    ball = Ball(PLANE, steerer.ref.position)
+    origin, coordinator, own_side = hosts[0], hosts[-1], {host.ref.name for host in hosts[:-size]}
+    ball = Ball(PLANE, coordinator.ref.position)
     ask_all(network, [(origin, ball)], 32)
-    assert origin.fast.errands.remembers(steerer.ref)
+    assert origin.fast.subqueries.remembers(coordinator.ref)
     cut_off(network, hosts[-size:])
     network.run(20)
     network.is_cut = None

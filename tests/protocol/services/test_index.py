@@ -15,7 +15,7 @@ from quadpeer.sim.scenarios import PLANE, settled_overlay
 from quadpeer.sim.searches import ask_all
 from tests.protocol.helpers import in_order, names, new_host
 
-FOR_QUERIES = m.Ask, m.Findings, m.Visit, m.Report
+FOR_QUERIES = m.Ask, m.Results, m.Visit, m.Report
 FOR_THE_INDEX = m.Subscribe, m.Summary, m.Announce
 
 

@@ -151,7 +151,7 @@ def test_after_a_gap_come_stale_the_differences_and_synced():
 def test_standing_still_is_cheap():
     w = Watcher(peers=160)
     sent = []
-    kinds = m.Ask, m.Findings, m.Visit, m.Report, m.Poke
+    kinds = m.Ask, m.Results, m.Visit, m.Report, m.Invalidation
     w.network.on_send = lambda _, x: isinstance(getattr(x, "content", x), kinds) and sent.append(x)
     w.during(24)
     assert len(w.inside) >= 18

@@ -12,11 +12,11 @@ from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
-from quadpeer.protocol.base.messages import Ask, Findings, Progress, Sighting
+from quadpeer.protocol.base.messages import Ask, PeerRecord, Progress, Results
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.queries.errands import Errands
 from quadpeer.protocol.queries.region_query import Answer, RegionQuery
+from quadpeer.protocol.queries.subqueries import Subqueries
 from quadpeer.protocol.queries.visits import Visits
 
 _PAGE_BYTES = limits.MESSAGE_BYTES - 60
@@ -35,13 +35,13 @@ class _Run:
     progress: Progress = Progress.WORKING
 
 
-class Steering(Mechanism):
-    def __init__(self, links: Links, errands: Errands, visits: Visits) -> None:
+class Coordinator(Mechanism):
+    def __init__(self, links: Links, subqueries: Subqueries, visits: Visits) -> None:
         self._context = links.context
         self._table = links.table
         self._detector = links.detector
         self._round_trips = links.round_trips
-        self._errands = errands
+        self._subqueries = subqueries
         self._visits = visits
         self._runs: dict[tuple[int, int], _Run] = {}  # by the asker's instance and its id
 
@@ -61,7 +61,7 @@ class Steering(Mechanism):
         if not run and context.now - self._table.evicted_at < (ask.remembered or 0):
             self._refuse(ask)
             return
-        if not run and ask.routed and (hop := self._errands.next_hop(ask)):
+        if not run and ask.routed and (hop := self._subqueries.next_hop(ask)):
             context.send(hop, replace(ask, hops=ask.hops + 1, remembered=None))
             return
         if ask.again:
@@ -77,7 +77,7 @@ class Steering(Mechanism):
     def tick(self) -> None:
         context = self._context
         for key, run in list(self._runs.items()):
-            patience = timing.STEERING_LIFE * (self._round_trips.timeout(run.ask.origin))
+            patience = timing.COORDINATOR_LIFE * (self._round_trips.timeout(run.ask.origin))
             if not 0 <= context.now - run.asked_at <= max(patience, 2 * context.period):
                 self._visits.cancel(self._runs.pop(key).walk)
 
@@ -87,7 +87,7 @@ class Steering(Mechanism):
                 self._tell(run)
 
     def _refuse(self, ask: Ask) -> None:
-        self._context.send(ask.origin, Findings(ask.id, 0, self._context.me, Progress.GAVE_UP))
+        self._context.send(ask.origin, Results(ask.id, 0, self._context.me, Progress.GAVE_UP))
 
     def _is_a_bottleneck(self, ask: Ask) -> bool:
         """Walks here share one window. On a LAN the asker is faster by itself than in a queue."""
@@ -98,10 +98,10 @@ class Steering(Mechanism):
 
     def _make_room(self) -> bool:
         runs = self._runs
-        if len(runs) >= limits.STEERED_QUERIES:
+        if len(runs) >= limits.COORDINATED_QUERIES:
             ended = (key for key, run in runs.items() if run.progress is not Progress.WORKING)
             runs.pop(next(ended, (0, 0)), None)
-        return len(runs) < limits.STEERED_QUERIES
+        return len(runs) < limits.COORDINATED_QUERIES
 
     def _take_up(self, ask: Ask) -> None:
         context = self._context
@@ -125,14 +125,14 @@ class Steering(Mechanism):
         context, found = self._context, run.query.found
         run.speak_at, pages, ends_burst = None, 0, False
         while not ends_burst:
-            steerer = None if pages else context.me
-            page = _fitting(found, run.sent, _PAGE_BYTES - (steerer.size if steerer else 0))
+            coordinator = None if pages else context.me
+            page = _fitting(found, run.sent, _PAGE_BYTES - (coordinator.size if coordinator else 0))
             start, run.sent, pages = run.sent, run.sent + len(page), pages + 1
             ends_burst = run.sent == len(found) or pages == limits.PAGES_IN_FLIGHT
-            findings = Findings(
+            results = Results(
                 run.ask.id,
                 run.id,
-                steerer,
+                coordinator,
                 run.progress,
                 run.query.visited,
                 len(found),
@@ -142,11 +142,11 @@ class Steering(Mechanism):
                 context.now - run.query.moved_at if run.query.moved_at > -math.inf else None,
                 run.query.is_leased,
             )
-            context.send(run.ask.origin, findings)
+            context.send(run.ask.origin, results)
         return pages
 
 
-def _fitting(found: list[Sighting], start: int, room: int) -> tuple[Sighting, ...]:
+def _fitting(found: list[PeerRecord], start: int, room: int) -> tuple[PeerRecord, ...]:
     stop = start
     while stop < len(found) and (room := room - found[stop].size) >= 0:
         stop += 1

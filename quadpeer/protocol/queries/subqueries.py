@@ -1,0 +1,216 @@
+"""Having another peer coordinate a walk, where round trips are short, and collecting what it finds.
+
+A subquery is sent to one peer, or is routed towards the question's centre. It changes an answer's
+speed and never its content: if it fails in any way, its sender walks the area itself.
+
+Recent coordinators are remembered, so that a repeated question takes one round trip. Such
+a peer is only a starting point, and passes the question on if it knows a better one. If either of
+the two has evicted anyone since, they may be in different parts of the overlay, and it is not used.
+"""
+
+from collections.abc import Callable
+from dataclasses import field, replace
+
+from quadpeer import limits
+from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.mechanism import Handlers, Mechanism
+from quadpeer.protocol.base.messages import Ask, Progress, Results
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
+from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.services.index import Index
+from quadpeer.query.question import Question
+
+
+@struct
+class _Subquery:
+    ask: Ask
+    deadline: float
+    on_results: Callable[[Results], None]
+    on_end: Callable[[int | None], None]  # the peers visited, or None if it failed
+    coordinator: Ref | None
+    run: int | None = None
+    cursor: int = 0  # all matches of the run before this one have come
+    pages: dict[int, int] = field(default_factory=dict)  # later ones, as start: end
+    retry_at: float = 0.0
+    silences: int = 0
+    polls: int = 0
+
+
+class Subqueries(Mechanism):
+    def __init__(self, links: Links, index: Index) -> None:
+        self._index = index
+        self._context = links.context
+        self._table = links.table
+        self._detector = links.detector
+        self._round_trips = links.round_trips
+        self._subqueries: dict[int, _Subquery] = {}
+        self._coordinators: dict[int, tuple[Ref, float]] = {}  # by instance, least recent first
+
+    def __len__(self) -> int:
+        return len(self._subqueries)
+
+    def handlers(self) -> Handlers:
+        return {Results: self.on_results}
+
+    def next_hop(self, ask: Ask) -> Ref | None:
+        """The edge that a routed question takes from here. None if it should stay here."""
+        me, question = self._context.me, ask.question
+        level = self._table.level(ask.target)
+        if level >= self._context.position_bits or ask.hops >= limits.HOPS:
+            return None
+        if question.k is None and question.region.rank(me.position) is not None:
+            return None
+        if (service := question.filter.service) and self._index.areas_without(service) >> level & 1:
+            return None
+        if self._table.newly_settled() >> level & 1:
+            return None
+        edge = self._table.quad.get(level)
+        leads_on = edge and (edge.key ^ ask.target) < 1 << (self._context.bits - level - 1)
+        return edge if edge and leads_on and self.can_coordinate(edge, question) else None
+
+    def remembers(self, peer: Ref) -> bool:
+        return peer.instance in self._coordinators
+
+    def can_coordinate(self, peer: Ref, question: Question) -> bool:
+        return peer.edition >= question.edition and not self._detector.shuns(peer)
+
+    def start(
+        self,
+        ask: Ask,
+        to: Ref | None,
+        deadline: float,
+        on_results: Callable[[Results], None],
+        on_end: Callable[[int | None], None],
+    ) -> bool:
+        """With no recipient it is routed. Returns False if there is no one to send it to."""
+        if to is None:
+            hop = self.next_hop(ask)
+            # On a LAN, only a short walk gains more from the route than the way back costs.
+            if hop is None or (ask.question.k != 1 and self._round_trips.is_lan_towards(hop)):
+                return False
+            to = self._remembered(ask, better_than=hop)
+            ask.remembered = self._context.now - self._coordinators[to.instance][1] if to else None
+        self._subqueries[ask.id] = subquery = _Subquery(ask, deadline, on_results, on_end, to)
+        self._send(subquery)
+        return True
+
+    def cancel(self, subquery_id: int) -> None:
+        self._subqueries.pop(subquery_id, None)
+
+    def on_results(self, results: Results) -> None:
+        subquery = self._subqueries.get(results.id)
+        if subquery is None:
+            return
+        if not results.run and self._turns_from_memory(subquery):  # it was refused
+            self._send(subquery)
+            return
+        if results.run != subquery.run:  # it was started again, or a second peer has taken it up
+            if subquery.run is not None and not results.coordinator:
+                return
+            subquery.run, subquery.cursor, subquery.pages = results.run, 0, {}
+        if results.coordinator:
+            subquery.coordinator = results.coordinator
+        end = results.start + len(results.matches)
+        if end > results.start:
+            subquery.pages[results.start] = max(end, subquery.pages.get(results.start, 0))
+        while starts := [start for start in subquery.pages if start <= subquery.cursor]:
+            subquery.cursor = max(subquery.cursor, *map(subquery.pages.pop, starts))
+        subquery.silences = 0
+        subquery.on_results(results)
+        if results.id not in self._subqueries:
+            return
+        if results.progress is not Progress.WORKING and subquery.cursor >= results.total:
+            self._end(subquery, results.visited if results.progress is Progress.DONE else None)
+        elif results.ends_burst and subquery.cursor < results.total:
+            self._send(subquery)
+        else:
+            self._wait(subquery)
+
+    def tick(self) -> None:
+        table = self._table
+        table.evicted_at = self._context.no_later(table.evicted_at)
+        for instance, (coordinator, at) in list(self._coordinators.items()):
+            if instance != coordinator.instance or not at <= self._context.now:
+                del self._coordinators[instance]
+
+    def poll(self) -> None:
+        for subquery in list(self._subqueries.values()):
+            if subquery.ask.id not in self._subqueries or not self._context.is_due(
+                subquery.retry_at
+            ):
+                continue
+            subquery.silences += 1
+            subquery.polls += 1
+            self._turns_from_memory(subquery)
+            most = (
+                timing.SILENT_SUBQUERIES
+                if subquery.coordinator
+                else timing.SILENT_ROUTED_SUBQUERIES
+            )
+            if subquery.silences >= most:
+                self._end(subquery, None)
+            else:
+                self._send(subquery)
+
+    def _turns_from_memory(self, subquery: _Subquery) -> bool:
+        """If it went to a remembered coordinator, route it after all."""
+        if subquery.ask.routed and subquery.run is None and subquery.coordinator:
+            self._coordinators.pop(subquery.coordinator.instance, None)
+            subquery.coordinator, subquery.ask.remembered = None, None
+            return True
+        return False
+
+    def _remembered(self, ask: Ask, better_than: Ref) -> Ref | None:
+        target, edition = ask.target, ask.question.edition
+        best, height = None, (better_than.key ^ target).bit_length()
+        for coordinator, at in self._coordinators.values():
+            is_usable = at > self._table.evicted_at and coordinator.edition >= edition
+            if is_usable and (coordinator.key ^ target).bit_length() <= height:
+                best, height = coordinator, (coordinator.key ^ target).bit_length()
+        return best
+
+    def _send(self, subquery: _Subquery) -> None:
+        context = self._context
+        to = subquery.coordinator or self.next_hop(subquery.ask)
+        if to is None:
+            self._end(subquery, None)
+            return
+        # The coordinator gives up a little earlier, so that what it has found still arrives.
+        left = subquery.deadline - context.now
+        seconds = left - min(left / 4, context.retry)
+        # Only a burst's first page names the coordinator. Without it, the route leads there again.
+        taken_up = subquery.run is not None and subquery.coordinator is not None
+        ask = replace(
+            subquery.ask,
+            routed=subquery.ask.routed and not taken_up,
+            seconds=seconds,
+            cursor=subquery.cursor,
+            again=subquery.silences > 0,
+        )
+        context.send(to, ask)
+        self._wait(subquery)
+
+    def _wait(self, subquery: _Subquery) -> None:
+        context, round_trips = self._context, self._round_trips
+        if subquery.coordinator is None:
+            wait = timing.SEARCH_RETRY * context.retry
+        else:
+            # A coordinator says within one pace that it is at work.
+            wait = round_trips.timeout(subquery.coordinator) + 2 * round_trips.pace
+            if subquery.run is None and subquery.ask.routed:
+                wait += context.retry  # it may pass the question on
+            elif not subquery.silences:
+                wait *= timing.backoff(subquery.polls)
+        subquery.retry_at = context.now + wait
+        context.wake_by(subquery.retry_at)
+
+    def _end(self, subquery: _Subquery, visited: int | None) -> None:
+        del self._subqueries[subquery.ask.id]
+        if subquery.ask.routed and (coordinator := subquery.coordinator):
+            self._coordinators.pop(coordinator.instance, None)
+            if visited is not None:
+                if len(self._coordinators) >= limits.COORDINATORS_REMEMBERED:
+                    del self._coordinators[next(iter(self._coordinators))]
+                self._coordinators[coordinator.instance] = coordinator, self._context.now
+        subquery.on_end(visited)
