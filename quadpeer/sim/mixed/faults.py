@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from quadpeer.protocol.base.refs import Address
 from quadpeer.sim.mixed import motion, services
 from quadpeer.sim.mixed.world import World
 from quadpeer.sim.network import Host
@@ -72,18 +71,9 @@ def late_datagrams(world: World) -> None:
 
 
 def slow_peers(world: World) -> None:
-    """All that such a peer sends and receives waits in a queue, as on an overloaded machine."""
-
-    def delay(address: Address, lag: float, sender: Host, recipient: Host) -> float:
-        is_slow = address in (sender.ref.address, recipient.ref.address)
-        return lag * world.network.rng.uniform(0.5, 1) if is_slow else 0.0
-
     rng = world.rng
     for life in _some(world, world.present(), rng.choice([1, 1, 2, 3])):
-        lag = rng.choice([0.1, 0.3, 0.6, 1.0])
-        world.slowest_round_trip = max(world.slowest_round_trip, 2 * lag)
-        what = f"{life.name} is slow, by up to {lag:g} periods each way"
-        world.delay(what, partial(delay, life.address, lag), [life], rng.uniform(2, 12))
+        world.slow_down(life, rng.choice([0.1, 0.3, 0.6, 1.0]), rng.uniform(2, 12))
 
 
 def crash_one(world: World) -> None:

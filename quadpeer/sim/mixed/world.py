@@ -133,12 +133,11 @@ class World:
 
     def found(self, site: Site, address: Address) -> None:
         """A restart with no seed. The peer is an overlay of one until the others find it."""
-        others = self.present()
         life = self._record(self.network.add(site, address))
         life.joined_at = self.now
         with self.network.driving(life.host):
             life.host.fast.joining.found()
-        self.rifts.open_between([others, [life]])
+        self.rifts.on_founding(life)
         self.announce(f"{life.name} restarts, with no seed", [life])
 
     def leave(self, life: Life) -> None:
@@ -206,6 +205,17 @@ class World:
         self._delays.add(delay)
         self.announce(what, affected)
         self.fault_later(periods, end)
+
+    def slow_down(self, life: Life, lag: float, periods: float) -> None:
+        """All that it sends and receives waits for up to `lag`, as on an overloaded machine."""
+
+        def delay(sender: Host, recipient: Host) -> float:
+            is_slow = life.address in (sender.ref.address, recipient.ref.address)
+            return lag * self.network.rng.uniform(0.5, 1) if is_slow else 0.0
+
+        self.slowest_round_trip = max(self.slowest_round_trip, 2 * lag)
+        self.choices.allow_for(self.slowest_round_trip)
+        self.delay(f"{life.name} is slow, by up to {lag:g} periods", delay, [life], periods)
 
     def stall(self, life: Life, periods: float) -> None:
         if not self._strays([[life]]):

@@ -17,6 +17,7 @@ from quadpeer.sim.oracle.truth import Life, names
 REACHABLE_FOR = 2.0
 IN_TIME = 1.5
 AVAILABILITY = 0.99
+_SLOW_ROUND_TRIPS = 4
 
 
 class ChoiceJudge:
@@ -33,6 +34,11 @@ class ChoiceJudge:
         self._rifts = rifts
         self._oracle = oracle
         self._report = report
+        self._in_time = IN_TIME
+
+    def allow_for(self, round_trip: float) -> None:
+        """A choice waits for a slow peer that answers, just as for one that is far away."""
+        self._in_time = IN_TIME + _SLOW_ROUND_TRIPS * round_trip
 
     def judge(
         self, question: Question, groups: list[list[Life]], complete: bool, *, is_faultless: bool
@@ -46,7 +52,7 @@ class ChoiceJudge:
             self._judge_the_group(question, nearest)
 
     def _judge_availability(self, question: Question, nearest: list[Life]) -> None:
-        origin, due_at = question.origin, question.began + IN_TIME
+        origin, due_at = question.origin, question.began + self._in_time
         is_in_time, until = self._now() <= due_at, min(self._now(), due_at)
         if origin.gone_at <= until or origin.host.stalled_until > question.began:
             return

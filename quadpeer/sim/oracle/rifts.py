@@ -132,6 +132,15 @@ class Rifts:
             self._rifts.append(_Rift(numbered, excused_until=math.inf))
             self._log(f"apart: no reference joins {' | '.join(map(names, parts))}")
 
+    def on_founding(self, founder: Life) -> None:
+        """A peer with no seed starts apart from all, and any part may be the first to find it."""
+        for rift in self._rifts:
+            if rift.split and rift.is_held_apart:
+                rift.parts[founder] = rift.split.sides.get(founder.address, 0)
+            else:
+                rift.parts[founder] = max(rift.parts.values(), default=0) + 1
+        self.open_between([[life for life in self._present() if life is not founder], [founder]])
+
     def place(self, newcomer: Life) -> None:
         """A newcomer belongs to the side that it is on, or else to the part that took it in."""
         table = newcomer.host.core.table
