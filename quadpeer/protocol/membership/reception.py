@@ -69,6 +69,7 @@ class Reception(Mechanism):
 
     def _turns_away(self, sender: Ref, asked_at: float | None = None) -> bool:
         if self._context.is_leaving:
+            self._links.detector.heard(sender)
             self._leaving.turn_away(sender)
             return True
         self._heard(sender, asked_at)
@@ -91,6 +92,8 @@ class Reception(Mechanism):
             return
         if not self._context.is_leaving:
             self._quad_tree.q_linearize(message)
+        elif sender and step is m.Step.CHOOSE:  # the asker may hold this peer as its contact
+            self._leaving.turn_away(sender)
 
     def _on_ping(self, message: m.Ping | m.Pong) -> None:
         links = self._links
