@@ -37,15 +37,18 @@ class Round:
         self._start = partial(visits.start, question, lease=lease)
         self._latest: dict[int, Match] = {}  # by instance
         self._departed: set[int] = set()
-        self._looked_at = context.now
+        self._began = self._looked_at = context.now
         self._glance: int | None = None
-        timeout = timing.WATCH_TIMEOUT * context.period
-        timeout += timing.WATCH_TIMEOUT_RETRIES * context.retry
-        self._walk = self._start(timeout, self._end)
+        self._walk = self._start(self._timeout(), self._end)
 
     @property
     def is_running(self) -> bool:
         return self._visits.is_running(self._walk)
+
+    def end_if_overdue(self) -> None:
+        """A walk that began while replies were slow has long waits, which no longer fit."""
+        if self._context.now > self._began + self._timeout() + self._context.period:
+            self._end(Answer([], False, 0))
 
     def cancel(self) -> None:
         self._visits.cancel(self._walk)
@@ -63,6 +66,10 @@ class Round:
             self._looked_at = context.now
             pokers = (self._pokers | later_pokers).values()
             self._glance = self._start(timeout, self._on_glance, also=pokers)
+
+    def _timeout(self) -> float:
+        context = self._context
+        return timing.WATCH_TIMEOUT * context.period + timing.WATCH_TIMEOUT_RETRIES * context.retry
 
     def _on_glance(self, answer: Answer) -> None:
         self._glance = None

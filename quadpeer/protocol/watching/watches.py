@@ -113,12 +113,14 @@ class Watches(Mechanism):
 
     def tick(self) -> None:
         context = self._context
-        for watch in self._watches.values():
+        for watch in list(self._watches.values()):
             watch.rest_until = context.no_later(watch.rest_until, context.period)
             watch.renew_at = context.no_later(watch.renew_at, timing.WATCH_RENEWAL * context.period)
             if watch.round and not watch.round.is_running:
                 watch.round.cancel()
                 watch.round = None
+            elif watch.round:
+                watch.round.end_if_overdue()
 
     def poll(self) -> None:
         context = self._context

@@ -92,13 +92,13 @@ class _Watcher:
 
     def _has_happened(self, kind: Kind, life: Life, reason: Reason | None) -> bool:
         world = self._world
+        since = world.now - _OLDEST_NEWS - world.extra_patience
         if kind is not Kind.EXIT:
-            lately = self._question(world.now - _OLDEST_NEWS)
+            lately = self._question(since)
             return life.gone_at >= lately.began and lately.may_match(life)
         if reason is Reason.LEFT or not life.is_present:
             return not life.is_present
         ever = self._question(-math.inf)
-        since = world.now - _OLDEST_NEWS
         return not ever.must_match(life) or world.rifts.excuses(self._origin, life, since)
 
     def _check_the_view(self) -> None:
@@ -107,7 +107,7 @@ class _Watcher:
         part = next((part for part in parts if self._origin in part), [])
         if len(part) < 2 or not self._origin.has_joined:
             return
-        deadline = world.now + timing.WATCH_RENEWAL + timing.WATCH_TIMEOUT
+        deadline = world.now + timing.WATCH_RENEWAL + timing.WATCH_TIMEOUT + world.extra_patience
         while wrong := self._differences(part):
             if world.now > deadline:
                 world.flag(Wrong.VIEW, f"{self._origin.name} is wrong about {names(wrong)}")

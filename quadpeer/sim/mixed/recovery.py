@@ -13,8 +13,6 @@ from quadpeer.sim.oracle.truth import Life, names
 
 REPAIR_PERIODS = 15
 READY_PERIODS = 20  # a joiner beside a quarantine can only begin to prove its place when that ends
-# Waits follow the measured round trips: an eviction takes six, and a quarantine eight more.
-SLOW_ROUND_TRIPS = 14
 _HOLD = 2.0  # tables can look right while an eviction is still on its way
 _STEP = 0.25
 
@@ -32,12 +30,15 @@ class Recovery:
     def wait(self) -> list[list[Life]]:
         """The parts that must now answer every question. There are none if the repair failed."""
         world, report = self._world, self._world.report
-        began, sound_since = world.now, None
+        began, sound_since, has_knocked = world.now, None, False
         while sound_since is None or world.now < sound_since + _HOLD:
             if not self._is_sound():
                 sound_since = None
                 allowed = READY_PERIODS if self._is_legitimate() else REPAIR_PERIODS
-                if world.now >= began + allowed + SLOW_ROUND_TRIPS * world.slowest_round_trip:
+                if world.now >= began + allowed + world.extra_patience:
+                    if not has_knocked and (has_knocked := self._knock_across_pieces()):
+                        began = world.now
+                        continue
                     world.flag(Wrong.UNREPAIRED, self._diagnosis())
                     return []
             elif sound_since is None:
@@ -51,6 +52,27 @@ class Recovery:
         report.counts["overlays left in parts"] += len(parts) > 1
         report.counts["joiners left with no seed"] += len(self._stranded)
         return [part for part in parts if _state(part[0]) is State.READY]
+
+    def _knock_across_pieces(self) -> bool:
+        """A ready peer knocks at its seeds rarely and at random, so no deadline holds for pieces
+        that only those seeds join. This brings the knocks forward, and says if there were any."""
+        lives, network = self._survivors, self._world.network
+        pieces = graph.components(
+            lives, [*graph.references(lives), *graph.addresses(lives, seeds=False)]
+        )
+        piece_at = {life.address: n for n, piece in enumerate(pieces) for life in piece}
+        knocks = [
+            (life, seed)
+            for life in lives
+            for seed in life.host.seeds
+            if _state(life) is State.READY
+            and piece_at.get(seed) not in (None, piece_at[life.address])
+        ]
+        for life, seed in knocks:
+            self._world.log(f"{life.name} knocks at a seed that nothing else leads to")
+            with network.driving(life.host):
+                life.host.fast.joining.knock(seed)
+        return bool(knocks)
 
     def _merge_parts(self) -> None:
         """A message in flight may join two parts, but a part that loses its links stays one."""

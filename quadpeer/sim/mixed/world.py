@@ -29,6 +29,8 @@ from quadpeer.sim.oracle.rifts import Rifts, Split
 from quadpeer.sim.oracle.truth import Life, Stay, names
 from quadpeer.sim.scenarios import overlay
 
+_SLOW_ROUND_TRIPS = 14  # an eviction takes six, and a quarantine eight more
+
 
 class World:
     def __init__(self, plan: Plan, report: Report) -> None:
@@ -57,7 +59,7 @@ class World:
             self.oracle.service_delay = 5.0
         self.last_checks: list[Callable[[], None]] = []  # for when the overlay is repaired
         self.faults_to_come = 0
-        self.slowest_round_trip = 0.0  # that a slow peer has added
+        self._slowest_round_trip = 0.0  # that a slow peer has added
         self._delays = Delays(network)
         self._blocking: dict[Split, int | None] = {}  # with the side that can still send, if any
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
@@ -72,6 +74,11 @@ class World:
     @property
     def now(self) -> float:
         return self.network.now
+
+    @property
+    def extra_patience(self) -> float:
+        """The periods that slow peers add to any deadline, as waits follow measured round trips."""
+        return _SLOW_ROUND_TRIPS * self._slowest_round_trip
 
     def present(self) -> list[Life]:
         return [life for life in dict.fromkeys(self.lives.values()) if life.is_present]
@@ -213,8 +220,8 @@ class World:
             is_slow = life.address in (sender.ref.address, recipient.ref.address)
             return lag * self.network.rng.uniform(0.5, 1) if is_slow else 0.0
 
-        self.slowest_round_trip = max(self.slowest_round_trip, 2 * lag)
-        self.choices.allow_for(self.slowest_round_trip)
+        self._slowest_round_trip = max(self._slowest_round_trip, 2 * lag)
+        self.choices.allow_for(self._slowest_round_trip)
         self.delay(f"{life.name} is slow, by up to {lag:g} periods", delay, [life], periods)
 
     def stall(self, life: Life, periods: float) -> None:

@@ -19,11 +19,11 @@ def references(lives: list[Life]) -> Iterator[Link]:
                     yield life, other
 
 
-def addresses(lives: list[Life]) -> Iterator[Link]:
+def addresses(lives: list[Life], *, seeds: bool = True) -> Iterator[Link]:
     """Lost addresses and seeds, among these peers."""
     by_address = {life.address: life for life in lives}
     for life in lives:
-        for address in (*life.host.fast.joining.lost, *life.host.seeds):
+        for address in (*life.host.fast.joining.lost, *(life.host.seeds if seeds else ())):
             if other := by_address.get(address):
                 yield life, other
 

@@ -1,5 +1,7 @@
 """No datagram, however late, brings back a run of a peer that has ended, or does lasting harm."""
 
+from itertools import count
+
 import pytest
 
 from quadpeer.protocol.base import timing
@@ -115,3 +117,20 @@ def test_a_peer_that_has_timed_no_round_trip_evicts_a_dead_neighbour_in_good_tim
             host.stalled_until = network.now + 0.9
         network.run(1)
     assert host.core.table.alone
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_peers_leave_while_every_datagram_has_a_late_copy(seed):
+    network, copies = overlay(2 + seed % 5, seed), count()
+    rng, hosts = network.rng, list(network.hosts.values())
+    network.duplication = 1.0
+    network.latency = lambda *_: rng.uniform(0, 10) if next(copies) % 2 else 0.002
+    stayers = rng.sample(hosts, rng.choice([1, 1, len(hosts) - 1]))
+    for host in hosts:
+        if host not in stayers:
+            network.later(rng.uniform(1, 5), host, network.leave)
+    network.run(8)
+    network.duplication, network.latency = 0.0, None
+    network.run(25)
+    assert periods_to_legitimate(network) == 0
+    assert set(map(state_of, stayers)) == {State.READY}
