@@ -174,7 +174,8 @@ class Status:
     `instance` tells this run of the peer from others, as `edge_instances` do for its edges.
     `unhealthy` says why each service that is missing from `peer.services` is down.
     `anchor` is given if the peer has moved away from it, and edges are shown at theirs.
-    `gpsd` says why the position may be out of date."""
+    `gpsd` says why the position may be out of date.
+    `refusals` says why seeds, former peers and discovered ones will not have this peer."""
 
     peer: PeerInfo
     left: PeerInfo | None
@@ -194,6 +195,7 @@ class Status:
     slack: float = 0.0
     anchor: Position | None = None
     gpsd: str | None = None
+    refusals: list[str] = field(default_factory=list)
 
     def to_json(self) -> Json:
         return {
@@ -205,7 +207,7 @@ class Status:
             **{name: getattr(self, name) for name in _PLAIN_STATUS_FIELDS},
             **_given(detours=[detour.to_json() for detour in self.detours]),
             **_given(unhealthy=self.unhealthy, slack=self.slack, gpsd=self.gpsd),
-            **_given(anchor=list(self.anchor or ())),
+            **_given(anchor=list(self.anchor or ()), refusals=self.refusals),
         }
 
     @classmethod
@@ -222,6 +224,7 @@ class Status:
             slack=json.get("slack", 0.0),
             anchor=tuple(json["anchor"]) if "anchor" in json else None,
             gpsd=json.get("gpsd"),
+            refusals=json.get("refusals", []),
         )
 
 

@@ -44,7 +44,7 @@ class Instances:
 
     def use_keys(self, keys: Sequence[bytes]) -> None:
         for instance in self._running:
-            instance.seeds.keys = keys
+            instance.seeds.use_keys(keys)
         self.current.engine.use_keys(keys)
 
     def move(self, position: Position, done: Callable[[], None] | None) -> None:

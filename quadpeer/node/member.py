@@ -68,7 +68,7 @@ class Member:
         if discover:
             from quadpeer.node.bootstrap.discovery import Discovery
 
-            jobs.keep("discovery", Discovery(self._shared, own, lambda: self.instance.seeds).run)
+            jobs.keep("discovery", Discovery(self._shared, lambda: self.instance.seeds).run)
 
     async def begin_leaving(self) -> None:
         self._jobs.cancel("address")
@@ -92,6 +92,7 @@ class Member:
             if not file.is_loaded:
                 remembered = await file.load()
                 self.instance.seeds.hearsay += remembered
+                self.instance.seeds.remembered = remembered
                 loaded.set()
             while True:
                 await asyncio.sleep(self._shared.period)

@@ -222,7 +222,9 @@ class Peer(Queries, Offering, Motion, Keyring):
         """This peer's state, edges and counters. `timeout` is only there to match the client."""
         self._running()
         member, gpsd = self._member, self._gpsd.problem if self._gpsd else None
-        return member.instance.reporter.status(member.problem, self._offers.problems(), gpsd)
+        status = member.instance.reporter.status(member.problem, self._offers.problems(), gpsd)
+        status.refusals = member.instance.seeds.refusals
+        return status
 
     async def status_at(
         self, address: str, *, through: str | None = None, timeout: float | None = None

@@ -66,7 +66,7 @@ class PeerService:
         self._load: Load | None = None
         peer._get_requester = self._get_requests
 
-    def hello(self, request: Frame) -> Frame:
+    def hello(self, request: Frame, source: str) -> Frame:
         peer, wanted = self._peer, request.get("cluster")
         if wanted not in (None, peer.cluster):
             raise Refused(
@@ -79,6 +79,7 @@ class PeerService:
             "address": peer.address,
             "edition": EDITION,
             **({"slack": peer.slack} if peer.slack else {}),
+            **({"source": source} if request.get("source") is True else {}),
         } | ({"line": True} if request.get("line") is True else {})
 
     def line(

@@ -42,7 +42,8 @@ def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
 
     async def readiness(_request: web.Request) -> web.Response:
         status = await source().status()
-        body = {"state": status.state, "problem": status.problem}
+        body: Json = {"state": status.state, "problem": status.problem}
+        body |= {"refusals": status.refusals} if status.refusals else {}
         can_answer = status.state == "ready" and not status.problem
         return web.json_response(body, status=200 if can_answer else 503)
 

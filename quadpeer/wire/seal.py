@@ -66,8 +66,12 @@ class DatagramSeal:
     def use(self, keys: Sequence[bytes]) -> None:
         self._keys = keys
         self._sessions = {head: s for head, s in self._sessions.items() if s.cipher.key in keys}
+        self.renew()
+
+    def renew(self) -> None:
+        """Draw a new salt, and so a new session key."""
         self._head = SEALED + os.urandom(SALT_BYTES)
-        self._cipher = _Cipher.of(keys[0], self._head)
+        self._cipher = _Cipher.of(self._keys[0], self._head)
         self._counter = 0
 
     def seal(self, data: bytes) -> bytes:

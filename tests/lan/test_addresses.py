@@ -41,7 +41,7 @@ def test_a_wildcard_with_only_loopback_asks_for_an_address(lan):
     assert "no address but loopback to give to others: use --advertise" in result.stderr
 
 
-def test_a_peer_behind_nat_works_at_its_advertised_address(lan):
+def behind_nat(lan):
     seed, router = lan.hosts(["seed", "router"])
     inner = lan.unplugged_host("inner")
     router.sh(
@@ -63,6 +63,24 @@ def test_a_peer_behind_nat_works_at_its_advertised_address(lan):
         "ip address add 172.17.0.2/16 dev eth0; ip link set eth0 up;"
         "ip route add default via 172.17.0.1"
     )
+    return seed, router, inner
+
+
+def test_both_ends_name_the_nat_that_keeps_a_peer_out(lan):
+    seed, router, inner = behind_nat(lan)
+
+    first = seed.run_peer("0.1,0.1")
+    second = inner.run_peer("0.9,0.9", "--join", seed.ip)
+
+    first.wait_for("a peer may be behind NAT")
+    first.wait_for(f"172.17.0.2:7420, but knocks from {router.ip}, and hears no answer: see docs/")
+    second.wait_for(f"NAT, as it advertises 172.17.0.2:7420 and the seed sees it at {router.ip}")
+    assert "docs/nat.md" in inner.status(via="127.0.0.1").problem
+    assert seed.status().problem is None
+
+
+def test_a_peer_behind_nat_works_at_its_advertised_address(lan):
+    seed, router, inner = behind_nat(lan)
     outside = f"{router.ip}:17420"
 
     first = seed.run_peer("0.1,0.1")
@@ -72,6 +90,7 @@ def test_a_peer_behind_nat_works_at_its_advertised_address(lan):
     seed.wait_for_overlay(2)
     assert seed.ask(lambda client: client.search("0.9,0.9")).peer.address == outside
     assert seed.ask(lambda client: client.search("0.1,0.1"), via=outside).peer.name == "seed"
+    assert "NAT" not in first.stderr + second.stderr
 
 
 def test_ipv6_only_with_discovery_and_with_a_seed(lan):

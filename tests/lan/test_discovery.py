@@ -99,3 +99,23 @@ def test_discovery_keeps_to_the_listening_interface(lan):
     inside.wait_for_overlay(2)
     assert peers[-1].stop() == 0
     assert outside.dropped() == 0
+
+
+def test_discovered_peers_that_cannot_be_joined_are_named_with_the_cause(lan):
+    plain, slack, solid, stranger = lan.hosts(["plain", "slack", "solid", "stranger"])
+    first = plain.run_peer("0.1,0.1", "--discover")
+    second = slack.run_peer("0.9,0.9", "--discover", "--slack", "0.05")
+    aloof = stranger.run_peer("0.5,0.5", "--discover", "--cluster", "other")
+
+    first.wait_for(f"{slack.address} has a slack of 0.05; this peer has 0,")
+    second.wait_for(f"{plain.address} has a slack of 0; this peer has 0.05,")
+    assert "0.05" in plain.status().problem
+    assert "0.05" in slack.status().problem
+
+    third = solid.run_peer("0.5,0.5,0.5", "--discover")
+    third.wait_for(f"{plain.address} uses the space")
+    assert "cannot be joined" not in aloof.stderr
+
+    third.stop()
+    second.stop()
+    wait_for(lambda: plain.status().problem is None)

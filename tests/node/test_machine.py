@@ -5,6 +5,7 @@ import logging
 import os
 import socket
 import threading
+import time
 from unittest.mock import Mock
 
 import pytest
@@ -13,10 +14,14 @@ import quadpeer
 from quadpeer.api.addresses import resolve
 from quadpeer.api.key_file import write_new_key
 from quadpeer.node.bootstrap import discovery
+from quadpeer.node.bootstrap.interfaces import Shortage, is_own
+from quadpeer.node.bootstrap.own_address import OwnAddress
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.node.transport import engine
-from tests.support import PATIENCE, eventually, free_port, legitimate, overlay
+from quadpeer.node.transport.suspension import ClockJumps
+from tests.node.services.test_offering import no_descriptor_to_spare
+from tests.support import PATIENCE, PERIOD, eventually, free_port, legitimate, overlay
 
 FAST = 0.05
 
@@ -144,3 +149,35 @@ async def test_announcements_come_ever_more_rarely_and_end(monkeypatch):
     monkeypatch.setattr(discovery.asyncio, "sleep", sleep)
     await discovery._announce(mdns, Mock())
     assert (mdns.async_send.call_count, waits) == (8, [1, 2, 4, 8, 16, 32, 64])
+
+
+@pytest.mark.parametrize("sign", ["suspension", "wall clock", "gap"])
+async def test_a_snapshot_that_may_have_been_restored_gets_a_new_salt(sign, tmp_path, monkeypatch):
+    write_new_key(key := tmp_path / "key")
+    async with overlay([(0.1, 0.1), (0.9, 0.9)], key_file=key) as (peer, _):
+        seal, suspended, wall = peer._engine._seal, engine.seconds_suspended, time.time
+        before = seal.seal(b"")[:18]
+        if sign == "suspension":
+            monkeypatch.setattr(engine, "seconds_suspended", lambda: suspended() + 0.05)
+        elif sign == "wall clock":
+            monkeypatch.setattr(time, "time", lambda: wall() + 60)
+        else:
+            time.sleep(2 * PERIOD)
+        await eventually(lambda: seal.seal(b"")[:18] != before)
+        await legitimate(peer, 2)
+
+
+def test_clocks_that_run_evenly_show_no_jump():
+    assert not ClockJumps(PATIENCE).noticed(time.monotonic())
+
+
+async def test_a_peer_out_of_descriptors_does_not_take_its_address_for_gone(caplog):
+    own = OwnAddress("127.0.0.1", ("127.0.0.1", 1), None, Log())
+    await own.choose([])
+    contacts = Mock()
+    following = asyncio.create_task(own.follow(FAST, contacts, Mock()))
+    with no_descriptor_to_spare():
+        with pytest.raises(Shortage, match="too many open files"):
+            is_own("127.0.0.1")
+        await eventually(lambda: contacts.call_count > 2)
+    assert (following.cancel(), own.problem, caplog.text) == (True, None, "")

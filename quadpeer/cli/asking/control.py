@@ -3,6 +3,7 @@
 import click
 
 from quadpeer.api.results import Status
+from quadpeer.cli.asking.queries import INCOMPLETE
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import TAGS, Command, client_command
 from quadpeer.client.client import Client
@@ -35,7 +36,9 @@ async def status(client: Client, as_json: bool) -> None:
         "tags": output.format_tags(report.peer.tags),
         "counters": counters,
     }
-    output.print_table([name, value] for name, value in facts.items() if value)
+    rows = [[name, value] for name, value in facts.items() if value]
+    rows[2:2] = (["refused", why] for why in report.refusals if why not in (report.problem or ""))
+    output.print_table(rows)
     if services := _service_rows(report):
         click.echo()
         output.print_table(services, ["SERVICE", "HEALTH"])
@@ -112,7 +115,7 @@ async def tags(
 @click.command(cls=Command)
 @click.argument("position", metavar="POS")
 @client_command
-async def move(client: Client, position: str, as_json: bool) -> None:
+async def move(client: Client, position: str, as_json: bool) -> int:
     """Move a peer. When this returns, queries find it there.
 
     \b
@@ -120,7 +123,13 @@ async def move(client: Client, position: str, as_json: bool) -> None:
       quadpeer move 59.91,10.75 --via 127.0.0.1:7421
     """
     await client.move(position)
-    peer = (await client.status()).peer
+    report = await client.status()
     if as_json:
-        return output.print_json({"peer": peer.to_json()})
-    click.echo(f"moved {output.format_peer(peer)}")
+        output.print_json({"peer": report.peer.to_json()})
+    else:
+        click.echo(f"moved {output.format_peer(report.peer)}")
+    if report.state == "ready" and not report.problem:
+        return 0
+    cause = report.problem or f"it is {report.state}"
+    output.note(f"no one in its overlay can find it there yet: {cause}")
+    return INCOMPLETE

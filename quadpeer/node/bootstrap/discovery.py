@@ -22,8 +22,14 @@ from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZerocon
 
 from quadpeer import limits
 from quadpeer.api.addresses import family_of, is_loopback
-from quadpeer.node.bootstrap.interfaces import Interface, is_shareable, list_interfaces
-from quadpeer.node.bootstrap.own_address import OwnAddress, check_interval
+from quadpeer.node.bootstrap.interfaces import (
+    Interface,
+    Shortage,
+    is_shareable,
+    list_interfaces,
+    local_host,
+)
+from quadpeer.node.bootstrap.own_address import check_interval
 from quadpeer.node.bootstrap.seeds import Seeds
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.wire.datagrams import overlay_id
@@ -39,11 +45,11 @@ _SET_UP_SECONDS_MAX = 30.0
 
 
 class Discovery:
-    def __init__(self, shared: Shared, own: OwnAddress, current: Callable[[], Seeds]) -> None:
+    def __init__(self, shared: Shared, current: Callable[[], Seeds]) -> None:
         self._shared = shared
-        self._own = own
         self._current = current
         self._overlay = f"{overlay_id(shared.cluster, shared.space):016x}"
+        self._cluster = self._overlay[:8]  # the checksum of its name; the rest is the space's
         self._has_warned = False
 
     async def run(self) -> None:
@@ -51,8 +57,7 @@ class Discovery:
         jobs, last = self._shared.supervisor(), None
         try:
             while True:
-                seeds, host = self._current(), await self._own.local_host()
-                link = await _link_of(host)
+                seeds, host, link = await self._where()
                 if (seeds, host, link) != last:
                     await jobs.stop()
                     jobs = self._shared.supervisor()
@@ -64,6 +69,14 @@ class Discovery:
                 await asyncio.sleep(check_interval(self._shared.period))
         finally:
             await jobs.stop()
+
+    async def _where(self) -> tuple[Seeds, str | None, Interface | None]:
+        while True:
+            with contextlib.suppress(Shortage):
+                seeds = self._current()
+                host = await local_host(seeds.me.address[0], self._shared.listening[0])
+                return seeds, host, await _link_of(host)
+            await asyncio.sleep(check_interval(self._shared.period))
 
     async def _serve(self, seeds: Seeds, host: str) -> None:
         version = IPVersion.V6Only if ":" in host else IPVersion.V4Only
@@ -100,7 +113,7 @@ class Discovery:
         def on_change(name: str, state_change: ServiceStateChange, **_: object) -> None:
             no_echo.cancel()
             self._has_warned = False
-            is_fellow = name.lower().startswith(self._overlay) and name.lower() != own_name
+            is_fellow = name.lower().startswith(self._cluster) and name.lower() != own_name
             is_there = state_change is not ServiceStateChange.Removed
             # Side by side, so that a record that no one completes holds up no other.
             if is_fellow and is_there and len(jobs) < limits.SEEDS:
@@ -118,13 +131,14 @@ class Discovery:
 
     async def _look_up(self, mdns: Zeroconf, name: str, seeds: Seeds) -> None:
         own = seeds.me.address[0]
+        note = seeds.discovered if name.lower().startswith(self._overlay) else seeds.doubt
         with contextlib.suppress(zeroconf.Error, ValueError):  # anyone can send any record
             other = AsyncServiceInfo(_SERVICE, name)
             if await other.async_request(mdns, _LOOKUP_MILLISECONDS) and other.port:
                 for host in other.parsed_addresses():
                     is_usable = is_shareable(host) or (is_loopback(host) and is_loopback(own))
                     if is_usable and family_of(host) == family_of(own):
-                        seeds.discovered((host, other.port))
+                        note((host, other.port))
 
     def _warn(self, cause: str) -> None:
         if not self._has_warned:

@@ -1,18 +1,36 @@
-"""What this machine's network looks like now. Nothing here sends a packet."""
+"""What this machine's network looks like now. Nothing here sends a packet.
 
+Each question takes a socket. If none can be had, it raises `Shortage`, and gives no wrong answer.
+"""
+
+import errno
+import os
 import socket
 import struct
 import sys
 from dataclasses import dataclass
 from ipaddress import ip_address
 
-from quadpeer.api.addresses import family_of, is_loopback
+from quadpeer.api.addresses import family_of, is_loopback, is_wildcard
 from quadpeer.api.off_loop import off_loop
 
 _DISCARD_PORT = 9
 _VIRTUAL = ("docker", "br-", "virbr", "cni", "flannel", "podman", "vEthernet")
 _SIOCGIFFLAGS = 0x8913
 _IFF_RUNNING = 0x40
+_SHORTAGES = {
+    *(errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM),
+    *(errno.EADDRINUSE, errno.EAGAIN),  # no free local port
+}
+
+
+class Shortage(Exception):
+    """This process or machine is short of something, which says nothing about the network."""
+
+
+def raise_if_shortage(error: OSError) -> None:
+    if error.errno and error.errno in _SHORTAGES:
+        raise Shortage(os.strerror(error.errno).lower())
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,9 +52,23 @@ def is_own(host: str) -> bool:
         with socket.socket(family_of(host), socket.SOCK_DGRAM) as unsent:
             unsent.bind((host, 0))
             unsent.connect((host, _DISCARD_PORT))  # some systems let anything be bound
-    except OSError:
+    except OSError as error:
+        raise_if_shortage(error)
         return False
     return True
+
+
+async def local_host(advertised: str, listening: str) -> str | None:
+    """The address that others come in by. Behind NAT, it is the one that the NAT forwards to."""
+    if is_own(advertised):
+        return advertised
+    if not is_wildcard(listening):
+        return listening
+    if routed := source_towards(advertised):
+        return routed
+    interfaces = sorted(await list_interfaces(), key=lambda i: (i.is_virtual, not i.is_running))
+    hosts = (each.host for each in interfaces if family_of(each.host) == family_of(advertised))
+    return next(filter(is_shareable, hosts), None)
 
 
 def source_towards(remote: str) -> str | None:
@@ -45,7 +77,8 @@ def source_towards(remote: str) -> str | None:
         with socket.socket(family_of(remote), socket.SOCK_DGRAM) as unsent:
             unsent.connect((remote, _DISCARD_PORT))
             local: str = unsent.getsockname()[0]
-    except OSError:
+    except OSError as error:
+        raise_if_shortage(error)
         return None
     return local if is_shareable(local) else None
 
@@ -62,7 +95,10 @@ def _list_interfaces() -> list[Interface]:
 
     try:
         adapters = list(ifaddr.get_adapters())
-    except (OSError, ValueError, AssertionError):  # the last two for an odd name or netmask
+    except OSError as error:
+        raise_if_shortage(error)
+        return []
+    except (ValueError, AssertionError):  # an odd name or netmask
         return []
     return [
         Interface(
@@ -86,6 +122,7 @@ def _is_running(name: str) -> bool:
     try:
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as unsent:
             reply = fcntl.ioctl(unsent, _SIOCGIFFLAGS, struct.pack("16s24x", name.encode()))
-    except OSError:
+    except OSError as error:
+        raise_if_shortage(error)
         return True
     return bool(struct.unpack_from("16xH", reply)[0] & _IFF_RUNNING)

@@ -23,7 +23,13 @@ from quadpeer.api.addresses import (
     resolve,
 )
 from quadpeer.errors import InvalidInput, ListenError, Unreachable
-from quadpeer.node.bootstrap.interfaces import is_own, is_shareable, list_interfaces, source_towards
+from quadpeer.node.bootstrap.interfaces import (
+    Shortage,
+    is_own,
+    is_shareable,
+    list_interfaces,
+    source_towards,
+)
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport.sockets import resolve_all_own
 
@@ -73,6 +79,12 @@ class OwnAddress:
         return not all(map(means_loopback, names))
 
     async def choose(self, seeds: list[Address]) -> None:
+        try:
+            await self._choose(seeds)
+        except Shortage as error:
+            raise ListenError(f"cannot find this machine's address: {error}") from None
+
+    async def _choose(self, seeds: list[Address]) -> None:
         if self._advertise:
             found = await resolve_all_own((self._advertise, self._port), "advertise")
             self._named = [host for host, _ in found]
@@ -95,12 +107,6 @@ class OwnAddress:
         self._host = host
         self._warn_of_loopback()
 
-    async def local_host(self) -> str | None:
-        """The address of the interface that others come in by, which differs behind NAT."""
-        if not is_wildcard(self._bound):
-            return self._bound
-        return self._host if is_own(self._host) else await self._machines_host([self._host])
-
     async def follow(
         self, period: float, contacts: Callable[[], Contacts], move: Callable[[], Awaitable[None]]
     ) -> None:
@@ -108,7 +114,10 @@ class OwnAddress:
         last_wanted: str | None = self._host
         while True:
             await asyncio.sleep(check_interval(period))
-            wanted = await self._wanted_host(contacts())
+            try:
+                wanted = await self._wanted_host(contacts())
+            except Shortage:
+                continue
             if wanted == last_wanted:
                 self._note_problem(is_gone=wanted is None, is_moving=wanted != self._host)
                 if wanted and wanted != self._host:

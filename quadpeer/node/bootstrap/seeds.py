@@ -15,15 +15,15 @@ from quadpeer.api.addresses import (
     is_loopback,
     is_wildcard,
     means_loopback,
-    parse_address,
     resolve,
 )
-from quadpeer.client.connection import Connection, TcpBlocked
+from quadpeer.client.connection import TcpBlocked
 from quadpeer.errors import QuadpeerError, Refused, Unreachable
-from quadpeer.geometry.spaces import parse_space
-from quadpeer.node.bootstrap.interfaces import is_own
+from quadpeer.node.bootstrap.interfaces import Shortage, is_own
+from quadpeer.node.bootstrap.refusals import Hello, Refusals, examine
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.runtime.supervisor import Supervisor
+from quadpeer.node.transport import nat
 from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.events import State
@@ -34,6 +34,8 @@ _QUIET_ROUNDS = 2
 _WELCOMES_TO_DOUBT = 4
 _DIAGNOSIS_RETRIES = 16
 _LONELY_PERIODS = 4
+_NOT_JOINED = "not joined, and still trying"
+_DISCOVERED = "a discovered peer cannot be joined"
 
 
 class Seeds:
@@ -50,10 +52,12 @@ class Seeds:
         self.keys = keys
         self.names: deque[Address] = deque(maxlen=limits.SEEDS)
         self.hearsay: deque[Address] = deque(maxlen=limits.SEEDS)  # remembered or discovered
+        self.remembered: Sequence[Address] = ()  # from the state file
         self._resolved: dict[Address, list[Address]] = {}
         self._former: deque[Address] = deque(maxlen=limits.SEEDS)  # only while it rejoins
         self._is_rejoining = False
         self._welcomes = 0  # since it was last ready
+        self._refusals = Refusals(shared.period, shared.log)
         self._no_answer: str | None = None
         self._no_way_back: str | None = None
         self._out_of_reach: str | None = None
@@ -63,9 +67,16 @@ class Seeds:
 
     @property
     def problem(self) -> str | None:
+        core = self._engine.core
+        known = {w.address for w in (*core.table.known(), *core.links.followers)}
+        refusal = self._refusals.problem(self._seeds(), core.joining.lost, len(known))
         if self._is_outside:
-            return self._no_way_back or self._no_answer
-        return self._out_of_reach if self._engine.core.table.alone else None
+            return self._no_way_back or refusal or self._no_answer
+        return refusal or (self._out_of_reach if core.table.alone else None)
+
+    @property
+    def refusals(self) -> list[str]:
+        return list(self._refusals.reasons.values())
 
     @property
     def _is_outside(self) -> bool:
@@ -75,8 +86,14 @@ class Seeds:
         """One that was a member of an overlay founds no other, even if it is its own seed."""
         self.names, self.hearsay, self._resolved = old.names, old.hearsay, old._resolved
         self._former.extend([*dict.fromkeys([*acquaintances, *old._former])][: limits.SEEDS])
+        self.remembered = old.remembered
         self._is_rejoining = was_member or old._is_rejoining
-        self._has_tried_tcp = old._has_tried_tcp
+        self._has_tried_tcp, self._refusals = old._has_tried_tcp, old._refusals
+        self._jobs.once("doubts", self._examine_doubts)
+
+    def use_keys(self, keys: Sequence[bytes]) -> None:
+        self.keys = keys
+        self._refusals.hasten()
 
     def accompany(self, current: "Seeds") -> None:
         """For the same peer at another anchor, which has the same seeds and the same troubles."""
@@ -90,6 +107,8 @@ class Seeds:
         return [*seeds, *self._former]
 
     def on_event(self, event: events.Event) -> None:
+        if isinstance(event, events.Knocked | events.Welcomed):
+            self._refusals.answered(event.peer.address)
         match event:
             case events.SeedsDue():
                 self._jobs.once("knocking", self._retry)
@@ -100,11 +119,17 @@ class Seeds:
             case events.StateChanged(State.READY):
                 self._is_rejoining, self._welcomes, self._no_way_back = False, 0, None
                 self._former.clear()
+                self._log.end(_NOT_JOINED)
+            case events.Evicted(peer, held=True):
+                self.doubt(peer.address)
 
     async def _retry(self) -> None:
         if self._context.state is State.LEAVING:
             return
-        self._knock(self._some_of([*self.hearsay]) + self._some_of([*self._former]))
+        addresses = self._some_of([*self.hearsay]) + self._some_of([*self._former])
+        self._knock(addresses)
+        for address in (*addresses, *self._some_of([*self._engine.core.joining.lost])):
+            self.doubt(address)
         for name in self.names:
             self._jobs.once(name, partial(self._knock_at_name, name))
         if self._is_outside:
@@ -121,10 +146,47 @@ class Seeds:
             # If everyone knocked at everyone, a start would cost n² messages.
             if len(self.hearsay) <= _KNOCKS_AT_ONCE or self._engine.core.table.alone:
                 self._knock([address])
+                self.doubt(address)
             if self._engine.core.table.alone:
                 self._jobs.once("loneliness", partial(self._report_if_still_alone, address))
 
+    def doubt(self, address: Address) -> None:
+        """Find out whether the peer there refuses this one, unless it answers soon."""
+        if not self._is_this_peer(address):
+            self._refusals.doubt(address)
+            self._jobs.once("doubts", self._examine_doubts)
+
+    async def _examine_doubts(self) -> None:
+        while self._refusals and not self._context.is_leaving:
+            await asyncio.sleep(self._context.period)
+            await asyncio.gather(*map(self._examine_doubt, self._refusals.due()))
+
+    async def _examine_doubt(self, address: Address) -> None:
+        try:
+            hello = await self._examine(address, self._patience())
+        except Refused as refusal:
+            event, is_urgent = self._log_event_for(address), bool(self.problem)
+            self._refusals.refused(address, str(refusal), event, is_urgent=is_urgent)
+        except QuadpeerError:
+            self._refusals.forget(address)
+        else:
+            if address in self._refusals.reasons:
+                self._knock([address])
+            self._refusals.accepted(address, hello.advertised)
+
+    def _log_event_for(self, refuser: Address) -> str:
+        if self._is_outside:
+            return _NOT_JOINED
+        if refuser in self._seeds():
+            return "a seed cannot be joined"
+        is_former = refuser in self._engine.core.joining.lost or refuser in self.remembered
+        return "a former peer cannot be joined" if is_former else _DISCOVERED
+
+    def _seeds(self) -> list[Address]:
+        return [each for name in self.names for each in self._resolved.get(name, [])]
+
     def _welcomed(self, peer: Ref) -> None:
+        self._log.end(_DISCOVERED, self._out_of_reach or "")
         self._unanswered_rounds, self._no_answer, self._out_of_reach = 0, None, None
         self._welcomes += self._is_outside
         if self._welcomes and self._welcomes % _WELCOMES_TO_DOUBT == 0:
@@ -147,15 +209,17 @@ class Seeds:
         welcome: asyncio.Future[Ref] = asyncio.Future()
         self._awaited[welcome] = addresses[0]
         self._knock(self._some_of(addresses))
+        hello = None
         try:
             await asyncio.wait([welcome], timeout=min(self._context.retry, timeout / 4))
             if not welcome.done():
                 # It may advertise another address than the one knocked at, or never answer.
                 with contextlib.suppress(TcpBlocked):
-                    self._awaited[welcome] = await self._examine(name, timeout / 2)
+                    hello = await self._examine(name, timeout / 2)
+                    self._awaited[welcome] = hello.advertised
             while not welcome.done():
                 if asyncio.get_running_loop().time() >= deadline:
-                    raise Unreachable(self._udp_blocked(name))
+                    raise Unreachable(self._udp_blocked(name, hello))
                 self._knock(self._some_of(addresses))
                 await asyncio.wait([welcome], timeout=min(self._context.retry, timeout / 4))
         finally:
@@ -174,7 +238,7 @@ class Seeds:
     def _is_this_peer(self, address: Address) -> bool:
         listening, port = self._shared.listening
         return address in (self._context.me.address, self._shared.listening) or (
-            is_wildcard(listening) and address[1] == port and is_own(address[0])
+            is_wildcard(listening) and address[1] == port and _is_own(address[0], or_else=False)
         )
 
     def _knock(self, addresses: list[Address]) -> None:
@@ -185,9 +249,12 @@ class Seeds:
 
     async def _knock_at_name(self, name: Address) -> None:
         try:
-            self._knock(self._some_of(await self._resolve(name, None)))
+            addresses = self._some_of(await self._resolve(name, None))
         except Unreachable as error:
-            self._note(str(error))
+            return self._note(str(error))
+        self._knock(addresses)
+        for address in addresses:
+            self.doubt(address)
 
     async def _resolve(self, name: Address, timeout: float | None) -> list[Address]:
         try:
@@ -203,7 +270,7 @@ class Seeds:
         ]
         if not addresses:
             raise Unreachable(f"{written} and {listening} differ in their IP version")
-        is_near = is_loopback if is_loopback(listening) else is_own
+        is_near = is_loopback if is_loopback(listening) else partial(_is_own, or_else=True)
         if is_loopback(self._context.me.address[0]) and not any(is_near(h) for h, _ in addresses):
             option = "--listen" if is_loopback(listening) else "another --advertise"
             self._out_of_reach = f"{written} cannot be reached from loopback: use {option}"
@@ -233,7 +300,7 @@ class Seeds:
         await asyncio.sleep(_LONELY_PERIODS * self._context.period)
         if (problem := await self._diagnose(discovered)) and self._engine.core.table.alone:
             self._out_of_reach = problem
-            self._log.recurring("a discovered peer cannot be joined", problem)
+            self._log.recurring(_DISCOVERED, problem)
 
     async def _report_blocked_tcp(self, peer: Address) -> None:
         """Joining takes only UDP, so otherwise the first to notice would be a client."""
@@ -245,41 +312,30 @@ class Seeds:
             pass  # it has just answered over UDP, which is all that this peer needs
 
     async def _diagnose(self, seed: Address) -> str | None:
-        """Why knocks there go unanswered. Nothing, if it is this peer itself."""
+        """Why knocks there go unanswered. Nothing, if it is this peer itself, or if it refuses
+        this one, which `Refusals` reports."""
         try:
             await self._resolve(seed, self._patience())
-            if await self._examine(seed, self._patience()) == self._context.me.address:
-                return None
+            hello = await self._examine(seed, self._patience())
         except QuadpeerError as error:
-            return str(error)
+            return None if isinstance(error, Refused) and self._refusals.reasons else str(error)
+        if hello.advertised == self._context.me.address:
+            return None
         # It may only just have started, so give one more knock its chance.
         await self._knock_at_name(seed)
         await asyncio.sleep(4 * self._context.retry)
-        return self._udp_blocked(seed)
+        return self._udp_blocked(seed, hello)
 
     def _patience(self) -> float:
         return max(self._shared.timeout, _DIAGNOSIS_RETRIES * self._context.retry)
 
-    async def _examine(self, seed: Address, timeout: float) -> Address:
-        """Ask over TCP, where a refusal comes with its reason. Returns the advertised address."""
-        connection = await Connection.open(seed, self.keys, self._shared.cluster, timeout)
-        await connection.close()
-        hello = connection.hello
-        space = parse_space(hello["space"], hello["dimensions"], hello.get("slack", 0.0))
-        if str(space) != str(ours := self._shared.space):
-            raise Refused(f"{format_address(seed)} uses the space {space}, not {ours}")
-        if space.slack_text != ours.slack_text:
-            age = "" if hello.get("edition") else ", and is too old for any other"
-            raise Refused(
-                f"{format_address(seed)} has a slack of {space.slack_text}{age}; this peer has "
-                f"{ours.slack_text}, and all peers of an overlay need the same --slack"
-            )
-        return parse_address(hello["address"])
+    async def _examine(self, address: Address, timeout: float) -> Hello:
+        return await examine(address, self.keys, self._shared, timeout)
 
     def _note(self, problem: str) -> None:
         if self._unanswered_rounds and self._is_outside:
             self._no_answer, self._no_way_back = problem, None
-            self._log.recurring("not joined, and still trying", problem)
+            self._log.recurring(_NOT_JOINED, problem)
 
     async def _report_no_way_back(self, peer: Ref) -> None:
         """A knock goes to the seed's name, and everything after it to what the seed advertises."""
@@ -294,10 +350,21 @@ class Seeds:
         if problem and self._is_outside:
             advertised = format_address(peer.address)
             self._no_way_back = f"{peer.name} answers, but advertises {advertised}: {problem}"
-            self._log.recurring("not joined, and still trying", self._no_way_back)
+            self._log.recurring(_NOT_JOINED, self._no_way_back)
 
-    def _udp_blocked(self, seed: Address) -> str:
+    def _udp_blocked(self, seed: Address, hello: Hello | None) -> str:
+        own = self._context.me.address
         problem = "answers on TCP, but UDP does not get through in both directions"
-        if not is_own((own := self._context.me.address)[0]):
+        if not _is_own(own[0], or_else=True):
             problem += f": this peer advertises {format_address(own)}, which is not on this machine"
+            problem += f"; behind NAT, forward UDP to it: {nat.SEE_THE_DOCS}"
+        elif hello and (hint := nat.hint_for_a_joiner(own, hello.advertised, hello.source)):
+            problem += f"; {hint}: {nat.SEE_THE_DOCS}"
         return f"{format_address(seed)} {problem}"
+
+
+def _is_own(host: str, *, or_else: bool) -> bool:
+    try:
+        return is_own(host)
+    except Shortage:
+        return or_else

@@ -58,6 +58,12 @@ class Log:
             self._repeats[event, cause] = 0
             self.warning(event, cause=cause, **fields)
 
+    def end(self, event: str, cause: str | None = None) -> None:
+        """The trouble is over, so it gets no summary. If it returns, it is logged at once."""
+        for kind in [kind for kind in self._repeats if kind[0] == event]:
+            if cause in (None, kind[1]):
+                del self._repeats[kind]
+
     def summarize_if_due(self) -> None:
         if time.monotonic() - self._summarized_at < _SUMMARY_SECONDS:
             return

@@ -16,11 +16,12 @@ from typing import TYPE_CHECKING, Any, cast
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address
 from quadpeer.node.runtime.log import Log
+from quadpeer.node.transport.nat import Knockers
 from quadpeer.node.transport.send_queue import SendQueue
-from quadpeer.node.transport.suspension import seconds_suspended
+from quadpeer.node.transport.suspension import ClockJumps, seconds_suspended
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Event, InternalError
-from quadpeer.protocol.base.messages import Parcel, Search
+from quadpeer.protocol.base.messages import Knock, Parcel, Search
 from quadpeer.protocol.core import FastCore
 from quadpeer.wire import (
     SEALED,
@@ -84,6 +85,8 @@ class Engine(asyncio.DatagramProtocol):
         # The time by which the queries served so far will have been paid for.
         self._busy_until = 0.0
         self._suspended = seconds_suspended()
+        self._clock_jumps = ClockJumps(timing.ABSENCE * core.context.period)
+        self._knockers = Knockers(log)
         self._check_suspension_at = 0.0
         self._has_socket = False
         self._siblings = {core.context.me.instance: self}
@@ -171,6 +174,8 @@ class Engine(asyncio.DatagramProtocol):
                     query = True
                     if overloaded:
                         return self._shed(message, now)
+                elif type(message) is Knock:
+                    self._knockers.note(message, addr)
                 self.core.receive(message, now)
                 self._flush()
             if query:
@@ -201,6 +206,8 @@ class Engine(asyncio.DatagramProtocol):
         self._check_suspension_at = now + _SUSPENSION_CHECK_SECONDS
         seconds = seconds_suspended() - self._suspended
         self._suspended += max(seconds, 0.0)
+        if self._seal and (self._clock_jumps.noticed(now) or seconds > _SUSPENSION_CHECK_SECONDS):
+            self._seal.renew()  # this may be a restored snapshot, whose next nonces have been used
         if seconds > max(timing.STALL * self._context.period, _SUSPENSION_CHECK_SECONDS):
             self._log.info("the machine was suspended", seconds=round(seconds, 1))
             self.core.advance(now)

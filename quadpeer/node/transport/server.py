@@ -32,7 +32,7 @@ class Line(Protocol):
 
 
 class Service(Protocol):
-    def hello(self, request: Frame) -> Frame: ...
+    def hello(self, request: Frame, source: str) -> Frame: ...
     async def answer(self, request: Frame, push: Callable[[Frame], Awaitable[None]]) -> Frame: ...
     def line(
         self, transport: asyncio.Transport, channel: Channel, hello: Frame, note: Note
@@ -176,7 +176,8 @@ class Server:
         if request.get("op") != "hello":
             raise Rejected("the first request is not a hello")
         try:
-            await session.push({"id": id_of(request), "result": self._service.hello(request)})
+            hello = self._service.hello(request, session.inbound.source)
+            await session.push({"id": id_of(request), "result": hello})
         except QuadpeerError as error:
             await session.push(error_frame(id_of(request), error))
             raise Foreign("the client asked for another cluster") from None

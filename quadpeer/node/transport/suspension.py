@@ -6,6 +6,23 @@ import time
 # These go on while it sleeps. On Windows the monotonic clock does so itself.
 _CLOCK_NAME = "CLOCK_MONOTONIC" if sys.platform == "darwin" else "CLOCK_BOOTTIME"
 _CLOCK: int | None = getattr(time, _CLOCK_NAME, None)
+_STEP_SECONDS = 1.0
+
+
+class ClockJumps:
+    """A virtual machine that is paused, or restored from a snapshot, is not told so. All that it
+    may see is a gap in the monotonic clock, or a step of the wall clock."""
+
+    def __init__(self, longest_gap: float) -> None:
+        self._longest_gap = longest_gap
+        self._now, self._wall = time.monotonic(), time.time()
+
+    def noticed(self, now: float) -> bool:
+        """Whether there was either since the last call."""
+        wall = time.time()
+        gap, wall_gap = now - self._now, wall - self._wall
+        self._now, self._wall = now, wall
+        return gap > self._longest_gap or abs(wall_gap - gap) > _STEP_SECONDS
 
 
 def seconds_suspended() -> float:

@@ -2,7 +2,7 @@ import json
 import socket
 
 from tests.geometry.polygons.test_polygons import polygon, square
-from tests.support import PATIENCE, cli, cli_json
+from tests.support import PATIENCE, cli, cli_json, free_port
 
 
 def test_move_watch_and_polygons_from_the_command_line(run_peer, spawn, tmp_path):
@@ -42,3 +42,10 @@ def test_with_only_gpsd_a_peer_starts_at_the_first_fix(spawn, tmp_path):
         assert "no fix from gpsd" in cli("status", "--via", van.address).stdout
     assert van.stop() == 0
     assert "Missing option '--at'" in cli("run", env={"QUADPEER_GPSD": "false"}).stderr
+
+
+def test_a_move_of_a_peer_that_has_not_joined_says_that_no_one_finds_it(run_peer):
+    lone = run_peer("lone", "0.1,0.1", "--join", f"127.0.0.1:{free_port()}").address
+    result = cli("move", "0.9,0.9", "--via", lone, "--json")
+    assert json.loads(result.stdout)["peer"]["position"] == [0.9, 0.9]
+    assert (result.returncode, "can find it there" in result.stderr) == (3, True)

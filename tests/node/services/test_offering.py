@@ -16,8 +16,8 @@ import pytest
 
 import quadpeer
 from quadpeer.api.results import Status
+from quadpeer.node.bootstrap.interfaces import Shortage
 from quadpeer.node.services.health import probes
-from quadpeer.node.services.health.dialing import CannotProbe
 from quadpeer.node.services.health.probes import parse_probe
 from quadpeer.web.metrics import render
 from tests.support import PATIENCE, eventually, free_port, overlay
@@ -254,7 +254,7 @@ async def test_other_shortages_are_no_verdict(name, monkeypatch):
         raise OSError(getattr(errno, name), name)
 
     monkeypatch.setattr(asyncio.get_running_loop(), "sock_connect", connect)
-    with pytest.raises(CannotProbe):
+    with pytest.raises(Shortage):
         await parse_probe("tcp", free_port()).problem("127.0.0.1", PATIENCE)
 
 

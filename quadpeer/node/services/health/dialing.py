@@ -3,13 +3,12 @@
 import asyncio
 import contextlib
 import errno
-import os
 import socket
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
-from quadpeer.api.addresses import Address, family_of, is_loopback, is_wildcard
-from quadpeer.node.bootstrap.interfaces import is_own, is_shareable, list_interfaces, source_towards
+from quadpeer.api.addresses import Address, family_of, is_loopback
+from quadpeer.node.bootstrap.interfaces import Shortage, is_own, raise_if_shortage, source_towards
 
 T = TypeVar("T")
 
@@ -17,29 +16,6 @@ _LOOPBACK = {socket.AF_INET: "127.0.0.1", socket.AF_INET6: "::1"}
 _LOOPBACK_SECONDS = 0.1  # within one machine, a connection is made or refused at once
 _TIMEOUT_STEPS = 10
 _SPARE_DESCRIPTORS = 4  # a socket, and the files that a resolver or OpenSSL reads beside it
-_SHORTAGES = {
-    *(errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM),
-    *(errno.EADDRINUSE, errno.EAGAIN),  # no free local port
-}
-
-
-class CannotProbe(Exception):
-    """This process or machine is short of something, which says nothing about the server."""
-
-
-async def host_to_check(advertised: str, listening: str) -> str:
-    """The host that clients are given. If that is a NAT's, it is the one that the NAT forwards to,
-    because many NATs forward nothing that comes from inside."""
-    if is_own(advertised):
-        return advertised
-    require_spare_descriptors()
-    if not is_wildcard(listening):
-        return listening
-    if routed := source_towards(advertised):
-        return routed
-    interfaces = sorted(await list_interfaces(), key=lambda interface: interface.is_virtual)
-    hosts = (each.host for each in interfaces if family_of(each.host) == family_of(advertised))
-    return next(filter(is_shareable, hosts), advertised)
 
 
 async def dial(address: Address) -> socket.socket:
@@ -58,7 +34,7 @@ async def dial(address: Address) -> socket.socket:
     except OSError as error:
         # This error also means that the machine has no address of that IP version.
         if error.errno == errno.EADDRNOTAVAIL and (is_own(host) or source_towards(host)):
-            raise CannotProbe("no local port is free") from None
+            raise Shortage("no local port is free") from None
         raise_if_shortage(error)
         raise
 
@@ -79,11 +55,6 @@ async def within(seconds: float, work: Coroutine[Any, Any, T]) -> T:
     finally:
         task.cancel()
         await asyncio.gather(task, return_exceptions=True)
-
-
-def raise_if_shortage(error: OSError) -> None:
-    if error.errno and error.errno in _SHORTAGES:
-        raise CannotProbe(os.strerror(error.errno).lower())
 
 
 def require_spare_descriptors() -> None:

@@ -12,8 +12,8 @@ from time import monotonic
 
 from quadpeer import limits
 from quadpeer.api.addresses import parse_address
+from quadpeer.node.bootstrap.interfaces import Shortage, local_host
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.node.services.health.dialing import CannotProbe, host_to_check
 from quadpeer.node.services.health.probes import parse_probe
 from quadpeer.node.services.offers import Check, Offers
 
@@ -29,9 +29,11 @@ async def monitor(
     while True:
         began = monotonic()
         try:
-            host = await host_to_check(parse_address(advertised())[0], shared.listening[0])
+            # Not a NAT's own address: many NATs forward nothing that comes from inside.
+            host = parse_address(advertised())[0]
+            host = await local_host(host, shared.listening[0]) or host
             problem = await probe.problem(host, max(period, limits.HEALTH_SECONDS_MIN))
-        except CannotProbe as error:
+        except Shortage as error:
             log.recurring("a health check could not be run", str(error), service=name)
             await asyncio.sleep(period)
             continue

@@ -18,9 +18,9 @@ from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address, parse_address, resolve
 from quadpeer.api.off_loop import off_loop
 from quadpeer.errors import InvalidInput, Unreachable
+from quadpeer.node.bootstrap.interfaces import raise_if_shortage
 from quadpeer.node.services.health.dialing import (
     dial,
-    raise_if_shortage,
     require_spare_descriptors,
     within,
 )
@@ -45,7 +45,7 @@ class Probe:
     port: int | None
 
     async def problem(self, host: str, seconds: float) -> str | None:
-        """None if the check passes. Raises `CannotProbe` if there is no telling."""
+        """None if the check passes. Raises `Shortage` if there is no telling."""
         address = self.page.address if self.page else (host, self.port or 0)
         try:
             reached = None
