@@ -18,7 +18,7 @@ _MODULES = {
     "run": "running.run",
     "cluster": "trying.cluster",
     "simulate": "trying.simulate",
-    "sites": "sites.command",
+    "sites": "trying.sites",
     "search": "asking.queries",
     "nearest": "asking.queries",
     "within": "asking.queries",

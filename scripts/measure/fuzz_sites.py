@@ -5,14 +5,14 @@ import math
 from collections.abc import Callable
 
 # Here, so that the fuzzer instruments them: the reader imports them only when it needs them.
-import quadpeer.cli.sites.formats.archives
-import quadpeer.cli.sites.formats.workbooks
-import quadpeer.cli.sites.formats.xml_files  # noqa: F401
-from quadpeer.cli.sites.files import parse_site_list
-from quadpeer.cli.sites.wishes import Wishes
+import quadpeer.sites.formats.archives
+import quadpeer.sites.formats.workbooks
+import quadpeer.sites.formats.xml_files  # noqa: F401
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.notation import format_position, to_position
 from quadpeer.query.values import check_name, check_tags
+from quadpeer.sites.files import parse_site_list
+from quadpeer.sites.options import ReadOptions
 from scripts.measure.site_samples import WRITERS, made_up, unzipped, zipped
 
 _SAMPLES = {kind: write(made_up(2)) for kind, write in WRITERS.items()}
@@ -24,8 +24,8 @@ _SPACES = (None, None, "geo", "unit", "box:0,0:100,100")
 def _read(data: bytes, space: str | None = None, columns: str | None = None) -> None:
     """Sites that peers could have, or one line of error that cannot steer a terminal."""
     try:
-        wishes = Wishes.parse(columns, ("1",) if columns else ())
-        found = parse_site_list(data, space, wishes=wishes)
+        options = ReadOptions.parse(columns, ("1",) if columns else ())
+        found = parse_site_list(data, space, options=options)
     except InvalidInput as error:
         assert str(error).isprintable()
         return

@@ -185,7 +185,7 @@ def query_of(kind: Kind, given: dict[str, Any]) -> Query:
 
 
 def _read_polygon(path: str) -> str | bytes:
-    from quadpeer.cli.shell.text_files import read_text
+    from quadpeer.text.files import read_text
 
     return sys.stdin.buffer.read(limits.FILE_BYTES) if path == "-" else read_text(path)
 

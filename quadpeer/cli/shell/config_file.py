@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from quadpeer.api.addresses import format_address, is_wildcard, parse_address
-from quadpeer.cli.shell.text_files import read_text
 from quadpeer.errors import InvalidInput
+from quadpeer.text.files import read_text
 
 
 def read_config(path: str) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 import click
 
 from quadpeer.api.results import Json, PeerInfo, PeersResult
-from quadpeer.cli.shell.formulas import guard
 from quadpeer.geometry.notation import format_position
 from quadpeer.query.values import inert
+from quadpeer.text.formulas import guard
 
 
 def print_json(value: Json) -> None:

@@ -16,16 +16,16 @@ from quadpeer.cli.running import daemon
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import Command, key_file_option, map_options, period_option
 from quadpeer.cli.shell.progress import Progress
-from quadpeer.cli.sites.airports import AIRPORTS
-from quadpeer.cli.sites.choice import choose_sites, site_options
-from quadpeer.cli.sites.place import Place
 from quadpeer.cli.trying import sample, welcome
+from quadpeer.cli.trying.airports import AIRPORTS
 from quadpeer.cli.trying.launcher import Child, Launcher, check_ports
+from quadpeer.cli.trying.site_options import choose_sites, site_options
 from quadpeer.cli.trying.wandering import slack_for, wander
 from quadpeer.client.client import Client
 from quadpeer.errors import InvalidInput, QuadpeerError
 from quadpeer.geometry.notation import to_radius
 from quadpeer.geometry.spaces import Space
+from quadpeer.sites import Place
 
 _PATIENCE_PERIODS, _PATIENCE_SECONDS = 30, 60
 

@@ -8,8 +8,8 @@ import click
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import Command, json_option
 from quadpeer.cli.shell.progress import Progress
-from quadpeer.cli.sites.choice import choose_sites, site_options
 from quadpeer.cli.trying.map import picture_path, write_picture
+from quadpeer.cli.trying.site_options import choose_sites, site_options
 from quadpeer.errors import InvalidInput
 from quadpeer.sim import experiment
 from quadpeer.sim.latency import LATENCIES

@@ -8,7 +8,7 @@ import signal
 import pytest
 
 import quadpeer
-from quadpeer.cli.sites.files import parse_sites
+from quadpeer.sites.files import parse_sites
 from tests.support import PERIOD, Process, cli, cli_json, free_port
 
 SITES = {

@@ -1,1 +1,0 @@
-"""Where the peers of `cluster` and `simulate` are: site files, airports, or at random."""

@@ -1,0 +1,79 @@
+"""The options by which `cluster` and `simulate` choose where their peers are."""
+
+from random import Random
+
+import click
+
+from quadpeer.cli.shell.options import stack
+from quadpeer.errors import InvalidInput
+from quadpeer.geometry.spaces import MAX_DIMENSIONS, Space, parse_space
+from quadpeer.sim.placement import random_sites
+from quadpeer.sites import Place, read_site_file
+
+space_option = click.option("--space", metavar="S", help="unit, geo or box:LOW:HIGH.")
+column_options = stack(
+    click.option(
+        "--columns", metavar="ROLE=C,...", help="The file's columns, as in name=A,lat=B,lon=C."
+    ),
+    click.option(
+        "--tag-column",
+        "tag_columns",
+        multiple=True,
+        metavar="[KEY=]C",
+        help="Make this column of the file a tag.",
+    ),
+)
+site_options = stack(
+    click.option(
+        "--peers",
+        "count",
+        type=click.IntRange(1, 10_000_000),
+        metavar="N",
+        help="How many peers. With --from, the first N.",
+    ),
+    click.option(
+        "--from",
+        "site_file",
+        type=click.Path(),
+        metavar="FILE",
+        help="A list of sites, as `quadpeer sites FILE` shows it.",
+    ),
+    column_options,
+    space_option,
+    click.option(
+        "--dimensions",
+        type=click.IntRange(1, MAX_DIMENSIONS),
+        metavar="D",
+        help="Of the unit space.",
+    ),
+)
+
+
+def choose_sites(
+    count: int | None,
+    site_file: str | None,
+    space: str | None,
+    dimensions: int | None,
+    *,
+    default_count: int,
+    seed: int,
+    columns: str | None = None,
+    tag_columns: tuple[str, ...] = (),
+) -> tuple[Space, list[Place]]:
+    """Those of the file, or else uniformly random ones."""
+    if site_file:
+        found = read_site_file(
+            site_file, space=space, count=count, columns=columns, tag_columns=tag_columns
+        )
+        chosen, places = found.space, found.places
+    elif columns or tag_columns:
+        raise InvalidInput(f"--{'columns' if columns else 'tag-column'} needs --from FILE")
+    else:
+        chosen = parse_space(space or "unit", dimensions or 2)
+        sites = random_sites(chosen, count or default_count, Random(f"sites {seed}"))
+        places = [Place(name, position, {}) for name, position in sites]
+    if dimensions not in (None, chosen.dimensions):
+        raise InvalidInput(
+            f"--dimensions is {dimensions}, but the positions have {chosen.dimensions}"
+        )
+    return chosen, places

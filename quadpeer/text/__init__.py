@@ -1,0 +1,1 @@
+"""Reading and writing text files, for the commands and for site files."""
