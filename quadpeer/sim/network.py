@@ -78,6 +78,7 @@ class Network:
         # Told of each datagram that is dropped or late, by sender and recipient, and of each delay
         # at a stalled peer, by its address twice. Last comes the time until which it has effect.
         self.on_lapse: Callable[[Address, Address, float], None] = lambda *_: None
+        self.on_timely: Callable[[Address, Address], None] = lambda *_: None  # of every other one
         self._cut_links: set[tuple[Address, Address]] = set()
         self._instant = 0
         self._calendar: defaultdict[int, list[tuple[_Action, Host, Any]]] = defaultdict(list)
@@ -281,8 +282,11 @@ class Network:
 
     def _carry(self, sender: Host, host: Host, message: Message, arrival: int) -> None:
         """Every datagram that arrives goes through here, so that no late one goes unreported."""
-        if arrival > self._instant + _LATE:
-            self.on_lapse(sender.ref.address, host.ref.address, arrival / _INSTANTS_PER_PERIOD)
+        if arrival > self._instant + _LATE or host.stalled_until > self.now:
+            read_at = max(arrival / _INSTANTS_PER_PERIOD, host.stalled_until)
+            self.on_lapse(sender.ref.address, host.ref.address, read_at)
+        else:
+            self.on_timely(sender.ref.address, host.ref.address)
         self._calendar[arrival].append((self._receive, host, message))
 
 

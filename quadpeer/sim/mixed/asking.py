@@ -23,6 +23,7 @@ from quadpeer.sim.mixed.plan import COMMON_TAGS, RARE_TAG, scatter
 from quadpeer.sim.mixed.services import ABSENT, SERVICES
 from quadpeer.sim.mixed.world import World
 from quadpeer.sim.network import Host
+from quadpeer.sim.oracle.liveness import Faults
 from quadpeer.sim.oracle.question import Question, diameter
 from quadpeer.sim.oracle.report import Wrong
 from quadpeer.sim.oracle.truth import Life, in_list_order
@@ -39,6 +40,7 @@ _LATENESS = 0.01
 _AS_SHAPED = "search", "choice"  # kinds that are given no service at random
 _CHOSEN = (*["web", "rare"] * 5, "flapping", ABSENT)
 _NAMES_IN_USE = 2
+_REPEATS, _REPEAT_PAUSE = 8, 0.2
 
 _Ended: TypeAlias = Callable[[], object]
 
@@ -266,6 +268,20 @@ class Asking:
         question = self.draw(kind, rng.choice(origins), centre)
         question.timeout = rng.choice(_TIMEOUTS)
         self.pose(question)
+        if kind == "search" and focus and centre == focus.position:
+            self._repeat(question, _REPEATS)
+
+    def _repeat(self, search: Question, times: int) -> None:
+        """Only a search that is repeated can show that a joiner, once found, stays found."""
+        world = self._world
+
+        def again() -> None:
+            if self._is_on and world.oracle.liveness.faults() is Faults.JOINS:
+                self.pose(Question("search", world.space, search.origin, world.now, search.centre))
+                self._repeat(search, times - 1)
+
+        if times and world.oracle.liveness.faults() is Faults.JOINS:
+            world.later(_REPEAT_PAUSE, again)
 
     def _around(self, focus: Life) -> list[Life]:
         ordered = in_list_order(self._world.present())

@@ -99,7 +99,7 @@ class _Watcher:
         if reason is Reason.LEFT or not life.is_present:
             return not life.is_present
         ever = self._question(-math.inf)
-        return not ever.must_match(life) or world.rifts.excuses(self._origin, life, since)
+        return not ever.must_match(life) or world.rifts.excuses_giving_up(self._origin, life, since)
 
     def _check_the_view(self) -> None:
         world, present = self._world, self._world.present()

@@ -45,7 +45,9 @@ class World:
         network.on_event, network.on_instance = self._on_event, self._on_instance
 
         self.lives: dict[int, Life] = {}  # by instance
-        self.rifts = Rifts(lambda: network.now, self.present, self.log)
+        self.rifts = Rifts(lambda: network.now, self.lives, self.present, self.log)
+        network.on_lapse = self.rifts.lapses.on_lapse
+        network.on_timely = self.rifts.lapses.on_timely
         self.oracle = Oracle(lambda: network.now, self.lives, self.rifts, report)
         self.choices = ChoiceJudge(lambda: network.now, self.lives, self.rifts, self.oracle, report)
         self.sends: dict[bytes, Question] = {}  # by payload
@@ -69,6 +71,8 @@ class World:
         well_known = self.rng.sample(hosts, self.rng.choice([2, 3, 3]))
         for host in hosts:
             self._record(host).joined_at = -math.inf
+            for edge in host.core.table.quad.values():
+                self.rifts.duties.on_edge(host.ref, edge)
             host.seeds = [seed.ref.address for seed in well_known if seed is not host]
 
     @property
@@ -156,7 +160,7 @@ class World:
     def crash(self, victims: list[Life]) -> None:
         self.has_silenced_a_peer = True
         for life in victims:
-            life.gone_at = self.now
+            life.gone_at, life.has_crashed = self.now, True
             self.network.crash(life.host)
         self.announce(f"crash of {names(victims)}", victims)
         self.rifts.on_crashes(victims + self._leavers())
@@ -317,6 +321,8 @@ class World:
                 self.log(f"  {life.name} has a new anchor")
             case events.EdgeChanged("left" | "right"):
                 self.rifts.close_the_knit()
+            case events.EdgeChanged("quad", _, edge) if edge:
+                self.rifts.duties.on_edge(host.ref, edge)
             case events.StateChanged(state) if host is life.host:
                 self.log(f"  {life.name} is {state}")
                 if state is events.State.READY and not life.has_joined:

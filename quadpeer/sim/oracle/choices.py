@@ -46,6 +46,7 @@ class ChoiceJudge:
         listed, nearest = [life for group in groups for life in group], groups[0] if groups else []
         self._report.counts["choices"] += 1
         self._oracle.judge_listing(question, listed, complete)
+        self._oracle.judge_order(question, listed)
         self._judge_availability(question, nearest)
         if is_faultless:
             self._report.counts["choices with no fault"] += 1

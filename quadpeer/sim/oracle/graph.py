@@ -1,9 +1,11 @@
 """Who could find whom. A link counts in both directions, as the paper needs weak connectivity."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import TypeAlias
 
-from quadpeer.sim.oracle.truth import Life
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.sim.oracle.truth import Life, in_list_order
 
 Link: TypeAlias = tuple[Life, Life]
 
@@ -17,6 +19,39 @@ def references(lives: list[Life]) -> Iterator[Link]:
             for ref in (*core.table.known(), *core.links.followers):
                 if other := by_instance.get(ref.instance):
                     yield life, other
+
+
+class Duties:
+    """The references that peers must still hold, whatever their tables say.
+
+    A quad edge is kept until the network gives cause to drop it. And an original member knows the
+    next two along the list, as long as none of the three has moved or had such cause.
+    """
+
+    def __init__(self, lives: dict[int, Life]) -> None:
+        self._lives = lives
+        self._edges: dict[tuple[int, int], None] = {}  # by instance: the holder, and its edge
+        self._disturbed: set[Life] = set()
+
+    def on_edge(self, holder: Ref, edge: Ref) -> None:
+        self._edges[holder.instance, edge.instance] = None
+
+    def release(self, a: Life, b: Life) -> None:
+        """The network has given a cause to give b up."""
+        self._disturbed |= {a, b}
+        self._edges.pop((a.host.ref.instance, b.host.ref.instance), None)
+
+    def links(self, lives: list[Life]) -> Iterator[Link]:
+        """Among these peers."""
+        among = {life.host.ref.instance: life for life in lives}
+        for holder, edge in self._edges:
+            if holder in among and edge in among:
+                yield among[holder], among[edge]
+        ordered = in_list_order(dict.fromkeys(self._lives.values()))
+        for row in (*pairwise(ordered), *zip(ordered, ordered[1:], ordered[2:], strict=False)):
+            is_settled = all(w.is_original and not (w.track or w in self._disturbed) for w in row)
+            if is_settled and all(w.host.ref.instance in among for w in (row[0], row[-1])):
+                yield row[0], row[-1]
 
 
 def addresses(lives: list[Life], *, seeds: bool = True) -> Iterator[Link]:

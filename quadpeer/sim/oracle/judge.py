@@ -4,17 +4,20 @@
     query began and stayed until it ended; a peer that came or went meanwhile may or may not be
     listed.
 
-`rifts` holds the one excuse. No answer, complete or not, lists a peer twice, one that does not
-match, or one that was gone before it began. A payload reaches only a peer that a complete answer
-could have named, and only once. A search for the position of a settled peer names a peer there.
+`rifts` holds the one excuse, and `liveness` says when an answer must be complete. Every answer is
+in order, and lists no peer twice, none that does not match, and none that was gone before it began.
+A payload reaches only a peer that a complete answer could have named, and only once. A search for
+the position of a settled peer names a peer there.
 A service counts from when it has been offered for a while on a network that is whole.
 """
 
 import math
 from collections import Counter
 from collections.abc import Callable
+from itertools import pairwise
 
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.sim.oracle.liveness import Liveness
 from quadpeer.sim.oracle.question import Question
 from quadpeer.sim.oracle.report import Report, Violation, Wrong
 from quadpeer.sim.oracle.rifts import Rifts
@@ -31,13 +34,22 @@ class Oracle:
         self._lives = lives  # by instance, of which one that moves has several
         self._rifts = rifts
         self._report = report
+        self.liveness = Liveness(now, lives, rifts.lapses, report)
         self.service_delay = 2.0
         self.index_is_sound_from = -math.inf
         self._receipts: list[tuple[float, Question, list[Life]]] = []
 
     def judge_answer(self, question: Question, peers: list[Ref], complete: bool) -> None:
+        listed = [self._lives[peer.instance] for peer in peers]
         self._count(question, "answers", "incomplete", complete)
-        self.judge_listing(question, [self._lives[peer.instance] for peer in peers], complete)
+        self.judge_listing(question, listed, complete)
+        self.judge_order(question, listed)
+
+    def judge_order(self, question: Question, listed: list[Life]) -> None:
+        for earlier, later in pairwise(listed):
+            if question.is_listed_before(later, earlier):
+                self._flag(Wrong.ORDER, question, f"lists {earlier.name} before {later.name}")
+                return
 
     def judge_listing(self, question: Question, listed: list[Life], complete: bool) -> None:
         times_listed = Counter(life.name for life in listed)
@@ -56,6 +68,7 @@ class Oracle:
 
     def judge_search(self, question: Question, found: Ref | None) -> None:
         self._count(question, "searches", "unanswered", found is not None)
+        self.liveness.judge_search(question, found.position if found else None)
         if found is None or found.position == question.centre:
             return
         since = question.began - (0 if question.after_repair else _SETTLED)
@@ -91,15 +104,17 @@ class Oracle:
     def judge_send(
         self, question: Question, acknowledged: list[Ref], silent: list[Ref], found_all: bool
     ) -> None:
-        self.judge_answer(question, acknowledged + silent, found_all)
+        receipts = [self._lives[peer.instance] for peer in acknowledged]
+        unheard = [self._lives[peer.instance] for peer in silent]
+        self._count(question, "answers", "incomplete", found_all)
+        self.judge_listing(question, receipts + unheard, found_all)
+        self.judge_order(question, receipts)
         if question.k and not found_all and (acknowledged or question.recipients):
             self._flag(Wrong.UNSURE_SEND, question, "was delivered")
-        if question.after_repair and silent:
-            self._flag(Wrong.GAVE_UP, question, f"has no receipt from {silent[0].name}")
+        if unheard:
+            self.liveness.judge(question, f"has no receipt from {names(unheard)}")
         # Judged later: a sender hears its own receipt before its driver sees the payload.
-        self._receipts.append(
-            (self._now(), question, [self._lives[peer.instance] for peer in acknowledged])
-        )
+        self._receipts.append((self._now(), question, receipts))
 
     def judge_receipts(self) -> None:
         for at, question, acknowledged in self._receipts:
@@ -146,8 +161,7 @@ class Oracle:
         self._report.counts[what] += 1
         if not succeeded:
             self._report.counts[f"{what} {failure}"] += 1
-            if question.after_repair:
-                self._flag(Wrong.GAVE_UP, question, failure)
+        self.liveness.judge(question, None if succeeded else failure)
 
     def _flag(self, kind: Wrong, question: Question, detail: str) -> None:
         self._report.violations.append(Violation(self._now(), kind, f"{question}: {detail}"))

@@ -79,6 +79,10 @@ class Question:
             return a.name < b.name
         return max(self.distances_to(a)) < min(self.distances_to(b)) - self.tolerance
 
+    def is_listed_before(self, a: Life, b: Life) -> bool:
+        """Whether a must come before b in an answer. A box has no centre, and goes by name."""
+        return a.name < b.name if self.box else self.ranks_before(a, b)
+
     def _matches(self, life: Life, position: Position, reach: float) -> bool:
         if any(life.tags.get(key) != value for key, value in self.tags.items()):
             return False

@@ -9,7 +9,11 @@ from typing import NamedTuple
 class Wrong(StrEnum):
     SHORT = "short complete answers"
     LISTED = "answers that list a wrong peer"
+    ORDER = "answers in a wrong order"
     SEARCH = "searches that name a wrong peer"
+    DEAD_LINK = "questions that a dead link fails"
+    LEAVES = "searches that a leave fails"
+    MONOTONIC = "searches that lose a peer during joins"
     RECIPIENT = "payloads at a wrong peer"
     UNSURE_SEND = "payloads sent to the nearest of an incomplete answer"
     TWICE = "payloads that arrive twice"
@@ -20,7 +24,7 @@ class Wrong(StrEnum):
     EVENT = "wrong events of a watch"
     VIEW = "watches whose view stays wrong"
     UNREPAIRED = "overlays not repaired in time"
-    GAVE_UP = "incomplete answers after the repair"
+    GAVE_UP = "incomplete answers with no fault, or after the repair"
     STOPPED = "peers that stop unasked"
     EXCEPTION = "exceptions"
 

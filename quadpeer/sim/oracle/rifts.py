@@ -1,26 +1,26 @@
 """The oracle's one excuse: the missing peer is in another part of an overlay that has come apart.
 
-An overlay comes apart in two ways, and a cut pair is neither:
+Only the network can take an overlay apart, and it has two ways. A dead link is neither.
 
-- A *split* (a partition, a blip or a stall) keeps its sides from talking, and a peer is evicted
-  across it.
-- Crashes leave the graph of references in several components.
+- It keeps peers from hearing each other: it drops, holds or delays their datagrams, one way or
+  both. The excuse begins when one is given up after a long silence. The parts are the sides of the
+  *split* (a partition, a blip or a stall), or else the peers that `lapses` shows to be cut off.
+- Crashes take every reference that two groups were bound to hold to each other.
 
-It is knit again as soon as the split is over and the list pointers across the boundary are right.
-A question that overlaps the time between is excused, but never for a peer on its origin's side.
+What peers hold can only cancel an excuse: crashes part no groups that some other reference joins,
+and a rift is *knit* once its split is over and the list pointers across it are right. `Recovery`
+bounds that time. A question that overlaps a rift is never excused a peer on its origin's side.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 
 from quadpeer.protocol.base.refs import Address, same
 from quadpeer.sim.oracle import graph
+from quadpeer.sim.oracle.lapses import AFTERMATH, LONG_SILENCE, Lapses
 from quadpeer.sim.oracle.truth import Life, in_list_order, names
-
-# An eviction this soon after a split still rests on the pings that the split swallowed.
-_AFTERMATH = 1.0
 
 
 @dataclass(eq=False)
@@ -51,16 +51,11 @@ class _Rift:
         return a in self.parts and b in self.parts and self.parts[a] != self.parts[b]
 
 
-def _parts(lives: list[Life], links: Iterable[graph.Link] | None = None) -> list[list[Life]]:
-    """The components of the graph of references. Mere joiners are not a part."""
-    components = graph.components(lives, graph.references(lives) if links is None else links)
-    return [part for part in components if any(life.has_joined for life in part)]
-
-
 class Rifts:
     def __init__(
         self,
         now: Callable[[], float],
+        lives: dict[int, Life],
         present: Callable[[], list[Life]],
         log: Callable[[str], None],
     ) -> None:
@@ -68,11 +63,19 @@ class Rifts:
         self._present = present
         self._log = log
         self._rifts: list[_Rift] = []
+        self._given_up_at: dict[graph.Link, float] = {}  # with cause
+        self.lapses = Lapses(now)
+        self.duties = graph.Duties(lives)
         self.splits: list[Split] = []  # those in force
 
     def excuses(self, origin: Life, missing: Life, since: float) -> bool:
         """For a question that began at `since` and ends now."""
         return any(r.excused_until >= since and r.separates(origin, missing) for r in self._rifts)
+
+    def excuses_giving_up(self, by: Life, lost: Life, since: float) -> bool:
+        """A long silence between two peers is cause enough, even if the overlay stays whole."""
+        has_had_cause = self._given_up_at.get((by, lost), -math.inf) >= since
+        return has_had_cause or self.excuses(by, lost, since)
 
     def was_calm(self, periods: float, since: float, until: float) -> bool:
         """Whether there were so many periods in a row, between those times, with no split."""
@@ -96,8 +99,15 @@ class Rifts:
 
     def reachable_parts(self, lives: list[Life]) -> list[list[Life]]:
         """The parts, over the references that no split blocks."""
-        links = (link for link in graph.references(lives) if not self.keeps_apart(*link))
-        return _parts(lives, links)
+        return self._parts(lives, self.keeps_apart)
+
+    def _parts(
+        self, lives: list[Life], is_blocked: Callable[[Life, Life], bool] = lambda a, b: False
+    ) -> list[list[Life]]:
+        """The components of the graph of references. Mere joiners are not a part."""
+        links = chain(self.duties.links(lives), graph.references(lives))
+        components = graph.components(lives, (link for link in links if not is_blocked(*link)))
+        return [part for part in components if any(life.has_joined for life in part)]
 
     def begin_split(self, split: Split) -> None:
         split.began_at = self._now()
@@ -111,17 +121,37 @@ class Rifts:
         self.close_the_knit()
 
     def on_eviction(self, by: Life, evicted: Life) -> None:
-        for rift in self._rifts:
-            recent = rift.split and self._now() <= rift.split.ended_at + _AFTERMATH
-            if recent and not rift.is_open and rift.separates(by, evicted):
-                rift.excused_until = math.inf
-                self._log(f"apart: {by.name} evicts {evicted.name} across a split")
+        now = self._now()
+        across = {
+            rift: min(rift.split.ended_at, now) - rift.split.began_at
+            for rift in self._rifts
+            if rift.split and now <= rift.split.ended_at + AFTERMATH and rift.separates(by, evicted)
+        }
+        # A split also silences two peers that talk by way of a third.
+        is_split = max(across.values(), default=0) >= LONG_SILENCE
+        if is_split or self.lapses.have_silenced(by.address, evicted.address):
+            self._given_up_at[by, evicted] = now
+            self.duties.release(by, evicted)
+            for rift in across:
+                if not rift.is_open:
+                    rift.excused_until = math.inf
+                    self._log(f"apart: {by.name} evicts {evicted.name} across a split")
+            if evicted.is_present and not self.excuses(by, evicted, math.inf):
+                self._part_from_the_cut_off()
+        elif evicted.is_present:
+            self._log(f"  {by.name} evicts {evicted.name} with no cause")
         self.close_the_knit()
+
+    def _part_from_the_cut_off(self) -> None:
+        present = self._present()
+        if cut_off := [life for life in present if self.lapses.have_cut_off(life.address)]:
+            rest = self._parts([life for life in present if life not in cut_off])
+            self._open_between(rest + [[life] for life in cut_off])
 
     def on_crashes(self, going: list[Life]) -> None:
         """Only what was connected through those that are going comes apart by their going."""
         present = self._present()
-        for parts_of in [_parts, self.reachable_parts] if self.splits else [_parts]:
+        for parts_of in [self._parts, self.reachable_parts] if self.splits else [self._parts]:
             if len(after := parts_of(present)) > 1:
                 for whole in map(set, parts_of(present + going)):
                     self.open_between([part for part in after if part[0] in whole])

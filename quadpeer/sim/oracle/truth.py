@@ -29,6 +29,7 @@ class Life:
     tags: Tags
     joined_at: float = math.inf
     gone_at: float = math.inf
+    has_crashed: bool = False
     offers: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # from, until
     track: list[Stay] = field(default_factory=list)  # empty until it moves
 
@@ -51,6 +52,11 @@ class Life:
     @property
     def has_joined(self) -> bool:
         return self.joined_at < math.inf
+
+    @property
+    def is_original(self) -> bool:
+        """It was a member before the trial began."""
+        return self.joined_at == -math.inf
 
     @property
     def is_present(self) -> bool:
