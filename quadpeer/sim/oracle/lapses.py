@@ -1,7 +1,8 @@
 """What the network has done wrong, as it reports it, whichever fault lay behind it.
 
 A *lapse* is a datagram that was dropped or late, or work that waited at a stalled peer. A *silence*
-is a time in which every datagram lapsed: from one peer to another, or from or to a peer at all.
+lasts from a lapse until the next timely datagram: from one peer to another, or from or to a peer
+at all.
 """
 
 import math
@@ -31,18 +32,17 @@ class Lapses:
     def on_lapse(self, a: Address, b: Address, until: float) -> None:
         now = self._now()
         for route in ((a, b), (a, None), (None, b)):
-            if now - self._silent_since.setdefault(route, now) >= LONG_SILENCE:
-                self._long_silent_until[route] = max(self._long_silent_until.get(route, now), until)
+            self._silent_since.setdefault(route, now)
         if self.are_only_dead_links:
             ends = self._other_end
             is_one_link = ends.setdefault(a, b) == b and ends.setdefault(b, a) == a
             self.are_only_dead_links = is_one_link and until <= now
 
     def on_timely(self, a: Address, b: Address) -> None:
-        if since := self._silent_since:
-            since.pop((a, b), None)
-            since.pop((a, None), None)
-            since.pop((None, b), None)
+        if silent_since := self._silent_since:
+            for route in ((a, b), (a, None), (None, b)):
+                if route in silent_since and self._now() - silent_since.pop(route) >= LONG_SILENCE:
+                    self._long_silent_until[route] = self._now()
 
     def have_silenced(self, a: Address, b: Address) -> bool:
         """Whether the two have just had a long silence, for more reason than a dead link."""
@@ -53,5 +53,9 @@ class Lapses:
         return self._were_long_silent((peer, None), (None, peer))
 
     def _were_long_silent(self, *routes: _Route) -> bool:
-        until = max(self._long_silent_until.get(route, -math.inf) for route in routes)
-        return self._now() <= until + AFTERMATH and not self.are_only_dead_links
+        now = self._now()
+        return not self.are_only_dead_links and any(
+            now - self._silent_since.get(route, now) >= LONG_SILENCE
+            or now - self._long_silent_until.get(route, -math.inf) <= AFTERMATH
+            for route in routes
+        )

@@ -138,15 +138,13 @@ class Rifts:
                     self._log(f"apart: {by.name} evicts {evicted.name} across a split")
             if evicted.is_present and not self.excuses(by, evicted, math.inf):
                 self._part_from_the_cut_off()
-        elif evicted.is_present:
-            self._log(f"  {by.name} evicts {evicted.name} with no cause")
         self.close_the_knit()
 
     def _part_from_the_cut_off(self) -> None:
         present = self._present()
         if cut_off := [life for life in present if self.lapses.have_cut_off(life.address)]:
             rest = self._parts([life for life in present if life not in cut_off])
-            self._open_between(rest + [[life] for life in cut_off])
+            self.open_between(rest + [[life] for life in cut_off])
 
     def on_crashes(self, going: list[Life]) -> None:
         """Only what was connected through those that are going comes apart by their going."""

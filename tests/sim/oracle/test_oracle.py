@@ -43,7 +43,7 @@ def found(world):
 
 
 def judge(world, question, lives, complete=True):
-    world.oracle.judge_answer(question, refs(lives), complete)
+    world.oracle.judge_listing(question, lives, complete)
     return found(world)
 
 
@@ -57,8 +57,34 @@ def test_a_short_answer_is_wrong_only_if_it_is_complete(world):
     assert judge(world, question, world.present()) == []
     assert judge(world, question, without(world, b)) == [Wrong.SHORT]
     assert judge(world, question, without(world, b), complete=False) == []
-    question.after_repair = True
-    assert judge(world, question, world.present(), complete=False) == [Wrong.GAVE_UP]
+
+
+def test_an_answer_may_be_incomplete_only_after_a_fault_and_before_the_repair(world):
+    def give_up(**details):
+        world.oracle.judge_answer(ask(world, a, **details), [], complete=False)
+        return found(world)
+
+    a, b, c, *_ = in_list_order(world.present())
+    assert give_up() == [Wrong.GAVE_UP]
+    world.cut(a, b, 20)
+    world.run(2)
+    assert give_up() == [Wrong.DEAD_LINK]
+    assert give_up(timeout=1.0) == []
+    world.crash([c])
+    assert give_up() == []
+    assert give_up(after_repair=True) == [Wrong.GAVE_UP]
+
+
+def test_peers_come_nearest_first_or_else_by_name(world):
+    def order(question, lives):
+        world.oracle.judge_order(question, lives)
+        return found(world)
+
+    a, b, c, *_ = by_distance = ranked(world, world.present()[3])
+    by_name = sorted(world.present(), key=lambda life: life.name)
+    ball, box = ask(world, a), ask(world, a, box=(PLANE.low, PLANE.high))
+    assert order(ball, by_distance) == order(box, by_name) == []
+    assert order(ball, [a, c, b]) == order(box, by_distance) == [Wrong.ORDER]
 
 
 def test_k_nearest(world):
@@ -109,7 +135,8 @@ def test_deliveries(world):
 
 
 def test_the_result_of_a_send(world):
-    a = world.present()[0]
+    a, *_, victim = world.present()
+    world.crash([victim])
 
     def result(question, acknowledged, found_all):
         world.oracle.judge_send(question, refs(acknowledged), [], found_all)
@@ -124,7 +151,8 @@ def test_the_result_of_a_send(world):
 
 
 def test_a_search_must_name_a_settled_peer(world):
-    a, b, *_ = world.present()
+    a, b, *_, victim = world.present()
+    world.crash([victim])
     joiner = world.join(world.new_site(), [a])
 
     def answer(target, named):
@@ -158,6 +186,37 @@ def test_a_cut_pair_is_no_excuse(world):
     world.run(10)
     world.rifts.on_eviction(a, b)
     assert judge(world, ask(world, a), without(world, b)) == [Wrong.SHORT]
+
+
+def test_a_short_silence_is_no_excuse(world):
+    a, victim, *_ = in_list_order(world.present())
+    world.split("blip", [[victim]], 0.6)
+    world.run(0.7)
+    world.rifts.on_eviction(a, victim)
+    assert not world.rifts.excuses_giving_up(a, victim, since=0)
+
+
+def test_a_peer_whose_datagrams_are_all_late_is_excused_and_no_other(world):
+    a, b, victim, *_ = world.present()
+    world.delay("slow", lambda *ends: 6.0 * (victim.host in ends), [], 12)
+    world.run(6)
+    assert judge(world, ask(world, a), without(world, victim)) == []
+    assert judge(world, ask(world, a), without(world, victim, b)) == [Wrong.SHORT]
+
+
+def test_peers_that_forget_a_survivor_are_not_excused_by_a_crash(world):
+    a, b, victim, *_ = in_list_order(world.present())
+    for life in without(world, victim):
+        table = life.host.core.table
+        table.neighbours[:] = [victim.host.ref, None]
+        table.quad.clear()
+        table.contacts.clear()
+        for flank in table.flanks:
+            flank.spares = ()
+        for follower in list(life.host.fast.links.followers):
+            life.host.fast.links.followers.forget(follower)
+    world.crash([victim])
+    assert not world.rifts.excuses(a, b, since=0)
 
 
 def test_crashes_excuse_only_survivors_that_no_reference_joins():
