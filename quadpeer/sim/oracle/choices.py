@@ -2,8 +2,8 @@
 
 A choice is *owed* if a healthy instance in the asker's part of the overlay has been reachable from
 it for two periods. At least 99% of those must name a live instance within a period and a half, and
-all must where the asker has an instance of its own. With no fault, the nearest group is the true
-one.
+all must that are for the asker's position if it has an instance. Such an asker is never left with
+none. With no fault, the nearest group is the true one.
 """
 
 from collections.abc import Callable
@@ -59,7 +59,9 @@ class ChoiceJudge:
             return
         if self._offers_throughout(question, origin, question.began, until):
             self._report.counts["choices with an own instance"] += 1
-            if not (nearest and is_in_time):
+            # For any other position, a walk that is slow but answered is not cut short.
+            is_nearest = max(question.distances_to(origin)) == 0
+            if not nearest or (is_nearest and not is_in_time):
                 self._flag(Wrong.OWN_INSTANCE, question, f"names {names(nearest)}")
         if origin.has_joined and any(self._is_owed(question, w, until) for w in self._everyone()):
             is_served = is_in_time and bool(nearest) and all(w.is_present for w in nearest)

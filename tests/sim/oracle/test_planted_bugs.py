@@ -33,6 +33,8 @@ from scripts.measure.undoing import wait_for_a_complete_answer
 
 PEERS = 10
 
+pytestmark = pytest.mark.slow
+
 
 def all_ask_for(world, kind, targets):
     """The trial's own questions are few, and would meet a bug only by luck."""
@@ -195,11 +197,8 @@ def a_watch_overlooks_a_member():
     return wrapping(View, "update", overlook)
 
 
-def a_watch_tells_of_no_exit():
-    def mute(update, *arguments, **options):
-        return (change for change in update(*arguments, **options) if not change.reason)
-
-    return wrapping(View, "update", mute)
+def a_watch_tells_of_no_one():
+    return patch.object(View, "update", lambda *_, **__: iter(()))
 
 
 PLANTED = [
@@ -221,7 +220,7 @@ PLANTED = [
     (Wrong.OWN_INSTANCE, partition, wait_for_a_complete_answer),
     (Wrong.GROUP, calm, all_found_are_one_group),
     (Wrong.EVENT, watched_crash, a_watch_overlooks_a_member),
-    (Wrong.VIEW, watched_crash, a_watch_tells_of_no_exit),
+    (Wrong.VIEW, watched_crash, a_watch_tells_of_no_one),
 ]
 
 
