@@ -82,7 +82,7 @@ class Refusals:
         if not reasons or (known and any(seed in self._accepting for seed in seeds)):
             return None
         if seed := next((seed for seed in seeds if seed in reasons), None):
-            return f"its seed cannot be joined: {reasons[seed]}"
+            return f"its seed cannot be joined: {reasons[seed]}" if known else reasons[seed]
         if len(former := [address for address in reasons if address in evicted]) > known:
             return reasons[former[0]]
         return None if known else next(iter(reasons.values()))
