@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from quadpeer import limits
+from quadpeer.sim.oracle.report import Wrong
 from quadpeer.sim.scenarios import overlay
 from quadpeer.wire.layouts import KINDS
 from tests.support import PATIENCE, ROOT, cli
@@ -99,6 +100,16 @@ def test_the_mechanism_on_the_architecture_page_works():
         network.leave(host)
     network.run(5)
     assert counters[0].periods >= 4
+
+
+def test_the_table_of_promises_names_every_check_and_no_other():
+    section = page("membership.md").split("## What is promised")[1].split("\n## ")[0]
+    rows = [line for line in section.splitlines() if line.startswith("| ")][1:]
+    checks = [re.findall(r"`(\w+)`", row.split("|")[-2]) for row in rows]
+    assert all(checks)
+    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/test_*.py"))
+    named = {name for row in checks for name in row if f"def {name}(" not in tests}
+    assert named == {check.name for check in Wrong} - {"STOPPED", "EXCEPTION"}
 
 
 def test_the_protocol_page_names_code_that_exists():

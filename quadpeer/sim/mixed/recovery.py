@@ -58,7 +58,7 @@ class Recovery:
         that only those seeds join. This brings the knocks forward, and says if there were any."""
         lives, network = self._survivors, self._world.network
         pieces = graph.components(
-            lives, [*graph.references(lives), *graph.addresses(lives, seeds=False)]
+            lives, [*self._references(), *graph.addresses(lives, seeds=False)]
         )
         piece_at = {life.address: n for n, piece in enumerate(pieces) for life in piece}
         knocks = [
@@ -78,7 +78,7 @@ class Recovery:
         """A message in flight may join two parts, but a part that loses its links stays one."""
         lives = self._survivors
         links = [(part[0], life) for part in self._parts for life in part]
-        parts = graph.components(lives, [*links, *graph.references(lives), *graph.addresses(lives)])
+        parts = graph.components(lives, [*links, *self._references(), *graph.addresses(lives)])
         if len(parts) != len(self._parts):
             self._parts, self._overlays, self._stranded = parts, [], []
             for part in parts:
@@ -87,6 +87,11 @@ class Recovery:
                 else:
                     hosts = [life.host for life in part]
                     self._overlays.append((part, Legitimacy(self._world.space, hosts)))
+
+    def _references(self) -> list[graph.Link]:
+        """Also those that should be held, so that forgetting one does not excuse a part."""
+        lives = self._survivors
+        return [*graph.references(lives), *self._world.rifts.duties.links(lives)]
 
     def _is_sound(self) -> bool:
         return self._is_legitimate() and not self._in_a_wrong_state()
