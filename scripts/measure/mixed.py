@@ -4,10 +4,11 @@ import gc
 import secrets
 import time
 from collections import Counter
+from dataclasses import replace
 
 from quadpeer.sim.mixed import replacement as churn
 from quadpeer.sim.mixed.recovery import READY_PERIODS, REPAIR_PERIODS
-from quadpeer.sim.mixed.trial import mixed_faults
+from quadpeer.sim.mixed.trial import mixed_faults, plan_of, run
 from quadpeer.sim.oracle.choices import AVAILABILITY
 from quadpeer.sim.oracle.report import Report, Wrong
 from scripts.measure.common import percentile, verdict
@@ -16,6 +17,8 @@ from scripts.measure.undoing import UNDOINGS, failing_seed
 
 SEEDS = range(2000)
 _FAILURES_SHOWN = 40
+_HARMLESS = "cut links", "leave", "join"
+_HARMLESS_SEEDS = 300
 
 
 def fresh_seeds(count: int) -> range:
@@ -59,6 +62,23 @@ def mixed(seeds: range | None = None) -> None:
     _summarize(list(reports))
 
 
+def one_harmless_fault(seed: int) -> Report:
+    """The seed's peers and times, on a reliable network, with only one kind of fault."""
+    plan, kind = plan_of(seed), _HARMLESS[seed % len(_HARMLESS)]
+    faults = tuple((at, kind) for at, _ in plan.faults[:3])
+    return run(replace(plan, latency=plan.latency.replace("tail", "geo"), loss=0, faults=faults))
+
+
+def harmless() -> None:
+    """Few mixed seeds have only such faults, under which no question may give up."""
+    seeds = fresh_seeds(_HARMLESS_SEEDS)
+    print(f"\nOnly dead links, leaves or joins; seeds {seeds.start}:{seeds.stop}", flush=True)
+    reports = in_parallel(one_harmless_fault, [(seed,) for seed in seeds])
+    for report in [report for report in reports if report.violations][:_FAILURES_SHOWN]:
+        print(f"  {report.setting}: {report.violations[0]}")
+    _summarize(list(reports))
+
+
 def undone() -> None:
     print("\nWith one safeguard undone, a seed of the mixed-fault trial that fails")
     found = in_parallel(failing_seed, [(n, SEEDS) for n in UNDOINGS])
@@ -85,7 +105,15 @@ def _summarize(reports: list[Report]) -> None:
         ("deliveries", ["excused"]),
     ):
         print(f"  {counts[what]:,} {what}: {', '.join(share(what, how) for how in outcomes)}")
-    for what in ("overlays left in parts", "joiners left with no seed", "watch events"):
+    for what in (
+        "overlays left in parts",
+        "joiners left with no seed",
+        "watch events",
+        "results owed with no fault",
+        "results owed across dead links",
+        "searches owed during leaves",
+        "searches owed during joins",
+    ):
         print(f"  {what}: {counts[what]:,}")
     if repairs := [r.repair_periods for r in reports if r.repair_periods is not None]:
         print(

@@ -152,6 +152,7 @@ PARTS = {
     "motion": motion.motion,
     "watching": motion.watching,
     "mixed": mixed.mixed,
+    "harmless": mixed.harmless,
     "undone": mixed.undone,
     "airports": airports,
 }

@@ -8,6 +8,7 @@ import pytest
 
 from quadpeer.sim.mixed.replacement import replacement
 from quadpeer.sim.mixed.trial import mixed_faults
+from scripts.measure.mixed import one_harmless_fault
 from scripts.measure.undoing import failing_seed
 
 REPLAY = """
@@ -29,6 +30,20 @@ def test_mixed_faults(seed):
 def test_the_trial_fails_without_a_safeguard(undoing):
     """The other two take some dozens of seeds, and are left to `scripts/soak undone`."""
     assert failing_seed(undoing, range(2000)) is not None
+
+
+@pytest.mark.parametrize(
+    ("seed", "owed"),
+    [
+        (3, "results owed across dead links"),
+        (7, "searches owed during leaves"),
+        (2, "searches owed during joins"),
+    ],
+)
+def test_a_harmless_fault_fails_nothing(seed, owed):
+    report = one_harmless_fault(seed)
+    assert not report.violations, report.story()
+    assert report.counts[owed] > 0
 
 
 def test_a_seed_replays_exactly_in_any_process():
