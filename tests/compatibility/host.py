@@ -20,6 +20,7 @@ class Host:
     def __init__(self):
         self.peers = {}
         self._payloads = defaultdict(list)
+        self._watches = []
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
 
@@ -46,6 +47,34 @@ class Host:
     def recipients(self, payload):
         self.wait(asyncio.sleep(0))  # a payload that was acknowledged has been queued
         return self._payloads[payload]
+
+    def offer_echo(self, peer):
+        """The reply is the sender's name and the payload. The payload `fail` raises an error."""
+
+        async def echo(request):
+            if request.payload == b"fail":
+                raise ValueError("as asked")
+            return f"{request.sender.name}:".encode() + request.payload
+
+        self.wait(self.peers[peer].offer("echo", echo))
+
+    def watch(self, connection, **region):
+        """Starts a client's watch, and returns its number for `watched`."""
+        events = []
+
+        async def record():
+            async with quadpeer.connect(**connection) as client, client.watch(**region) as watch:
+                async for event in watch:
+                    events.append(event.to_json())
+
+        self._watches.append((self.spawn(record()), events))
+        return len(self._watches) - 1
+
+    def watched(self, number):
+        recorder, events = self._watches[number]
+        if recorder.done():
+            recorder.result()  # raises the error that ended the watch
+        return list(events)
 
     def peer(self, peer, method, /, *arguments, **options):
         return self.wait(_outcome(getattr(self.peers[peer], method)(*arguments, **options)))

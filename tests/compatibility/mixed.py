@@ -8,8 +8,15 @@ from functools import partial
 from random import Random
 from subprocess import PIPE
 
+import pytest
+
 from scripts.measure.release import Version
 from tests.support import PATIENCE, PERIOD
+
+
+def only(number):
+    """Marks a test that runs with this one release."""
+    return pytest.mark.parametrize("release", [number], indirect=True)
 
 
 class Side:
@@ -44,38 +51,43 @@ class Member:
     name: str
     position: tuple[float, float]
     tags: dict[str, str]
-    address: str = ""
+    address: str
 
     def call(self, method, /, *arguments, **options):
         return self.side.peer(self.name, method, *arguments, **options)
 
 
 class Mixed:
-    """The two sides take turns to start a peer, and the first peer is the seed of all.
+    """The sides take turns to start a peer, and the first peer is the seed of all.
 
-    The last two peers, one of each side, share a position.
+    The last two peers, which are of different sides, share a position.
     """
 
-    def __init__(self, sides, size, seed, key_file=None, prefix="p"):
+    def __init__(self, sides, size, seed, key_file=None, prefix="p", **options):
         print(f"seed {seed}")
         self.rng, self.members, self._key_file = Random(seed), [], key_file
+        self.sides, self._options = sides, options
         positions = [self.somewhere() for _ in range(size - 1)]
         for index, position in enumerate([*positions, positions[-1]]):
             tags = {"role": self.rng.choice(["cache", "store"]), "zone": "abc"[index % 3]}
-            member = Member(sides[index % 2], f"{prefix}{index:02}", position, tags)
-            member.address = member.side.start(
-                position,
-                name=member.name,
-                tags=tags,
-                join=[first.address for first in self.members[:1]],
-                period=PERIOD,
-                timeout=PATIENCE,
-                key_file=key_file,
-            )
-            self.members.append(member)
+            self.add(sides[index % len(sides)], f"{prefix}{index:02}", position, tags)
         for side in sides:
             side.record_payloads()
         self.settle()
+
+    def add(self, side, name, position, tags):
+        address = side.start(
+            position,
+            name=name,
+            tags=tags,
+            join=[first.address for first in self.members[:1]],
+            period=PERIOD,
+            timeout=PATIENCE,
+            key_file=self._key_file,
+            **self._options,
+        )
+        self.members.append(member := Member(side, name, position, tags, address))
+        return member
 
     def settle(self):
         for member in self.members:
@@ -90,9 +102,11 @@ class Mixed:
     def of(self, side):
         return [member for member in self.members if member.side is side]
 
+    def connection(self, asked):
+        return {"address": asked.address, "key_file": self._key_file, "timeout": PATIENCE}
+
     def client(self, side, asked, method, /, *arguments, **options):
-        connection = {"address": asked.address, "key_file": self._key_file, "timeout": PATIENCE}
-        return side.client(connection, method, *arguments, **options)
+        return side.client(self.connection(asked), method, *arguments, **options)
 
     def command(self, side, asked, *words):
         key = ["--key-file", self._key_file] if self._key_file else []

@@ -140,6 +140,9 @@ def answers():
     for name, position in {"middle": (0, 0), "low": (-50, -50), "high": (50, 50)}.items():
         options = {"space": "geo", "period": 0.1, "tags": {"role": "cache"}, "join": seeds[:1]}
         seeds.append(host.start(position, name=name, **options))
+    if hasattr(quadpeer.Peer, "offer"):
+        host.offer_echo("middle")
+        host.peer("middle", "offer", "web", port=80)
     assert host.command("check", "--expect=3", "--wait", _PATIENCE, "--via", seeds[0])[0] == 0
     yield from _routes(host, host.peers["middle"])
     with tempfile.TemporaryDirectory() as folder:
@@ -178,7 +181,10 @@ def _body(name, response):
 
 def _printed(host, addresses, folder):
     via = "--via", addresses[0]
+    (site_file := folder / "sites.csv").write_text("name,lat,lon\nOslo,59.9,10.7\nBergen,,\n")
     examples = [
+        ("sites", site_file),
+        ("request", "echo", "job", *via),
         ("simulate", "--peers=2"),
         ("search", "1,1", "--trace", *via),
         ("nearest", "1,1", *via),
@@ -190,10 +196,13 @@ def _printed(host, addresses, folder):
         ("map", "--out", folder / "map.svg", *via),
         ("tags", *via),
         ("join", addresses[1], *via),
+        ("move", "51,51", "--via", addresses[2]),
         ("leave", "--via", addresses[2]),
     ]
+    known = _commands()
     for words in examples:
-        yield from _keys(f"quadpeer {words[0]} prints ", _json(host, *words, "--json"))
+        if f"quadpeer {words[0]}" in known:
+            yield from _keys(f"quadpeer {words[0]} prints ", _json(host, *words, "--json"))
     yield from _keys("GeoJSON has ", _json(host, "nearest", "1,1", "--format=geojson", *via))
     rows = csv.reader(host.command("nearest", "1,1", "--format=csv", *via)[1].splitlines())
     yield from (f"CSV has {column} in place {place}" for place, column in enumerate(next(rows)))

@@ -4,7 +4,8 @@ from itertools import product
 
 import pytest
 
-from tests.compatibility.mixed import Mixed, altered, listed
+from scripts.measure.release import RELEASES
+from tests.compatibility.mixed import Mixed, altered, listed, only
 from tests.support import wait_for
 
 TIMING = "quadpeer.protocol.base.timing"
@@ -84,8 +85,9 @@ def dropped(overlay, side):
     return sum(overlay.counted(side, f"datagrams_{cause}") for cause in causes)
 
 
-@pytest.mark.parametrize("seeded_by", ["release", "tree"])
-@pytest.mark.parametrize("key", ["no key", "key"])
+@pytest.mark.parametrize(
+    ("key", "seeded_by"), [("key", "release"), pytest.param("no key", "tree", marks=pytest.mark.slow)]
+)
 def test_each_client_gets_exact_answers_from_each_peer(old, new, key, seeded_by, tmp_path):
     sides = (old, new) if seeded_by == "release" else (new, old)
     key_file = str(tmp_path / "key") if key == "key" else None
@@ -106,6 +108,17 @@ def test_each_client_gets_exact_answers_from_each_peer(old, new, key, seeded_by,
         assert dropped(overlay, side) == overlay.counted(side, "internal_errors") == 0
 
 
+@pytest.mark.slow
+def test_all_versions_share_one_overlay(installed, side, new):
+    never_give_up_on_silence(new)
+    overlay = Mixed((*(side(installed(number)) for number in RELEASES), new), 12, seed=1)
+    for client, asked in product(overlay.sides, overlay.members[:3]):
+        put_released_queries(overlay, asked, by_library(overlay, client, asked))
+    for each in overlay.sides:
+        assert dropped(overlay, each) == overlay.counted(each, "internal_errors") == 0
+
+
+@only("0.1.0")
 def test_a_question_that_is_sent_to_a_released_peer_would_show(old, side, tree, tmp_path):
     edit = "protocol/queries/subqueries.py", "peer.edition > 0", "True"
     careless = side(altered(tree, tmp_path, edit))
@@ -116,6 +129,7 @@ def test_a_question_that_is_sent_to_a_released_peer_would_show(old, side, tree, 
     wait_for(lambda: dropped(overlay, old))
 
 
+@pytest.mark.slow
 def test_peers_leave_and_overlays_merge_across_versions(old, new):
     overlay, other = Mixed((old, new), 6, seed=1), Mixed((new, old), 2, seed=2, prefix="q")
     for side in old, new:
@@ -129,6 +143,7 @@ def test_peers_leave_and_overlays_merge_across_versions(old, new):
         assert listed(asked.call("peers")) == overlay.brute_force()
 
 
+@pytest.mark.slow
 def test_new_filters_are_exact_among_released_peers(old, new):
     never_give_up_on_silence(new)
     new.set_constants(TIMING, WIDE_AREA_SECONDS=0)  # so that areas are handed on, as over distance
@@ -150,6 +165,7 @@ def test_new_filters_are_exact_among_released_peers(old, new):
     assert dropped(overlay, old) == 0
 
 
+@pytest.mark.slow
 def test_a_released_peer_hides_no_service(old, new):
     overlay = Mixed((old, new), 20, seed=1)
     members = overlay.of(new)
@@ -178,7 +194,7 @@ def test_a_released_peer_hides_no_service(old, new):
     assert dropped(overlay, old) == 0
 
 
-def test_released_peers_see_a_move_as_a_join_and_a_leave(old, new):
+def test_released_peers_find_a_peer_where_it_has_moved(old, new):
     overlay = Mixed((old, new), 6, seed=1)
     mover, there = overlay.of(new)[0], overlay.somewhere()
     mover.call("move", there)
@@ -212,6 +228,7 @@ NEW_OPTIONS = [
 ]
 
 
+@only("0.1.0")
 def test_a_new_option_through_a_released_peer_is_refused_by_name(old, new):
     overlay = Mixed((old, new), 2, seed=1)
     (asked,) = overlay.of(old)

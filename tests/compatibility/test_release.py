@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from scripts.measure.release import RELEASE, ROOT, CannotInstall, Version, install
+from scripts.measure.release import RELEASES, ROOT, CannotInstall, Version, install
 
 
 def test_the_release_runs_its_own_modules(release):
@@ -20,8 +20,9 @@ def test_the_release_runs_its_own_modules(release):
 def test_a_shallow_clone_is_an_error_that_says_what_to_do(tmp_path):
     clone = ["git", "clone", "--quiet", "--bare", "--depth=1", ROOT.as_uri(), tmp_path / "clone"]
     subprocess.run(clone, check=True)
-    with pytest.raises(CannotInstall, match=f"{RELEASE} is not in the history.*--unshallow"):
-        install(RELEASE, tmp_path / "release", tmp_path / "clone")
+    commit = RELEASES["0.1.0"]
+    with pytest.raises(CannotInstall, match=f"{commit} is not in the history.*--unshallow"):
+        install(commit, tmp_path / "release", tmp_path / "clone")
 
 
 def test_another_quadpeer_in_its_place_is_an_error(tmp_path):

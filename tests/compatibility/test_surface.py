@@ -1,8 +1,8 @@
-"""Nothing that the release shows its users is gone. What it shows is read from the release."""
+"""Nothing that a release shows its users is gone. What it shows is read from the release."""
 
 import pytest
 
-from tests.compatibility.mixed import altered
+from tests.compatibility.mixed import altered, only
 from tests.compatibility.surface import PARTS, breaches
 
 
@@ -60,6 +60,7 @@ def test_all_of_the_released_surface_is_still_there(release, tree):
         ),
     ],
 )
+@only("0.1.0")
 def test_a_removal_would_show(release, tree, tmp_path, part, edits, expected):
     found = breaches(surface(release, part), surface(altered(tree, tmp_path, *edits), part))
     assert set(expected) <= set(found)
