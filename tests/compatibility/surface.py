@@ -12,6 +12,7 @@ import io
 import json
 import sys
 import tempfile
+import types
 import typing
 import urllib.request
 from pathlib import Path
@@ -118,20 +119,37 @@ def _parameter(name, info):
 
 
 def wire():
+    """Each message's fields, by place and type. Their names are not sent, so those may change."""
     from quadpeer.wire import VERSION
     from quadpeer.wire.datagrams import KINDS
 
     yield f"wire version {VERSION}"
     for message, kind in KINDS.items():
-        name = f"message {kind}, {message.__name__},"
-        yield name
-        yield from _fields(name, message)
-        for field in dataclasses.fields(message):
+        yield (name := f"message {kind}")
+        hints = typing.get_type_hints(message)
+        for place, field in enumerate(dataclasses.fields(message)):
+            yield from _types(f"{name} field {place}", hints[field.name], KINDS)
             if field.default is dataclasses.MISSING:
-                yield f"{NEEDS} {field.name}: {name}"
-        for field, hint in typing.get_type_hints(message).items():
-            if isinstance(hint, enum.EnumType):
-                yield from (f"{name} has {field} {case.name} = {case.value}" for case in hint)
+                yield f"{NEEDS} field {place}: {name}"
+
+
+def _types(path, hint, kinds):
+    if typing.get_origin(hint) in (typing.Union, types.UnionType):
+        for choice in typing.get_args(hint):
+            yield from _types(path, choice, kinds)
+    elif parts := typing.get_args(hint) or _fields_of_tuple(hint):
+        for place, part in enumerate(parts):
+            yield from _types(f"{path}.{place}", part, kinds)
+    elif isinstance(hint, enum.EnumType):
+        yield from (f"{path} may be {case.value}" for case in hint)
+    elif hint in kinds:
+        yield f"{path} may be message {kinds[hint]}"
+    elif hint is not ...:
+        yield f"{path} may be {hint.__name__ if hint.__module__ == 'builtins' else 'a record'}"
+
+
+def _fields_of_tuple(hint):
+    return list(typing.get_type_hints(hint).values()) if hasattr(hint, "_fields") else []
 
 
 def answers():

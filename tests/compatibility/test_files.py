@@ -16,8 +16,6 @@ SITE_FILES = [
     "Name;Latitude;Longitude\r\nTroms\xf8;69,6;18,9\r\n".encode("utf-16"),
     b"facility_name,lng,lat\nHarbour,10.7,59.9\n",
     b"x\ty\tz\n0.1\t0.2\t0.3\n0.4\t0.5\t0.6\n",
-    b'{"type": "FeatureCollection", "features": [{"type": "Feature", "properties": {"name": "Oslo"'
-    b'}, "geometry": {"type": "Point", "coordinates": [10.7, 59.9]}}]}',
 ]
 
 

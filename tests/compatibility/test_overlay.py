@@ -86,7 +86,8 @@ def dropped(overlay, side):
 
 
 @pytest.mark.parametrize(
-    ("key", "seeded_by"), [("key", "release"), pytest.param("no key", "tree", marks=pytest.mark.slow)]
+    ("key", "seeded_by"),
+    [("key", "release"), pytest.param("no key", "tree", marks=pytest.mark.slow)],
 )
 def test_each_client_gets_exact_answers_from_each_peer(old, new, key, seeded_by, tmp_path):
     sides = (old, new) if seeded_by == "release" else (new, old)

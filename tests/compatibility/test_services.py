@@ -147,11 +147,13 @@ def test_both_versions_give_the_same_dns_answers(release, tree, old, new, daemon
             return [(priority, *rest) for priority, _weight, *rest in map(str.split, records)]
 
         wait_for(
-            lambda targets=targets: targets()
-            == [
-                ("1", "8080", "127-0-0-2.addr.quadpeer.internal."),
-                ("2", "8081", "127-0-0-3.addr.quadpeer.internal."),
-            ]
+            lambda targets=targets: (
+                targets()
+                == [
+                    ("1", "8080", "127-0-0-2.addr.quadpeer.internal."),
+                    ("2", "8081", "127-0-0-3.addr.quadpeer.internal."),
+                ]
+            )
         )
     old.peer("near", "withdraw", "web")
     both_answer("web.service", "A", "NOERROR", "127.0.0.3")

@@ -49,7 +49,7 @@ def test_all_of_the_released_surface_is_still_there(release, tree):
         pytest.param(
             "wire",
             [("protocol/base/messages.py", "    joined: bool\n", "")],
-            ["lost: message 13, Twin, has the field joined in place 1"],
+            ["lost: message 13 field 1 may be bool"],
             id="a wire field",
         ),
         pytest.param(
