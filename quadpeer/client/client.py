@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 import logging
+import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 from weakref import WeakSet
@@ -16,19 +17,21 @@ from quadpeer.api.asking import Asking, Requester
 from quadpeer.api.key_file import read_keys
 from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult, Status
-from quadpeer.client.connection import Connection
 from quadpeer.errors import QueryTimeout, Refused, Unreachable
 from quadpeer.geometry.notation import Position
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.values import check_tags
+from quadpeer.rpc.connection import Connection
+from quadpeer.rpc.dialects import FOR_REQUESTS, LONG_FRAMES
+from quadpeer.rpc.errors import Lost
+from quadpeer.rpc.pool import Pool
+from quadpeer.wire import outlines
 
 if TYPE_CHECKING:  # loaded with the first stream, so that other commands start sooner
     from quadpeer.api.watching import Changes
     from quadpeer.client.requesting import RequestsThroughPeer
-    from quadpeer.client.watching import RemoteEvents, Stream
+    from quadpeer.client.watching import RemoteEvents, Stream, Subscription
 
-# The peer gives up a little earlier than the client, so that its partial answer still arrives.
-_PEERS_SHARE_OF_TIMEOUT = 0.9
 _SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
 _Novelties: TypeAlias = Callable[[int], list[str]]  # what a peer of some edition does not know
 
@@ -51,11 +54,10 @@ class Client(Asking):
         self._timeout = check_timeout(timeout)
         self._cluster = cluster
         self._key_file = key_file
-        self._connection: Connection | None = None
-        self._connecting = asyncio.Lock()
+        self._pool = Pool(self._open_shared)
+        self._uploads = Pool(self._open_shared)  # so that a long polygon holds up no other call
         self._openings: set[asyncio.Timeout] = set()  # `close` makes them expire
-        self._apart: set[Connection] = set()  # each serves one long query
-        self._slots = asyncio.Semaphore(limits.REQUESTS_PER_CONNECTION // 2)
+        self._apart: set[Connection] = set()  # each carries one long polygon to a peer of 0.2.0
         self._requests: RequestsThroughPeer | None = None
         self._streams = 0
         self._watching: WeakSet[Changes] = WeakSet()
@@ -64,7 +66,11 @@ class Client(Asking):
         self.space, self.dimensions = "", 0  # the peer's, once connected
 
     async def __aenter__(self) -> Self:
-        await self._connected(self._timeout)
+        try:
+            await self._pool.get(self.address, self._deadline(None))
+        except asyncio.CancelledError:
+            self._pool.stop_opening()  # no `close` will follow
+            raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -78,8 +84,11 @@ class Client(Asking):
             changes.end()
         if self._requests:
             await self._requests.close()
-        for connection in filter(None, [self._connection, *self._apart]):
-            await connection.close()
+        for connection in list(self._apart):
+            connection.close()
+        for pool in (self._pool, self._uploads):
+            await pool.close("this client has been closed")
+        await asyncio.sleep(0)  # the sockets close in the event loop's next turn
 
     async def search(
         self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
@@ -96,7 +105,7 @@ class Client(Asking):
 
     async def answer(self, query: Query, timeout: float | None = None) -> PeersResult:
         if _is_long(query):
-            return PeersResult.from_json(await self._call_apart(query, self._seconds(timeout)))
+            return PeersResult.from_json(await self._call_long(query, timeout))
         return PeersResult.from_json(
             await self._call(query.kind, timeout, query.newer_than, **query.to_json())
         )
@@ -150,7 +159,7 @@ class Client(Asking):
         """
         from quadpeer.client.watching import RemoteEvents
 
-        return RemoteEvents(self._stream("watch", lambda _: [], {}))
+        return RemoteEvents(self._stream({"op": "watch"}, lambda _: []))
 
     def _changes_in(
         self, query: Query, margin: str, changes: "Changes"
@@ -161,25 +170,23 @@ class Client(Asking):
             return query.newer_than(edition) if edition else ["watching a region"]
 
         self._watching.add(changes)
-        arguments = query.to_json() | {"margin": margin}
-        events = self._stream("watch_region", newer_than, arguments, polygon=_is_long(query))
-        return following(events, changes)
+        head = {"op": "watch_region", **query.to_json(), "margin": margin}
+        return following(self._stream(head, newer_than, is_long=_is_long(query)), changes)
 
-    async def _stream(
-        self, op: str, newer_than: _Novelties, arguments: Json, **hello: bool
-    ) -> "Stream":
+    async def _stream(self, head: Json, newer_than: _Novelties, is_long: bool = False) -> "Stream":
         """On a connection of its own, so that a slow consumer holds up no query."""
         from quadpeer.client.watching import stream
 
-        async def subscribe(timeout: float) -> Connection:
-            connection = await self._open(timeout, **hello)
+        async def subscribe(timeout: float) -> "Subscription":
+            connection = await self._open(timeout, **(LONG_FRAMES if is_long else {}))
             try:
                 self._require(connection, newer_than)
-                connection.request(op, **arguments)
+                if is_long and connection.edition >= outlines.EDITION:
+                    return connection, connection.stream(*_with_outline_as_body(head))
+                return connection, connection.stream(head)
             except BaseException:
-                await connection.close()
+                connection.close()
                 raise
-            return connection
 
         events = stream(subscribe, self._timeout, lambda: not self._is_closed)
         self._streams += 1
@@ -194,7 +201,7 @@ class Client(Asking):
         if self._requests is None:
             from quadpeer.client.requesting import RequestsThroughPeer
 
-            self._requests = RequestsThroughPeer(self.address, partial(self._open, line=True))
+            self._requests = RequestsThroughPeer(self.address, partial(self._open, **FOR_REQUESTS))
         return self._requests
 
     async def _call(
@@ -204,58 +211,64 @@ class Client(Asking):
         newer_than: _Novelties = lambda _: [],
         **arguments: Any,
     ) -> Json:
-        timeout = self._seconds(timeout)
-        deadline = asyncio.get_running_loop().time() + timeout
-        connection = await self._connected(timeout)
-        try:
+        deadline, head = self._deadline(timeout), {"op": op, **arguments}
+
+        def ask(connection: Connection) -> Awaitable[Json]:
             self._require(connection, newer_than)
-            return await self._ask(connection, op, deadline, arguments)
-        except Unreachable:
-            if not connection.is_closed or op not in _SAFE_TO_REPEAT:
+            return _ask(connection, head, deadline)
+
+        return await self._run(self._pool, op, deadline, ask)
+
+    async def _call_long(self, query: Query, timeout: float | None) -> Json:
+        """For a query whose polygon does not fit in an ordinary frame."""
+        deadline, head = self._deadline(timeout), {"op": query.kind, **query.to_json()}
+
+        async def ask(connection: Connection) -> Json:
+            self._require(connection, query.newer_than)
+            if connection.edition >= outlines.EDITION:
+                short_head, body = _with_outline_as_body(head)
+                return await _ask(connection, short_head, deadline, body)
+            left = deadline - asyncio.get_running_loop().time()
+            self._apart.add(apart := await self._open(left, **LONG_FRAMES))
+            try:
+                return await _ask(apart, head, deadline)
+            finally:
+                self._apart.discard(apart)
+                apart.close()
+
+        return await self._run(self._uploads, query.kind, deadline, ask)
+
+    async def _run(
+        self, pool: Pool, op: str, deadline: float, ask: Callable[[Connection], Awaitable[Json]]
+    ) -> Json:
+        """An operation that changes nothing is repeated once if its connection is lost."""
+        try:
+            return await pool.run(self.address, deadline, ask)
+        except Lost:
+            if op not in _SAFE_TO_REPEAT:
                 raise
-        connection = await self._connected(max(deadline - asyncio.get_running_loop().time(), 0.01))
-        self._require(connection, newer_than)
-        return await self._ask(connection, op, deadline, arguments)
+        return await pool.run(self.address, deadline, ask)
+
+    def _deadline(self, timeout: float | None) -> float:
+        return asyncio.get_running_loop().time() + self._seconds(timeout)
 
     def _require(self, connection: Connection, newer_than: _Novelties) -> None:
         """An older peer ignores what it does not know, and would answer another question."""
-        if unknown := newer_than(connection.hello.get("edition", 0)):
+        if unknown := newer_than(connection.edition):
             raise Refused(
                 f"the peer at {self.address} is too old for {' and '.join(unknown)}: "
                 "upgrade it, or ask another"
             )
 
-    async def _call_apart(self, query: Query, timeout: float) -> Json:
-        deadline = asyncio.get_running_loop().time() + timeout
-        connection = await self._open(timeout, polygon=True)
-        self._apart.add(connection)
-        try:
-            self._require(connection, query.newer_than)
-            return await self._ask(connection, query.kind, deadline, query.to_json())
-        finally:
-            self._apart.discard(connection)
-            await connection.close()
+    async def _open_shared(self, _address: str, timeout: float) -> Connection:
+        connection = await self._open(timeout)
 
-    async def _ask(self, connection: Connection, op: str, deadline: float, arguments: Json) -> Json:
-        try:
-            async with asyncio.timeout_at(deadline), self._slots:
-                left = (deadline - asyncio.get_running_loop().time()) * _PEERS_SHARE_OF_TIMEOUT
-                return await connection.call(op, timeout=max(left, 0.001), **arguments)
-        except QueryTimeout:
-            raise
-        except TimeoutError:
-            raise QueryTimeout(f"{self.address} did not answer in time") from None
+        def note_if_vanished(loss: str) -> None:
+            if connection.has_vanished and not self._streams:  # a stream says so itself
+                logging.getLogger("quadpeer").warning("%s: the next call opens a new one", loss)
 
-    async def _connected(self, timeout: float) -> Connection:
-        if self._connection is None or self._connection.is_closed:
-            try:
-                async with asyncio.timeout(timeout + 0.1), self._connecting:
-                    if self._connection is None or self._connection.is_closed:
-                        self._connection = await self._open(timeout)
-                        self._connection.start_reading(self._note_vanished)
-            except TimeoutError:
-                raise Unreachable(f"no peer at {self.address} (no answer)") from None
-        return self._connection
+        connection.on_close.append(note_if_vanished)
+        return connection
 
     async def _open(self, timeout: float, **hello: Any) -> Connection:
         """A connection that is still being opened at `close` is closed too."""
@@ -269,7 +282,7 @@ class Client(Asking):
                         self._openings.discard(opening)
                 if not self._is_closed:
                     return connection
-                await connection.close()
+                connection.close()
         raise Unreachable("this client has been closed")
 
     async def _dial(self, timeout: float, hello: Json) -> Connection:
@@ -291,14 +304,21 @@ class Client(Asking):
         except TimeoutError:
             raise Unreachable(f"the key file {path} could not be read in time") from None
 
-    def _note_vanished(self, loss: Unreachable) -> None:
-        if not self._streams:  # a stream says so itself
-            logging.getLogger("quadpeer").warning("%s: the next call opens a new one", loss)
-
 
 def _is_long(query: Query) -> bool:
-    """Then it needs a connection that asks for room."""
     return query.outline is not None and query.outline.size > limits.REQUEST_BYTES // 2
+
+
+def _with_outline_as_body(head: Json) -> tuple[Json, bytes]:
+    return head | {"outline": True}, outlines.to_body(head["outline"])
+
+
+async def _ask(
+    connection: Connection, head: Json, deadline: float, body: bytes | None = None
+) -> Json:
+    """The peer is given nine tenths of the time, so that its partial answer still arrives."""
+    result: Json = (await connection.call(head, deadline, body, margin=math.inf))[-1]["result"]
+    return result
 
 
 async def fetch_status(
@@ -309,17 +329,14 @@ async def fetch_status(
     through: str | None = None,
 ) -> Status:
     connection = await Connection.open(parse_address(through or address), keys, cluster, timeout)
+    head = {"op": "edge_status", "address": address} if through else {"op": "status"}
+    deadline = asyncio.get_running_loop().time() + timeout
     try:
-        async with asyncio.timeout(timeout):
-            if through:
-                share = timeout * _PEERS_SHARE_OF_TIMEOUT
-                json = await connection.call("edge_status", address=address, timeout=share)
-                return Status.from_json(json)
-            return Status.from_json(await connection.call("status"))
-    except TimeoutError:
+        return Status.from_json(await _ask(connection, head, deadline))
+    except QueryTimeout:
         raise QueryTimeout(f"{address} did not answer in time") from None
     finally:
-        await connection.close()
+        connection.close()
 
 
 def connect(

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from quadpeer.api.results import Json, PeerInfo, PeersResult, Position, Status
-from quadpeer.client.connection import TcpBlocked
 from quadpeer.errors import QuadpeerError, Unreachable
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.paper.legitimacy import Edges, problems_of
+from quadpeer.rpc.errors import TcpBlocked
 
 _CONNECTIONS_AT_ONCE = 32
 _GO_BETWEENS = 3

@@ -7,27 +7,27 @@ from collections.abc import Awaitable, Callable
 from quadpeer import limits
 from quadpeer.api.requests import Failure, Order, RepliesResult, Reply
 from quadpeer.api.results import PeerInfo
-from quadpeer.client.connection import Connection
-from quadpeer.client.pool import Pool
 from quadpeer.errors import Refused
 from quadpeer.query.values import inert
+from quadpeer.rpc.connection import Connection
+from quadpeer.rpc.pool import Pool
 from quadpeer.wire.channel import Frame
 
 _SPREAD_EDITION = 2
 _BURST_SHARE = 0.25
+_RELAY_MARGIN_SECONDS = 0.5  # the peer gives up this much earlier, so that its reason still arrives
 
 
 class RequestsThroughPeer:
-    """Past a share of the first line, a service's requests take a second one.
-
-    Otherwise a burst that waits for a slow handler would fill the line, and hold up other services.
+    """Uses two connections. A service's requests take the second once they fill a share of the
+    first one's window. Otherwise a burst for a slow handler would hold up other services.
     """
 
     def __init__(self, address: str, connect: Callable[[float], Awaitable[Connection]]) -> None:
         self._address = address
         self._pool = Pool(lambda _, seconds: connect(seconds))
         self._bursts = Pool(lambda _, seconds: connect(seconds))
-        self._load: Counter[str] = Counter()  # on the first line, in bytes, by service
+        self._load: Counter[str] = Counter()  # on the first connection, in bytes, by service
 
     async def one(self, order: Order, seconds: float) -> Reply:
         item = (await self._call("request", order, seconds))[-1]
@@ -46,15 +46,15 @@ class RequestsThroughPeer:
 
     async def close(self) -> None:
         for pool in (self._pool, self._bursts):
-            pool.close("this client has been closed")
+            await pool.close("this client has been closed")
 
     async def _call(self, op: str, order: Order, seconds: float) -> list[Frame]:
         deadline = asyncio.get_running_loop().time() + seconds
         head = {"op": op, **order.to_json()}
         service, load = order.service, self._load
-        if load[service] >= limits.LINE_BYTES * _BURST_SHARE:
+        if load[service] >= limits.WINDOW_BYTES * _BURST_SHARE:
             return await self._call_on(self._bursts, head, order, deadline)
-        size = max(len(order.payload), limits.LINE_BYTES // limits.LINE_REQUESTS)
+        size = max(len(order.payload), limits.WINDOW_BYTES // limits.WINDOW_REQUESTS)
         load[service] += size
         try:
             return await self._call_on(self._pool, head, order, deadline)
@@ -64,9 +64,15 @@ class RequestsThroughPeer:
                 del load[service]
 
     async def _call_on(self, pool: Pool, head: Frame, order: Order, deadline: float) -> list[Frame]:
-        # An older peer ignores keys that it does not know. It is always exact, but never spreads.
-        if order.spread and (await pool.opened(self._address, deadline)).edition < _SPREAD_EDITION:
-            raise Refused(
-                f"the peer at {self._address} is too old for spread: upgrade it, or ask another"
+        def call(connection: Connection) -> Awaitable[list[Frame]]:
+            # An older peer ignores keys that it does not know. It is exact, and never spreads.
+            if order.spread and connection.edition < _SPREAD_EDITION:
+                raise Refused(
+                    f"the peer at {self._address} is too old for spread: upgrade it, or ask another"
+                )
+            to_all, margin = head["op"] == "request_all", _RELAY_MARGIN_SECONDS
+            return connection.call(
+                head, deadline, order.payload, margin=margin, expects_many=to_all
             )
-        return await pool.call(self._address, head, order.payload, deadline)
+
+        return await pool.run(self._address, deadline, call)

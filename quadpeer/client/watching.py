@@ -20,10 +20,13 @@ from quadpeer.api.events import (
 )
 from quadpeer.api.results import Json, PeerInfo
 from quadpeer.api.watching import Changes, Entered, Exited, Stale, Synced, Updated
-from quadpeer.client.connection import Connection, error_in
 from quadpeer.errors import Overloaded, Unreachable
+from quadpeer.rpc.connection import Connection
+from quadpeer.rpc.errors import Lost, NotSent
+from quadpeer.wire.channel import Frame
 
-Subscriber: TypeAlias = Callable[[float], Awaitable[Connection]]
+Subscription: TypeAlias = tuple[Connection, AsyncIterator[Frame]]
+Subscriber: TypeAlias = Callable[[float], Awaitable[Subscription]]
 Stream: TypeAlias = AsyncGenerator[Event, None]
 
 _PAUSE_SECONDS = 0.5
@@ -62,11 +65,11 @@ async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], 
     """A peer that vanished is awaited for as long as `is_wanted`. One whose host closed the
     connection is known to have died, and gets only `timeout` to start again."""
     began = monotonic()
-    connection = await subscribe(timeout)
+    connection, items = await subscribe(timeout)
     # TCP repeats a SYN ever more slowly, so short attempts find a returning host sooner.
     attempt = max(min(timeout, limits.SILENCE_SECONDS / 3), 2 * (monotonic() - began))
 
-    async def reopen(after: Unreachable) -> Connection:
+    async def reopen(after: Unreachable) -> Subscription:
         while is_wanted():
             with contextlib.suppress(Unreachable, Overloaded):
                 return await subscribe(attempt)
@@ -77,32 +80,27 @@ async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], 
     try:
         while True:
             try:
-                frame = await connection.next_frame()
-            except Unreachable as error:
+                async for item in items:
+                    is_region |= (is_accepted := item["event"] == Accepted.kind)
+                    if event := Accepted() if is_accepted else _event_from_json(item):
+                        yield event
+                return
+            except (NotSent, Lost) as error:
                 loss, lost_at = error, monotonic()
-            else:
-                if "error" in frame:
-                    raise error_in(frame)
-                if "event" not in frame:
-                    return
-                is_region |= (is_accepted := frame["event"] == Accepted.kind)
-                if event := Accepted() if is_accepted else _event_from_json(frame):
-                    yield event
-                continue
-            await connection.close()
-            # A view is stale at once. Others hear of a dead peer only if it comes back.
+            # A region's watcher must know at once that its view is stale. Any other consumer is
+            # told of a peer that has died only if it comes back, and otherwise gets the error.
             if says_so_first := connection.has_vanished or is_region:
                 yield Disconnected(str(loss))
             try:
                 async with asyncio.timeout(None if connection.has_vanished else timeout):
-                    connection = await reopen(loss)
+                    connection, items = await reopen(loss)
             except TimeoutError:
                 raise loss from None
             if not says_so_first:
                 yield Disconnected(str(loss))
             yield Reconnected(round(monotonic() - lost_at, 1))
     finally:
-        await connection.close()
+        connection.close()
 
 
 @contextlib.asynccontextmanager

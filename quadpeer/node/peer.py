@@ -31,7 +31,6 @@ from quadpeer.node.service import PeerService
 from quadpeer.node.services.offering import Offering
 from quadpeer.node.services.offers import Offers
 from quadpeer.node.transport import sockets
-from quadpeer.node.transport.server import Server
 from quadpeer.protocol.base import events as core_events
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
@@ -40,6 +39,7 @@ from quadpeer.protocol.queries.reports import room_for_edges
 from quadpeer.query.query import PositionLike, Query
 from quadpeer.query.services import Offer, Services
 from quadpeer.query.values import check_name, check_tags
+from quadpeer.rpc.server import Server
 
 if TYPE_CHECKING:  # loaded with the first watch
     from quadpeer.api.watching import Changes

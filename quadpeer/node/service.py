@@ -1,28 +1,30 @@
-"""What a client's requests mean: each is one method of the peer."""
+"""The operations that a peer offers over TCP. Each query or control is one method of the peer."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from quadpeer.api.addresses import format_address
 from quadpeer.api.asking import Candidates, Requester
 from quadpeer.api.events import EventStream
 from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
-from quadpeer.errors import InvalidInput, Refused
+from quadpeer.errors import InvalidInput, Overloaded, Refused
 from quadpeer.geometry.notation import Position
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.services.offers import Offers
 from quadpeer.node.transport.engine import Engine
-from quadpeer.node.transport.server import Line, Note
 from quadpeer.protocol.base.refs import EDITION
 from quadpeer.query.query import Query
-from quadpeer.wire.channel import Channel, Frame
+from quadpeer.rpc.dispatch import Budget, Call, Operation, Router
+from quadpeer.rpc.server import Caller
+from quadpeer.wire import outlines
+from quadpeer.wire.channel import Frame
 
 if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no larger
     from quadpeer.api.watching import Watch
     from quadpeer.node.choosing import Chooser
     from quadpeer.node.services.requests.routing import Requests
-    from quadpeer.node.services.requests.serving import Load
+    from quadpeer.node.services.requests.serving import RequestOperations
 
 
 class Served(Protocol):
@@ -63,11 +65,12 @@ class PeerService:
         self._peer = peer
         self._depart = depart
         self._requests: Requests | None = None
-        self._load: Load | None = None
+        self._request_operations: RequestOperations | None = None
+        self._outlines = Budget()
         peer._get_requester = self._get_requests
 
-    def hello(self, request: Frame, source: str) -> Frame:
-        peer, wanted = self._peer, request.get("cluster")
+    def hello(self, caller: Caller) -> Frame:
+        peer, wanted = self._peer, caller.hello.get("cluster")
         if wanted not in (None, peer.cluster):
             raise Refused(
                 f"{peer.address} belongs to the cluster {peer.cluster!r}, not {wanted!r:.80}"
@@ -79,16 +82,23 @@ class PeerService:
             "address": peer.address,
             "edition": EDITION,
             **({"slack": peer.slack} if peer.slack else {}),
-            **({"source": source} if request.get("source") is True else {}),
-        } | ({"line": True} if request.get("line") is True else {})
+            **({"source": caller.source} if caller.hello.get("source") is True else {}),
+        }
 
-    def line(
-        self, transport: asyncio.Transport, channel: Channel, hello: Frame, note: Note
-    ) -> Line:
-        from quadpeer.node.services.requests.serving import Load, ServedLine
+    def router(self, caller: Caller) -> Router:
+        if caller.dialect.tracks_calls:
+            from quadpeer.node.services.requests.serving import RequestOperations
 
-        self._load = self._load or Load()
-        return ServedLine(transport, channel, hello, self._get_requests(), self._load, note)
+            if self._request_operations is None:
+                self._request_operations = RequestOperations(self._get_requests())
+            return self._request_operations.router(caller.hello)
+        plain = Operation(partial(self._run, caller))
+        with_outline = Operation(plain.run, self._outlines, outlines.most_bytes())
+
+        def route(head: Frame) -> Operation:
+            return with_outline if head.get("outline") is True else plain
+
+        return route
 
     def begin_leaving(self) -> None:
         if self._requests:
@@ -98,7 +108,20 @@ class PeerService:
         if self._requests:
             await self._requests.close(deadline)
 
-    async def answer(self, request: Frame, push: Callable[[Frame], Awaitable[None]]) -> Frame:
+    async def _run(self, caller: Caller, call: Call) -> list[Frame]:
+        request = call.head
+        if call.upload:
+            request = request | {"outline": outlines.from_body(call.body)}
+        try:
+            return [{"result": await self.answer(request, call.send, caller)}]
+        except Overloaded:
+            call.dispatcher.note_refusal()
+            raise
+
+    async def answer(
+        self, request: Frame, push: Callable[[Frame], Awaitable[None]], caller: Caller
+    ) -> Frame:
+        """The result of a query or a control. `push` sends an item of a stream ahead of it."""
         peer, op, timeout = self._peer, request.get("op"), request.get("timeout")
         given: Callable[[str], Any] = request.get
         match op:

@@ -17,8 +17,8 @@ from aiohttp import web
 from quadpeer import limits
 from quadpeer.api.addresses import Address, family_of
 from quadpeer.node.runtime.log import Log
-from quadpeer.node.transport.inbound import Inbound
 from quadpeer.node.transport.sockets import listen_error
+from quadpeer.rpc.inbound import Inbound
 
 _Gates: TypeAlias = "dict[asyncio.BaseTransport, _Gate]"  # oldest first
 

@@ -1,4 +1,4 @@
-"""Client connections: length-prefixed msgpack maps, sealed after a greeting from each side."""
+"""Frames on TCP: length-prefixed msgpack maps, sealed after a greeting from each side."""
 
 import os
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import msgpack
 
 from quadpeer import limits
-from quadpeer.errors import Overloaded
+from quadpeer.errors import InvalidInput, Overloaded
 from quadpeer.wire import VERSION, Foreign, Rejected, WrongKey
 from quadpeer.wire.unpacking import unpack_frame
 
@@ -18,6 +18,7 @@ Frame: TypeAlias = dict[str, Any]
 
 _LENGTH_BYTES = 4
 _NONCE_BYTES = 16
+_SEAL_BYTES = 16
 
 
 class Channel:
@@ -60,8 +61,19 @@ class Channel:
         del buffer[: _LENGTH_BYTES + length]
         return unpack_frame(self._open(body) if self._seals else body)
 
-    def pack(self, frame: Frame) -> bytes:
-        body = msgpack.packb(frame)
+    def pack(self, frame: Frame, limit: int | None = None) -> bytes:
+        """The result must be sent, because both ends count the sealed frames.
+
+        With `limit`, the frame holds a user's arguments, and an unfit one is `InvalidInput`.
+        """
+        try:
+            body = msgpack.packb(frame)
+        except (TypeError, ValueError, OverflowError) as error:
+            if limit is None:
+                raise
+            raise InvalidInput(f"an argument cannot be sent: {error}") from None
+        if limit is not None and len(body) + _SEAL_BYTES > limit:
+            raise InvalidInput(f"the request is longer than the limit of {limit} bytes")
         return _framed(self._seals[0].seal(body) if self._seals else body)
 
     def _open(self, body: bytes) -> bytes:

@@ -24,8 +24,8 @@ from quadpeer.query.selectors import check_selector, parse_selector
 from quadpeer.query.services import Offer
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Channel, ClientChannel, Frame, PeerChannel, id_of
+from quadpeer.wire.chunks import Download, Upload
 from quadpeer.wire.datagrams import Codec
-from quadpeer.wire.requests import Download, Upload
 from quadpeer.wire.seal import DatagramSeal
 
 SPACE = parse_space("unit")
@@ -189,7 +189,7 @@ def _read_all(channel: PeerChannel | ClientChannel, data: bytes) -> None:
 
 
 def requests(data: bytes) -> None:
-    """The frames of a line, as each of its ends reads them."""
+    """The frames of a connection for requests, as each of its ends reads them."""
     for read in (_read_requests, _read_replies):
         channel = PeerChannel(())
         channel.accept({"quadpeer": 1})
@@ -209,7 +209,7 @@ def _read_requests(frames: Iterator[Frame]) -> None:
             uploads[id_of(frame)].add(frame["more"])
         if (upload := uploads.get(id_of(frame))) and upload.is_whole:
             to_all = upload.head.get("op") == "request_all"
-            order = Order.from_json(upload.head, upload.payload(), to_all=to_all)
+            order = Order.from_json(upload.head, upload.body(), to_all=to_all)
             assert len(order.payload) == upload.size
             order.query.placed_in(SPACE, V1.position, V1.address)
 
@@ -245,7 +245,7 @@ _REQUEST = Channel((), 0).pack(
 )
 _PEER = {"name": "v1", "position": [0.1, 0.8], "address": "127.0.0.1:7420"}
 _HEAD = {"id": 2, "timeout": 4.5, "service": "web", "payload": b"ab"}
-_LINES: list[list[Frame]] = [
+_CALLS: list[list[Frame]] = [
     [{"id": 1, "op": "hello", "line": True, "sender": _PEER}],
     [{"op": "request", **_HEAD, "to": _PEER, "size": 4}, {"id": 2, "more": b"cd"}],
     [{"op": "request_all", **_HEAD, "position": [0.5, 0.5], "radius": "0.2", "where": "gpu"}],
@@ -259,7 +259,7 @@ _POLYGON = (
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "datagrams": (datagrams, [CODEC.encode(V2.instance, message) for message in MESSAGES]),
     "frames": (frames, [ClientChannel(keys).greet() + _REQUEST for keys in ((), (KEY,))]),
-    "requests": (requests, [b"".join(map(Channel((), 0).pack, line)) for line in _LINES]),
+    "requests": (requests, [b"".join(map(Channel((), 0).pack, each)) for each in _CALLS]),
     "polygons": (polygons, [_POLYGON, b'{"type":"Feature","geometry":%s}' % _POLYGON]),
     "selectors": (selectors, [b"role=cache,zone notin (a,b),!draining,gpu,x!=1"]),
 }

@@ -7,13 +7,13 @@ import time
 from random import Random
 
 import quadpeer
-from quadpeer.api.addresses import parse_address
+from quadpeer.api.addresses import format_address, parse_address
 from quadpeer.cli.trying.launcher import Child, Launcher
-from quadpeer.client.connection import Connection
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base.messages import Search
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.wire.datagrams import Codec
+from scripts.measure.bare_client import BareClient
 from scripts.measure.common import Load, placed, verdict
 from scripts.measure.processes import await_legitimate, resident_megabytes
 
@@ -99,13 +99,13 @@ async def _request_flood(children: list[Child]) -> float:
         await (load := Load(lambda: client.search(rng.choice(children).site.position), 64)).run(2)
     one_client, served, refused = load.rates[0], 0, 0
 
-    async def read(connection: Connection) -> None:
+    async def read(connection: BareClient) -> None:
         nonlocal served, refused
         while True:
             failed = "error" in await connection.next_frame()
             served, refused = served + (not failed), refused + failed
 
-    connections = [await Connection.open(address, (), None, 5) for _ in range(_CONNECTIONS)]
+    connections = [await BareClient.open(format_address(address)) for _ in range(_CONNECTIONS)]
     readers = [asyncio.create_task(read(connection)) for connection in connections]
     began, offered = time.monotonic(), 0
     while (elapsed := time.monotonic() - began) < _SECONDS:
@@ -119,7 +119,7 @@ async def _request_flood(children: list[Child]) -> float:
         reader.cancel()
         with contextlib.suppress(asyncio.CancelledError):
             await reader
-        await connection.close()
+        connection.close()
     print(
         f"  TCP: {offered / _SECONDS:,.0f} offered and {served / _SECONDS:,.0f} served a second, "
         f"with {refused:,} refusals in all"

@@ -15,8 +15,8 @@ from quadpeer import limits
 from quadpeer.api.addresses import parse_address
 from quadpeer.cli.running.daemon import run_loop
 from quadpeer.cli.shell.output import print_table
-from quadpeer.client.connection import Connection
-from quadpeer.client.line import Line
+from quadpeer.rpc.connection import Connection
+from quadpeer.rpc.dialects import FOR_REQUESTS
 from scripts.measure.common import Job, Load, local_overlay, milliseconds, placed, verdict
 from scripts.measure.processes import resident_megabytes
 
@@ -31,7 +31,7 @@ _BURSTS = (
     (16, 0.1, 4000),
     (16, 0.5, 4000),
 )  # capacity, a job's seconds, requests
-_FLOOD_SECONDS, _FLOOD_LINES = 16, 8
+_FLOOD_SECONDS, _FLOOD_CALLERS = 16, 8
 
 
 async def run() -> None:
@@ -162,9 +162,7 @@ def _serve_slowly(seed: str, pipe: Pipe) -> None:
 
 
 async def _flood() -> None:
-    print(
-        f"\nA flood at one peer's slow handler, from {_FLOOD_LINES} lines, for {_FLOOD_SECONDS} s"
-    )
+    print(f"\nA flood at a slow handler, from {_FLOOD_CALLERS} callers, for {_FLOOD_SECONDS} s")
     spawn = multiprocessing.get_context("spawn")
     ours, theirs = spawn.Pipe()
     async with local_overlay(*placed("uniform", 3, seed=1)) as peers:
@@ -191,29 +189,29 @@ async def _flood() -> None:
 
 
 async def _press(target: quadpeer.PeerInfo, sender: quadpeer.PeerInfo) -> tuple[int, int]:
-    """Each line keeps its window full, with long payloads or short ones, and never backs off."""
+    """Each caller keeps its window full, with long or short payloads, and never backs off."""
     head = {"op": "handle", "service": "slow", "to": [target.name, *target.position]}
     end, served, refused = time.monotonic() + _FLOOD_SECONDS, 0, 0
 
-    async def press(line: Line, payload: bytes) -> None:
+    async def press(connection: Connection, payload: bytes) -> None:
         nonlocal served, refused
         while time.monotonic() < end:
             try:
-                await line.call(head, payload, asyncio.get_running_loop().time() + 10)
+                await connection.call(head, asyncio.get_running_loop().time() + 10, payload)
                 served += 1
             except (quadpeer.Overloaded, quadpeer.QueryTimeout):
                 refused += 1
 
-    lines, callers, long = [], [], bytes(limits.BODY_BYTES)
-    for number in range(_FLOOD_LINES):
+    connections, callers, long = [], [], bytes(limits.BODY_BYTES)
+    for number in range(_FLOOD_CALLERS):
         connection = await Connection.open(
-            parse_address(target.address), (), None, 10, line=True, sender=sender.to_json()
+            parse_address(target.address), (), None, 10, sender=sender.to_json(), **FOR_REQUESTS
         )
-        lines.append(line := Line(connection, lambda _: None))
+        connections.append(connection)
         payload = long if number % 2 else bytes(2048)
-        count = min(limits.LINE_REQUESTS, limits.LINE_BYTES // len(payload))
-        callers += [press(line, payload) for _ in range(count)]
+        count = min(limits.WINDOW_REQUESTS, limits.WINDOW_BYTES // len(payload))
+        callers += [press(connection, payload) for _ in range(count)]
     await asyncio.gather(*callers)
-    for line in lines:
-        line.close()
+    for connection in connections:
+        connection.close()
     return served, refused

@@ -163,7 +163,7 @@ async def test_cancelled_queries_and_stopped_peers_leave_nothing_behind():
 async def test_a_client_reconnects_after_its_connection_has_gone_idle(monkeypatch):
     monkeypatch.setattr(limits, "IDLE_SECONDS", 0.3)
     async with overlay([(0.5, 0.5)]) as (peer,), quadpeer.connect(peer.address) as client:
-        await eventually(lambda: client._connection.is_closed)
+        await eventually(lambda: client.address not in client._pool)
         results = await asyncio.gather(*(client.search((0, 0), timeout=30) for _ in range(600)))
         assert {result.peer.name for result in results} == {"p0"}
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address, parse_address
-from quadpeer.client.connection import Connection
 from quadpeer.errors import Refused
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.shared import Shared
+from quadpeer.rpc.connection import Connection
 
 _EXAMINED_AT_ONCE = 8
 _PAUSE_PERIODS_MAX = 32
@@ -31,7 +31,7 @@ class Hello(NamedTuple):
 async def examine(address: Address, keys: Sequence[bytes], shared: Shared, timeout: float) -> Hello:
     """Raises `Refused` if the peer there cannot be in one overlay with this one."""
     connection = await Connection.open(address, keys, shared.cluster, timeout, source=True)
-    await connection.close()
+    connection.close()
     hello, name = connection.hello, format_address(address)
     space = parse_space(hello["space"], hello["dimensions"], hello.get("slack", 0.0))
     if str(space) != str(ours := shared.space):

@@ -17,7 +17,6 @@ from quadpeer.api.addresses import (
     means_loopback,
     resolve,
 )
-from quadpeer.client.connection import TcpBlocked
 from quadpeer.errors import QuadpeerError, Refused, Unreachable
 from quadpeer.node.bootstrap.interfaces import Shortage, is_own
 from quadpeer.node.bootstrap.refusals import Hello, Refusals, examine
@@ -28,6 +27,7 @@ from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.rpc.errors import TcpBlocked
 
 _KNOCKS_AT_ONCE = 8
 _QUIET_ROUNDS = 2

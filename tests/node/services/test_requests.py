@@ -12,10 +12,10 @@ import pytest
 
 import quadpeer
 from quadpeer import limits
-from quadpeer.api.addresses import parse_address
 from quadpeer.api.asking import Candidates
 from quadpeer.api.key_file import write_new_key
-from quadpeer.client.connection import Connection
+from quadpeer.rpc import server as rpc_server
+from scripts.measure.bare_client import BareClient
 from tests.support import cli, eventually, overlay
 
 PLACES = [(0.1, 0.1), (0.4, 0.4), (0.9, 0.9)]
@@ -57,8 +57,8 @@ async def offer(asker, server, handler, service="job", **options):
     return (await eventually(found))[0]
 
 
-def sessions_with_a_line(peer):
-    return [session for session in peer._server._sessions if session.line]
+def request_connections(peer):
+    return [c for c in peer._server.connections if c.dialect.tracks_calls]
 
 
 @pytest.fixture(params=["peer", "client", "itself"])
@@ -68,7 +68,7 @@ async def ends(request):
         async with quadpeer.connect(first.address, timeout=30) as client:
             yield {"peer": first, "client": client, "itself": second}[request.param], second
         for peer in (first, second):
-            assert peer._server._counters["internal_errors"] == 0
+            assert peer._server.accounts.counters["internal_errors"] == 0
 
 
 @pytest.fixture
@@ -181,7 +181,7 @@ async def test_all_are_asked_and_the_failed_are_listed(three, monkeypatch):
             assert (len(near.replies), near.complete) == (1, True)
             assert await asker.request_all("absent") == quadpeer.RepliesResult([], [], True)
     monkeypatch.setattr(limits, "FAN_OUT", 1)
-    monkeypatch.setattr(limits, "LINES", 1)
+    monkeypatch.setattr(limits, "POOLED_CONNECTIONS", 1)
     monkeypatch.setattr(limits, "HELD_REPLY_BYTES", 60_000)
     every = await three[0].request_all("job", payload)
     assert (len(every.replies), "dropped" in every.failed[1].error) == (1, True)
@@ -268,7 +268,7 @@ async def test_a_request_that_may_have_arrived_is_never_repeated(three):
     await offer(asker, spare, held)
     request = asyncio.create_task(asker.request("job"))
     await eventually(lambda: held.began)
-    sessions_with_a_line(server)[0].inbound.transport.abort()
+    request_connections(server)[0].transport.abort()
     with pytest.raises(quadpeer.QueryTimeout, match="may have run"):
         await request
     await eventually(lambda: held.cancelled)
@@ -276,12 +276,12 @@ async def test_a_request_that_may_have_arrived_is_never_repeated(three):
     assert ((await asker.request("job")).peer.name, held.began) == ("p1", 2)
 
 
-async def test_a_request_that_crosses_a_goodbye_goes_on_a_new_line(three):
+async def test_a_request_that_crosses_a_goodbye_goes_on_a_new_connection(three):
     asker, server, _ = three
     info = await offer(asker, server, held := Held())
     held.release.set()
     await asker.request("job", to=info)
-    sessions_with_a_line(server)[0].line.close()
+    request_connections(server)[0].close()
     assert ((await asker.request("job", b"2", to=info)).payload, held.began) == (b"2", 2)
 
 
@@ -304,15 +304,13 @@ async def test_only_the_peer_that_was_meant_is_reached(three):
 async def test_cut_tcp_and_old_peers_are_named(three, monkeypatch):
     asker, server, old = three
     await offer(asker, server, echo)
-    server._server._server.close()
+    server._server._listener.close()
     async with quadpeer.connect(asker.address) as client:
         for caller in (asker, client):
             with pytest.raises(quadpeer.Unreachable, match="TCP does not get through"):
                 await caller.request("job")
-    shake_hands = Connection._shake_hands
-    monkeypatch.setattr(  # the first release ignores all else in a hello
-        Connection, "_shake_hands", lambda self, _, seconds: shake_hands(self, {}, seconds)
-    )
+    # The first release takes every hello for a plain one.
+    monkeypatch.setattr(rpc_server, "dialect_of", lambda _, real=rpc_server.dialect_of: real({}))
     with pytest.raises(quadpeer.Refused, match="too old"):
         await asker.request("job", to=(await old.status()).peer)
     async with quadpeer.connect(old.address) as client:
@@ -341,10 +339,12 @@ async def test_past_the_limits_requests_wait_or_are_refused(three, monkeypatch):
     asker, server, _ = three
     info = await offer(asker, server, held := Held())
     monkeypatch.setattr(limits, "SERVED_BYTES", 2000)
-    monkeypatch.setattr(limits, "LINE_REQUESTS", 3)
+    monkeypatch.setattr(limits, "WINDOW_REQUESTS", 3)
     monkeypatch.setattr(limits, "PENDING_REQUESTS", 5)
     replies = asyncio.gather(*(asker.request("job", bytes(1000), to=info) for _ in range(5)))
-    await eventually(lambda: server._server._counters["requests_refused"] and held.began == 2)
+    await eventually(
+        lambda: server._server.accounts.counters["requests_refused"] and held.began == 2
+    )
     with pytest.raises(quadpeer.Overloaded, match="already waits for 5"):
         await asker.request("job")
     held.release.set()
@@ -360,21 +360,21 @@ async def test_a_caller_that_does_not_read_stops_its_handlers_from_starting(thre
 
     await server.offer("job", long)
     me = (await server.status()).peer
-    line = await Connection.open(
-        parse_address(server.address), (), None, 30, line=True, sender=me.to_json()
-    )
+    connection = await BareClient.open(server.address, line=True, sender=me.to_json())
     for _ in range(200):
-        line.request("handle", service="job", to=[me.name, *me.position], payload=b"", timeout=60)
-    await eventually(lambda: len(sessions_with_a_line(server)[0].line._jobs) > 150)
+        connection.request(
+            "handle", service="job", to=[me.name, *me.position], payload=b"", timeout=60
+        )
+    await eventually(lambda: len(request_connections(server)[0].dispatcher.calls) > 150)
     assert 0 < len(made) < 50
-    await line.close()
-    await eventually(lambda: server._server._service._load.handled.requests == 0)
+    connection.close()
+    await eventually(lambda: server._server.service._request_operations._handled.calls == 0)
 
 
 async def test_absurd_frames_are_refused_and_meet_no_bug(three):
     server = three[0]
     await server.offer("job", echo)
-    me, address = (await server.status()).peer.to_json(), parse_address(server.address)
+    me = (await server.status()).peer.to_json()
     valid = {"service": "job", "payload": b"", "timeout": 30}
     for op, hello in (
         ("handle", {"sender": me}),
@@ -384,11 +384,11 @@ async def test_absurd_frames_are_refused_and_meet_no_bug(three):
     ):
         for name in (*valid, "op", "size", "to", "position", "radius", "tags", "ticket", "spread"):
             for value in (None, -1, 1 << 40, "\0", [[1]], {"position": []}):
-                line = await Connection.open(address, (), None, 30, line=True, **hello)
-                line.request(**{"op": op, **valid, name: value})
-                with contextlib.suppress(quadpeer.Unreachable):
-                    assert (await line.next_frame()).get("error") != "QuadpeerError"
-                await line.close()
+                connection = await BareClient.open(server.address, line=True, **hello)
+                connection.request(**{"op": op, **valid, name: value})
+                with contextlib.suppress(ConnectionError):
+                    assert (await connection.next_frame()).get("error") != "QuadpeerError"
+                connection.close()
     assert (await server.status()).counters["internal_errors"] == 0
 
 
@@ -396,18 +396,18 @@ async def test_a_reply_does_not_wait_for_a_delayed_ack(three):
     asker, server, _ = three
     await offer(asker, server, echo)
     await asker.request("job")
-    accepted = sessions_with_a_line(server)[0].inbound.transport.get_extra_info("socket")
+    accepted = request_connections(server)[0].transport.get_extra_info("socket")
     assert accepted.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 
-async def test_an_idle_line_makes_room_for_a_client(three, monkeypatch):
+async def test_an_idle_connection_makes_room_for_a_client(three, monkeypatch):
     asker, server, _ = three
     await offer(asker, server, echo)
     await asker.request("job")
-    await eventually(lambda: len(server._server._sessions) == 1)
+    await eventually(lambda: len(server._server.connections) == 1)
     monkeypatch.setattr(limits, "CONNECTIONS", 1)
     async with quadpeer.connect(server.address):
-        assert sessions_with_a_line(server) == []
+        assert request_connections(server) == []
 
 
 async def test_the_command(three):

@@ -11,7 +11,7 @@ import quadpeer
 from quadpeer import limits
 from quadpeer.api.addresses import parse_address
 from quadpeer.node import service
-from tests.node.services.test_requests import Held, echo, offer, sessions_with_a_line
+from tests.node.services.test_requests import Held, echo, offer, request_connections
 from tests.support import eventually, free_port, legitimate, overlay
 
 IN_A_ROW = [(0.1, 0.1), (0.3, 0.3), (0.5, 0.5), (0.9, 0.9)]
@@ -21,7 +21,7 @@ IN_A_ROW = [(0.1, 0.1), (0.3, 0.3), (0.5, 0.5), (0.9, 0.9)]
 async def four():
     async with overlay(IN_A_ROW, period=0.1) as peers:
         yield peers
-        assert not any(peer._server._counters["internal_errors"] for peer in peers)
+        assert not any(peer._server.accounts.counters["internal_errors"] for peer in peers)
 
 
 def start(asker, count=1, **options):
@@ -63,7 +63,7 @@ async def test_the_next_takes_what_tcp_cannot_bring_to_the_nearest(four):
     for server in four[1:]:
         await offer(asker, server, echo)
     for server in (refusing, silent):
-        server._server._server.close()
+        server._server._listener.close()
     accepted = []
     address = parse_address(silent.address)
     async with await asyncio.start_server(lambda _, writer: accepted.append(writer), *address):
@@ -77,20 +77,20 @@ async def test_the_next_takes_what_tcp_cannot_bring_to_the_nearest(four):
                 writer.close()
 
 
-async def test_a_line_that_has_gone_quiet_gets_no_more_requests(four):
+async def test_a_connection_that_has_gone_quiet_gets_no_more_requests(four):
     asker, nearest, *_ = four
     for server in four[1:3]:
         await offer(asker, server, echo)
     info = (await asker.request("job")).peer
-    transport = sessions_with_a_line(nearest)[0].inbound.transport
+    transport = request_connections(nearest)[0].transport
     transport.pause_reading()
     with pytest.raises(quadpeer.QueryTimeout):
         await asker.request("job", to=info, timeout=0.1)
-    line = asker._requester()._sender._pool._current[nearest.address]
-    await eventually(lambda: line.is_quiet)
+    connection = asker._requester()._sender._pool._current[nearest.address]
+    await eventually(lambda: connection.is_quiet)
     assert await who(asker) == {"p2": 1}
     transport.resume_reading()
-    await eventually(lambda: not line.is_quiet)
+    await eventually(lambda: not connection.is_quiet)
     assert await who(asker) == {"p1": 1}
 
 
@@ -145,7 +145,7 @@ async def test_a_burst_waits_apart_and_what_never_started_says_so(four, monkeypa
     asker = server if asks_itself else four[0]
     info = await offer(asker, server, held := Held(), capacity=2)
     await offer(asker, server, echo, "quick")
-    monkeypatch.setattr(limits, "LINE_REQUESTS", 64)
+    monkeypatch.setattr(limits, "WINDOW_REQUESTS", 64)
     async with quadpeer.connect(asker.address, timeout=30) as client:
         burst = start(client, 200)
         await eventually(lambda: held.began == 2 and waiting(asker) > 64)

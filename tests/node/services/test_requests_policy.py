@@ -6,11 +6,11 @@ import pytest
 
 from quadpeer import NoSuchService, Overloaded, PeerInfo, QueryTimeout, Refused, Unreachable, limits
 from quadpeer.api.requests import Order
-from quadpeer.client.connection import AtCapacity, TcpBlocked, WasDeclined, error_frame, error_in
 from quadpeer.node.choosing import Candidate, Chosen
 from quadpeer.node.services.requests.backlog import Backlog, Entry
 from quadpeer.node.services.requests.capacity import time_needed
 from quadpeer.node.services.requests.failover import Failover, Unresponsive, pause_before
+from quadpeer.rpc.errors import AtCapacity, TcpBlocked, WasDeclined, error_frame, error_in
 from tests.support import eventually
 
 A, B, C = (Candidate(PeerInfo(f"p{n}", (0.5, 0.5), f"127.0.0.1:{n}"), n, 1) for n in (1, 2, 3))

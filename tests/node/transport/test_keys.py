@@ -11,6 +11,7 @@ import quadpeer
 from quadpeer.api.addresses import parse_address
 from quadpeer.api.key_file import read_keys, write_new_key
 from quadpeer.node.transport.engine import Engine
+from quadpeer.rpc.connection import Connection
 from tests.support import eventually, overlay
 
 POSITIONS = [(0.1, 0.8), (0.4, 0.7), (0.7, 0.9), (0.8, 0.2)]
@@ -145,17 +146,16 @@ async def test_recorded_datagrams_do_nothing_when_played_again(key, monkeypatch)
 
 
 async def test_a_recorded_connection_does_nothing_when_played_again(key, monkeypatch):
-    recording, write = [], asyncio.StreamWriter.write
+    recording, write = [], Connection._write
     async with overlay(POSITIONS[:1], key_file=key) as (peer,):
         address = parse_address(peer.address)
 
-        def record(writer, data):
-            if writer.get_extra_info("peername") == address:
-                recording.append(data)
-            write(writer, data)
+        def record(connection, data, **options):
+            recording.append(data)
+            write(connection, data, **options)
 
         with monkeypatch.context() as patch:
-            patch.setattr(asyncio.StreamWriter, "write", record)
+            patch.setattr(Connection, "_write", record)
             async with quadpeer.connect(peer.address, key_file=key) as client:
                 await client.update_tags({"role": "cache"})
         await peer.update_tags(delete=["role"])

@@ -10,11 +10,11 @@ import pytest
 import quadpeer
 from quadpeer import limits
 from quadpeer.api.addresses import parse_address
-from quadpeer.client.connection import Connection
 from quadpeer.node.runtime import log
 from quadpeer.protocol.base.messages import Ping, Search
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.wire.datagrams import Codec
+from scripts.measure.bare_client import BareClient
 from scripts.measure.fuzz_targets import SPACE
 from tests.support import eventually, overlay
 
@@ -94,10 +94,10 @@ async def test_a_connection_that_never_greets_is_closed(monkeypatch):
 async def test_queries_past_a_limit_are_refused_at_once(limit, op, monkeypatch):
     monkeypatch.setattr(limits, limit, 3)
     async with quadpeer.Peer((0.5, 0.5), join=["127.0.0.1:9"]) as never_answers:
-        connection = await Connection.open(parse_address(never_answers.address), (), None, 30)
+        connection = await BareClient.open(never_answers.address)
         ids = [connection.request(op, position=[0, 0], timeout=600) for _ in range(4)]
         refusal = await connection.next_frame()
-        await connection.close()
+        connection.close()
     assert (refusal["id"], refusal["error"]) == (ids[-1], "Overloaded")
     assert "already has 3" in refusal["message"]
 
@@ -126,13 +126,13 @@ async def test_requests_with_absurd_values_are_refused_and_the_connection_goes_o
     }
     arguments = [*valid, "op", "tags", "box", "timeout", "trace", "set", "delete", "payload_id"]
     async with overlay([(0.5, 0.5)]) as (peer,):
-        connection = await Connection.open(parse_address(peer.address), (), None, 30)
+        connection = await BareClient.open(peer.address)
         for op in ("search", "nearest", "within", "peers", "send", "tags", "join"):
             for name in arguments:
                 for value in absurd:
                     connection.request(**{"op": op, **valid, name: value})
                     assert (await connection.next_frame()).get("error") in (None, "InvalidInput")
-        await connection.close()
+        connection.close()
         assert (await peer.status()).counters["internal_errors"] == 0
 
 

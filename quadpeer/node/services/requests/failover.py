@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from quadpeer.api.requests import Order
-from quadpeer.client.connection import AtCapacity, TcpBlocked, WasDeclined
 from quadpeer.errors import (
     NoSuchService,
     Overloaded,
@@ -13,6 +12,7 @@ from quadpeer.errors import (
     Unreachable,
 )
 from quadpeer.node.choosing import Candidate, Chosen
+from quadpeer.rpc.errors import AtCapacity, TcpBlocked, WasDeclined
 
 NOT_RUN = (NoSuchService, Unreachable, Overloaded, Refused)  # raised only where no handler ran
 

@@ -9,7 +9,6 @@ from typing import Protocol
 
 from quadpeer import limits
 from quadpeer.api.requests import Request
-from quadpeer.client.connection import AtCapacity, WasDeclined
 from quadpeer.errors import Declined, NoSuchService, RequestFailed, Unreachable
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.services.offers import Handler, Offers
@@ -17,6 +16,7 @@ from quadpeer.node.services.requests.capacity import Slots
 from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base.events import State
 from quadpeer.query.values import inert
+from quadpeer.rpc.errors import AtCapacity, WasDeclined
 
 
 class Owner(Protocol):

@@ -16,7 +16,6 @@ from quadpeer import limits
 from quadpeer.api.asking import Candidates
 from quadpeer.api.requests import Failure, Order, RepliesResult, Reply
 from quadpeer.api.results import PeerInfo
-from quadpeer.client.connection import AtCapacity, TcpBlocked, WasDeclined
 from quadpeer.errors import (
     NoSuchService,
     Overloaded,
@@ -33,6 +32,7 @@ from quadpeer.node.services.requests.sending import Origin, Sender
 from quadpeer.node.services.requests.waiting import Queues, Turn
 from quadpeer.node.services.requests.walks import Walks
 from quadpeer.query.query import Query
+from quadpeer.rpc.errors import AtCapacity, TcpBlocked, WasDeclined
 
 _FINDING_SHARE = 0.5  # of the time of `request_all`, so that those found can still be asked
 _LEAST_SECONDS = 0.001
@@ -107,7 +107,7 @@ class Requests:
         finally:
             timer.cancel()
             self._fail_waiting(gone)
-            self._sender.close()
+            await self._sender.close()
 
     def _fail_waiting(self, error: QuadpeerError) -> None:
         self._queues.fail_all(error)
@@ -178,7 +178,7 @@ class Requests:
             self._note(failover, candidate, error)
         else:
             failover.failed(candidate, Unresponsive(f"{address} does not answer over TCP"))
-            # A line that is open but quiet costs no wait, and is used as soon as it is heard from.
+            # A connection that is open but quiet costs no wait, and is used again once it answers.
             if patience >= _TELLING_PATIENCE_SECONDS and not self._sender.knows(address):
                 self._skip(candidate)
         return False

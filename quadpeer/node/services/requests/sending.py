@@ -1,4 +1,4 @@
-"""One attempt of a request: over a line to another peer, or straight to this peer's handler."""
+"""One attempt of a request: over TCP to another peer, or straight to this peer's handler."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -8,13 +8,15 @@ from quadpeer import limits
 from quadpeer.api.addresses import parse_address
 from quadpeer.api.requests import Order, Reply, Request
 from quadpeer.api.results import PeerInfo
-from quadpeer.client.connection import Connection
-from quadpeer.client.pool import Pool
 from quadpeer.errors import Overloaded, QueryTimeout
 from quadpeer.node.choosing import Candidate
 from quadpeer.node.services.requests.handling import Handlers
 from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.core import FastCore
+from quadpeer.rpc.connection import Connection
+from quadpeer.rpc.dialects import FOR_REQUESTS
+from quadpeer.rpc.pool import Pool
+from quadpeer.wire.channel import Frame
 
 
 class Origin(Protocol):
@@ -36,7 +38,7 @@ class Sender:
         self._loop = asyncio.get_running_loop()
         self._last_core: FastCore | None = None
         self._pool = Pool(self._connect)
-        self._lines_are_for: tuple[str, Sequence[bytes]] | None = None
+        self._pool_is_for: tuple[str, Sequence[bytes]] | None = None
 
     def knows(self, address: str) -> bool:
         return address == self._host.address or address in self._pool
@@ -45,7 +47,7 @@ class Sender:
         """Whether a request could go there now. A connection that is slow goes on opening."""
         if address == self._host.address:
             return True
-        return await self._lines().reaches(address, deadline, patience)
+        return await self._connections().reaches(address, deadline, patience)
 
     async def ask(
         self, order: Order, candidate: Candidate, ticket: int | None, deadline: float
@@ -60,21 +62,34 @@ class Sender:
         core = self._core()
         if core.moving.has_moved:  # its hello may say where it used to be
             head["from"] = core.context.whereabouts
-        items = await self._lines().call(peer.address, head, order.payload, deadline)
+        items = await self._connections().run(
+            peer.address,
+            deadline,
+            lambda connection: connection.call(head, deadline, order.payload),
+        )
         return Reply(items[-1].get("payload", b""), peer)
 
     async def reserve(
         self, service: str, candidate: Candidate, ticket: int, on_held: Callable[[float], None]
     ) -> None:
+        """`on_held` is called once a slot is held, with the time that a request will need."""
         address, recipient = candidate.peer.address, _recipient(candidate)
         if address == self._host.address:
             return await self._handlers.reserve(service, recipient, ticket, on_held)
         head = {"op": "reserve", "service": service, "to": recipient, "ticket": ticket}
         deadline = self._loop.time() + limits.TIMEOUT_SECONDS_MAX
-        await self._lines().call(address, head, b"", deadline, on_held)
 
-    def close(self) -> None:
-        self._pool.close("this peer has left the overlay")
+        async def hold(connection: Connection) -> None:
+            def on_item(item: Frame) -> None:
+                if type(needed := item.get("held")) is float:
+                    on_held(needed + connection.round_trip)
+
+            await connection.call(head, deadline, b"", on_item=on_item)
+
+        await self._connections().run(address, deadline, hold)
+
+    async def close(self) -> None:
+        await self._pool.close("this peer has left the overlay")
 
     def _core(self) -> FastCore:
         """Requests under way outlast a leave, and then go by the core that ran last."""
@@ -82,10 +97,11 @@ class Sender:
             self._last_core = self._host._running().core
         return self._last_core
 
-    def _lines(self) -> Pool:
+    def _connections(self) -> Pool:
+        """The pool, renewed if this peer's address or keys have changed since it was last used."""
         host = self._host
-        if self._lines_are_for != (host.address, host._keys):
-            self._lines_are_for = host.address, host._keys
+        if self._pool_is_for != (host.address, host._keys):
+            self._pool_is_for = host.address, host._keys
             self._pool.renew()
         return self._pool
 
@@ -115,9 +131,9 @@ class Sender:
             task.exception()  # its caller may have gone, and asyncio would log it as lost
 
     async def _connect(self, address: str, seconds: float) -> Connection:
-        host, sender = self._host, self._me().to_json()
+        host, hello = self._host, {**FOR_REQUESTS, "sender": self._me().to_json()}
         return await Connection.open(
-            parse_address(address), host._keys, host.cluster, seconds, line=True, sender=sender
+            parse_address(address), host._keys, host.cluster, seconds, **hello
         )
 
     def _me(self) -> PeerInfo:

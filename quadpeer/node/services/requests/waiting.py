@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 from quadpeer import limits
-from quadpeer.client.connection import AtCapacity
 from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.choosing import Candidate
+from quadpeer.rpc.errors import AtCapacity
 
 _PAUSE_SECONDS = 0.25  # after an instance had no room even for a reservation
 

@@ -1,4 +1,4 @@
-"""How a client notices a peer that has gone silent, be its host dead or its process frozen."""
+"""How a caller notices a peer that has gone silent, be its host dead or its process frozen."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,15 +9,15 @@ _TICKS_TO_PING = 2
 _TICKS_TO_GIVE_UP = 6
 
 
-class Heartbeat:
+class KeepAlive:
     """Pings a quiet peer, and gives it up if nothing comes.
 
-    Silence counts only while `is_listening`, and in ticks, so that neither a slow consumer nor a
-    pause of this process is blamed on the peer.
+    Silence counts only while `is_listening`, so a caller that has stopped reading does not blame
+    the peer. It is counted in ticks, not seconds, so neither does a process that was suspended.
     """
 
     def __init__(self, ping: Callable[[], None], give_up: Callable[[], None]) -> None:
-        self.is_listening = False
+        self.is_listening = True
         self._ping = ping
         self._give_up = give_up
         self._quiet_ticks = 0

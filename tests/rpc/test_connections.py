@@ -13,9 +13,10 @@ from quadpeer import limits
 from quadpeer.api.addresses import format_address, parse_address
 from quadpeer.api.events import Disconnected, Reconnected
 from quadpeer.api.key_file import write_new_key
-from quadpeer.client.connection import Connection, TcpBlocked
 from quadpeer.node.service import PeerService
-from quadpeer.node.transport.inbound import Inbound
+from quadpeer.rpc.connection import Connection
+from quadpeer.rpc.errors import TcpBlocked
+from quadpeer.rpc.inbound import Inbound
 from quadpeer.wire import UDP_TEST_REPLY
 from scripts.measure.strangers import greetings
 from tests.support import PATIENCE, eventually, free_port
@@ -57,7 +58,7 @@ async def watching(client):
     return events
 
 
-async def test_strangers_are_read_in_small_pieces_and_clients_are_served(tmp_path, monkeypatch):
+async def test_strangers_are_read_a_little_at_a_time_and_clients_are_served(tmp_path, monkeypatch):
     write_new_key(key_file := tmp_path / "key")
     read, pass_on = {}, Inbound.pass_on
 
@@ -128,9 +129,9 @@ async def send_until_heard(sender, first):
 async def test_pings_keep_a_quiet_connection_and_leave_it_idle(peer, short_silence, monkeypatch):
     monkeypatch.setattr(limits, "IDLE_SECONDS", 1.2)
     connection = await Connection.open(parse_address(peer.address), (), None, PATIENCE)
-    with pytest.raises(quadpeer.Unreachable, match="was closed"):
-        await connection.next_frame()
-    await connection.close()
+    connection.on_close.append((losses := []).append)
+    await eventually(lambda: losses)
+    assert losses == [f"the connection to {peer.address} was closed"]
     assert (await peer.status()).counters["requests"] == 0
 
 
@@ -161,7 +162,7 @@ async def test_blocked_tcp_is_told_from_a_missing_peer_far_away(monkeypatch):
             loop.call_later(0.3, udp.sendto, UDP_TEST_REPLY, source)
 
     udp, _ = await loop.create_datagram_endpoint(FarPeer, ("127.0.0.1", 0))
-    monkeypatch.setattr(asyncio, "open_connection", refused_from_afar)
+    monkeypatch.setattr(loop, "create_connection", refused_from_afar)
     with contextlib.closing(udp), pytest.raises(TcpBlocked):
         await Connection.open(udp.get_extra_info("sockname"), (), None, 20)
 
@@ -203,14 +204,13 @@ async def test_closing_a_client_ends_a_first_call_that_waits_for_its_greeting():
 
 
 async def test_no_connection_outlives_a_close_at_any_step_of_a_first_call(peer, monkeypatch):
-    writers, open_connection = [], asyncio.open_connection
+    transports, connection_made = [], Connection.connection_made
 
-    async def recorded(*address):
-        reader, writer = await open_connection(*address)
-        writers.append(writer)
-        return reader, writer
+    def recorded(connection, transport):
+        transports.append(transport)
+        connection_made(connection, transport)
 
-    monkeypatch.setattr(asyncio, "open_connection", recorded)
+    monkeypatch.setattr(Connection, "connection_made", recorded)
     steps, is_answered = 0, False
     while not is_answered:
         client = quadpeer.connect(peer.address)
@@ -220,8 +220,8 @@ async def test_no_connection_outlives_a_close_at_any_step_of_a_first_call(peer, 
         await client.close()
         with contextlib.suppress(quadpeer.Unreachable):
             is_answered = bool(await call)
-        assert all(writer.is_closing() for writer in writers), steps
-    assert len(writers) > 1
+        assert all(transport.is_closing() for transport in transports), steps
+    assert len(transports) > 1
 
 
 async def test_the_key_proves_a_member_and_not_which_one(tmp_path):

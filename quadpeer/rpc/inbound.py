@@ -1,7 +1,7 @@
-"""An accepted TCP connection: it reads in small pieces, and ends when the far host has vanished.
+"""An accepted TCP connection: it limits each read, and ends when the far host has vanished.
 
-An event loop hands a plain protocol all that has arrived, so a stranger would choose what a
-connection costs. A buffered protocol sets the size itself.
+An event loop hands a plain protocol all that has arrived, so an unknown client could choose how
+much memory its connection takes. A buffered protocol sets the size of a read itself.
 
 A host is judged by its TCP acknowledgements. That asks nothing of the client, so it holds for every
 release and for browsers, and it spares a client that is merely slow to read.
@@ -10,6 +10,7 @@ release and for browsers, and it spares a client that is merely slow to read.
 import asyncio
 import contextlib
 import errno
+import ipaddress
 import socket
 import struct
 import sys
@@ -26,43 +27,52 @@ _NO_ANSWER = (errno.ETIMEDOUT, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
 class Inbound(asyncio.BufferedProtocol):
-    """Stands before `inner`. `on_vanished` gets the address of a client that is given up."""
+    """Wraps the protocol `inner`. `on_vanished` gets the address of a client that is given up."""
 
     def __init__(self, inner: asyncio.Protocol, on_vanished: Callable[[str], None]) -> None:
         self.read_bytes = limits.GREETING_BYTES
         self._inner = inner
         self._on_vanished = on_vanished
         self._interval = limits.SILENCE_SECONDS / _CHECKS_PER_SILENCE
-        self._piece = bytearray()
+        self._scratch = bytearray()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self.source = format_address(transport.get_extra_info("peername") or ("unknown", 0))
         self._socket = transport.get_extra_info("socket")
-        # Requests are small, so a flood waits at its sender. On the listener, this would also fix
-        # the window's scale, and slow down long payloads over long round trips.
+        # A small buffer makes a flood wait at its sender. It is not set on the listening socket,
+        # where it would also fix TCP's window scale and slow down long bodies for good.
         self._buffer(2 * limits.REQUEST_BYTES)
         self._keep_alive()
         self._check_later()
         self._inner.connection_made(transport)
 
-    def hand_over(self, inner: asyncio.Protocol, read_bytes: int) -> None:
-        """To a protocol that takes long payloads, from a client that has proved any key."""
-        self._inner, self.read_bytes = inner, read_bytes
-        self.transport.resume_reading()
-        self._buffer(4 * read_bytes)
+    @property
+    def is_local(self) -> bool:
+        """Whether the client is on this machine: it uses loopback, or the address it called."""
+        far, near = (self.transport.get_extra_info(end) for end in ("peername", "sockname"))
+        if not far or not near:
+            return False
+        return far[0] == near[0] or ipaddress.ip_address(far[0].removeprefix("::ffff:")).is_loopback
+
+    def widen(self, read_bytes: int) -> None:
+        """Allow larger reads, for a client that has proved any key."""
+        if read_bytes > self.read_bytes:
+            self.read_bytes = read_bytes
+            if read_bytes > limits.REQUEST_BYTES:
+                self._buffer(4 * read_bytes)
 
     def _buffer(self, size: int) -> None:
         with contextlib.suppress(OSError):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
 
     def get_buffer(self, sizehint: int) -> bytearray:
-        if len(self._piece) != self.read_bytes:
-            self._piece = bytearray(self.read_bytes)
-        return self._piece
+        if len(self._scratch) != self.read_bytes:
+            self._scratch = bytearray(self.read_bytes)
+        return self._scratch
 
     def buffer_updated(self, nbytes: int) -> None:
-        self.pass_on(bytes(self._piece[:nbytes]))
+        self.pass_on(bytes(self._scratch[:nbytes]))
 
     def pass_on(self, data: bytes) -> None:
         self._inner.data_received(data)
