@@ -16,7 +16,7 @@ from quadpeer.geometry.regions import Ball, Box, Region
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.sim import starts
 from quadpeer.sim.network import Host, Network
-from quadpeer.sim.scenarios import periods_to_legitimate
+from tests.trials.scenarios import periods_to_legitimate
 
 Json = dict[str, Any]
 

@@ -6,14 +6,14 @@ import time
 from collections import Counter
 from dataclasses import replace
 
-from quadpeer.sim.mixed import replacement as churn
-from quadpeer.sim.mixed.recovery import READY_PERIODS, REPAIR_PERIODS
-from quadpeer.sim.mixed.trial import mixed_faults, plan_of, run
-from quadpeer.sim.oracle.choices import AVAILABILITY
-from quadpeer.sim.oracle.report import Report, Wrong
 from scripts.measure.common import percentile, verdict
 from scripts.measure.scaling import in_parallel
 from scripts.measure.undoing import UNDOINGS, failing_seed
+from tests.trials.mixed import replacement as churn
+from tests.trials.mixed.recovery import READY_PERIODS, REPAIR_PERIODS
+from tests.trials.mixed.trial import mixed_faults, plan_of, run
+from tests.trials.oracle.choices import AVAILABILITY
+from tests.trials.oracle.report import Report, Wrong
 
 SEEDS = range(2000)
 _FAILURES_SHOWN = 40

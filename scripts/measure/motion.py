@@ -1,8 +1,8 @@
 """The parts of scripts/soak for peers that move, and for watches."""
 
-from quadpeer.sim.mixed import traffic
 from scripts.measure.common import percentile, verdict
 from scripts.measure.scaling import in_parallel
+from tests.trials.mixed import traffic
 
 
 def motion() -> None:

@@ -7,8 +7,8 @@ from random import Random
 
 import quadpeer
 from quadpeer.geometry.notation import Position
-from quadpeer.sim.oracle.question import distance
 from scripts.measure.common import local_overlay, percentile, placed, verdict
+from tests.trials.oracle.question import distance
 
 _PEERS, _SECONDS = 64, 40
 _SLACK, _STEP = 0.1, 0.01  # so all take new anchors at about the same time, every 17 s

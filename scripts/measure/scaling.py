@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from quadpeer.cli.shell.output import print_table
-from quadpeer.sim import scenarios
 from quadpeer.sim.experiment import Figures, search_load, simulate
 from quadpeer.sim.network import Network
 from scripts.measure.common import placed, verdict
+from tests.trials import scenarios
 
 T = TypeVar("T")
 

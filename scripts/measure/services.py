@@ -13,9 +13,9 @@ from quadpeer.query.services import Offer
 from quadpeer.sim.experiment import idle_rate
 from quadpeer.sim.latency import geo
 from quadpeer.sim.network import Host, Network
-from quadpeer.sim.scenarios import overlay
 from quadpeer.sim.searches import TIMEOUT, brute_force
 from scripts.measure.common import percentile, placed, verdict
+from tests.trials.scenarios import overlay
 
 _QUERIES = 500
 _PERIODS_TO_BE_FOUND = 2

@@ -10,13 +10,14 @@ import click
 from quadpeer.geometry.regions import Ball
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.core import Core, FastCore
-from quadpeer.sim import scenarios, searches, starts
+from quadpeer.sim import searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
-from quadpeer.sim.scenarios import Trial, overlay
 from scripts.measure import common, mixed, motion, scaling, services
 from scripts.measure.common import verdict
 from scripts.measure.scaling import in_parallel
+from tests.trials import scenarios
+from tests.trials.scenarios import Trial, overlay
 
 _THOUSAND_SEEDS = [(seed,) for seed in range(1000)]
 

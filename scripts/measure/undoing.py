@@ -11,8 +11,8 @@ from quadpeer.protocol.choosing.choosing import Choice, Choosing
 from quadpeer.protocol.links.witness import Witness
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.queries.sending import Sending
-from quadpeer.sim.mixed.trial import mixed_faults, plan_of
-from quadpeer.sim.oracle.report import Wrong
+from tests.trials.mixed.trial import mixed_faults, plan_of
+from tests.trials.oracle.report import Wrong
 
 _WRONG_ANSWERS = Wrong.SHORT, Wrong.RECIPIENT, Wrong.SEARCH
 

@@ -9,10 +9,10 @@ import sys
 import pytest
 
 from quadpeer import limits
-from quadpeer.sim.oracle.report import Wrong
-from quadpeer.sim.scenarios import overlay
 from quadpeer.wire.layouts import KINDS
 from tests.support import PATIENCE, ROOT, cli
+from tests.trials.oracle.report import Wrong
+from tests.trials.scenarios import overlay
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCE = ROOT / "quadpeer"

@@ -10,8 +10,8 @@ from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.links.courier import Courier
 from quadpeer.protocol.queries.lookups import Lookups
 from quadpeer.protocol.queries.visits import Visits
-from quadpeer.sim.scenarios import settled_overlay
 from tests.support import PATIENCE, eventually, free_port, overlay
+from tests.trials.scenarios import settled_overlay
 
 
 def fail(*_):

@@ -8,12 +8,13 @@ from quadpeer.protocol.links.courier import Courier
 from quadpeer.protocol.paper.build_list import BuildList
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 from quadpeer.protocol.paper.search_quad import SearchQuad
-from quadpeer.sim import scenarios, starts
+from quadpeer.sim import starts
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_sites
-from quadpeer.sim.scenarios import PLANE, stabilization
 from tests.protocol.acceleration.test_stabilization import hops_beyond_the_bounds
+from tests.trials import scenarios
+from tests.trials.scenarios import PLANE, stabilization
 
 
 def before_each(monkeypatch, cls, method, sabotage):

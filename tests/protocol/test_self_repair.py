@@ -10,8 +10,8 @@ from quadpeer.protocol.base.messages import Leave, Linearize
 from quadpeer.sim import corruption
 from quadpeer.sim.experiment import idle_rate
 from quadpeer.sim.network import Network
-from quadpeer.sim.scenarios import PLANE, overlay, periods_to_legitimate
 from tests.protocol.helpers import ask, deliveries_in, in_order, send, state_of
+from tests.trials.scenarios import PLANE, overlay, periods_to_legitimate
 
 
 def a_farewell_for_a_live_peer(network, a, b, c):

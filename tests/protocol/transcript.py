@@ -18,7 +18,7 @@ from quadpeer.sim import searches, starts
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.experiment import PROTOCOLS
 from quadpeer.sim.network import Network
-from quadpeer.sim.scenarios import PLANE, periods_to_legitimate
+from tests.trials.scenarios import PLANE, periods_to_legitimate
 
 TRANSCRIPTS = sorted(Path(__file__).parent.glob("transcripts/*.txt"))
 _LEVELS_SHOWN = 8

@@ -9,9 +9,10 @@ import pytest
 
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import parse_space
-from quadpeer.sim import latency, scenarios
+from quadpeer.sim import latency
 from quadpeer.sim.network import Network
 from quadpeer.sim.searches import finish, search
+from tests.trials import scenarios
 
 INSTANT = 1 / 4096
 

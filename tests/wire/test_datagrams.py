@@ -12,7 +12,7 @@ from quadpeer.geometry.regions import Ball
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.sim import scenarios, searches, starts
+from quadpeer.sim import searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
 from quadpeer.wire import Foreign, Misaddressed, Rejected
@@ -33,6 +33,7 @@ from scripts.measure.fuzz_targets import (
     exercise,
     live_core,
 )
+from tests.trials import scenarios
 
 SAMPLES = Path(__file__).parent / "samples"
 each_message = pytest.mark.parametrize("message", MESSAGES, ids=lambda m: type(m).__name__)

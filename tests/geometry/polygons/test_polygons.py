@@ -17,8 +17,8 @@ from quadpeer.geometry.polygons.region import Polygon
 from quadpeer.geometry.polygons.segments import find_crossing
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.query.query import Query
-from quadpeer.sim.scenarios import overlay
 from scripts.measure.fuzz_targets import TARGETS
+from tests.trials.scenarios import overlay
 
 GEO = parse_space("geo")
 # A coarse grid makes edges overlap, touch and pass through points.

@@ -8,12 +8,13 @@ import pytest
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.core import Core, FastCore
-from quadpeer.sim import scenarios, searches, starts
+from quadpeer.sim import searches, starts
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.experiment import simulate
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position, random_sites
-from quadpeer.sim.scenarios import PLANE, stabilization
+from tests.trials import scenarios
+from tests.trials.scenarios import PLANE, stabilization
 
 both_protocols = pytest.mark.parametrize("protocol", [Core, FastCore], ids=["paper", "fast"])
 

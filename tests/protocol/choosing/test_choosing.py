@@ -16,8 +16,8 @@ from quadpeer.query.question import Question
 from quadpeer.query.services import Offer
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
-from quadpeer.sim.scenarios import PLANE, settled_overlay
 from tests.protocol.helpers import cut_off, new_host, state_of
+from tests.trials.scenarios import PLANE, settled_overlay
 
 WEB = {"web": Offer(80, True)}
 

@@ -10,10 +10,9 @@ from quadpeer.geometry.regions import Ball
 from quadpeer.protocol.base.events import Evicted, State
 from quadpeer.protocol.base.messages import Found, Linearize, Parcel, Relay
 from quadpeer.protocol.core import FastCore
-from quadpeer.sim import scenarios, searches, starts
+from quadpeer.sim import searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position, random_sites
-from quadpeer.sim.scenarios import PLANE, periods_to_legitimate, settled_overlay
 from tests.protocol.helpers import (
     ask,
     cut_off,
@@ -24,6 +23,8 @@ from tests.protocol.helpers import (
     send,
     state_of,
 )
+from tests.trials import scenarios
+from tests.trials.scenarios import PLANE, periods_to_legitimate, settled_overlay
 
 
 def all_ready(network):

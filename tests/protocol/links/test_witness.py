@@ -10,7 +10,7 @@ from quadpeer.protocol.links.witness import are_no_worse
 from quadpeer.sim import starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_sites
-from quadpeer.sim.scenarios import PLANE, periods_to_legitimate
+from tests.trials.scenarios import PLANE, periods_to_legitimate
 
 
 @pytest.mark.parametrize(

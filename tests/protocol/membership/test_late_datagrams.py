@@ -7,8 +7,8 @@ import pytest
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import EdgeChanged, State
 from quadpeer.protocol.base.messages import Linearize, Pong, QLinearize, Step, Welcome
-from quadpeer.sim.scenarios import overlay, periods_to_legitimate
 from tests.protocol.helpers import ask, in_order, new_host, state_of
+from tests.trials.scenarios import overlay, periods_to_legitimate
 
 DELAYS = [1, 3, 10, 2 * timing.TOMBSTONE_LIFE]
 

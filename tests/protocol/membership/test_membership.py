@@ -6,9 +6,10 @@ from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Outranked, State
 from quadpeer.protocol.base.messages import Linearize
-from quadpeer.sim import scenarios, searches
-from quadpeer.sim.scenarios import overlay, periods_to_legitimate
+from quadpeer.sim import searches
 from tests.protocol.helpers import in_order, new_host
+from tests.trials import scenarios
+from tests.trials.scenarios import overlay, periods_to_legitimate
 
 
 def neighbours_of(host):

@@ -5,7 +5,7 @@ import pytest
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.services.names import may_hold
 from quadpeer.query.services import Offer
-from quadpeer.sim.scenarios import settled_overlay
+from tests.trials.scenarios import settled_overlay
 
 
 def announce(network, host, confirmed, name="job"):

@@ -11,9 +11,9 @@ from quadpeer.protocol.services.announcements import Announcements
 from quadpeer.query.services import Offer
 from quadpeer.sim import corruption
 from quadpeer.sim.experiment import idle_rate
-from quadpeer.sim.scenarios import PLANE, settled_overlay
 from quadpeer.sim.searches import ask_all
 from tests.protocol.helpers import in_order, names, new_host
+from tests.trials.scenarios import PLANE, settled_overlay
 
 FOR_QUERIES = m.Ask, m.Results, m.Visit, m.Report
 FOR_THE_INDEX = m.Subscribe, m.Summary, m.Announce

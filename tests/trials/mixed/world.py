@@ -18,16 +18,16 @@ from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.refs import Address
-from quadpeer.sim.mixed.delays import Delay, Delays
-from quadpeer.sim.mixed.plan import Plan
 from quadpeer.sim.network import Host
-from quadpeer.sim.oracle.choices import ChoiceJudge
-from quadpeer.sim.oracle.judge import Oracle
-from quadpeer.sim.oracle.question import Question
-from quadpeer.sim.oracle.report import Report, Violation, Wrong
-from quadpeer.sim.oracle.rifts import Rifts, Split
-from quadpeer.sim.oracle.truth import Life, Stay, names
-from quadpeer.sim.scenarios import overlay
+from tests.trials.mixed.delays import Delay, Delays
+from tests.trials.mixed.plan import Plan
+from tests.trials.oracle.choices import ChoiceJudge
+from tests.trials.oracle.judge import Oracle
+from tests.trials.oracle.question import Question
+from tests.trials.oracle.report import Report, Violation, Wrong
+from tests.trials.oracle.rifts import Rifts, Split
+from tests.trials.oracle.truth import Life, Stay, names
+from tests.trials.scenarios import overlay
 
 _SLOW_ROUND_TRIPS = 14  # an eviction takes six, and a quarantine eight more
 

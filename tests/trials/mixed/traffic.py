@@ -12,14 +12,14 @@ from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.watching.view import Change, Kind
 from quadpeer.query.question import Question
-from quadpeer.sim.mixed.asking import Asking
-from quadpeer.sim.mixed.plan import Plan, Population
-from quadpeer.sim.mixed.world import World
 from quadpeer.sim.network import Host
-from quadpeer.sim.oracle.question import distance
-from quadpeer.sim.oracle.report import Report
-from quadpeer.sim.oracle.truth import Life
 from quadpeer.sim.placement import random_position
+from tests.trials.mixed.asking import Asking
+from tests.trials.mixed.plan import Plan, Population
+from tests.trials.mixed.world import World
+from tests.trials.oracle.question import distance
+from tests.trials.oracle.report import Report
+from tests.trials.oracle.truth import Life
 
 SLACK = 0.01
 

@@ -12,10 +12,10 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from quadpeer.geometry.notation import Position
-from quadpeer.sim.oracle.lapses import Lapses
-from quadpeer.sim.oracle.question import Question
-from quadpeer.sim.oracle.report import Report, Violation, Wrong
-from quadpeer.sim.oracle.truth import Life
+from tests.trials.oracle.lapses import Lapses
+from tests.trials.oracle.question import Question
+from tests.trials.oracle.report import Report, Violation, Wrong
+from tests.trials.oracle.truth import Life
 
 USUAL_TIMEOUT = 5.0  # a fault may delay an answer, so nothing is promised for a shorter one
 

@@ -1,8 +1,8 @@
 """The steady-motion trials, small. `scripts/soak motion watching` runs them at full size."""
 
 from quadpeer.protocol.moving import anchors
-from quadpeer.sim.mixed import traffic
-from quadpeer.sim.oracle.report import Wrong
+from tests.trials.mixed import traffic
+from tests.trials.oracle.report import Wrong
 
 
 def test_answers_stay_complete_and_exact_while_all_move():

@@ -6,13 +6,13 @@ import sys
 
 import pytest
 
-from quadpeer.sim.mixed.replacement import replacement
-from quadpeer.sim.mixed.trial import mixed_faults
 from scripts.measure.mixed import one_harmless_fault
 from scripts.measure.undoing import failing_seed
+from tests.trials.mixed.replacement import replacement
+from tests.trials.mixed.trial import mixed_faults
 
 REPLAY = """
-from quadpeer.sim.mixed.trial import mixed_faults
+from tests.trials.mixed.trial import mixed_faults
 for seed in (1, 7):
     report = mixed_faults(seed)
     print(report.story(), sorted(report.counts.items()))

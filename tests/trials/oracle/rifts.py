@@ -18,9 +18,9 @@ from dataclasses import dataclass
 from itertools import chain, pairwise
 
 from quadpeer.protocol.base.refs import Address, same
-from quadpeer.sim.oracle import graph
-from quadpeer.sim.oracle.lapses import AFTERMATH, LONG_SILENCE, Lapses
-from quadpeer.sim.oracle.truth import Life, in_list_order, names
+from tests.trials.oracle import graph
+from tests.trials.oracle.lapses import AFTERMATH, LONG_SILENCE, Lapses
+from tests.trials.oracle.truth import Life, in_list_order, names
 
 
 @dataclass(eq=False)

@@ -8,11 +8,11 @@ none. With no fault, the nearest group is the true one.
 
 from collections.abc import Callable
 
-from quadpeer.sim.oracle.judge import Oracle
-from quadpeer.sim.oracle.question import Question
-from quadpeer.sim.oracle.report import Report, Violation, Wrong
-from quadpeer.sim.oracle.rifts import Rifts
-from quadpeer.sim.oracle.truth import Life, names
+from tests.trials.oracle.judge import Oracle
+from tests.trials.oracle.question import Question
+from tests.trials.oracle.report import Report, Violation, Wrong
+from tests.trials.oracle.rifts import Rifts
+from tests.trials.oracle.truth import Life, names
 
 REACHABLE_FOR = 2.0
 IN_TIME = 1.5

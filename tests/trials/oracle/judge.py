@@ -17,11 +17,11 @@ from collections.abc import Callable
 from itertools import pairwise
 
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.sim.oracle.liveness import Liveness
-from quadpeer.sim.oracle.question import Question
-from quadpeer.sim.oracle.report import Report, Violation, Wrong
-from quadpeer.sim.oracle.rifts import Rifts
-from quadpeer.sim.oracle.truth import Life, names
+from tests.trials.oracle.liveness import Liveness
+from tests.trials.oracle.question import Question
+from tests.trials.oracle.report import Report, Violation, Wrong
+from tests.trials.oracle.rifts import Rifts
+from tests.trials.oracle.truth import Life, names
 
 _SETTLED = 5.0  # periods after joining or coming back, from which every search must find a peer
 

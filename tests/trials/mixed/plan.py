@@ -11,8 +11,8 @@ from random import Random
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.base.refs import Tags
-from quadpeer.sim.oracle.question import diameter
 from quadpeer.sim.placement import random_position
+from tests.trials.oracle.question import diameter
 
 COMMON_TAGS: list[Tags] = [{"role": "cache"}, {"role": "store"}]
 RARE_TAG: Tags = {"gpu": "yes"}

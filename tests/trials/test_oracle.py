@@ -5,14 +5,14 @@ from random import Random
 import pytest
 
 from quadpeer.geometry.spaces import parse_space
-from quadpeer.sim.mixed.plan import Plan, Population
-from quadpeer.sim.mixed.recovery import Recovery
-from quadpeer.sim.mixed.world import World
-from quadpeer.sim.oracle.question import Question, distance
-from quadpeer.sim.oracle.report import Report, Wrong
-from quadpeer.sim.oracle.truth import in_list_order
 from quadpeer.sim.placement import random_position
-from quadpeer.sim.scenarios import PLANE
+from tests.trials.mixed.plan import Plan, Population
+from tests.trials.mixed.recovery import Recovery
+from tests.trials.mixed.world import World
+from tests.trials.oracle.question import Question, distance
+from tests.trials.oracle.report import Report, Wrong
+from tests.trials.oracle.truth import in_list_order
+from tests.trials.scenarios import PLANE
 
 
 @pytest.fixture

@@ -4,13 +4,13 @@ import traceback
 from functools import partial
 from random import Random
 
-from quadpeer.sim.mixed import services
-from quadpeer.sim.mixed.asking import Asking
-from quadpeer.sim.mixed.faults import FAULTS
-from quadpeer.sim.mixed.plan import Plan, draw
-from quadpeer.sim.mixed.recovery import Recovery
-from quadpeer.sim.mixed.world import World
-from quadpeer.sim.oracle.report import Report, Violation, Wrong
+from tests.trials.mixed import services
+from tests.trials.mixed.asking import Asking
+from tests.trials.mixed.faults import FAULTS
+from tests.trials.mixed.plan import Plan, draw
+from tests.trials.mixed.recovery import Recovery
+from tests.trials.mixed.world import World
+from tests.trials.oracle.report import Report, Violation, Wrong
 
 
 def plan_of(seed: int) -> Plan:

@@ -20,16 +20,16 @@ from quadpeer.protocol.queries.region_query import RegionQuery
 from quadpeer.protocol.queries.sending import Sending
 from quadpeer.protocol.watching.view import View
 from quadpeer.query.filters import Filter
-from quadpeer.sim.mixed import motion
-from quadpeer.sim.mixed.asking import Asking
-from quadpeer.sim.mixed.faults import FAULTS, Fault
-from quadpeer.sim.mixed.plan import Plan, Population
-from quadpeer.sim.mixed.trial import run
-from quadpeer.sim.oracle.choices import AVAILABILITY
-from quadpeer.sim.oracle.report import Wrong
-from quadpeer.sim.oracle.truth import in_list_order
-from quadpeer.sim.scenarios import PLANE
 from scripts.measure.undoing import wait_for_a_complete_answer
+from tests.trials.mixed import motion
+from tests.trials.mixed.asking import Asking
+from tests.trials.mixed.faults import FAULTS, Fault
+from tests.trials.mixed.plan import Plan, Population
+from tests.trials.mixed.trial import run
+from tests.trials.oracle.choices import AVAILABILITY
+from tests.trials.oracle.report import Wrong
+from tests.trials.oracle.truth import in_list_order
+from tests.trials.scenarios import PLANE
 
 PEERS = 10
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import TypeAlias
 
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.sim.oracle.truth import Life, in_list_order
+from tests.trials.oracle.truth import Life, in_list_order
 
 Link: TypeAlias = tuple[Life, Life]
 

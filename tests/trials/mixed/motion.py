@@ -12,12 +12,12 @@ from quadpeer.protocol.base import timing
 from quadpeer.protocol.watching.view import Change, Kind, Reason
 from quadpeer.query import question as asked
 from quadpeer.query.filters import Filter
-from quadpeer.sim.mixed.plan import COMMON_TAGS, scatter
-from quadpeer.sim.mixed.world import World
-from quadpeer.sim.oracle import graph
-from quadpeer.sim.oracle.question import Question, diameter
-from quadpeer.sim.oracle.report import Wrong
-from quadpeer.sim.oracle.truth import Life, names
+from tests.trials.mixed.plan import COMMON_TAGS, scatter
+from tests.trials.mixed.world import World
+from tests.trials.oracle import graph
+from tests.trials.oracle.question import Question, diameter
+from tests.trials.oracle.report import Wrong
+from tests.trials.oracle.truth import Life, names
 
 _OLDEST_NEWS = 15.0  # periods: longer than a watch's walk may take
 

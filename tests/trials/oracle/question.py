@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Bounds, Space
 from quadpeer.protocol.base.refs import Tags
-from quadpeer.sim.oracle.truth import Life
+from tests.trials.oracle.truth import Life
 
 _EARTH_RADIUS = 6_371_008.8
 

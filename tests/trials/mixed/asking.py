@@ -19,15 +19,15 @@ from quadpeer.protocol.queries.region_query import Answer, Match
 from quadpeer.protocol.queries.sending import Sent
 from quadpeer.query import question as asked
 from quadpeer.query.filters import Filter
-from quadpeer.sim.mixed.plan import COMMON_TAGS, RARE_TAG, scatter
-from quadpeer.sim.mixed.services import ABSENT, SERVICES
-from quadpeer.sim.mixed.world import World
 from quadpeer.sim.network import Host
-from quadpeer.sim.oracle.liveness import Faults
-from quadpeer.sim.oracle.question import Question, diameter
-from quadpeer.sim.oracle.report import Wrong
-from quadpeer.sim.oracle.truth import Life, in_list_order
 from quadpeer.sim.placement import random_position
+from tests.trials.mixed.plan import COMMON_TAGS, RARE_TAG, scatter
+from tests.trials.mixed.services import ABSENT, SERVICES
+from tests.trials.mixed.world import World
+from tests.trials.oracle.liveness import Faults
+from tests.trials.oracle.question import Question, diameter
+from tests.trials.oracle.report import Wrong
+from tests.trials.oracle.truth import Life, in_list_order
 
 _PER_PERIOD = 5
 _BURST = 36

@@ -6,10 +6,10 @@ part is judged by itself. A part of joiners alone has nothing to join, and must 
 
 from quadpeer.protocol.base.events import State
 from quadpeer.sim.checkers import Legitimacy
-from quadpeer.sim.mixed.world import World
-from quadpeer.sim.oracle import graph
-from quadpeer.sim.oracle.report import Wrong
-from quadpeer.sim.oracle.truth import Life, names
+from tests.trials.mixed.world import World
+from tests.trials.oracle import graph
+from tests.trials.oracle.report import Wrong
+from tests.trials.oracle.truth import Life, names
 
 REPAIR_PERIODS = 15
 READY_PERIODS = 20  # a joiner beside a quarantine can only begin to prove its place when that ends

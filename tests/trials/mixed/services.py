@@ -6,8 +6,8 @@ from functools import partial
 from quadpeer.protocol.base import timing
 from quadpeer.query.services import Offer
 from quadpeer.sim import corruption
-from quadpeer.sim.mixed.world import World
-from quadpeer.sim.oracle.truth import Life
+from tests.trials.mixed.world import World
+from tests.trials.oracle.truth import Life
 
 SERVICES = ("web", "rare", "flapping")
 ABSENT = "absent"

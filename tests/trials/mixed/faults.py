@@ -8,10 +8,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from quadpeer.sim.mixed import motion, services
-from quadpeer.sim.mixed.world import World
 from quadpeer.sim.network import Host
-from quadpeer.sim.oracle.truth import Life, in_list_order
+from tests.trials.mixed import motion, services
+from tests.trials.mixed.world import World
+from tests.trials.oracle.truth import Life, in_list_order
 
 LATEST = 10.0  # periods by which a datagram may be late
 

@@ -3,12 +3,12 @@
 from random import Random
 
 from quadpeer.protocol.base.events import State
-from quadpeer.sim.mixed.asking import Asking
-from quadpeer.sim.mixed.plan import Plan, Population
-from quadpeer.sim.mixed.world import World
-from quadpeer.sim.oracle.report import Report
 from quadpeer.sim.placement import random_position
-from quadpeer.sim.scenarios import PLANE
+from tests.trials.mixed.asking import Asking
+from tests.trials.mixed.plan import Plan, Population
+from tests.trials.mixed.world import World
+from tests.trials.oracle.report import Report
+from tests.trials.scenarios import PLANE
 
 _RATE = 0.01
 _QUESTIONS_PER_PERIOD = 100
