@@ -69,10 +69,10 @@ def _table(core: FastCore, garbage: Garbage) -> None:
 def _witness(core: FastCore, garbage: Garbage) -> None:
     rng, witness = garbage.rng, core.links.witness
     flank = rng.choice(core.table.flanks)
-    flank.caveats, flank.said, flank.orderly = (
+    flank.caveats, flank.said, flank.empty_since = (
         rng.randrange(32),
         (garbage.mask(), 1),
-        garbage.flag(),
+        garbage.time(),
     )
     flank.horizon = rng.choice([0, math.inf, math.nan, garbage.peer().key])
     flank.quarantined_until, flank.warned_at = garbage.time(), garbage.time()

@@ -25,7 +25,7 @@ class Flank:
     confirmed_at: float = -math.inf
     caveats: int = 0  # those of its last heartbeat
     horizon: float = 0  # no member but the neighbour has a key closer than this; see `Witness`
-    orderly: bool = False  # the horizon rests on farewells, or on this being the end of the list
+    empty_since: float = math.inf  # no member was left on this side, and none has answered since
     quarantined_until: float = -math.inf
     said: tuple[int, ...] = ()  # the caveats, horizon and other neighbour that it was last told
     warned_at: float = -math.inf  # when that last got worse

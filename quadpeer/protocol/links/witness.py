@@ -149,13 +149,20 @@ class Witness(Mechanism):
         if caveats != flank.caveats or not flank.confirmed:
             can_wait = self.is_new and are_no_worse(caveats, flank.caveats)
             context.wake_by(context.now + can_wait * timing.GOOD_NEWS_WAIT * context.period)
-        flank.confirmed, flank.caveats, flank.orderly = True, caveats, False
+        flank.confirmed, flank.caveats = True, caveats
+        if flank.empty_since <= context.now and (neighbour := self._table.neighbours[side]):
+            self._detector.ping_once(neighbour)  # the heartbeat may be a late one of a leaver
         if context.now >= self._deaf_until:
             flank.confirmed_at = context.now
         if not caveats & UNSURE and not self.is_unsure(side):
             near = self._distance(self._table.neighbours[side])
             vouched = caveats < BEHIND
             flank.horizon = self._distance(beyond) if vouched else max(flank.horizon, near)
+
+    def on_answered(self, peer: Ref, asked_at: float) -> None:
+        flank = self._table.flanks[self._table.side(peer.key)]
+        if asked_at >= flank.empty_since:
+            flank.empty_since = math.inf
 
     def on_displaced(self, side: int) -> None:
         """A closer neighbour comes. If it fails, the present one must be found again."""
@@ -170,7 +177,9 @@ class Witness(Mechanism):
         if unsure and is_next:
             self._quarantine(side)
         elif not unsure and (distance <= flank.horizon or (is_next and not self.is_unsure(side))):
-            flank.horizon, flank.orderly = max(flank.horizon, self._distance(successor)), True
+            flank.horizon = max(flank.horizon, self._distance(successor))
+            if flank.horizon == math.inf:
+                flank.empty_since = self._context.now
 
     def note_losses(self) -> None:
         """Its edges may now lead into a part of the overlay that has closed over its own."""
@@ -200,10 +209,13 @@ class Witness(Mechanism):
             flank.warned_at = context.no_later(flank.warned_at)
             if not flank.quarantined_until <= context.now + longest:
                 flank.quarantined_until = context.now + self._quarantine_length()
+            if not flank.empty_since <= context.now:
+                flank.empty_since = math.inf
             if table.neighbours[side] is None:
                 flank.caveats = 0
-                if not (flank.orderly and flank.horizon == math.inf) and self.is_gapless(side):
-                    flank.horizon, flank.orderly = math.inf, True
+                is_known = flank.horizon == math.inf and flank.empty_since <= context.now
+                if not is_known and self.is_gapless(side):
+                    flank.horizon, flank.empty_since = math.inf, context.now
         self.is_new &= context.state is not _READY
 
     def _has_first_hand_word(self) -> bool:

@@ -106,6 +106,7 @@ class Reception(Mechanism):
             return
         if isinstance(message, m.Pong):
             links.detector.time(message.sender, message.stamp)
+            links.witness.on_answered(message.sender, message.stamp)
             if message.direct:
                 links.detours.forget(message.sender)
         # An edge that this peer did not grant may be all that joins two parts of the graph.

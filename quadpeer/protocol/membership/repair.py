@@ -5,8 +5,6 @@ vacant. A lost neighbour gives way to the successor that it named, or else to th
 known, and BuildList corrects that guess.
 """
 
-import math
-
 from quadpeer.protocol.acceleration.fast_list import FastList
 from quadpeer.protocol.acceleration.fast_quad_tree import FastQuadTree
 from quadpeer.protocol.base import timing
@@ -44,8 +42,9 @@ class Repair(Mechanism):
 
     def evict(self, dead: Ref) -> None:
         context, table = self._context, self._table
-        # The farewells of others may have accounted for it, although its own never came.
-        all_have_left = all(flank.orderly and flank.horizon == math.inf for flank in table.flanks)
+        # Its own farewell never came, but those of others may have accounted for it. Or it had
+        # gone already, and only a late datagram brought it into the table.
+        all_have_left = all(flank.empty_since <= context.now for flank in table.flanks)
         held = any(same(w, dead) for w in table.routes())
         if held:
             table.evicted_at = context.now

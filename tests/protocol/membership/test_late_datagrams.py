@@ -1,5 +1,6 @@
 """No datagram, however late, brings back a run of a peer that has ended, or does lasting harm."""
 
+from functools import partial
 from itertools import count
 
 import pytest
@@ -77,7 +78,8 @@ def test_a_late_welcome_does_not_stop_the_search_for_a_lost_peer():
 
 
 @pytest.mark.parametrize("side", [0, 1])
-def test_late_hearsay_of_a_stranger_that_has_gone_does_not_isolate_the_last_to_stay(side):
+@pytest.mark.parametrize("word", [Linearize, partial(QLinearize, Step.ASK)], ids=["of", "from"])
+def test_a_late_word_of_a_leaver_with_no_tombstone_does_not_isolate_the_last_to_stay(word, side):
     network = overlay(3, seed=1)
     stranger, stayer, leaver = in_order(network)[:: 1 - 2 * side]
     for host in (stranger, stayer):
@@ -87,7 +89,7 @@ def test_late_hearsay_of_a_stranger_that_has_gone_does_not_isolate_the_last_to_s
     network.run(4)
     network.leave(leaver)
     network.run(3)
-    network.place_in_channel(stayer, Linearize(stranger.ref), 0)
+    network.place_in_channel(stayer, word(stranger.ref), 0)
     network.run(15)
     assert state_of(stayer) is State.READY
 
