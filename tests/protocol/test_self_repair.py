@@ -5,6 +5,7 @@ import math
 import pytest
 
 from quadpeer.geometry.division import Site
+from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.messages import Leave, Linearize
 from quadpeer.sim import corruption
@@ -64,7 +65,7 @@ def test_each_mechanism_repairs_itself_and_works_again(corrupt, seed):
     network.run(15)
     assert periods_to_legitimate(network) == 0
     assert set(map(state_of, hosts)) == {State.READY}
-    network.run(25)
+    network.run(2 * timing.NAMES_LINGER if corrupt is corruption.services else 25)
     assert idle_rate(network) <= 5
 
     victim, received = hosts.pop(4), deliveries_in(network)
