@@ -58,7 +58,7 @@ class Chooser:
             seconds,
         )
         groups = [
-            [Candidate(describe_match(match, query), match.peer.instance, 1) for match in group]
+            [Candidate(describe_match(match, query), match.peer.incarnation, 1) for match in group]
             for group in choice.groups
         ]
         return Chosen(groups, None if choice.complete else self._why_incomplete())

@@ -73,7 +73,7 @@ class Instance:
     def succeed(self, old: "Instance") -> None:
         """Take the place of another, at a new address and in one step. The two never run together,
         so neither can take the other for a twin. The old one must still be stopped."""
-        state, is_new = old.core.context.state, old.core.links.witness.is_new
+        state, is_new = old.core.context.state, old.core.links.gap_proof.is_new
         was_all_there_is = state is State.READY and old.core.table.alone
         self._may_found = was_all_there_is or (is_new and old._may_found and old.core.table.alone)
         was_member = not was_all_there_is and (not is_new or not old.core.table.alone)
@@ -102,7 +102,7 @@ class Instance:
             await self.engine.stop()
 
     def acquaintances(self) -> list[Address]:
-        peers = [*self.core.table.known(), *self.core.links.followers]
+        peers = [*self.core.table.known(), *self.core.links.reverse_edges]
         addresses = dict.fromkeys([*(w.address for w in peers), *self.core.joining.lost])
         return [address for address in addresses if address != self.me.address]
 

@@ -80,7 +80,7 @@ class Instances:
     ) -> Instance:
         instance = Instance(self._shared, anchor, address, tags, keys, self._on_event)
         self._running.append(instance)
-        self.numbers[instance.me.instance] = None
+        self.numbers[instance.me.incarnation] = None
         if len(self.numbers) > limits.INSTANCES_REMEMBERED:
             del self.numbers[next(iter(self.numbers))]
         return instance

@@ -105,7 +105,7 @@ class Queries(Asking):
 
     async def _candidates(self, query: Query, seconds: float) -> Candidates:
         answer = await self._walk(query, seconds)
-        instances = [match.peer.instance for match in answer.matches]
+        instances = [match.peer.incarnation for match in answer.matches]
         peers = list(zip(_peers(answer.matches, query), instances, strict=True))
         return Candidates(peers, None if answer.complete else self._why_incomplete())
 

@@ -27,7 +27,7 @@ class Reporter:
         self._table = core.table
         self._detours = core.links.detours
         self._detector = core.links.detector
-        self._followers = core.links.followers
+        self._reverse_edges = core.links.reverse_edges
         self._space = space
         self._cluster = cluster
         self._hub = hub
@@ -64,8 +64,8 @@ class Reporter:
             cluster=self._cluster,
             period=context.period,
             problem=problem or self._silence(),
-            instance=f"{context.me.instance:016x}",
-            edge_instances=sorted({f"{w.instance:016x}" for w in edges}),
+            instance=f"{context.me.incarnation:016x}",
+            edge_instances=sorted({f"{w.incarnation:016x}" for w in edges}),
             detours=[Detour(describe(d.peer), describe(d.helper)) for d in self._detours.broken()],
             unhealthy=unhealthy,
             slack=self._space.slack,
@@ -83,7 +83,7 @@ class Reporter:
                 (self._log.warning if state is State.ISOLATED else self._log.info)(state.value)
             case core_events.Evicted(peer, held=True):
                 self._log.info("evicted", name=peer.name, address=format_address(peer.address))
-            case core_events.Knocked(peer, period, is_new):
+            case core_events.JoinRequested(peer, period, is_new):
                 self._compare_periods(peer, period)
                 self._report_knock(peer, is_new=is_new, is_released=period is None)
             case core_events.Welcomed(peer, period):
@@ -94,18 +94,20 @@ class Reporter:
             return "it has lost all its peers"
         # Queries go round one silent peer, and its crash must not fail others' readiness probes.
         routes, detector = self._table.routes(), self._detector
-        silent = {f"{w.name} ({format_address(w.address)})" for w in routes if detector.shuns(w)}
-        if silent and (detector.has_lost_touch() or all(map(detector.shuns, routes))):
+        silent = {
+            f"{w.name} ({format_address(w.address)})" for w in routes if detector.is_unreachable(w)
+        }
+        if silent and (detector.has_lost_touch() or all(map(detector.is_unreachable, routes))):
             return f"no answer from {', '.join(sorted(silent))}"
         return None
 
     def _report_knock(self, peer: Ref, *, is_new: bool, is_released: bool) -> None:
-        if self._is_this_peer(peer) or peer.instance in self._knockers:
+        if self._is_this_peer(peer) or peer.incarnation in self._knockers:
             return
         # Members knock too, now and then, and the first release does not say which it is.
-        known = (w.instance for w in (*self._table.known(), *self._followers))
-        if peer.instance not in known if is_released else is_new:
-            self._knockers.append(peer.instance)
+        known = (w.incarnation for w in (*self._table.known(), *self._reverse_edges))
+        if peer.incarnation not in known if is_released else is_new:
+            self._knockers.append(peer.incarnation)
             event = "a peer knocks" if is_released else "a peer joins through this one"
             self._log.info(event, name=peer.name, address=format_address(peer.address))
 
@@ -146,7 +148,7 @@ class Reporter:
             ("right", right),
             *(("quad", w) for w in self._table.quad.values()),
         ]
-        return {(role, w.instance): w for role, w in edges if w}
+        return {(role, w.incarnation): w for role, w in edges if w}
 
     def _area(self) -> Bounds:
         context = self._context

@@ -23,16 +23,16 @@ from quadpeer.protocol.acceleration.fast_quad_tree import FastQuadTree
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
-from quadpeer.protocol.base.messages import Message, Parcel
+from quadpeer.protocol.base.messages import Envelope, Message
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.choosing.choosing import Choosing
+from quadpeer.protocol.links.conflicts import IdentityConflicts
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.links.twins import Twins
 from quadpeer.protocol.membership.founders import Founders
+from quadpeer.protocol.membership.inbound import Inbound
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
-from quadpeer.protocol.membership.reception import Reception
 from quadpeer.protocol.membership.repair import Repair
 from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.moving.moving import Moving
@@ -74,11 +74,11 @@ class Core:
         self._ticks: list[Callable[[], None]] = []
         self._polls: list[Callable[[], None]] = []
         self.plug(self.links.round_trips)
-        self.plug(self.links.courier)
+        self.plug(self.links.reliable)
         self._assemble(self.links)
 
     def _assemble(self, links: Links) -> None:
-        self.build_list = self.plug(BuildList(self.context, self.table, links.courier))
+        self.build_list = self.plug(BuildList(self.context, self.table, links.reliable))
         self.quad_tree = self.plug(BuildQuadTree(self.context, self.table, self.build_list))
         self.search_quad = self.plug(SearchQuad(self.context, self.table, self.quad_tree))
         self.lookups = self.plug(Lookups(self.context, self.search_quad))
@@ -96,7 +96,7 @@ class Core:
         context, links = self.context, self.links
         absent, context.now = now - context.now > self._absence, now
         if absent:
-            links.witness.on_stall()
+            links.gap_proof.on_stall()
         if (lateness := now - context.alarm) > links.round_trips.pace:
             links.round_trips.note_delay(lateness)
         if lateness > timing.STALL * context.period:
@@ -169,13 +169,26 @@ class FastCore(Core):
         self.leaving = Leaving(links)
         self.founders = Founders(links, self.repair)
         for upkeep in (
-            *(links.detector, links.detours, links.graveyard, links.followers, links.witness),
-            *(Twins(self.context), self.repair, self.leaving, quad_tree, self.joining, fast_list),
+            *(
+                links.detector,
+                links.detours,
+                links.tombstones,
+                links.reverse_edges,
+                links.gap_proof,
+            ),
+            *(
+                IdentityConflicts(self.context),
+                self.repair,
+                self.leaving,
+                quad_tree,
+                self.joining,
+                fast_list,
+            ),
             self.founders,
         ):
             plug(upkeep)
-        self._reception = plug(
-            Reception(links, fast_list, quad_tree, self.joining, self.leaving, self.founders)
+        self._inbound = plug(
+            Inbound(links, fast_list, quad_tree, self.joining, self.leaving, self.founders)
         )
 
         self.search_quad = plug(CarefulSearch(links, quad_tree))
@@ -213,7 +226,7 @@ class FastCore(Core):
     def _is_busy(self) -> bool:
         return bool(self.lookups or self.sending or self.choosing) or self.visits.is_busy
 
-    def shed(self, parcel: Parcel | None, now: float) -> None:
-        """The driver cannot keep up, and drops this parcel or some other query."""
+    def shed(self, envelope: Envelope | None, now: float) -> None:
+        """The driver cannot keep up, and drops this envelope or some other query."""
         self.context.now = now
-        self._reception.shed(parcel)
+        self._inbound.shed(envelope)

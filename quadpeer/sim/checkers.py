@@ -16,7 +16,7 @@ class Legitimacy:
     def __init__(self, space: Space, hosts: Iterable[Host]) -> None:
         self.hosts = list(hosts)
         self._sites = [host.site for host in self.hosts]
-        self._index = {host.ref.instance: index for index, host in enumerate(self.hosts)}
+        self._index = {host.ref.incarnation: index for index, host in enumerate(self.hosts)}
         self.division = QuadDivision(space, self._sites)
         self._last_offender = 0
 
@@ -37,7 +37,7 @@ class Legitimacy:
 
     def answer_to(self, origin: Host, point: Position) -> Host:
         """Where SearchQuad ends, over the present edges."""
-        division, at = self.division, self._index[origin.ref.instance]
+        division, at = self.division, self._index[origin.ref.incarnation]
         around_target = division.cells_around(point)
         while area := next((a for a in division.areas(at) if a in around_target), None):
             edges = (w for w in self._edges_of(at).quad if isinstance(w, int))
@@ -60,7 +60,7 @@ class Legitimacy:
         return Edges(left, right, [self._identify(w) for w in table.quad.values()])
 
     def _identify(self, peer: Ref) -> int | str:
-        return self._index.get(peer.instance, peer.name)
+        return self._index.get(peer.incarnation, peer.name)
 
 
 class Growth:

@@ -61,23 +61,23 @@ def _table(core: FastCore, garbage: Garbage) -> None:
     rng, table, contact = garbage.rng, core.table, garbage.peer()
     table.contacts[rng.choice([table.level(contact.key), rng.randrange(8)])] = contact
     table.doubts = garbage.mask()
-    flank = rng.choice(table.flanks)
-    flank.confirmed, flank.lacks, flank.spares = True, garbage.mask(), (garbage.peer(),)
-    flank.changed_at, flank.confirmed_at = garbage.time(), garbage.time()
+    state = rng.choice(table.neighbour_states)
+    state.confirmed, state.lacks, state.spares = True, garbage.mask(), (garbage.peer(),)
+    state.changed_at, state.confirmed_at = garbage.time(), garbage.time()
 
 
-def _witness(core: FastCore, garbage: Garbage) -> None:
-    rng, witness = garbage.rng, core.links.witness
-    flank = rng.choice(core.table.flanks)
-    flank.caveats, flank.said, flank.empty_since = (
+def _gap_proof(core: FastCore, garbage: Garbage) -> None:
+    rng, gap_proof = garbage.rng, core.links.gap_proof
+    state = rng.choice(core.table.neighbour_states)
+    state.proof_flags, state.said, state.empty_since = (
         rng.randrange(32),
         (garbage.mask(), 1),
         garbage.time(),
     )
-    flank.horizon = rng.choice([0, math.inf, math.nan, garbage.peer().key])
-    flank.quarantined_until, flank.warned_at = garbage.time(), garbage.time()
-    witness.rooted_until, witness.caught_up_at = garbage.time(), garbage.time()
-    witness.stranded_at, witness._deaf_until = garbage.time(), garbage.time()
+    state.proven_range = rng.choice([0, math.inf, math.nan, garbage.peer().key])
+    state.quarantined_until, state.warned_at = garbage.time(), garbage.time()
+    gap_proof.knows_a_member_until, gap_proof.caught_up_at = garbage.time(), garbage.time()
+    gap_proof.welcome_expires_at, gap_proof._deaf_until = garbage.time(), garbage.time()
 
 
 def _quad_tree(core: FastCore, garbage: Garbage) -> None:
@@ -86,25 +86,27 @@ def _quad_tree(core: FastCore, garbage: Garbage) -> None:
     garbage.in_channel(m.QLinearize(m.Step.HINT, None, garbage.mask(), (garbage.peer(),)))
 
 
-def _courier(core: FastCore, garbage: Garbage) -> None:
-    courier, context = core.links.courier, core.context
-    courier.deliver(garbage.peer(), m.Linearize(garbage.peer()))
+def _reliable(core: FastCore, garbage: Garbage) -> None:
+    reliable, context = core.links.reliable, core.context
+    reliable.deliver(garbage.peer(), m.Linearize(garbage.peer()))
     context.outbox.clear()  # so that only a repeat can deliver it
     context.to_self.clear()
-    for entry in courier._pending.values():
+    for entry in reliable._pending.values():
         entry.sent_at, entry.resend_at, entry.tries = (
             garbage.time(),
             garbage.time(),
             garbage.count(),
         )
     for _ in range(4):
-        courier._delegations[garbage.peer().instance, garbage.peer().instance] = garbage.count()
-    courier._receipts.add(garbage.count())
+        reliable._delegations[garbage.peer().incarnation, garbage.peer().incarnation] = (
+            garbage.count()
+        )
+    reliable._receipts.add(garbage.count())
 
 
 def _round_trips(core: FastCore, garbage: Garbage) -> None:
     timer = core.links.round_trips
-    timer._estimates[garbage.peer().instance] = Estimate(
+    timer._estimates[garbage.peer().incarnation] = Estimate(
         garbage.time(),
         garbage.time(),
         garbage.time(),
@@ -112,7 +114,7 @@ def _round_trips(core: FastCore, garbage: Garbage) -> None:
         garbage.count(),
         garbage.time(),
     )
-    timer._surprised_at[garbage.peer().instance] = garbage.time()
+    timer._surprised_at[garbage.peer().incarnation] = garbage.time()
     timer._misled_until, timer.is_wide = garbage.time(), garbage.flag()
     timer._delay, timer._far, timer._next_rise_at = (garbage.time() for _ in range(3))
 
@@ -120,38 +122,38 @@ def _round_trips(core: FastCore, garbage: Garbage) -> None:
 def _detector(core: FastCore, garbage: Garbage) -> None:
     # A suspicion that is ripe for eviction is a crash, for which searches have no promise.
     detector, suspect, pings = core.links.detector, garbage.peer(), min(garbage.count(), 5)
-    detector._suspicions[suspect.instance] = Suspicion(suspect, garbage.time(), pings)
-    detector._heard_at = {w.instance: garbage.time() for w in core.table.routes()}
+    detector._suspicions[suspect.incarnation] = Suspicion(suspect, garbage.time(), pings)
+    detector._heard_at = {w.incarnation: garbage.time() for w in core.table.routes()}
     detector._reassure_at = garbage.time()
 
 
 def _detours(core: FastCore, garbage: Garbage) -> None:
     peer, helper = garbage.peer(), garbage.peer()
     detour = Detour(peer, helper, garbage.time(), garbage.time(), garbage.count())
-    core.context.detours[peer.instance] = detour
+    core.context.detours[peer.incarnation] = detour
 
 
-def _graveyard(core: FastCore, garbage: Garbage) -> None:
+def _tombstones(core: FastCore, garbage: Garbage) -> None:
     successor = garbage.rng.choice([None, garbage.peer()])
-    core.links.graveyard.bury(garbage.peer(), said_farewell=garbage.flag(), successor=successor)
-    for stone in core.links.graveyard._tombstones.values():
+    core.links.tombstones.add(garbage.peer(), said_farewell=garbage.flag(), successor=successor)
+    for stone in core.links.tombstones._entries.values():
         stone.laid_at, stone.pings = garbage.time(), garbage.count()
-    core.links.graveyard._expired[garbage.peer().instance] = None
+    core.links.tombstones._expired[garbage.peer().incarnation] = None
 
 
-def _followers(core: FastCore, garbage: Garbage) -> None:
+def _reverse_edges(core: FastCore, garbage: Garbage) -> None:
     follower = garbage.peer()
-    core.links.followers._heard[follower.instance] = follower, garbage.time()
+    core.links.reverse_edges._heard[follower.incarnation] = follower, garbage.time()
 
 
 def _joining(core: FastCore, garbage: Garbage) -> None:
     joining = core.joining
     core.context.state = garbage.rng.choice([State.READY] * 6 + [State.JOINING, State.ISOLATED])
     joining.lost.append(garbage.peer().address)
-    joining._knock_at, joining._found_at, joining._anchored_at = (garbage.time() for _ in range(3))
-    joining._knocks, joining._periods = garbage.count(), garbage.count()
+    joining._request_at, joining._found_at, joining._placed_at = (garbage.time() for _ in range(3))
+    joining._requests, joining._periods = garbage.count(), garbage.count()
     joining._was_welcomed = garbage.flag()
-    joining._fellows.append(garbage.peer().instance)
+    joining._joining_seeds.append(garbage.peer().incarnation)
 
 
 def _leaving(core: FastCore, garbage: Garbage) -> None:
@@ -167,7 +169,7 @@ def _delivery(core: FastCore, garbage: Garbage) -> None:
 
 def _queries(core: FastCore, garbage: Garbage) -> None:
     rng, asker = garbage.rng, garbage.peer()
-    core.subqueries._coordinators[rng.choice([1, asker.instance])] = asker, garbage.time()
+    core.subqueries._coordinators[rng.choice([1, asker.incarnation])] = asker, garbage.time()
     core.table.evicted_at, core.table.settled_at = garbage.time(), (garbage.time(), garbage.mask())
     core.visits._prompt, core.visits._window = garbage.count(), garbage.count()
     core.visits._own.add(garbage.count())
@@ -191,13 +193,13 @@ def services(core: FastCore, garbage: Garbage) -> None:
     index._recent[rng.randrange(2)][rng.randrange(8)] = names()
     for level, edge in [*core.table.quad.items(), (rng.randrange(8), garbage.peer())]:
         if garbage.flag():
-            index.held[level] = Held(edge.instance, names(), garbage.flag(), garbage.count())
-            summaries._asked[edge.instance] = garbage.time(), garbage.count()
-    for peer in [garbage.peer(), *core.links.followers]:
+            index.held[level] = Held(edge.incarnation, names(), garbage.flag(), garbage.count())
+            summaries._asked[edge.incarnation] = garbage.time(), garbage.count()
+    for peer in [garbage.peer(), *core.links.reverse_edges]:
         sent = m.Summary(core.context.me, 1, names(), garbage.flag())
         wrong = Subscriber(peer, garbage.time(), sent, garbage.time(), garbage.count())
         if garbage.flag():
-            summaries._subscribers[peer.instance] = wrong
+            summaries._subscribers[peer.incarnation] = wrong
     core.announcements._due = {name: garbage.time() for name in (*core.context.services, "gone")}
     branch = Branch(garbage.count(), garbage.time(), garbage.flag())
     core.announcements._branches[rng.randrange(8), names(), rng.randrange(8)] = branch
@@ -208,14 +210,14 @@ def services(core: FastCore, garbage: Garbage) -> None:
 def _choosing(core: FastCore, garbage: Garbage) -> None:
     memory, peer = core.choosing.memory, garbage.peer()
     seen = Remembered(peer, garbage.peer().position, garbage.time())
-    memory._seen["web"] = {peer.instance: seen}
-    memory._skipped_at[peer.instance] = garbage.time()
+    memory._seen["web"] = {peer.incarnation: seen}
+    memory._skipped_at[peer.incarnation] = garbage.time()
     core.choosing._walking[""] = garbage.count()
 
 
 def _founders(core: FastCore, garbage: Garbage) -> None:
     side, core.context.founded_at = garbage.rng.randrange(2), garbage.time()
-    core.table.flanks[side].is_founder = garbage.flag()
+    core.table.neighbour_states[side].is_founder = garbage.flag()
     core.founders._beside[side] = garbage.peer()
     core.founders._absences[side] = Absence(garbage.peer(), garbage.time(), garbage.time())
 
@@ -238,15 +240,15 @@ def _false_farewell(core: FastCore, garbage: Garbage) -> None:
 
 
 CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
-    _courier,
+    _reliable,
     _table,
-    _witness,
+    _gap_proof,
     _quad_tree,
     _round_trips,
     _detector,
     _detours,
-    _graveyard,
-    _followers,
+    _tombstones,
+    _reverse_edges,
     _joining,
     _leaving,
     _delivery,

@@ -111,7 +111,7 @@ def search_load(network: Network, hosts: list[Host]) -> tuple[float, int, float]
         for outcome in batch:
             if outcome.found:
                 hops.append(outcome.found.hops)
-                touched.update(peer.instance for peer in outcome.path)
+                touched.update(peer.incarnation for peer in outcome.path)
     if not hops:
         return 0.0, 0, 0.0
     return sum(hops) / len(hops), max(hops), max(touched.values()) / len(hops)

@@ -174,7 +174,7 @@ class Network:
     def _stop(self, host: Host) -> None:
         host.alive = False
         host.instances.remove(host)
-        if not self.other_instances.pop(host.ref.instance, None):
+        if not self.other_instances.pop(host.ref.incarnation, None):
             del self.hosts[host.ref.address]
         if isinstance(host.core, FastCore) and (journey := host.core.moving.journey):
             journey.drop(host.core.context)
@@ -182,7 +182,7 @@ class Network:
 
     def _anchor(self, old: Host, anchor: Position) -> None:
         new = self._start(Site(old.ref.name, anchor), old.ref.address)
-        new.seeds, new.instances, self.other_instances[new.ref.instance] = (
+        new.seeds, new.instances, self.other_instances[new.ref.incarnation] = (
             old.seeds,
             old.instances,
             new,
@@ -195,8 +195,8 @@ class Network:
 
     def _take_over(self, new: Host) -> None:
         old, self.hosts[new.ref.address] = self.hosts[new.ref.address], new
-        self.other_instances[old.ref.instance] = old
-        del self.other_instances[new.ref.instance]
+        self.other_instances[old.ref.incarnation] = old
+        del self.other_instances[new.ref.incarnation]
         new.fast.watches.take_over(old.fast.watches)
         self._rouse(new)
 
@@ -244,7 +244,7 @@ class Network:
             self.on_event(host, event)
         if type(event) is SeedsDue:
             for seed in host.seeds:
-                host.fast.joining.knock(seed)
+                host.fast.joining.request_join(seed)
         elif type(event) is AnchorDue:
             self._anchor(host, event.anchor)
         elif type(event) is TookOver:
@@ -261,7 +261,7 @@ class Network:
             host = self.hosts.get(address)
             if self.other_instances:
                 host = self.other_instances.get(instance, host)
-            if host is None or (instance != host.ref.instance and instance != ANYONE):
+            if host is None or (instance != host.ref.incarnation and instance != ANYONE):
                 continue
             if (
                 (self.loss and random() < self.loss)

@@ -54,14 +54,14 @@ def settled(network: Network, hosts: list[Host]) -> None:
         for side, step in zip(SIDES, (-1, 1), strict=True):
             if 0 <= rank + step < len(hosts):
                 table.neighbours[side] = ordered[rank + step].ref
-                table.flanks[side].confirmed = True
-                table.flanks[side].confirmed_at = network.now
+                table.neighbour_states[side].confirmed = True
+                table.neighbour_states[side].confirmed_at = network.now
         for level, area in enumerate(division.areas(index)):
             if area.stop > area.start:
                 edge = ordered[network.rng.randrange(area.start, area.stop)]
                 table.quad[level] = edge.ref
                 if isinstance(edge.core, FastCore):
-                    edge.core.links.followers.register(host.ref)
+                    edge.core.links.reverse_edges.register(host.ref)
 
 
 def corrupt(network: Network, hosts: list[Host]) -> None:

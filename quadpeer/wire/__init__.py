@@ -30,7 +30,7 @@ class Replayed(Rejected):
 
 
 class Misaddressed(Rejected):
-    """It is for another instance, such as the one that had this address before."""
+    """It is for another incarnation, such as the one that had this address before."""
 
     counter = "misaddressed"
 

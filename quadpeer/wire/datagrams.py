@@ -17,7 +17,7 @@ from quadpeer.wire.unpacking import unpack_datagram
 SEARCH_KIND, FOUND_KIND = bytes([KINDS[m.Search]]), bytes([KINDS[m.Found]])
 # Work for someone else's query, as opposed to upkeep.
 QUERY_KINDS = {bytes([KINDS[kind]]) for kind in (m.Search, m.Visit, m.Ask, m.Deliver)}
-_KNOCK = KINDS[m.Knock]
+_JOIN_REQUEST = KINDS[m.JoinRequest]
 
 
 def overlay_id(cluster: str, space: Space) -> int:
@@ -26,12 +26,12 @@ def overlay_id(cluster: str, space: Space) -> int:
 
 
 class Codec:
-    def __init__(self, cluster: str, space: Space, instance: int) -> None:
+    def __init__(self, cluster: str, space: Space, incarnation: int) -> None:
         self._overlay = overlay_id(cluster, space)
-        self._instance = instance
+        self._incarnation = incarnation
         self._pack = msgpack.Packer().pack
         references = references_in(space.name, space.dimensions)
-        self.express = Express(self._overlay, instance, space, references)
+        self.express = Express(self._overlay, incarnation, space, references)
         layouts = layouts_in(space.name, space.dimensions, space.slack)
         self._by_type, self._by_kind = layouts.by_type, layouts.by_kind
 
@@ -44,12 +44,12 @@ class Codec:
         return self._pack([VERSION, layout.kind, self._overlay, recipient, *layout.write(message)])
 
     def decode(self, data: bytes) -> m.Message:
-        """A message for this instance, or Rejected with the cause."""
+        """A message for this incarnation, or Rejected with the cause."""
         try:
             array = unpack_datagram(data)
             if type(array) is not tuple:
                 raise ValueError("not an array")
-            if array[0] != VERSION or array[2] != self._overlay or array[3] != self._instance:
+            if array[0] != VERSION or array[2] != self._overlay or array[3] != self._incarnation:
                 self._check_header(*map(ID.read, array[:4]))
             return self._by_kind[array[1]].read(array[4:])
         except Rejected:
@@ -64,5 +64,5 @@ class Codec:
             raise Foreign("the sender belongs to another cluster")
         if overlay != self._overlay:
             raise Foreign("the sender uses another space or slack")
-        if recipient != ANYONE or kind != _KNOCK:
+        if recipient != ANYONE or kind != _JOIN_REQUEST:
             raise Misaddressed(recipient)

@@ -52,16 +52,18 @@ def _layouts(head: int, key: int, tail: int) -> dict[int, Callable[[bytes], tupl
 
 
 class Express:
-    def __init__(self, overlay: int, instance: int, space: Space, references: References) -> None:
+    def __init__(
+        self, overlay: int, incarnation: int, space: Space, references: References
+    ) -> None:
         self._overlay = overlay
         self._depth = space.position_bits
         self._key_bytes = space.bits // 8
         self._references = references
         self._packer = Packer()
         # A datagram that starts like this has the right length, version, overlay and recipient.
-        self._found_head = packb([VERSION, FOUND, overlay, instance, *[None] * 5])[:-5]
+        self._found_head = packb([VERSION, FOUND, overlay, incarnation, *[None] * 5])[:-5]
         self._prefix = packb([VERSION, SEARCH, overlay, *[None] * 9])[:-9] + _UINT64
-        self._search_head = self._prefix + instance.to_bytes(8) + _UINT64
+        self._search_head = self._prefix + incarnation.to_bytes(8) + _UINT64
         self._tails = _tails(self._depth)
         tail_bytes = len(next(iter(self._tails)))
         self._layouts = _layouts(len(self._search_head), self._key_bytes, tail_bytes)
@@ -85,10 +87,10 @@ class Express:
             return None
         target = _from_bytes(target)
         if edge := rules.edge_for(target, self._depth):
-            onward = self._prefix + edge.instance.to_bytes(8) + data[self._unchanged] + next_tail
+            onward = self._prefix + edge.incarnation.to_bytes(8) + data[self._unchanged] + next_tail
             return onward, edge.address
         if found := rules.answer(search_id, target, self._depth, hops):
-            return self.found(origin.instance, found), origin.address
+            return self.found(origin.incarnation, found), origin.address
         return None
 
     def read_found(self, data: bytes) -> Found | None:

@@ -164,7 +164,7 @@ class References:
         data = self._by_ref.get(ref)
         if data is None:
             edition = (ref.edition,) if ref.edition else ()
-            data = msgpack.packb((ref.instance, ref.name, ref.position, *ref.address, *edition))
+            data = msgpack.packb((ref.incarnation, ref.name, ref.position, *ref.address, *edition))
             self._keep(ref, data)
         return data
 
@@ -179,15 +179,15 @@ class References:
         return ref
 
     def _unpack(self, data: Any) -> Ref:
-        instance, name, position, host, port, *later = unpack_datagram(data)
+        incarnation, name, position, host, port, *later = unpack_datagram(data)
         if type(position) is not tuple or any(type(x) is not float for x in position):
             raise ValueError("a position must be an array of floats")
-        if not ID.read(instance):
+        if not ID.read(incarnation):
             raise ValueError("a reference must name one peer")
         key = self._space.peer_key(self._space.position(position), check_name(name))
         edition = later[0] if later and type(later[0]) is int else 0
         edition = min(max(edition, 0), _EDITION_MAX)
-        return Ref(key, instance, name, position, _one_peers_address(host, port), edition)
+        return Ref(key, incarnation, name, position, _one_peers_address(host, port), edition)
 
 
 @lru_cache(maxsize=8)

@@ -41,14 +41,14 @@ KINDS: dict[type[Any], int] = {
     m.Search: SEARCH,
     m.Found: FOUND,
     m.Hop: 5,
-    m.Parcel: 6,
+    m.Envelope: 6,
     m.Ack: 7,
     m.Ping: 8,
     m.Pong: 9,
-    m.Inquiry: 10,
-    m.Knock: 11,
+    m.IndirectProbe: 10,
+    m.JoinRequest: 11,
     m.Welcome: 12,
-    m.Twin: 13,
+    m.IdentityClaim: 13,
     m.Leave: 14,
     m.Visit: 15,
     m.Report: 16,
@@ -64,8 +64,8 @@ KINDS: dict[type[Any], int] = {
     m.Invalidation: 26,
     m.Announced: 27,
 }
-_IN_PARCELS = {KINDS[kind] for kind in get_args(m.Content)}
-_IN_RELAYS = {number for kind, number in KINDS.items() if kind not in (m.Relay, m.Knock)}
+_IN_ENVELOPES = {KINDS[kind] for kind in get_args(m.Content)}
+_IN_RELAYS = {number for kind, number in KINDS.items() if kind not in (m.Relay, m.JoinRequest)}
 _REFS_IN_A_MESSAGE = 64
 
 
@@ -160,14 +160,14 @@ def _schema(
         m.Search: [ID, ref, key, depth, hops, FLAG, FLAG, avoid],
         m.Found: [ID, ref, TAGS, hops, FLAG],
         m.Hop: [ID, ref, hops],
-        m.Parcel: [ID, ref, content(_IN_PARCELS)],
+        m.Envelope: [ID, ref, content(_IN_ENVELOPES)],
         m.Ack: [ID],
         m.Ping: [ref, SECONDS, FLAG],
         m.Pong: [ref, SECONDS, FLAG],
-        m.Inquiry: [ref, ref, ref, integer(3)],
-        m.Knock: [ref],
+        m.IndirectProbe: [ref, ref, ref, integer(3)],
+        m.JoinRequest: [ref],
         m.Welcome: [ref],
-        m.Twin: [ref, FLAG, SECONDS],
+        m.IdentityClaim: [ref, FLAG, SECONDS],
         m.Leave: [ref, optional(ref), optional(ref)],
         m.Visit: [ID, ref, depth, FLAG],
         m.Report: [ID, ref, optional(TAGS), SECONDS, refs, mask, optional(depth)],
@@ -212,7 +212,7 @@ def _appended(space: Space, references: References) -> dict[type[Any], list[Fiel
         m.Announce: [peer, ID],
         m.Ping: [FLAG],
         m.Pong: [FLAG],
-        m.Knock: [optional(SECONDS), FLAG, optional(SECONDS), FLAG],
+        m.JoinRequest: [optional(SECONDS), FLAG, optional(SECONDS), FLAG],
         m.Welcome: [optional(SECONDS), FLAG, optional(SECONDS)],
         m.Leave: [FLAG],
         m.Report: [vacant, SERVICES, position, optional(SECONDS), peer, FLAG],

@@ -39,7 +39,7 @@ def _ref(number: int, position: tuple[float, float]) -> Ref:
 
 
 V1, V2, V3, V4 = map(_ref, range(1, 5), [(0.1, 0.8), (0.4, 0.7), (0.7, 0.9), (0.8, 0.2)])
-CODEC = Codec("default", SPACE, V2.instance)
+CODEC = Codec("default", SPACE, V2.incarnation)
 
 RELEASED_MESSAGES: list[m.Message] = [
     m.Linearize(V1),
@@ -47,14 +47,14 @@ RELEASED_MESSAGES: list[m.Message] = [
     m.Search(_WIDE + 7, V1, SPACE.point_key((0.75, 0.25)), 64, 1),
     m.Found(_WIDE + 7, V4, {"role": "cache"}, 2, True),
     m.Hop(7, V3, 1),
-    m.Parcel(8, V1, m.Search(7, V1, V4.key, 128, 1, True, True, (3,))),
+    m.Envelope(8, V1, m.Search(7, V1, V4.key, 128, 1, True, True, (3,))),
     m.Ack(8),
     m.Ping(V1, 1.5, True),
     m.Pong(V1, 1.5, False),
-    m.Inquiry(V1, V2, V3, 0),
-    m.Knock(V4),
+    m.IndirectProbe(V1, V2, V3, 0),
+    m.JoinRequest(V4),
     m.Welcome(V4),
-    m.Twin(V1, True, 2.5),
+    m.IdentityClaim(V1, True, 2.5),
     m.Leave(V3, V4, None),
     m.Visit(9, V1, 1, True),
     m.Report(9, V3, {"role": "cache"}, 1.5, (V4,), 0b1000, 5),
@@ -66,15 +66,15 @@ _FILTER = Filter({"role": "cache"}, "zone in (a,b),!draining", "v4", others=True
 _TRIANGLE = Outline([[[(0.0, 0.0), (1.0, 0.5), (0.5, 1.0), (0.0, 0.0)]]])
 _SERVICES = {"web": Offer(8080), "thumbnail": Offer(None, has_handler=True)}
 EDITION_1_MESSAGES: list[m.Message] = [
-    m.QLinearize(m.Step.ASK, N1, 0b1, (N3,), caveats=m.UNSURE | m.UNROOTED),
-    m.QLinearize(m.Step.ASK, N1, 0, (N3,), caveats=m.UNSURE, horizon=N3.key // 2),
+    m.QLinearize(m.Step.ASK, N1, 0b1, (N3,), proof_flags=m.UNSURE | m.NO_MEMBER_BEHIND),
+    m.QLinearize(m.Step.ASK, N1, 0, (N3,), proof_flags=m.UNSURE, proven_range=N3.key // 2),
     m.Ping(N1, 1.5, True, direct=True),
     m.Pong(N1, 1.5, False, direct=True),
-    m.Knock(N1, 0.5, again=True, period=1.0, is_new=False),
-    m.Welcome(N1, 0.5, rooted=False, period=1.0),
+    m.JoinRequest(N1, 0.5, again=True, period=1.0, is_new=False),
+    m.Welcome(N1, 0.5, knows_a_member=False, period=1.0),
     m.Leave(N3, V4, None, unsure=True),
     m.Report(9, N3, {}, 1.5, (V4,), 0b1000, None, 0b110000, _SERVICES, (0.5, 0.5), 2.5, V1, True),
-    m.Relay(N3.instance, N3.address, m.Parcel(8, N1, m.Linearize(V4))),
+    m.Relay(N3.incarnation, N3.address, m.Envelope(8, N1, m.Linearize(V4))),
     m.Ask(
         12,
         N1,
@@ -103,7 +103,7 @@ EDITION_1_MESSAGES: list[m.Message] = [
     ),
     m.Found(7, N3, {}, 2, True, _SERVICES, (0.5, 0.5)),
     m.Visit(9, N1, 1, True, "web", m.Lease(4, N1)),
-    m.MoveMarker(V2.instance, ((0.5, 0.75),)),
+    m.MoveMarker(V2.incarnation, ((0.5, 0.75),)),
     m.Invalidation(4, N3, m.Why.LEFT),
     m.Subscribe(N1, 5, 77),
     m.Summary(N3, 5, 1 << 500 | 6, True),
@@ -116,7 +116,7 @@ _GROUP = Question(Ball(SPACE, (0.5, 0.5)), 1, Filter(service="web"), spread=0.12
 EDITION_2_MESSAGES: list[m.Message] = [
     m.QLinearize(m.Step.ASK, M1, 0b1, (N3,), is_founder=True),
     m.Ask(15, M1, _GROUP, V2.key, 0, True, math.inf, 1.5),
-    m.Parcel(16, M1, m.Announce(V1.key, 0b101, V2.key, 3, (), M1, 17)),
+    m.Envelope(16, M1, m.Announce(V1.key, 0b101, V2.key, 3, (), M1, 17)),
     m.Announced(17),
 ]
 MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES + EDITION_2_MESSAGES
@@ -139,7 +139,7 @@ def exercise(core: FastCore, messages: list[m.Message]) -> None:
         core.quad_timeout(now)
         core.list_timeout(now)
     for _, _, reply in core.context.outbox:
-        datagram = CODEC.encode(V2.instance, reply)
+        datagram = CODEC.encode(V2.incarnation, reply)
         assert len(datagram) <= limits.DATAGRAM_BYTES
         CODEC.decode(datagram)
 
@@ -153,7 +153,7 @@ def check_short_cut(data: bytes) -> bool:
         search = CODEC.decode(data)
         core.context.outbox.clear()
         core.receive(search, 1.0)
-        assert core.context.outbox or search.origin.instance == V2.instance
+        assert core.context.outbox or search.origin.incarnation == V2.incarnation
         for address, recipient, expected in core.context.outbox:
             sent = Codec("default", SPACE, recipient).decode(served[0])
             assert (served[1], CODEC.encode(1, sent)) == (address, CODEC.encode(1, expected))
@@ -257,7 +257,7 @@ _POLYGON = (
 )
 
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
-    "datagrams": (datagrams, [CODEC.encode(V2.instance, message) for message in MESSAGES]),
+    "datagrams": (datagrams, [CODEC.encode(V2.incarnation, message) for message in MESSAGES]),
     "frames": (frames, [ClientChannel(keys).greet() + _REQUEST for keys in ((), (KEY,))]),
     "requests": (requests, [b"".join(map(Channel((), 0).pack, each)) for each in _CALLS]),
     "polygons": (polygons, [_POLYGON, b'{"type":"Feature","geometry":%s}' % _POLYGON]),

@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 from quadpeer.protocol.choosing.attempt import Attempt
 from quadpeer.protocol.choosing.choosing import Choice, Choosing
-from quadpeer.protocol.links.witness import Witness
+from quadpeer.protocol.links.gap_proof import GapProof
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.queries.sending import Sending
 from tests.trials.mixed.trial import mixed_faults, plan_of
@@ -22,20 +22,20 @@ def _send_on_any_answer() -> AbstractContextManager:
 
 
 def _vouch_when_out_of_touch() -> AbstractContextManager:
-    on_evicted = Witness.on_evicted
+    on_evicted = GapProof.on_evicted
 
-    def only_while_in_touch(witness, side, neighbour):
-        if not witness._detector.has_lost_touch():
-            on_evicted(witness, side, neighbour)
+    def only_while_in_touch(gap_proof, side, neighbour):
+        if not gap_proof._detector.has_lost_touch():
+            on_evicted(gap_proof, side, neighbour)
 
     patches = ExitStack()
-    patches.enter_context(patch.object(Witness, "on_evicted", only_while_in_touch))
+    patches.enter_context(patch.object(GapProof, "on_evicted", only_while_in_touch))
     patches.enter_context(patch.object(Joining, "isolate", lambda _: None))
     return patches
 
 
 def _trust_the_guess_after_crashes() -> AbstractContextManager:
-    return patch.object(Witness, "in_quarantine", lambda *_: False)
+    return patch.object(GapProof, "in_quarantine", lambda *_: False)
 
 
 def _let_joiners_admit_each_other() -> AbstractContextManager:
@@ -43,7 +43,7 @@ def _let_joiners_admit_each_other() -> AbstractContextManager:
 
     def never_stranded(joining, **options):
         begin(joining, **options)
-        joining._witness.is_new, joining._witness.stranded_at = False, math.inf
+        joining._gap_proof.is_new, joining._gap_proof.welcome_expires_at = False, math.inf
 
     return patch.object(Joining, "begin", never_stranded)
 

@@ -7,7 +7,7 @@ import pytest
 
 import quadpeer
 from quadpeer.protocol.base import messages as m
-from quadpeer.protocol.links.courier import Courier
+from quadpeer.protocol.links.reliable_sender import ReliableSender
 from quadpeer.protocol.queries.lookups import Lookups
 from quadpeer.protocol.queries.visits import Visits
 from tests.support import PATIENCE, eventually, free_port, overlay
@@ -28,7 +28,7 @@ def never_joined():
 
 @pytest.mark.parametrize("step", ["poll", "tick"])
 async def test_the_later_mechanisms_run_after_one_that_raises(step, monkeypatch, caplog):
-    monkeypatch.setattr(Courier, step, fail_after(getattr(Courier, step)))
+    monkeypatch.setattr(ReliableSender, step, fail_after(getattr(ReliableSender, step)))
     later = Mock(wraps=getattr(Visits, step))
     monkeypatch.setattr(Visits, step, lambda visits: later(visits))
     async with asyncio.timeout(PATIENCE), never_joined() as peer:
@@ -60,8 +60,8 @@ async def test_what_a_handler_sent_before_it_raised_goes_out():
 def test_a_message_to_itself_that_raises_holds_up_no_other():
     core = next(iter(settled_overlay(2, 1).hosts.values())).fast
     errors, handled, me = [], [], core.context.me
-    core._handlers |= {m.Knock: fail, m.Ack: handled.append}
-    core.context.to_self += [m.Knock(me, 0.0), m.Ack(1)]
+    core._handlers |= {m.JoinRequest: fail, m.Ack: handled.append}
+    core.context.to_self += [m.JoinRequest(me, 0.0), m.Ack(1)]
     core.on_error = errors.append
     core.settle()
     assert (len(errors), len(handled)) == (1, 1)

@@ -121,10 +121,10 @@ async def test_a_query_goes_on_in_the_core_that_replaces_its_own(monkeypatch):
 
 async def test_a_suspension_counts_as_a_stall(monkeypatch):
     async with overlay([(0.1, 0.1), (0.9, 0.9)]) as (peer, _):
-        witness, real = peer._engine.core.links.witness, engine.seconds_suspended
-        monkeypatch.setattr(witness, "on_stall", Mock(wraps=witness.on_stall))
+        gap_proof, real = peer._engine.core.links.gap_proof, engine.seconds_suspended
+        monkeypatch.setattr(gap_proof, "on_stall", Mock(wraps=gap_proof.on_stall))
         monkeypatch.setattr(engine, "seconds_suspended", lambda: real() + 3600)
-        await eventually(lambda: witness.on_stall.called)
+        await eventually(lambda: gap_proof.on_stall.called)
         assert (await peer.peers()).complete
 
 

@@ -4,7 +4,7 @@ from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.table import RIGHT, Table
 from quadpeer.protocol.core import Core
-from quadpeer.protocol.links.courier import Courier
+from quadpeer.protocol.links.reliable_sender import ReliableSender
 from quadpeer.protocol.paper.build_list import BuildList
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 from quadpeer.protocol.paper.search_quad import SearchQuad
@@ -23,12 +23,14 @@ def before_each(monkeypatch, cls, method, sabotage):
 
 
 def test_convergence_fails_if_delegated_references_are_dropped(monkeypatch):
-    monkeypatch.setattr(Courier, "deliver", lambda *_: None)
+    monkeypatch.setattr(ReliableSender, "deliver", lambda *_: None)
     assert stabilization(1, "star", 12, protocol=Core, limit=60).periods is None
 
 
 def test_convergence_at_loss_fails_without_acknowledgements(monkeypatch):
-    monkeypatch.setattr(Courier, "deliver", lambda self, to, what: self._context.send(to, what))
+    monkeypatch.setattr(
+        ReliableSender, "deliver", lambda self, to, what: self._context.send(to, what)
+    )
     trials = (stabilization(s, "messages", 12, protocol=Core, loss=0.2, limit=60) for s in range(8))
     assert any(trial.periods is None for trial in trials)
 
@@ -87,7 +89,7 @@ def test_healthy_peers_are_evicted_if_one_ping_is_enough(monkeypatch):
 
 def test_a_partition_stays_if_no_one_knocks(monkeypatch):
     network = scenarios.overlay(8, seed=1)
-    monkeypatch.setattr(Context, "knock", lambda *_, **__: None)
+    monkeypatch.setattr(Context, "request_join", lambda *_, **__: None)
     assert scenarios.partition(network, set(list(network.hosts.values())[:4]), periods=100) is None
 
 

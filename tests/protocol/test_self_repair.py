@@ -16,7 +16,7 @@ from tests.trials.scenarios import PLANE, overlay, periods_to_legitimate
 
 
 def a_farewell_for_a_live_peer(network, a, b, c):
-    a.fast.links.graveyard.bury(b.ref, said_farewell=True)
+    a.fast.links.tombstones.add(b.ref, said_farewell=True)
     network.place_in_channel(a, Linearize(b.ref), 0)
 
 
@@ -33,7 +33,7 @@ def a_request_in_the_future(network, a, b, c):
 def a_delegation_that_was_never_sent(network, a, b, c):
     b.core.table.neighbours[1] = None
     a.core.table.neighbours[1] = b.ref
-    a.core.links.courier._delegations[b.ref.instance, c.ref.instance] = 7
+    a.core.links.reliable._delegations[b.ref.incarnation, c.ref.incarnation] = 7
     network.place_in_channel(a, Linearize(c.ref), 0)
 
 
@@ -81,7 +81,7 @@ def test_each_mechanism_repairs_itself_and_works_again(corrupt, seed):
 
 def test_a_neighbour_on_the_wrong_side_is_kept_in_spite_of_a_false_farewell():
     left, right = in_order(overlay(2, seed=1))
-    left.fast.links.graveyard.bury(right.ref, said_farewell=True)
+    left.fast.links.tombstones.add(right.ref, said_farewell=True)
     left.core.table.neighbours.reverse()
     left.core.build_list.consistency_check()
     assert left.core.table.neighbours == [None, right.ref]

@@ -35,7 +35,7 @@ def _areas(mask):
 
 def describe(message):
     match message:
-        case m.Parcel(content=content):
+        case m.Envelope(content=content):
             return f"[{describe(content)}]"
         case m.Linearize(peer):
             return f"Linearize({peer.name})"
@@ -43,7 +43,7 @@ def describe(message):
             words = [step.name.lower(), *([peer.name] if peer else [])]
             words += [f"areas={_areas(areas)}"] if areas else []
             words += ["hints=" + ",".join(map(_name, hints))] if hints else []
-            words += [f"caveats={message.caveats}"] if message.caveats else []
+            words += [f"proof_flags={message.proof_flags}"] if message.proof_flags else []
             return f"QLinearize({' '.join(words)})"
         case m.Search(origin=origin, hops=hops, careful=careful):
             return f"Search(from {origin.name} hops={hops}{' careful' * careful})"
@@ -51,8 +51,8 @@ def describe(message):
             return f"Found({peer.name} hops={hops} in_area={in_area})"
         case m.Leave(_, successor, replacement):
             return f"Leave(successor={_name(successor)} replacement={_name(replacement)})"
-        case m.Inquiry(suspect=suspect):
-            return f"Inquiry(about {suspect.name})"
+        case m.IndirectProbe(suspect=suspect):
+            return f"IndirectProbe(about {suspect.name})"
     return type(message).__name__
 
 

@@ -168,7 +168,7 @@ MASS_CRASHES: dict[str, Callable[[Network], list[Host]]] = {
 
 
 def partition(
-    network: Network, side: set[Host], periods: float = 10 * timing.FOLLOWER_LIFE
+    network: Network, side: set[Host], periods: float = 10 * timing.REVERSE_EDGE_LIFE
 ) -> float | None:
     """Cut the network, by default for ten times the longest timer. Returns the time to heal."""
     addresses = {host.ref.address for host in side}
@@ -233,10 +233,10 @@ def churn(network: Network, periods: int, rate: float = 0.01) -> tuple[Trial, Co
 def table_sizes(core: FastCore) -> Counter[str]:
     return Counter(
         references=len(core.table.known()),
-        parcels=len(core.links.courier),
+        envelopes=len(core.links.reliable),
         watched=len(core.links.detector),
-        tombstones=len(core.links.graveyard),
-        followers=len(core.links.followers),
+        tombstones=len(core.links.tombstones),
+        followers=len(core.links.reverse_edges),
         lost=len(core.joining.lost),
         searches=len(core.lookups),
     )

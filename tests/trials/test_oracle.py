@@ -211,10 +211,10 @@ def test_peers_that_forget_a_survivor_are_not_excused_by_a_crash(world):
         table.neighbours[:] = [victim.host.ref, None]
         table.quad.clear()
         table.contacts.clear()
-        for flank in table.flanks:
-            flank.spares = ()
-        for follower in list(life.host.fast.links.followers):
-            life.host.fast.links.followers.forget(follower)
+        for state in table.neighbour_states:
+            state.spares = ()
+        for follower in list(life.host.fast.links.reverse_edges):
+            life.host.fast.links.reverse_edges.forget(follower)
     world.crash([victim])
     assert not world.rifts.excuses(a, b, since=0)
 
@@ -223,11 +223,11 @@ def test_crashes_excuse_only_survivors_that_no_reference_joins():
     world = World(Plan(1, 48, Population(PLANE, Random(1))), Report())
     a, b, *_ = in_list_order(world.present())
     near = {
-        ref.instance
+        ref.incarnation
         for x in (a, b)
-        for ref in (*x.host.core.table.known(), *x.host.fast.links.followers)
+        for ref in (*x.host.core.table.known(), *x.host.fast.links.reverse_edges)
     }
-    world.crash([life for life in without(world, a, b) if life.host.ref.instance in near])
+    world.crash([life for life in without(world, a, b) if life.host.ref.incarnation in near])
     assert judge(world, ask(world, a), [a, b]) == []
     assert judge(world, ask(world, a), [a]) == [Wrong.SHORT]
 

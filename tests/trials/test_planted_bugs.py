@@ -130,7 +130,7 @@ def filters_admit_everyone():
 
 
 def no_one_goes_round_a_dead_link():
-    return patch.object(Detours, "_inquire", lambda *_: None)
+    return patch.object(Detours, "_probe_indirectly", lambda *_: None)
 
 
 def searches_are_never_repeated():

@@ -46,7 +46,7 @@ absurd = st.sampled_from(
 
 
 def array_of(message):
-    return msgpack.unpackb(CODEC.encode(V2.instance, message))
+    return msgpack.unpackb(CODEC.encode(V2.incarnation, message))
 
 
 def plain(message):
@@ -82,7 +82,7 @@ def mutated(draw, messages=MESSAGES):
 def test_version_1_samples_still_mean_the_same(file, messages):
     samples = [bytes.fromhex(line) for line in (SAMPLES / file).read_text().split()]
     assert [plain(CODEC.decode(sample)) for sample in samples] == list(map(plain, messages))
-    assert [CODEC.encode(V2.instance, message) for message in messages] == samples
+    assert [CODEC.encode(V2.incarnation, message) for message in messages] == samples
 
 
 def test_every_kind_has_a_sample():
@@ -108,8 +108,8 @@ def test_unknown_fields_of_a_reference_are_ignored():
 @pytest.mark.parametrize(
     ("sender", "to", "kind", "cause"),
     [
-        (Codec("other", SPACE, 1), V2.instance, Foreign, "another cluster"),
-        (Codec("default", parse_space("unit", 3), 1), V2.instance, Foreign, "another space"),
+        (Codec("other", SPACE, 1), V2.incarnation, Foreign, "another cluster"),
+        (Codec("default", parse_space("unit", 3), 1), V2.incarnation, Foreign, "another space"),
         (CODEC, 99, Misaddressed, "earlier peer"),
         (CODEC, 0, Misaddressed, "earlier peer"),
     ],
@@ -154,7 +154,7 @@ USUAL = [
 
 @pytest.mark.parametrize("message", USUAL)
 def test_the_usual_search_and_its_answer_take_the_short_cut(message):
-    assert check_short_cut(CODEC.encode(V2.instance, message))
+    assert check_short_cut(CODEC.encode(V2.incarnation, message))
 
 
 @given(mutated(USUAL))
@@ -165,7 +165,7 @@ def test_the_short_cut_agrees_with_the_codec_and_the_core(data):
 
 @pytest.mark.parametrize("message", USUAL)
 def test_the_short_cut_agrees_whichever_byte_is_changed(message):
-    data = CODEC.encode(V2.instance, message)
+    data = CODEC.encode(V2.incarnation, message)
     taken = [
         check_short_cut(data[:index] + bytes([data[index] ^ flip]) + data[index + 1 :])
         for index in range(len(data))
@@ -199,7 +199,7 @@ def test_the_largest_messages_fit_a_sealed_datagram():
     codec, seal = Codec("default", space, 1), DatagramSeal([KEY])
 
     def measure(_, message):
-        if type(message) not in (m.Relay, m.Knock):  # any other may have to take a detour
+        if type(message) not in (m.Relay, m.JoinRequest):  # any other may have to take a detour
             relay = m.Relay(2**64 - 1, hosts[0].ref.address, message)
             measure(None, relay)
         size = len(seal.seal(codec.encode(2**64 - 1, message)))
@@ -224,7 +224,7 @@ def test_the_largest_messages_fit_a_sealed_datagram():
     with network.driving(hosts[0]) as core:
         core.delivery.start(answer.matches, 2**64 - 1, bytes(limits.PAYLOAD_BYTES), 5, len)
     scenarios.departures(network)
-    assert {m.Report, m.Deliver, m.Found, m.Parcel, m.Inquiry, m.QLinearize} <= set(sizes)
+    assert {m.Report, m.Deliver, m.Found, m.Envelope, m.IndirectProbe, m.QLinearize} <= set(sizes)
     assert max(sizes.values()) <= limits.DATAGRAM_BYTES
 
 

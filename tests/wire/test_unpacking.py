@@ -49,7 +49,7 @@ def test_nested_headers_in_a_datagram_cost_kilobytes(size, declared):
         return CODEC.express.read_found(data) or CODEC.decode(data)
 
     junk = nested_headers(size, declared)
-    as_reference = msgpack.packb([1, 1, CODEC._overlay, V2.instance, junk])
+    as_reference = msgpack.packb([1, 1, CODEC._overlay, V2.incarnation, junk])
     for data in junk, as_reference, CODEC.express._found_head + junk:
         assert peak_bytes_to_reject(either_path, data) < 500_000
 

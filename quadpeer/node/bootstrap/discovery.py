@@ -95,7 +95,7 @@ class Discovery:
 
     async def _browse(self, mdns: AsyncZeroconf, seeds: Seeds) -> None:
         # The random instance makes the label unique, so there is no need to probe for it.
-        label = f"{self._overlay}-{seeds.me.instance:016x}"
+        label = f"{self._overlay}-{seeds.me.incarnation:016x}"
         own_name, (host, port) = f"{label}.{_SERVICE}", seeds.me.address
         record = AsyncServiceInfo(
             _SERVICE,

@@ -68,7 +68,7 @@ class Seeds:
     @property
     def problem(self) -> str | None:
         core = self._engine.core
-        known = {w.address for w in (*core.table.known(), *core.links.followers)}
+        known = {w.address for w in (*core.table.known(), *core.links.reverse_edges)}
         refusal = self._refusals.problem(self._seeds(), core.joining.lost, len(known))
         if self._is_outside:
             return self._no_way_back or refusal or self._no_answer
@@ -107,14 +107,16 @@ class Seeds:
         return [*seeds, *self._former]
 
     def on_event(self, event: events.Event) -> None:
-        if isinstance(event, events.Knocked | events.Welcomed):
+        if isinstance(event, events.JoinRequested | events.Welcomed):
             self._refusals.answered(event.peer.address)
         match event:
             case events.SeedsDue():
                 self._jobs.once("knocking", self._retry)
             case events.Welcomed(peer) if not same(peer, self._context.me):
                 self._welcomed(peer)
-            case events.Knocked(peer) if self._is_rejoining and peer.address not in self._former:
+            case events.JoinRequested(peer) if (
+                self._is_rejoining and peer.address not in self._former
+            ):
                 self._former.append(peer.address)  # everyone may have moved at once
             case events.StateChanged(State.READY):
                 self._is_rejoining, self._welcomes, self._no_way_back = False, 0, None
@@ -203,7 +205,7 @@ class Seeds:
                 future.set_result(peer)
 
     async def join(self, name: Address, timeout: float) -> Ref:
-        """Knock until the peer there answers. It then stays a seed."""
+        """JoinRequest until the peer there answers. It then stays a seed."""
         deadline = asyncio.get_running_loop().time() + timeout
         addresses = await self._resolve(name, timeout)
         welcome: asyncio.Future[Ref] = asyncio.Future()
@@ -245,7 +247,7 @@ class Seeds:
         if self._context.state is not State.LEAVING:
             with self._engine as core:
                 for address in addresses:
-                    core.joining.knock(address)
+                    core.joining.request_join(address)
 
     async def _knock_at_name(self, name: Address) -> None:
         try:

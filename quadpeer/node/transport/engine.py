@@ -21,7 +21,7 @@ from quadpeer.node.transport.send_queue import SendQueue
 from quadpeer.node.transport.suspension import ClockJumps, seconds_suspended
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Event, InternalError
-from quadpeer.protocol.base.messages import Knock, Parcel, Search
+from quadpeer.protocol.base.messages import Envelope, JoinRequest, Search
 from quadpeer.protocol.core import FastCore
 from quadpeer.wire import (
     SEALED,
@@ -89,7 +89,7 @@ class Engine(asyncio.DatagramProtocol):
         self._knockers = Knockers(log)
         self._check_suspension_at = 0.0
         self._has_socket = False
-        self._siblings = {core.context.me.instance: self}
+        self._siblings = {core.context.me.incarnation: self}
         self._closed = self._loop.create_future()
 
     async def start(self, udp: socket.socket) -> None:
@@ -113,7 +113,7 @@ class Engine(asyncio.DatagramProtocol):
         if self._timer:
             self._timer.cancel()
         self._timer_due = -math.inf
-        self._siblings.pop(self._context.me.instance, None)
+        self._siblings.pop(self._context.me.incarnation, None)
         self._queue.flush()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -170,11 +170,11 @@ class Engine(asyncio.DatagramProtocol):
             else:
                 found = self._express.read_found(plain) if kind == FOUND_KIND else None
                 message = found or self._codec.decode(plain)
-                if type(message) is Parcel and type(message.content) is Search:
+                if type(message) is Envelope and type(message.content) is Search:
                     query = True
                     if overloaded:
                         return self._shed(message, now)
-                elif type(message) is Knock:
+                elif type(message) is JoinRequest:
                     self._knockers.note(message, addr)
                 self.core.receive(message, now)
                 self._flush()
@@ -211,7 +211,7 @@ class Engine(asyncio.DatagramProtocol):
         if seconds > max(timing.STALL * self._context.period, _SUSPENSION_CHECK_SECONDS):
             self._log.info("the machine was suspended", seconds=round(seconds, 1))
             self.core.advance(now)
-            self.core.links.witness.on_stall()
+            self.core.links.gap_proof.on_stall()
             self.core.links.detector.excuse_everyone()
 
     async def _every_period(self, timeout: Callable[[float], None]) -> None:
@@ -295,10 +295,10 @@ class Engine(asyncio.DatagramProtocol):
             cause = _SEND_ERRORS.get(type(error)) or str(error.strerror)
             self._log.recurring("a datagram could not be sent", cause, to=format_address(address))
 
-    def _shed(self, parcel: Parcel | None, now: float) -> None:
+    def _shed(self, envelope: Envelope | None, now: float) -> None:
         self._counters["queries_shed"] += 1
         self._log.recurring("queries are being dropped", "this peer is overloaded")
-        self.core.shed(parcel, now)
+        self.core.shed(envelope, now)
         self._flush()
 
     def _reject(self, data: bytes, source: Address, rejection: Rejected) -> None:

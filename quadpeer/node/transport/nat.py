@@ -10,7 +10,7 @@ from ipaddress import ip_address
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address
 from quadpeer.node.runtime.log import Log
-from quadpeer.protocol.base.messages import Knock
+from quadpeer.protocol.base.messages import JoinRequest
 
 SEE_THE_DOCS = "see docs/nat.md"
 
@@ -43,12 +43,12 @@ class Knockers:
         self._log = log
         self._repeats: dict[int, int] = {}  # by instance
 
-    def note(self, knock: Knock, source: Address) -> None:
+    def note(self, knock: JoinRequest, source: Address) -> None:
         peer, source = knock.sender, (unmapped(source[0]), source[1])
-        repeats = self._repeats.pop(peer.instance, 0) + 1
+        repeats = self._repeats.pop(peer.incarnation, 0) + 1
         if not knock.again or source == peer.address:
             return
-        self._repeats[peer.instance] = repeats
+        self._repeats[peer.incarnation] = repeats
         if len(self._repeats) > limits.SEEDS:
             del self._repeats[next(iter(self._repeats))]
         if repeats == _KNOCKS_TO_WARN:

@@ -23,10 +23,10 @@ from quadpeer.protocol.paper.search_quad import SearchQuad, found_by
 class CarefulSearch(SearchQuad):
     def __init__(self, links: Links, quad_tree: BuildQuadTree) -> None:
         super().__init__(links.context, links.table, quad_tree)
-        self._courier = links.courier
+        self._reliable = links.reliable
         self._router = links.router
         self._detector = links.detector
-        self._witness = links.witness
+        self._gap_proof = links.gap_proof
 
     def search(self, search: Search) -> None:
         context = self._context
@@ -40,20 +40,20 @@ class CarefulSearch(SearchQuad):
             super().search(search)
 
     def _is_left_to_itself(self) -> bool:
-        context, flanks = self._context, self._table.flanks
+        context, neighbour_states = self._context, self._table.neighbour_states
         return context.state is State.ISOLATED and all(
-            context.is_due(flank.quarantined_until) for flank in flanks
+            context.is_due(state.quarantined_until) for state in neighbour_states
         )
 
     def _ends_here(self, level: int, depth: int) -> bool:
-        table, witness, state = self._table, self._witness, self._context.state
+        table, gap_proof, state = self._table, self._gap_proof, self._context.state
         if (is_leaving := state is State.LEAVING) or level >= depth:
             return not is_leaving
         if table.ref_at(level) or table.doubts >> level & 1 or state is State.JOINING:
             return False
         side = table.side_of_level(level)
-        unsure = witness.is_unsure(side) or table.flanks[side].caveats & UNSURE
-        return not (unsure and witness.gap(side) >> level & 1)
+        unsure = gap_proof.is_unsure(side) or table.neighbour_states[side].proof_flags & UNSURE
+        return not (unsure and gap_proof.gap(side) >> level & 1)
 
     def _reply(self, search: Search, found: Found) -> None:
         for _ in range(1 + search.careful):
@@ -63,9 +63,9 @@ class CarefulSearch(SearchQuad):
         if not s.careful:
             SearchQuad._delegate(self, s, w)
         elif self._router.usable(w, s.avoid):
-            self._courier.deliver(w, replace(s, hops=s.hops + 1))
+            self._reliable.deliver(w, replace(s, hops=s.hops + 1))
         else:
-            avoid = s.avoid if w.instance in s.avoid else (*s.avoid, w.instance)
+            avoid = s.avoid if w.incarnation in s.avoid else (*s.avoid, w.incarnation)
             self._go_round(replace(s, avoid=avoid[-limits.AVOIDED_PEERS :]))
 
     def _get_past(self, search: Search) -> None:
@@ -79,4 +79,4 @@ class CarefulSearch(SearchQuad):
         context = self._context
         area = Area.beside(context.me.key, self._table.level(search.target), context.bits)
         if hop := self._router.towards(area, search.avoid):
-            self._courier.deliver(hop, replace(search, hops=search.hops + 1))
+            self._reliable.deliver(hop, replace(search, hops=search.hops + 1))

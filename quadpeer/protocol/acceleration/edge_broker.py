@@ -24,16 +24,16 @@ class EdgeBroker:
         self._context = links.context
         self._table = links.table
         self._list = build_list
-        self._courier = links.courier
+        self._reliable = links.reliable
         self._router = links.router
-        self._witness = links.witness
-        self._followers = links.followers
-        self._graveyard = links.graveyard
+        self._gap_proof = links.gap_proof
+        self._reverse_edges = links.reverse_edges
+        self._tombstones = links.tombstones
 
     def request(self, level: int, *, careful: bool) -> None:
         """As with a search, a careful request has every hop acknowledged."""
         me = self._context.me
-        avoid = self._graveyard.latest_in(Area.beside(me.key, level, self._context.bits))
+        avoid = self._tombstones.latest_in(Area.beside(me.key, level, self._context.bits))
         self.route(me, QLinearize(Step.CHOOSE, me, 1 << level, careful=careful, avoid=avoid))
 
     def route(self, asker: Ref, request: QLinearize) -> None:
@@ -50,7 +50,7 @@ class EdgeBroker:
         area = Area.beside(me.key, level, self._context.bits)
         if hop := self._router.towards(area, request.avoid):
             self._send(hop, request, request)
-        elif asker.instance != me.instance and self._is_vacant(level):
+        elif asker.incarnation != me.incarnation and self._is_vacant(level):
             across = table.neighbours[table.side(area.first)]
             vacant = QLinearize(Step.VACANT, me, hints=(across,) if across else ())
             self._send(asker, vacant, request)
@@ -59,7 +59,7 @@ class EdgeBroker:
 
     def _is_vacant(self, level: int) -> bool:
         side = self._table.side_of_level(level)
-        return bool(self._witness.gap(side) >> level & 1) and self._witness.is_gapless(side)
+        return bool(self._gap_proof.gap(side) >> level & 1) and self._gap_proof.is_gapless(side)
 
     def _route_inside(self, asker: Ref, level: int, request: QLinearize) -> None:
         context, table = self._context, self._table
@@ -75,17 +75,17 @@ class EdgeBroker:
                 if closer and self._router.usable(deeper[depth], request.avoid):
                     self._send(deeper[depth], request, request)
                     return
-        if request.passes < PASSES and self._followers.count_beside(asker) >= CROWD:
+        if request.passes < PASSES and self._reverse_edges.count_beside(asker) >= CROWD:
             others = [w for w in deeper.values() if self._router.usable(w, request.avoid)]
             if others:
                 passed_on = replace(request, passes=request.passes + 1)
                 self._send(context.rng.choice(others), passed_on, request)
                 return
-        self._followers.register(asker)
+        self._reverse_edges.register(asker)
         self._send(asker, QLinearize(Step.ANSWER, context.me), request)
 
     def _send(self, to: Ref, message: QLinearize, request: QLinearize) -> None:
         if request.careful:
-            self._courier.deliver(to, message)
+            self._reliable.deliver(to, message)
         else:
             self._context.send(to, message)

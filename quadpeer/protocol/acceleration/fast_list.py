@@ -16,9 +16,9 @@ from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.messages import Linearize, QLinearize, Step
 from quadpeer.protocol.base.refs import ANYONE, Ref, fitting, same
 from quadpeer.protocol.base.table import SIDES
-from quadpeer.protocol.links import twins
+from quadpeer.protocol.links import conflicts
+from quadpeer.protocol.links.gap_proof import are_no_worse
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.links.witness import are_no_worse
 from quadpeer.protocol.paper.build_list import BuildList
 
 _HINT_BYTES = limits.MESSAGE_BYTES - 100  # less the mask of areas and the other fields
@@ -26,11 +26,11 @@ _HINT_BYTES = limits.MESSAGE_BYTES - 100  # less the mask of areas and the other
 
 class FastList(BuildList):
     def __init__(self, links: Links) -> None:
-        super().__init__(links.context, links.table, links.courier)
+        super().__init__(links.context, links.table, links.reliable)
         self._router = links.router
         self._detector = links.detector
-        self._graveyard = links.graveyard
-        self._witness = links.witness
+        self._tombstones = links.tombstones
+        self._gap_proof = links.gap_proof
 
     def list_timeout(self) -> None:
         if self._context.is_leaving:
@@ -41,8 +41,8 @@ class FastList(BuildList):
 
     def poll(self) -> None:
         if not self._context.is_leaving:
-            for side, flank in enumerate(self._table.flanks):
-                if flank.confirmed and self._has_news_for(side):
+            for side, state in enumerate(self._table.neighbour_states):
+                if state.confirmed and self._has_news_for(side):
                     self._send_heartbeat(side)
 
     def linearize(self, w: Ref) -> None:
@@ -59,16 +59,16 @@ class FastList(BuildList):
 
     def adopt(self, side: int, w: Ref) -> None:
         context, table = self._context, self._table
-        flank, old = table.flanks[side], table.neighbours[side]
-        self._keep_spares(side, w, (old, *flank.spares) if old else flank.spares)
+        state, old = table.neighbour_states[side], table.neighbours[side]
+        self._keep_spares(side, w, (old, *state.spares) if old else state.spares)
         was_settled = context.now - table.changed_at > timing.SETTLED * context.period
-        self._witness.on_displaced(side)
+        self._gap_proof.on_displaced(side)
         super().adopt(side, w)
         context.wake_by(context.now + context.retry)
         if not context.is_leaving:
             self._send_heartbeat(side)
             if was_settled and table.quad:
-                self._courier.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
+                self._reliable.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
 
     def on_heartbeat(self, sender: Ref, heartbeat: QLinearize) -> None:
         table = self._table
@@ -76,9 +76,11 @@ class FastList(BuildList):
         side = table.side(sender.key)
         if same(table.neighbours[side], sender):
             beyond = next((w for w in heartbeat.hints if _is_past(w, sender, side)), None)
-            self._witness.on_confirmed(side, heartbeat.caveats, heartbeat.horizon, beyond)
-            flank = table.flanks[side]
-            flank.lacks, flank.is_founder = heartbeat.areas, heartbeat.is_founder
+            self._gap_proof.on_confirmed(
+                side, heartbeat.proof_flags, heartbeat.proven_range, beyond
+            )
+            state = table.neighbour_states[side]
+            state.lacks, state.is_founder = heartbeat.areas, heartbeat.is_founder
             self._keep_spares(side, sender, heartbeat.hints)
             for hint in heartbeat.hints:
                 # A greeting names the peer that this one displaced, which may be on its way still.
@@ -92,19 +94,19 @@ class FastList(BuildList):
 
     def _admits(self, w: Ref) -> bool:
         me = self._context.me
-        if w.instance == me.instance:
+        if w.incarnation == me.incarnation:
             return False
         if w.key == me.key:
-            twins.challenge(self._context, w)
+            conflicts.challenge(self._context, w)
             return False
-        if self._graveyard.bars(w):
+        if self._tombstones.bars(w):
             # Reverse the edge instead, which keeps the two connected if w is alive after all.
-            self._courier.deliver(w, Linearize(me))
+            self._reliable.deliver(w, Linearize(me))
             return False
         return True
 
     def _relinearize(self, w: Ref) -> None:
-        self._graveyard.forget(w)  # a tombstone for a neighbour is corrupt state too
+        self._tombstones.forget(w)  # a tombstone for a neighbour is corrupt state too
         self.linearize(w)
 
     def _delegate(self, w: Ref, neighbour: Ref) -> None:
@@ -114,39 +116,43 @@ class FastList(BuildList):
         context, table = self._context, self._table
         level = table.level(w.key)
         if held := table.ref_at(level):
-            if held.key == w.key and held.instance != w.instance:
+            if held.key == w.key and held.incarnation != w.incarnation:
                 self._detector.suspect(held)  # it has probably been restarted
             return
         table.contacts[level] = w
         context.wake_by(context.now + context.retry / 8)
-        for neighbour, flank in zip(table.neighbours, table.flanks, strict=True):
-            if neighbour and flank.lacks >> level & 1 and level < table.level(neighbour.key):
-                flank.lacks ^= 1 << level
+        for neighbour, state in zip(table.neighbours, table.neighbour_states, strict=True):
+            if neighbour and state.lacks >> level & 1 and level < table.level(neighbour.key):
+                state.lacks ^= 1 << level
                 self._send_hints(neighbour, 1 << level)
 
     def _keep_spares(self, side: int, neighbour: Ref, candidates: tuple[Ref, ...]) -> None:
         beyond = [
-            w for w in candidates if _is_past(w, neighbour, side) and w not in self._graveyard
+            w for w in candidates if _is_past(w, neighbour, side) and w not in self._tombstones
         ]
-        self._table.flanks[side].spares = tuple(beyond[: limits.SPARES])
+        self._table.neighbour_states[side].spares = tuple(beyond[: limits.SPARES])
 
     def _word_to(self, side: int) -> tuple[int, int, int]:
-        witness, behind = self._witness, self._table.neighbours[1 - side]
-        instance = behind.instance if behind else ANYONE
-        return witness.caveats(side), witness.horizon_to_share(side), instance
+        gap_proof, behind = self._gap_proof, self._table.neighbours[1 - side]
+        incarnation = behind.incarnation if behind else ANYONE
+        return gap_proof.proof_flags(side), gap_proof.range_to_share(side), incarnation
 
     def _has_news_for(self, side: int) -> bool:
         """Where many join at once, most good news would be taken back a moment later."""
-        context, flank, word = self._context, self._table.flanks[side], self._word_to(side)
-        if word == flank.said:
+        context, state, word = (
+            self._context,
+            self._table.neighbour_states[side],
+            self._word_to(side),
+        )
+        if word == state.said:
             return False
-        if not (self._witness.is_new and _is_only_better(word, flank.said)):
+        if not (self._gap_proof.is_new and _is_only_better(word, state.said)):
             return True
-        return context.is_due(flank.warned_at + timing.GOOD_NEWS_HOLD * context.period)
+        return context.is_due(state.warned_at + timing.GOOD_NEWS_HOLD * context.period)
 
     def _send_heartbeat(self, side: int, *, may_greet: bool = True) -> None:
         context, table = self._context, self._table
-        me, flank = context.me, table.flanks[side]
+        me, state = context.me, table.neighbour_states[side]
         neighbour = table.neighbours[side]
         if neighbour is None:
             return
@@ -154,24 +160,28 @@ class FastList(BuildList):
         for level in (*table.quad, *table.contacts, table.level(neighbour.key)):
             lacking &= ~(1 << level)
         # First a peer on its far side, so that it never takes itself for the end of the list.
-        hints = list(flank.spares[:1])
+        hints = list(state.spares[:1])
         if behind := table.neighbours[1 - side]:
-            hints += behind, *table.flanks[1 - side].spares[: limits.SPARES - 1]
-        overdue = context.now - flank.confirmed_at > timing.SILENCE * context.period
-        step = Step.GREET if may_greet and (overdue or not flank.confirmed) else Step.ASK
-        word = caveats, horizon, _ = self._word_to(side)
-        if caveats and word != flank.said and not _is_only_better(word, flank.said):
-            flank.warned_at = context.now
-        flank.said = word
-        hinted = fitting(hints, _HINT_BYTES - me.size - (horizon.bit_length() + 7) // 8)
-        heartbeat = QLinearize(step, me, lacking, hinted, caveats=caveats, horizon=horizon)
+            hints += behind, *table.neighbour_states[1 - side].spares[: limits.SPARES - 1]
+        overdue = context.now - state.confirmed_at > timing.SILENCE * context.period
+        step = Step.GREET if may_greet and (overdue or not state.confirmed) else Step.ASK
+        word = proof_flags, proven_range, _ = self._word_to(side)
+        if proof_flags and word != state.said and not _is_only_better(word, state.said):
+            state.warned_at = context.now
+        state.said = word
+        hinted = fitting(hints, _HINT_BYTES - me.size - (proven_range.bit_length() + 7) // 8)
+        heartbeat = QLinearize(
+            step, me, lacking, hinted, proof_flags=proof_flags, proven_range=proven_range
+        )
         heartbeat.is_founder = context.is_founder
         context.send(neighbour, heartbeat)
 
     def _send_hints(self, to: Ref, areas: int) -> None:
         known = self._table.quad | self._table.contacts
         hints = [
-            w for level, w in known.items() if areas >> level & 1 and not self._detector.shuns(w)
+            w
+            for level, w in known.items()
+            if areas >> level & 1 and not self._detector.is_unreachable(w)
         ]
         while hints:
             batch = fitting(hints, _HINT_BYTES)

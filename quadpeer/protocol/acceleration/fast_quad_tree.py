@@ -29,9 +29,9 @@ class FastQuadTree(BuildQuadTree):
     def __init__(self, links: Links, fast_list: FastList) -> None:
         super().__init__(links.context, links.table, fast_list)
         self._broker = EdgeBroker(links, fast_list)
-        self._courier = links.courier
-        self._graveyard = links.graveyard
-        self._witness = links.witness
+        self._reliable = links.reliable
+        self._tombstones = links.tombstones
+        self._gap_proof = links.gap_proof
         self._asked_at: dict[int, float] = {}
         self._waiting_since = math.inf
 
@@ -120,9 +120,11 @@ class FastQuadTree(BuildQuadTree):
         if not table.doubts or (table.alone and context.state is State.JOINING):
             return levels
         for side in SIDES:
-            if self._witness.is_gapless(side):
-                table.doubts &= ~self._witness.gap(side)
-        for_others = table.doubts & ((1 << context.bits) - 1) & ~sum(map(self._witness.gap, SIDES))
+            if self._gap_proof.is_gapless(side):
+                table.doubts &= ~self._gap_proof.gap(side)
+        for_others = (
+            table.doubts & ((1 << context.bits) - 1) & ~sum(map(self._gap_proof.gap, SIDES))
+        )
         doubted = [level for level in levels_in(for_others) if table.ref_at(level) is None]
         if context.state is State.JOINING:
             doubted = list({table.side_of_level(level): level for level in doubted[::-1]}.values())
@@ -139,9 +141,9 @@ class FastQuadTree(BuildQuadTree):
         level = table.level(w.key)
         if same(table.quad.get(level), w):
             return
-        if level in table.quad or level not in self._asked_at or self._graveyard.bars(w):
+        if level in table.quad or level not in self._asked_at or self._tombstones.bars(w):
             self._list.linearize(w)
-            if self._graveyard.has_just_left(w):
+            if self._tombstones.has_just_left(w):
                 self.ask_again(level)  # its farewell overtook its answer
             return
         self._list.learn(w)
@@ -162,4 +164,4 @@ class FastQuadTree(BuildQuadTree):
         for level, w in (self._table.quad | self._table.contacts).items():
             if areas >> level & 1:
                 deeper = areas & -(2 << level)
-                self._courier.deliver(w, QLinearize(Step.HINT, None, deeper, hints))
+                self._reliable.deliver(w, QLinearize(Step.HINT, None, deeper, hints))

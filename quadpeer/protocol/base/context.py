@@ -8,7 +8,7 @@ from random import Random
 from quadpeer.geometry.keys import NAME_BITS
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.events import Event, State, StateChanged
-from quadpeer.protocol.base.messages import Knock, Message, Ping, Pong, Relay
+from quadpeer.protocol.base.messages import JoinRequest, Message, Ping, Pong, Relay
 from quadpeer.protocol.base.refs import ANYONE, Address, Ref, Tags
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.timing import retry_interval
@@ -47,7 +47,7 @@ class Context:
         self.is_superseded = False  # the peer has moved on to another anchor
         self.counters: defaultdict[str, int] = defaultdict(int)
 
-        self.detours: dict[int, Detour] = {}  # by the instance that they lead to
+        self.detours: dict[int, Detour] = {}  # by the incarnation that they lead to
         self.outbox: list[tuple[Address, int, Message]] = []
         self.to_self: list[Message] = []
         self.events: list[Event] = []
@@ -77,21 +77,21 @@ class Context:
         self.wake_by(self.now)
 
     def send(self, to: Ref, message: Message) -> None:
-        if self.detours and (detour := self.detours.get(to.instance)):
+        if self.detours and (detour := self.detours.get(to.incarnation)):
             if type(message) is not Ping and type(message) is not Pong:
                 detour.used_at = self.now
-            self.send_direct(detour.helper, Relay(to.instance, to.address, message))
+            self.send_direct(detour.helper, Relay(to.incarnation, to.address, message))
         else:
             self.send_direct(to, message)
 
     def send_direct(self, to: Ref, message: Message) -> None:
-        if to.instance != self.me.instance:
-            self.outbox.append((to.address, to.instance, message))
+        if to.incarnation != self.me.incarnation:
+            self.outbox.append((to.address, to.incarnation, message))
         elif to.key == self.me.key:  # any other names no one, and would be routed to without end
             self.to_self.append(message)
 
-    def knock(self, address: Address, *, again: bool = False) -> None:
-        knock = Knock(self.me, self.now, again, self.period, self.state is State.JOINING)
+    def request_join(self, address: Address, *, again: bool = False) -> None:
+        knock = JoinRequest(self.me, self.now, again, self.period, self.state is State.JOINING)
         self.outbox.append((address, ANYONE, knock))
 
     def wake_by(self, time: float) -> None:

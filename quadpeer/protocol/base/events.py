@@ -45,7 +45,7 @@ class Welcomed:
 
 
 @struct
-class Knocked:
+class JoinRequested:
     """It may knock many times. The first release says neither its period nor why it knocks."""
 
     peer: Ref
@@ -76,14 +76,14 @@ class AnchorDue:
 
 @struct
 class AnchorTaken:
-    """What `Outranked` means in an instance that is not the current one: the move must fail."""
+    """What `Outranked` means in an incarnation that is not the current one: the move must fail."""
 
     twin: Ref
 
 
 @struct
 class TookOver:
-    """This core is now the peer's current instance."""
+    """This core is now the peer's current incarnation."""
 
 
 @struct
@@ -102,7 +102,7 @@ Event: TypeAlias = (
     | Evicted
     | SeedsDue
     | Welcomed
-    | Knocked
+    | JoinRequested
     | Outranked
     | PayloadReceived
     | AnchorDue

@@ -33,9 +33,9 @@ class Step(IntEnum):
     VACANT = 5  # nobody lies between `peer` and its list neighbour, `hints[0]`, or the list's end
 
 
-# A heartbeat's caveats
+# A heartbeat's proof_flags
 UNSURE = 1  # the sender cannot vouch for the gap between it and the recipient
-UNROOTED = 2  # it is new, and no member lies behind it
+NO_MEMBER_BEHIND = 2  # it is new, and no member lies behind it
 BEHIND = 4  # times this: how many gaps behind it, counting from 1, the first unproven one lies
 
 
@@ -48,8 +48,10 @@ class QLinearize:
     passes: int = 0
     careful: bool = False
     avoid: tuple[int, ...] = ()
-    caveats: int = 0
-    horizon: int = 0  # while either is unsure: how far the sender's own knowledge of the gap goes
+    proof_flags: int = 0
+    proven_range: int = (
+        0  # while either is unsure: how far the sender's own knowledge of the gap goes
+    )
     is_founder: bool = False  # the sender has no seed, and must be found if it restarts
 
 
@@ -92,7 +94,7 @@ class Hop:
 
 
 @struct
-class Parcel:
+class Envelope:
     ticket: int
     sender: Ref
     content: "Content"
@@ -123,7 +125,7 @@ class Pong:
 
 
 @struct
-class Inquiry:
+class IndirectProbe:
     """A ping through a third peer. Its four legs: to helper, to suspect, to helper, to asker."""
 
     asker: Ref
@@ -142,7 +144,7 @@ class Relay:
 
 
 @struct
-class Knock:
+class JoinRequest:
     sender: Ref
     stamp: float | None = None
     again: bool = False  # its earlier knocks went unanswered
@@ -153,13 +155,13 @@ class Knock:
 @struct
 class Welcome:
     sender: Ref
-    stamp: float | None = None  # the Knock's
-    rooted: bool = True  # the sender is a member, or knows that there is one
+    stamp: float | None = None  # the JoinRequest's
+    knows_a_member: bool = True  # the sender is a member, or knows that there is one
     period: float | None = None
 
 
 @struct
-class Twin:
+class IdentityClaim:
     """The sender has the recipient's name and position."""
 
     sender: Ref
@@ -357,15 +359,15 @@ Message: TypeAlias = (
     Content
     | Found
     | Hop
-    | Parcel
+    | Envelope
     | Ack
     | Ping
     | Pong
-    | Inquiry
+    | IndirectProbe
     | Relay
-    | Knock
+    | JoinRequest
     | Welcome
-    | Twin
+    | IdentityClaim
     | Visit
     | Report
     | Ask

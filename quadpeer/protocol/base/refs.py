@@ -10,17 +10,17 @@ Address: TypeAlias = tuple[str, int]
 Identity: TypeAlias = tuple[str, Address]  # what a peer keeps when it moves: its name and address
 Tags: TypeAlias = dict[str, str]
 
-ANYONE = 0  # in place of an instance: whoever listens at the address
+ANYONE = 0  # in place of an incarnation: whoever listens at the address
 EDITION = 2  # what a peer can do; docs/wire.md lists the editions
 
 
 @dataclass(slots=True, frozen=True, eq=False)
 class Ref:
-    """`key` is a peer's identity and `address` is where it is now. `instance` is drawn at random
+    """`key` is a peer's identity and `address` is where it is now. `incarnation` is drawn at random
     at each start, so that nothing said to or about one run of a peer applies to the next."""
 
     key: int
-    instance: int
+    incarnation: int
     name: str
     position: Position
     address: Address
@@ -37,7 +37,7 @@ class Ref:
 
 
 def same(a: Ref | None, b: Ref) -> bool:
-    return a is not None and a.instance == b.instance
+    return a is not None and a.incarnation == b.incarnation
 
 
 def tags_size(tags: Tags) -> int:

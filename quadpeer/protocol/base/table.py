@@ -17,17 +17,21 @@ LEFT, RIGHT = SIDES = 0, 1
 
 
 @struct
-class Flank:
+class NeighbourState:
     """What is known about one side of the list, beyond who the neighbour is."""
 
     changed_at: float = -math.inf
     confirmed: bool = False  # the neighbour has said that it points back
     confirmed_at: float = -math.inf
-    caveats: int = 0  # those of its last heartbeat
-    horizon: float = 0  # no member but the neighbour has a key closer than this; see `Witness`
+    proof_flags: int = 0  # those of its last heartbeat
+    proven_range: float = (
+        0  # no member but the neighbour has a key closer than this; see `GapProof`
+    )
     empty_since: float = math.inf  # no member was left on this side, and none has answered since
     quarantined_until: float = -math.inf
-    said: tuple[int, ...] = ()  # the caveats, horizon and other neighbour that it was last told
+    said: tuple[
+        int, ...
+    ] = ()  # the proof_flags, proven_range and other neighbour that it was last told
     warned_at: float = -math.inf  # when that last got worse
     is_founder: bool = False  # as its last heartbeat said
     lacks: int = 0  # the areas that it last asked for
@@ -46,7 +50,7 @@ class Table:
         self.neighbours: list[Ref | None] = [None, None]
         self.quad: dict[int, Ref] = {}  # by level
 
-        self.flanks = Flank(), Flank()
+        self.neighbour_states = NeighbourState(), NeighbourState()
         # An area of Q(v) has an edge, or a contact that stands in until an edge is chosen, or is
         # in doubt until it is explored. Any other area is believed to be empty.
         self.contacts: dict[int, Ref] = {}
@@ -75,7 +79,7 @@ class Table:
 
     @property
     def changed_at(self) -> float:
-        return max(self.flanks[LEFT].changed_at, self.flanks[RIGHT].changed_at)
+        return max(self.neighbour_states[LEFT].changed_at, self.neighbour_states[RIGHT].changed_at)
 
     def is_closer(self, w: Ref) -> bool:
         """Whether w lies between this peer and its neighbour on that side."""
@@ -93,7 +97,11 @@ class Table:
         return [*self.quad.values(), *self.contacts.values(), *filter(None, self.neighbours)]
 
     def known(self) -> list[Ref]:
-        return [*self.routes(), *self.flanks[LEFT].spares, *self.flanks[RIGHT].spares]
+        return [
+            *self.routes(),
+            *self.neighbour_states[LEFT].spares,
+            *self.neighbour_states[RIGHT].spares,
+        ]
 
     def newly_settled(self) -> int:
         """Areas that were empty until lately. Their peers may be of an overlay that is merging."""
@@ -102,9 +110,9 @@ class Table:
 
     def set_neighbour(self, side: int, w: Ref | None) -> None:
         old, self.neighbours[side] = self.neighbours[side], w
-        flank = self.flanks[side]
-        flank.changed_at, flank.confirmed, flank.is_founder = self._context.now, False, False
-        flank.lacks = flank.caveats = 0
+        state = self.neighbour_states[side]
+        state.changed_at, state.confirmed, state.is_founder = self._context.now, False, False
+        state.lacks = state.proof_flags = 0
         self._context.events.append(EdgeChanged("right" if side else "left", old, w))
 
     def add_edge(self, level: int, w: Ref) -> None:

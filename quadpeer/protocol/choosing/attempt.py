@@ -128,15 +128,22 @@ class Attempt:
         silent = set()
         for each in late:
             if each.next_hop and each.is_silent:
-                silent.add(each.next_hop.instance)
+                silent.add(each.next_hop.incarnation)
         entries = (entry for each in late for entry in each.entries) if self._ways_left else ()
         if not (blocked := [w for w in entries if not w.is_hedged and w.area.depth < bits]):
             return []
-        known = (self._context.me, *links.table.known(), *links.followers, *self._query.heard_of())
+        known = (
+            self._context.me,
+            *links.table.known(),
+            *links.reverse_edges,
+            *self._query.heard_of(),
+        )
         next_hops = {
-            w.instance: w
+            w.incarnation: w
             for w in known
-            if w.instance not in silent and not links.detector.shuns(w) and w not in links.graveyard
+            if w.incarnation not in silent
+            and not links.detector.is_unreachable(w)
+            and w not in links.tombstones
         }
         ways = []
         for entry in sorted(blocked, key=lambda entry: entry.best_rank):
@@ -144,19 +151,21 @@ class Attempt:
             tried = self._ways_tried.setdefault((area.first, area.depth), set())
             room = min(_WAYS_AT_ONCE, _WAYS_INTO_AN_AREA - len(tried), self._ways_left)
             fresh = [
-                w for w in next_hops.values() if w.instance not in tried and w is not entry.next_hop
+                w
+                for w in next_hops.values()
+                if w.incarnation not in tried and w is not entry.next_hop
             ]
             fresh.sort(key=lambda w: -min(shared_bits(w.key, area.first, bits), area.depth))
             for next_hop in fresh[:room]:
-                tried.add(next_hop.instance)
+                tried.add(next_hop.incarnation)
                 ways.append(Entry(entry.best_rank, area, next_hop, is_optional=True))
                 self._ways_left -= 1
         return ways
 
     def _remember(self, answer: Answer) -> None:
-        question, found = self._query.question, {m.peer.instance for m in answer.matches}
+        question, found = self._query.question, {m.peer.incarnation for m in answer.matches}
         if answer.complete:
             for distance, peer in self._memory.recall(question):
-                if distance <= self._query.reach and peer.instance not in found:
+                if distance <= self._query.reach and peer.incarnation not in found:
                     self._memory.forget(self._service, peer)
         self._memory.note(self._service, answer.matches)

@@ -203,9 +203,9 @@ class Choosing(Mechanism):
             return
         self.cancel(choice_id)
         question = waiter.topic.question
-        untried = [match for match in answer.matches if match.peer.instance not in waiter.tried]
+        untried = [match for match in answer.matches if match.peer.incarnation not in waiter.tried]
         skipped = self._skipped_in(question)
-        reachable = [match for match in untried if match.peer.instance not in skipped]
+        reachable = [match for match in untried if match.peer.incarnation not in skipped]
         waiter.done(Choice(in_groups(reachable or untried, question.spread or 0), answer.complete))
 
     def _tidy(self, topic: _Topic) -> None:

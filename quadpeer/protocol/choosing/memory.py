@@ -38,14 +38,14 @@ class InstanceMemory:
             return
         context, seen = self._context, self._seen.pop(service, {})
         for match in matches[: limits.INSTANCES_OF_A_NAME][::-1]:
-            seen.pop(match.peer.instance, None)
-            seen[match.peer.instance] = Remembered(match.peer, match.position, context.now)
+            seen.pop(match.peer.incarnation, None)
+            seen[match.peer.incarnation] = Remembered(match.peer, match.position, context.now)
         self._seen[service] = seen
         _keep_the_latest(seen, limits.INSTANCES_OF_A_NAME)
         _keep_the_latest(self._seen, limits.NAMES_REMEMBERED)
 
     def forget(self, service: str, peer: Ref) -> None:
-        self._seen.get(service, {}).pop(peer.instance, None)
+        self._seen.get(service, {}).pop(peer.incarnation, None)
 
     def recall(self, question: Question) -> list[tuple[float, Ref]]:
         """Those last seen in the question's region, with their distances, nearest first."""

@@ -44,23 +44,23 @@ class Detector(Mechanism):
         self._heard_at: dict[int, float] = {}  # for list neighbours and quad edges
         self._probe: Suspicion | None = None  # this period's
         self._reassure_at = context.now
-        self.inquire: Callable[[Ref], None] = lambda suspect: None
+        self.probe_indirectly: Callable[[Ref], None] = lambda suspect: None
 
     def __len__(self) -> int:
         return len(self._suspicions) + len(self._heard_at)
 
     def heard(self, peer: Ref) -> None:
-        self._suspicions.pop(peer.instance, None)
-        if peer.instance in self._heard_at:
-            self._heard_at[peer.instance] = self._context.now
+        self._suspicions.pop(peer.incarnation, None)
+        if peer.incarnation in self._heard_at:
+            self._heard_at[peer.incarnation] = self._context.now
             self._expect_the_next_word()
 
     def forget(self, peer: Ref) -> None:
-        self._suspicions.pop(peer.instance, None)
+        self._suspicions.pop(peer.incarnation, None)
 
     def suspect(self, peer: Ref, *, is_probe: bool = False) -> None:
         if self._may_suspect(peer):
-            self._suspicions[peer.instance] = suspicion = Suspicion(peer, self._context.now)
+            self._suspicions[peer.incarnation] = suspicion = Suspicion(peer, self._context.now)
             if is_probe:
                 self._probe = suspicion
             self._ping(suspicion)
@@ -71,20 +71,20 @@ class Detector(Mechanism):
             self.suspect(peer)
 
     def suspects(self, peer: Ref) -> bool:
-        return peer.instance in self._suspicions
+        return peer.incarnation in self._suspicions
 
-    def shuns(self, peer: Ref) -> bool:
-        suspicion = self._suspicions.get(peer.instance)
-        return suspicion is not None and suspicion.pings > timing.PINGS_TO_SHUN
+    def is_unreachable(self, peer: Ref) -> bool:
+        suspicion = self._suspicions.get(peer.incarnation)
+        return suspicion is not None and suspicion.pings > timing.PINGS_TO_BE_UNREACHABLE
 
-    def has_long_shunned(self, peer: Ref) -> bool:
-        suspicion = self._suspicions.get(peer.instance)
-        return suspicion is not None and suspicion.pings > timing.PINGS_TO_SHUN + 2
+    def is_long_unreachable(self, peer: Ref) -> bool:
+        suspicion = self._suspicions.get(peer.incarnation)
+        return suspicion is not None and suspicion.pings > timing.PINGS_TO_BE_UNREACHABLE + 2
 
     def has_lost_touch(self) -> bool:
         """Whether too many of the peers that it knows are silent for one crash to explain it."""
-        known = {w.instance: w for w in self._table.known()}
-        silent = sum(map(self.shuns, known.values())) + self._table.doubts.bit_count()
+        known = {w.incarnation: w for w in self._table.known()}
+        silent = sum(map(self.is_unreachable, known.values())) + self._table.doubts.bit_count()
         return silent >= max(2, timing.SHARE_TO_LOSE_TOUCH * len(known))
 
     def leeway(self, peer: Ref) -> float:
@@ -96,15 +96,17 @@ class Detector(Mechanism):
         table, now, heard_at = self._table, self._context.now, self._heard_at
         watched = [*table.quad.values(), *filter(None, table.neighbours)]
         # `min` with now first also mends a time in the future, or one that is not a number.
-        self._heard_at = {w.instance: min(now, heard_at.get(w.instance, now)) for w in watched}
-        if unprobed := [w for w in table.quad.values() if w.instance not in self._suspicions]:
-            edge = min(unprobed, key=lambda w: self._heard_at[w.instance])
+        self._heard_at = {
+            w.incarnation: min(now, heard_at.get(w.incarnation, now)) for w in watched
+        }
+        if unprobed := [w for w in table.quad.values() if w.incarnation not in self._suspicions]:
+            edge = min(unprobed, key=lambda w: self._heard_at[w.incarnation])
             self.suspect(edge, is_probe=True)
 
     def excuse_everyone(self) -> None:
         """This peer was stalled or overloaded, so the silence may be its own doing."""
         for suspicion in self._suspicions.values():
-            suspicion.pings = min(suspicion.pings, timing.PINGS_TO_SHUN)
+            suspicion.pings = min(suspicion.pings, timing.PINGS_TO_BE_UNREACHABLE)
 
     def reassure(self, watchers: Iterable[Ref]) -> None:
         """A full socket drops pings with the rest, so an overloaded peer speaks up unasked."""
@@ -121,11 +123,11 @@ class Detector(Mechanism):
     def tick(self) -> None:
         context = self._context
         self._reassure_at = context.no_later(self._reassure_at, self._reassurance_pause())
-        for instance, suspicion in list(self._suspicions.items()):
+        for incarnation, suspicion in list(self._suspicions.items()):
             suspicion.pings = max(suspicion.pings, 0)
             suspicion.ping_at = context.no_later(suspicion.ping_at, self._pause(suspicion))
-            if instance != suspicion.peer.instance:
-                del self._suspicions[instance]
+            if incarnation != suspicion.peer.incarnation:
+                del self._suspicions[incarnation]
         if not context.is_leaving:
             self.probe_an_edge()
 
@@ -157,12 +159,14 @@ class Detector(Mechanism):
 
     def _may_suspect(self, peer: Ref) -> bool:
         suspicions = self._suspicions
-        is_new = peer.instance not in suspicions and peer.instance != self._context.me.instance
-        return is_new and self._enabled and len(suspicions) < limits.PARCELS
+        is_new = (
+            peer.incarnation not in suspicions and peer.incarnation != self._context.me.incarnation
+        )
+        return is_new and self._enabled and len(suspicions) < limits.ENVELOPES
 
     def _overdue_at(self, side: int, neighbour: Ref) -> float:
-        context, changed_at = self._context, self._table.flanks[side].changed_at
-        heard_at = self._heard_at.setdefault(neighbour.instance, context.now)
+        context, changed_at = self._context, self._table.neighbour_states[side].changed_at
+        heard_at = self._heard_at.setdefault(neighbour.incarnation, context.now)
         return (changed_at if changed_at > heard_at else heard_at) + timing.SILENCE * context.period
 
     def _await_reply(self, suspicion: Suspicion) -> None:
@@ -172,7 +176,9 @@ class Detector(Mechanism):
     def _expect_the_next_word(self) -> None:
         """The neighbours' heartbeats, and the reply to the probe."""
         probe, suspicions = self._probe, self._suspicions
-        due = probe.ping_at if probe and suspicions.get(probe.peer.instance) is probe else math.inf
+        due = (
+            probe.ping_at if probe and suspicions.get(probe.peer.incarnation) is probe else math.inf
+        )
         for side, neighbour in enumerate(self._table.neighbours):
             if neighbour and self._may_suspect(neighbour):
                 due = min(due, self._overdue_at(side, neighbour))
@@ -184,9 +190,9 @@ class Detector(Mechanism):
         suspicion.ping_at = context.now + self._pause(suspicion)
         self._await_reply(suspicion)
         self.ping_once(peer)
-        if suspicion.pings > timing.PINGS_TO_INQUIRE:
-            self.inquire(peer)
-        if suspicion.pings == timing.PINGS_TO_SHUN + 1 and any(
+        if suspicion.pings > timing.PINGS_TO_PROBE_INDIRECTLY:
+            self.probe_indirectly(peer)
+        if suspicion.pings == timing.PINGS_TO_BE_UNREACHABLE + 1 and any(
             same(neighbour, peer) for neighbour in self._table.neighbours
         ):
             self.suspect_everyone()  # in time to tell whether it is this peer that is cut off

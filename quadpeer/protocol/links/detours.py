@@ -9,11 +9,11 @@ from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context, Detour
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
-from quadpeer.protocol.base.messages import Inquiry, Ping, Relay
+from quadpeer.protocol.base.messages import IndirectProbe, Ping, Relay
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.links.detector import Detector
-from quadpeer.protocol.links.followers import Followers
+from quadpeer.protocol.links.reverse_edges import ReverseEdges
 from quadpeer.protocol.links.round_trips import RoundTrips
 
 _AT_SUSPECT, _BACK_AT_ASKER = 1, 3
@@ -26,17 +26,17 @@ class Detours(Mechanism):
         table: Table,
         detector: Detector,
         round_trips: RoundTrips,
-        followers: Followers,
+        reverse_edges: ReverseEdges,
     ) -> None:
         self._context = context
         self._table = table
         self._detector = detector
         self._round_trips = round_trips
-        self._followers = followers
-        detector.inquire = self._inquire
+        self._reverse_edges = reverse_edges
+        detector.probe_indirectly = self._probe_indirectly
 
     def handlers(self) -> Handlers:
-        return {Inquiry: self.on_inquiry, Relay: self.on_relay}
+        return {IndirectProbe: self.on_indirect_probe, Relay: self.on_relay}
 
     def broken(self) -> list[Detour]:
         """Those whose direct link has failed too many tests for loss to explain it."""
@@ -44,41 +44,42 @@ class Detours(Mechanism):
         return [
             detour
             for detour in detours
-            if detour.tests > timing.TESTS_TO_REPORT and not self._detector.shuns(detour.peer)
+            if detour.tests > timing.TESTS_TO_REPORT
+            and not self._detector.is_unreachable(detour.peer)
         ]
 
     def forget(self, peer: Ref) -> None:
-        self._context.detours.pop(peer.instance, None)
+        self._context.detours.pop(peer.incarnation, None)
 
     def on_relay(self, relay: Relay) -> None:
         self._context.counters["datagrams_relayed"] += 1
         self._context.outbox.append((relay.address, relay.recipient, relay.content))
 
-    def on_inquiry(self, inquiry: Inquiry) -> None:
-        asker, helper, suspect, leg = inquiry.asker, inquiry.helper, inquiry.suspect, inquiry.leg
+    def on_indirect_probe(self, probe: IndirectProbe) -> None:
+        asker, helper, suspect, leg = probe.asker, probe.helper, probe.suspect, probe.leg
         all_relay = asker.edition and helper.edition and suspect.edition
         if leg < _BACK_AT_ASKER:
             if leg == _AT_SUSPECT and all_relay:
                 self._take(asker, helper)
-            onward = Inquiry(asker, helper, suspect, leg + 1)
+            onward = IndirectProbe(asker, helper, suspect, leg + 1)
             self._context.send_direct((suspect, helper, asker)[leg], onward)
         elif all_relay:
             self._take(suspect, helper)
             self._detector.heard(suspect)
-        elif self._detector.has_long_shunned(suspect):
+        elif self._detector.is_long_unreachable(suspect):
             # With no detour, what was sent to it must have bounced before it is cleared.
             self._detector.heard(suspect)
 
     def tick(self) -> None:
         context = self._context
-        for instance, detour in list(context.detours.items()):
+        for incarnation, detour in list(context.detours.items()):
             detour.test_at = context.no_later(detour.test_at, self._pause(detour))
             detour.used_at = context.no_later(detour.used_at)
-            if any(w.instance == instance for w in self._table.routes()):
+            if any(w.incarnation == incarnation for w in self._table.routes()):
                 detour.used_at = context.now
             unused = context.now - detour.used_at > timing.DETOUR_LIFE * context.period
-            if unused or instance != detour.peer.instance:
-                del context.detours[instance]
+            if unused or incarnation != detour.peer.incarnation:
+                del context.detours[incarnation]
 
     def poll(self) -> None:
         context = self._context
@@ -97,24 +98,24 @@ class Detours(Mechanism):
             return max(wait, timing.DETOUR_TEST * self._context.period)
         return wait
 
-    def _inquire(self, suspect: Ref) -> None:
+    def _probe_indirectly(self, suspect: Ref) -> None:
         context = self._context
         proven = [detour.helper for detour in context.detours.values()]
         helpers = [
             w
-            for w in (*self._table.known(), *self._followers, *proven)
-            if not self._detector.suspects(w) and w.instance not in context.detours
+            for w in (*self._table.known(), *self._reverse_edges, *proven)
+            if not self._detector.suspects(w) and w.incarnation not in context.detours
         ]
         if helpers:
             helper = context.rng.choice(helpers)
-            context.send_direct(helper, Inquiry(context.me, helper, suspect, 0))
+            context.send_direct(helper, IndirectProbe(context.me, helper, suspect, 0))
 
     def _take(self, peer: Ref, helper: Ref) -> None:
         context, detours = self._context, self._context.detours
-        if detour := detours.get(peer.instance):
+        if detour := detours.get(peer.incarnation):
             detour.helper = helper
-        elif context.me.instance not in (peer.instance, helper.instance):
+        elif context.me.incarnation not in (peer.incarnation, helper.incarnation):
             if len(detours) >= limits.DETOURS:
-                del detours[min(detours, key=lambda instance: detours[instance].used_at)]
-            detours[peer.instance] = Detour(peer, helper, context.now, context.now)
+                del detours[min(detours, key=lambda incarnation: detours[incarnation].used_at)]
+            detours[peer.incarnation] = Detour(peer, helper, context.now, context.now)
             context.wake_by(context.now)

@@ -2,14 +2,14 @@
 
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.table import Table
-from quadpeer.protocol.links.courier import Courier
 from quadpeer.protocol.links.detector import Detector
 from quadpeer.protocol.links.detours import Detours
-from quadpeer.protocol.links.followers import Followers
-from quadpeer.protocol.links.graveyard import Graveyard
+from quadpeer.protocol.links.gap_proof import GapProof
+from quadpeer.protocol.links.reliable_sender import ReliableSender
+from quadpeer.protocol.links.reverse_edges import ReverseEdges
 from quadpeer.protocol.links.round_trips import RoundTrips
 from quadpeer.protocol.links.router import Router
-from quadpeer.protocol.links.witness import Witness
+from quadpeer.protocol.links.tombstones import Tombstones
 
 
 class Links:
@@ -18,9 +18,9 @@ class Links:
         self.table = table
         self.round_trips = round_trips = RoundTrips(context, table)
         self.detector = detector = Detector(context, table, round_trips, enabled=detects_failures)
-        self.courier = courier = Courier(context, detector, round_trips)
-        self.followers = followers = Followers(context)
-        self.detours = Detours(context, table, detector, round_trips, followers)
-        self.graveyard = Graveyard(context, detector)
+        self.reliable = reliable = ReliableSender(context, detector, round_trips)
+        self.reverse_edges = reverse_edges = ReverseEdges(context)
+        self.detours = Detours(context, table, detector, round_trips, reverse_edges)
+        self.tombstones = Tombstones(context, detector)
         self.router = Router(context, table, detector)
-        self.witness = Witness(context, table, detector, courier)
+        self.gap_proof = GapProof(context, table, detector, reliable)

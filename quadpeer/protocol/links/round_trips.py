@@ -64,21 +64,21 @@ class RoundTrips(Mechanism):
         """For peers that are met in passing, which must not crowd out those met again and again.
         On a LAN the edges stand for them all."""
         estimates = self._estimates
-        if peer.instance in estimates or self._is_an_edge(peer):
+        if peer.incarnation in estimates or self._is_an_edge(peer):
             return True
         has_room = self.is_wide and len(estimates) < limits.TIMED_PEERS // 2
-        return has_room and peer.instance != self._context.me.instance
+        return has_room and peer.incarnation != self._context.me.incarnation
 
     def is_lan_towards(self, peer: Ref) -> bool:
         """That takes a timed reply: a network that is not known to be wide may be so still."""
-        estimate = self._estimates.get(peer.instance)
+        estimate = self._estimates.get(peer.incarnation)
         return estimate is not None and not estimate.is_far and not self.is_wide
 
     def timeout(self, peer: Ref) -> float:
-        if estimate := self._estimates.get(peer.instance):
+        if estimate := self._estimates.get(peer.incarnation):
             return self._bounded(estimate.timeout)
         edge = self._table.quad.get(self._table.level(peer.key))
-        nearby = self._estimates.get(edge.instance) if edge else None
+        nearby = self._estimates.get(edge.incarnation) if edge else None
         return self._bounded(max(self._far, nearby.timeout if nearby else 0.0))
 
     def note(self, peer: Ref, sent_at: float) -> bool:
@@ -94,23 +94,23 @@ class RoundTrips(Mechanism):
             if not self._estimates:  # it may as well be the first word of a slow network
                 self._add(peer, sent_at)
                 return True
-            estimate = self._estimates.get(peer.instance)
+            estimate = self._estimates.get(peer.incarnation)
             if estimate and sent_at <= estimate.sent_at:
                 return False  # a duplicate, or it was overtaken: the path is not this slow
-            surprised_at = self._surprised_at.get(peer.instance)
+            surprised_at = self._surprised_at.get(peer.incarnation)
             if surprised_at is None or sent_at < surprised_at:
                 self.note_delay(seconds)
                 if surprised_at is None and len(self._surprised_at) < limits.TIMED_PEERS:
-                    self._surprised_at[peer.instance] = context.now
+                    self._surprised_at[peer.incarnation] = context.now
                     return True
                 return False
-        self._surprised_at.pop(peer.instance, None)
+        self._surprised_at.pop(peer.incarnation, None)
         self._add(peer, sent_at)
         return seconds > timing.FAR_SECONDS and self.is_lan_towards(peer)
 
     def _add(self, peer: Ref, sent_at: float) -> None:
         estimates, seconds = self._estimates, self._context.now - sent_at
-        estimate = estimates.pop(peer.instance, None)
+        estimate = estimates.pop(peer.incarnation, None)
         credit = timing.SLOW_REPLIES_TO_BE_FAR
         if seconds > timing.WIDE_AREA_SECONDS:
             credit = max(min(estimate.credit, credit) - 1, 0) if estimate else 0
@@ -123,7 +123,7 @@ class RoundTrips(Mechanism):
             estimate = Estimate(seconds, seconds / 4, seconds)
         if len(estimates) >= limits.TIMED_PEERS:
             del estimates[next(iter(estimates))]
-        estimate.timed_at, estimates[peer.instance] = self._context.now, estimate
+        estimate.timed_at, estimates[peer.incarnation] = self._context.now, estimate
         estimate.credit, estimate.sent_at = credit, sent_at
         if estimate.is_far and not self.is_wide:
             self.is_wide = self._is_an_edge(peer)
@@ -145,19 +145,21 @@ class RoundTrips(Mechanism):
         context = self._context
         life = timing.ESTIMATE_LIFE * context.period  # a list neighbour may never be timed again
         now, longest = context.now, self._longest
-        for instance, e in list(self._estimates.items()):
+        for incarnation, e in list(self._estimates.items()):
             is_sane = 0 <= e.smoothed <= longest and 0 <= e.variation <= longest and e.best >= 0
             if not is_sane or not 0 <= now - e.timed_at <= life or not e.sent_at <= now:
-                del self._estimates[instance]
-        for instance, surprised_at in list(self._surprised_at.items()):
+                del self._estimates[incarnation]
+        for incarnation, surprised_at in list(self._surprised_at.items()):
             if not 0 <= context.now - surprised_at <= self._longest:
-                del self._surprised_at[instance]
+                del self._surprised_at[incarnation]
         self._next_rise_at = context.no_later(self._next_rise_at, self.pace)
         # It fades, or one stall would slow down the detection of every crash meanwhile.
         self._delay = self._delay / 2 if 0 <= self._delay <= max(context.period, 1.0) else 0.0
         self._follow_the_edges()
         self._misled_until = context.no_later(self._misled_until)
-        edges = filter(None, (self._estimates.get(w.instance) for w in self._table.quad.values()))
+        edges = filter(
+            None, (self._estimates.get(w.incarnation) for w in self._table.quad.values())
+        )
         self.is_wide = any(e.is_far and e.timed_at > self._misled_until for e in edges)
         self._set_the_waits()
 
@@ -171,8 +173,8 @@ class RoundTrips(Mechanism):
 
     def _follow_the_edges(self) -> None:
         estimates = self._estimates
-        timed = {w.instance for w in self._table.routes()} & estimates.keys()
-        timeouts = sorted(estimates[instance].timeout for instance in timed or estimates)
+        timed = {w.incarnation for w in self._table.routes()} & estimates.keys()
+        timeouts = sorted(estimates[incarnation].timeout for incarnation in timed or estimates)
         self._far = timeouts[-2 if len(timeouts) > 1 else 0] if timeouts else 0.0
 
     def _bounded(self, wait: float) -> float:

@@ -20,10 +20,10 @@ class Router:
         self._detector = detector
 
     def usable(self, peer: Ref, avoid: tuple[int, ...] = ()) -> bool:
-        if peer.instance in avoid:
+        if peer.incarnation in avoid:
             self._detector.suspect(peer)  # another peer's word is a reason to look, no more
             return False
-        return not self._detector.shuns(peer)
+        return not self._detector.is_unreachable(peer)
 
     def closest_before(self, goal: int, avoid: tuple[int, ...] = ()) -> Ref | None:
         """The usable peer that lies between this one and the key `goal`, closest to the goal."""
@@ -32,7 +32,7 @@ class Router:
     def towards(self, area: Area, avoid: tuple[int, ...]) -> Ref | None:
         """The next hop to an area of Q(v). Spares are second-hand, so they come last."""
         table = self._table
-        for candidates in (table.routes(), table.flanks[table.side(area.first)].spares):
+        for candidates in (table.routes(), table.neighbour_states[table.side(area.first)].spares):
             inside = (w for w in candidates if area.holds(w.key) and self.usable(w, avoid))
             if hop := next(inside, None) or self._best_between(candidates, area.first, avoid):
                 return hop

@@ -19,7 +19,7 @@ from quadpeer.protocol.membership.repair import Repair
 class Absence:
     founder: Ref
     since: float
-    knock_at: float
+    request_at: float
 
 
 class Founders(Mechanism):
@@ -27,7 +27,7 @@ class Founders(Mechanism):
         self._context = links.context
         self._table = links.table
         self._detector = links.detector
-        self._graveyard = links.graveyard
+        self._tombstones = links.tombstones
         self._repair = repair
         self._beside: dict[int, Ref] = {}  # the founders that are list neighbours, by side
         self._absences: dict[int, Absence] = {}  # likewise
@@ -46,27 +46,29 @@ class Founders(Mechanism):
     def tick(self) -> None:
         context = self._context
         for side, absence in list(self._absences.items()):
-            absence.knock_at = context.no_later(absence.knock_at, context.period)
+            absence.request_at = context.no_later(absence.request_at, context.period)
             if not 0 <= context.now - absence.since < timing.FOUNDER_AWAITED * context.period:
                 del self._absences[side]
 
     def poll(self) -> None:
-        context, (left, right) = self._context, self._table.flanks
+        context, (left, right) = self._context, self._table.neighbour_states
         if not (left.is_founder or right.is_founder or self._beside or self._absences):
             return
         for side in SIDES:
             self._note_an_absence(side)
         for absence in () if context.is_leaving else self._absences.values():
-            if context.is_due(absence.knock_at):
-                absence.knock_at = context.now + context.period
-                context.wake_by(absence.knock_at)
-                context.knock(absence.founder.address)
+            if context.is_due(absence.request_at):
+                absence.request_at = context.now + context.period
+                context.wake_by(absence.request_at)
+                context.request_join(absence.founder.address)
 
     def _note_an_absence(self, side: int) -> None:
         now, founder = self._context.now, self._beside.pop(side, None)
-        if founder and (self._detector.suspects(founder) or founder in self._graveyard):
+        if founder and (self._detector.suspects(founder) or founder in self._tombstones):
             absence = self._absences.get(side)
             if absence is None or not same(absence.founder, founder):
                 self._absences[side] = Absence(founder, now, now)
-        if self._table.flanks[side].is_founder and (neighbour := self._table.neighbours[side]):
+        if self._table.neighbour_states[side].is_founder and (
+            neighbour := self._table.neighbours[side]
+        ):
             self._beside[side] = neighbour

@@ -21,9 +21,9 @@ class Leaving(Mechanism):
     def __init__(self, links: Links) -> None:
         self._context = links.context
         self._table = links.table
-        self._courier = links.courier
-        self._followers = links.followers
-        self._witness = links.witness
+        self._reliable = links.reliable
+        self._reverse_edges = links.reverse_edges
+        self._gap_proof = links.gap_proof
         self._was_ready = True
         self._told: list[Ref | None] = [None, None]
         self._needed_at = -math.inf
@@ -36,11 +36,13 @@ class Leaving(Mechanism):
         context.become(State.LEAVING)
         allowance = min(timing.LEAVE_DEADLINE * context.period, limits.LEAVE_SECONDS)
         self._deadline = context.now + allowance
-        for follower in self._followers:
-            self._courier.deliver(follower, self._farewell(follower))
-        told = {w.instance for w in (*self._followers, *filter(None, self._table.neighbours))}
+        for follower in self._reverse_edges:
+            self._reliable.deliver(follower, self._farewell(follower))
+        told = {
+            w.incarnation for w in (*self._reverse_edges, *filter(None, self._table.neighbours))
+        }
         for edge in self._table.quad.values():  # or they would wait for it when they leave
-            if edge.instance not in told:
+            if edge.incarnation not in told:
                 context.send(edge, self._farewell(edge))
         context.wake_by(context.now)
         self.poll()
@@ -57,9 +59,9 @@ class Leaving(Mechanism):
         if neighbours != self._told:
             self._told, self._needed_at = list(neighbours), context.now
             for neighbour in filter(None, neighbours):
-                self._courier.deliver(neighbour, self._farewell(neighbour))
+                self._reliable.deliver(neighbour, self._farewell(neighbour))
         quiet = context.is_due(self._needed_at + timing.LINGER * context.retry)
-        if context.is_due(self._deadline) or (quiet and len(self._courier) == 0):
+        if context.is_due(self._deadline) or (quiet and len(self._reliable) == 0):
             self._deadline = math.inf
             context.events.append(Departed())
 
@@ -69,6 +71,7 @@ class Leaving(Mechanism):
         in_same_area = [w for depth, w in table.quad.items() if depth > level]
         replacement = context.rng.choice(in_same_area) if in_same_area else None
         unsure = not self._was_ready or any(
-            self._witness.is_unsure(side) or table.flanks[side].caveats & UNSURE for side in SIDES
+            self._gap_proof.is_unsure(side) or table.neighbour_states[side].proof_flags & UNSURE
+            for side in SIDES
         )
         return Leave(context.me, table.neighbours[1 - table.side(to.key)], replacement, unsure)

@@ -25,12 +25,12 @@ class Repair(Mechanism):
         self._table = links.table
         self._list = fast_list
         self._quad_tree = quad_tree
-        self._courier = links.courier
+        self._reliable = links.reliable
         self._detector = links.detector
-        self._graveyard = links.graveyard
-        self._followers = links.followers
+        self._tombstones = links.tombstones
+        self._reverse_edges = links.reverse_edges
         self._joining = joining
-        self._witness = links.witness
+        self._gap_proof = links.gap_proof
         self._detours = links.detours
 
     def handlers(self) -> Handlers:
@@ -44,17 +44,17 @@ class Repair(Mechanism):
         context, table = self._context, self._table
         # Its own farewell never came, but those of others may have accounted for it. Or it had
         # gone already, and only a late datagram brought it into the table.
-        all_have_left = all(flank.empty_since <= context.now for flank in table.flanks)
+        all_have_left = all(state.empty_since <= context.now for state in table.neighbour_states)
         held = any(same(w, dead) for w in table.routes())
         if held:
             table.evicted_at = context.now
-            self._witness.note_losses()
+            self._gap_proof.note_losses()
         for side, neighbour in enumerate(table.neighbours):
             if same(neighbour, dead):
-                self._witness.on_evicted(side, dead)
-        self._graveyard.bury(dead, said_farewell=False)
+                self._gap_proof.on_evicted(side, dead)
+        self._tombstones.add(dead, said_farewell=False)
         self._remove(dead, successor=None)
-        self._courier.recall(dead)
+        self._reliable.recall(dead)
         context.events.append(Evicted(dead, held))
         if held:
             context.counters["evictions"] += 1
@@ -62,14 +62,14 @@ class Repair(Mechanism):
             if table.alone and not all_have_left:
                 self._joining.isolate()
             self._detector.suspect_everyone()
-            if any(map(self._witness.in_quarantine, SIDES)):
+            if any(map(self._gap_proof.in_quarantine, SIDES)):
                 self._joining.seek_the_rest()
 
     def on_leave(self, leave: Leave) -> None:
         leaver, table = leave.sender, self._table
         if leaver.key == self._context.me.key:
             return
-        self._graveyard.bury(
+        self._tombstones.add(
             leaver,
             said_farewell=True,
             successor=leave.successor,
@@ -79,15 +79,17 @@ class Repair(Mechanism):
         level = table.level(leaver.key)
         side = table.side(leaver.key)
         if same(table.neighbours[side], leaver) and leave.successor is None:
-            table.flanks[side].spares = ()  # it was the end of the list, so they have left too
-        successor, unsure = self._graveyard.past_leavers(leave.successor)
-        self._witness.on_farewell(leaver, successor, unsure=unsure or leave.unsure)
+            table.neighbour_states[
+                side
+            ].spares = ()  # it was the end of the list, so they have left too
+        successor, unsure = self._tombstones.past_leavers(leave.successor)
+        self._gap_proof.on_farewell(leaver, successor, unsure=unsure or leave.unsure)
         self._remove(
-            leaver, None if successor is None or successor in self._graveyard else successor
+            leaver, None if successor is None or successor in self._tombstones else successor
         )
-        if (w := leave.replacement) and table.doubts >> level & 1 and w not in self._graveyard:
+        if (w := leave.replacement) and table.doubts >> level & 1 and w not in self._tombstones:
             self._list.learn(w)
-        self._courier.recall(leaver)
+        self._reliable.recall(leaver)
 
     def _pings_after_farewell(self, leaver: Ref) -> tuple[int, ...]:
         """In case the farewell is false, and this was the last reference to a live peer."""
@@ -99,10 +101,10 @@ class Repair(Mechanism):
     def _remove(self, gone: Ref, successor: Ref | None) -> None:
         table = self._table
         self._detector.forget(gone)
-        self._followers.forget(gone)
+        self._reverse_edges.forget(gone)
         self._detours.forget(gone)
-        for flank in table.flanks:
-            flank.spares = tuple(w for w in flank.spares if not same(w, gone))
+        for state in table.neighbour_states:
+            state.spares = tuple(w for w in state.spares if not same(w, gone))
         for level in [level for level, w in table.quad.items() if same(w, gone)]:
             table.lose_edge(level)
             self._quad_tree.ask_again(level)
@@ -122,9 +124,12 @@ class Repair(Mechanism):
             if successor and table.side(successor.key) == side:
                 self._list.linearize(successor)
             return
-        for candidates in ([successor] if successor else [], [*table.known(), *self._followers]):
+        for candidates in (
+            [successor] if successor else [],
+            [*table.known(), *self._reverse_edges],
+        ):
             on_side = [w for w in candidates if w.key != key and table.side(w.key) == side]
-            if on_side := [w for w in on_side if not self._graveyard.bars(w)]:
+            if on_side := [w for w in on_side if not self._tombstones.bars(w)]:
                 closest = min(on_side, key=lambda w: abs(w.key - key))
                 self._list.linearize(closest)
                 for w in on_side:  # they may have gone as well, and one by one that takes long

@@ -18,7 +18,7 @@ class MoveMarkers(Mechanism):
     def __init__(self, links: Links) -> None:
         self._context = links.context
         self._table = links.table
-        self._courier = links.courier
+        self._reliable = links.reliable
         self._markers: list[tuple[float, float]] = []  # when it took over, and when it goes
         self._told: list[Ref | None] = [None, None]
         self._was_leaving = False
@@ -41,7 +41,7 @@ class MoveMarkers(Mechanism):
 
     def on_marker(self, marker: MoveMarker) -> None:
         now = self._context.now
-        if marker.recipient == self._context.me.instance:  # or it has bounced
+        if marker.recipient == self._context.me.incarnation:  # or it has bounced
             for ago, goes_in in marker.moves:
                 self._keep(now - max(ago, 0.0), now + goes_in)
             if self._context.is_leaving:
@@ -66,7 +66,7 @@ class MoveMarkers(Mechanism):
         for neighbour, told in zip(neighbours, self._told, strict=True):
             if neighbour and neighbour is not told and neighbour.edition:
                 moves = tuple((context.now - at, goes - context.now) for at, goes in self._markers)
-                self._courier.deliver(neighbour, MoveMarker(neighbour.instance, moves))
+                self._reliable.deliver(neighbour, MoveMarker(neighbour.incarnation, moves))
         self._told = list(neighbours)
 
     def _keep(self, at: float, goes_at: float) -> None:

@@ -32,7 +32,7 @@ class Moving(Mechanism):
     ) -> None:
         self._context = links.context
         self._table = links.table
-        self._courier = links.courier
+        self._reliable = links.reliable
         self._joining = joining
         self._leaving = leaving
         self._markers = markers
@@ -117,7 +117,7 @@ class Moving(Mechanism):
         neighbours = [*filter(None, self._table.neighbours)]
         if successor not in neighbours:
             for neighbour in neighbours:
-                self._courier.deliver(neighbour, Linearize(successor))
+                self._reliable.deliver(neighbour, Linearize(successor))
 
     def _is_indexed(self) -> bool:
         """A query for a service looks only where the index has it, and that takes a while."""

@@ -9,14 +9,14 @@ from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Linearize
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import LEFT, RIGHT, Table
-from quadpeer.protocol.links.courier import Courier
+from quadpeer.protocol.links.reliable_sender import ReliableSender
 
 
 class BuildList(Mechanism):
-    def __init__(self, context: Context, table: Table, courier: Courier) -> None:
+    def __init__(self, context: Context, table: Table, reliable: ReliableSender) -> None:
         self._context = context
         self._table = table
-        self._courier = courier
+        self._reliable = reliable
 
     def handlers(self) -> Handlers:
         return {Linearize: lambda message: self.linearize(message.peer)}
@@ -33,8 +33,8 @@ class BuildList(Mechanism):
         if self._table.is_closer(w):
             self.adopt(side, w)
             if neighbour:
-                self._courier.deliver(w, Linearize(neighbour))
-        elif neighbour and w.key != self._context.me.key and w.instance != neighbour.instance:
+                self._reliable.deliver(w, Linearize(neighbour))
+        elif neighbour and w.key != self._context.me.key and w.incarnation != neighbour.incarnation:
             self._delegate(w, neighbour)
 
     def consistency_check(self) -> None:
@@ -59,4 +59,4 @@ class BuildList(Mechanism):
         self.linearize(w)
 
     def _delegate(self, w: Ref, neighbour: Ref) -> None:
-        self._courier.deliver(neighbour, Linearize(w))
+        self._reliable.deliver(neighbour, Linearize(w))

@@ -57,7 +57,7 @@ class Coordinator(Mechanism):
 
     def on_ask(self, ask: Ask) -> None:
         context = self._context
-        run = self._runs.get((ask.origin.instance, ask.id))
+        run = self._runs.get((ask.origin.incarnation, ask.id))
         if not run and context.now - self._table.evicted_at < (ask.remembered or 0):
             self._refuse(ask)
             return
@@ -107,7 +107,7 @@ class Coordinator(Mechanism):
         context = self._context
         query, speak_at = RegionQuery.asked_for(context, ask), context.now + self._round_trips.pace
         run = _Run(context.new_id(), ask, query, speak_at, context.now)
-        self._runs[ask.origin.instance, ask.id] = run
+        self._runs[ask.origin.incarnation, ask.id] = run
         context.wake_by(speak_at)
         seconds = min(ask.seconds, limits.TIMEOUT_SECONDS_MAX)
         run.walk = self._visits.walk(query, seconds, partial(self._on_answer, run))
@@ -118,7 +118,7 @@ class Coordinator(Mechanism):
         if was_quick:
             run.query.forget_the_outranked()
         if self._tell(run) == 1 and was_quick:  # if that is lost, walking again is cheap
-            del self._runs[run.ask.origin.instance, run.ask.id]
+            del self._runs[run.ask.origin.incarnation, run.ask.id]
 
     def _tell(self, run: _Run) -> int:
         """Send a burst of what has been found since the last. Returns the number of pages."""

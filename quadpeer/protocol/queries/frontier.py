@@ -99,9 +99,9 @@ class Frontier:
     def absorb(self, depth: int, report: Report, *, stays: bool) -> None:
         peer, bits = report.peer, self._bits
         page = ((1 << (bits if report.rest is None else report.rest)) - 1) >> depth << depth
-        reported = self._reported.get(peer.instance)
+        reported = self._reported.get(peer.incarnation)
         if reported is None:
-            reported = self._reported[peer.instance] = _Reported(peer, stays)
+            reported = self._reported[peer.incarnation] = _Reported(peer, stays)
         else:
             reported.edges = {at: w for at, w in reported.edges.items() if not page >> at & 1}
         inhabited = 0
@@ -124,7 +124,7 @@ class Frontier:
         if entry.nearer and entry.nearer >> shared_bits(next_hop.key, entry.beside, self._bits):
             self._separate(entry)
             return None
-        reported = self._reported.get(next_hop.instance)
+        reported = self._reported.get(next_hop.incarnation)
         if reported is None:
             return Need(entry, level)
         if not inside and self._approach(entry, level, reported):
@@ -212,7 +212,7 @@ class Frontier:
     def _push_part(self, parent: Entry, part: Entry) -> None:
         if parent.is_optional:
             # Ways into one area soon meet, and need be followed only once from there.
-            if (way := (part.area.first, part.area.depth, part.next_hop.instance)) in self._ways:
+            if (way := (part.area.first, part.area.depth, part.next_hop.incarnation)) in self._ways:
                 return
             self._ways.add(way)
             part.is_optional = True

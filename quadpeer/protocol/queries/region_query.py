@@ -115,7 +115,7 @@ class RegionQuery:
         return self._frontier.heard_of()
 
     def has_met(self, peer: Ref) -> bool:
-        return peer.instance in self._stays
+        return peer.incarnation in self._stays
 
     def matters(self, entry: Entry) -> bool:
         return entry.best_rank <= self.reach
@@ -157,8 +157,8 @@ class RegionQuery:
     def absorb(self, depth: int, report: Report) -> None:
         peer = report.peer
         self._note_mover(report.moved_ago)
-        if peer.instance not in self._stays:
-            self._stays[peer.instance] = report.tags is not None
+        if peer.incarnation not in self._stays:
+            self._stays[peer.incarnation] = report.tags is not None
             self.is_leased &= report.is_leased
             if report.tags is not None:
                 self.consider(
@@ -167,7 +167,7 @@ class RegionQuery:
             position = report.position or peer.position
             if report.monitor and self.question.region.rank(position) is not None:
                 self._monitors.append(report.monitor)
-        self._frontier.absorb(depth, report, stays=self._stays[peer.instance])
+        self._frontier.absorb(depth, report, stays=self._stays[peer.incarnation])
 
     def adopt(self, results: Results) -> None:
         self._note_mover(results.moved_ago)
@@ -188,7 +188,7 @@ class RegionQuery:
         distance = 0.0 if self.lease else question.region.rank(position)
         if distance is None or distance > self.reach:
             return
-        marks = (peer.instance,) if self.lease else (peer.key, peer.identity)
+        marks = (peer.incarnation,) if self.lease else (peer.key, peer.identity)
         if not self._matched.isdisjoint(marks):
             return
         self._matched.update(marks)

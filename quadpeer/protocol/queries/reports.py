@@ -32,7 +32,7 @@ class Reports(Mechanism):
     def __init__(self, links: Links, index: Index, markers: MoveMarkers) -> None:
         self._context = links.context
         self._table = links.table
-        self._witness = links.witness
+        self._gap_proof = links.gap_proof
         self._index = index
         self._markers = markers
         self.grant: Callable[[Lease], bool] = lambda lease: False
@@ -46,7 +46,7 @@ class Reports(Mechanism):
         if not (is_ready and origin.edition) and not self._may_report_to(origin):
             return
         next_hops = table.contacts | table.quad if table.contacts else table.quad
-        vacant, inside, size = self._witness.vouched(), [], 0
+        vacant, inside, size = self._gap_proof.proven_empty(), [], 0
         for level in sorted(next_hops):
             if vacant >> level & 1:
                 vacant ^= 1 << level
@@ -87,4 +87,4 @@ class Reports(Mechanism):
         if state is State.JOINING or state is State.ISOLATED:
             return state is State.ISOLATED and same(origin, self._context.me)
         # The first release takes every area without an edge for empty.
-        return origin.edition > 0 or not any(map(self._witness.is_unsure, SIDES))
+        return origin.edition > 0 or not any(map(self._gap_proof.is_unsure, SIDES))

@@ -70,10 +70,10 @@ class Subqueries(Mechanism):
         return edge if edge and leads_on and self.can_coordinate(edge, question) else None
 
     def remembers(self, peer: Ref) -> bool:
-        return peer.instance in self._coordinators
+        return peer.incarnation in self._coordinators
 
     def can_coordinate(self, peer: Ref, question: Question) -> bool:
-        return peer.edition >= question.edition and not self._detector.shuns(peer)
+        return peer.edition >= question.edition and not self._detector.is_unreachable(peer)
 
     def start(
         self,
@@ -90,7 +90,9 @@ class Subqueries(Mechanism):
             if hop is None or (ask.question.k != 1 and self._round_trips.is_lan_towards(hop)):
                 return False
             to = self._remembered(ask, better_than=hop)
-            ask.remembered = self._context.now - self._coordinators[to.instance][1] if to else None
+            ask.remembered = (
+                self._context.now - self._coordinators[to.incarnation][1] if to else None
+            )
         self._subqueries[ask.id] = subquery = _Subquery(ask, deadline, on_results, on_end, to)
         self._send(subquery)
         return True
@@ -131,7 +133,7 @@ class Subqueries(Mechanism):
         table = self._table
         table.evicted_at = self._context.no_later(table.evicted_at)
         for instance, (coordinator, at) in list(self._coordinators.items()):
-            if instance != coordinator.instance or not at <= self._context.now:
+            if instance != coordinator.incarnation or not at <= self._context.now:
                 del self._coordinators[instance]
 
     def poll(self) -> None:
@@ -156,7 +158,7 @@ class Subqueries(Mechanism):
     def _turns_from_memory(self, subquery: _Subquery) -> bool:
         """If it went to a remembered coordinator, route it after all."""
         if subquery.ask.routed and subquery.run is None and subquery.coordinator:
-            self._coordinators.pop(subquery.coordinator.instance, None)
+            self._coordinators.pop(subquery.coordinator.incarnation, None)
             subquery.coordinator, subquery.ask.remembered = None, None
             return True
         return False
@@ -208,9 +210,9 @@ class Subqueries(Mechanism):
     def _end(self, subquery: _Subquery, visited: int | None) -> None:
         del self._subqueries[subquery.ask.id]
         if subquery.ask.routed and (coordinator := subquery.coordinator):
-            self._coordinators.pop(coordinator.instance, None)
+            self._coordinators.pop(coordinator.incarnation, None)
             if visited is not None:
                 if len(self._coordinators) >= limits.COORDINATORS_REMEMBERED:
                     del self._coordinators[next(iter(self._coordinators))]
-                self._coordinators[coordinator.instance] = coordinator, self._context.now
+                self._coordinators[coordinator.incarnation] = coordinator, self._context.now
         subquery.on_end(visited)

@@ -85,8 +85,8 @@ class Visits(Mechanism):
     def __init__(self, links: Links, lookups: Lookups, subqueries: Subqueries) -> None:
         self._context = links.context
         self._detector = links.detector
-        self._graveyard = links.graveyard
-        self._witness = links.witness
+        self._tombstones = links.tombstones
+        self._gap_proof = links.gap_proof
         self._round_trips = links.round_trips
         self._lookups = lookups
         self._subqueries = subqueries
@@ -153,7 +153,7 @@ class Visits(Mechanism):
             next_hop, is_silent = visit.next_hop, not visit.has_obstacle
             is_doubtful = not is_silent or self._is_known_silent(next_hop)
             # A peer that was given up some time ago may be back, and gets its one timeout.
-            is_hopeless = is_doubtful and not (is_silent and next_hop in self._graveyard)
+            is_hopeless = is_doubtful and not (is_silent and next_hop in self._tombstones)
             due_at = -math.inf if is_hopeless else visit.due_at
             awaited.append(Awaited(next_hop, visit.entries, due_at, is_doubtful, is_silent))
         return awaited
@@ -216,7 +216,7 @@ class Visits(Mechanism):
 
     def _set_out(self, walk: _Walk) -> None:
         # The others may have closed over a peer that is out of touch, and would leave it out.
-        if self._witness.is_in_touch and (need := walk.query.next_need()):
+        if self._gap_proof.is_in_touch and (need := walk.query.next_need()):
             routed = self._send_subquery(walk, need.entry, None)
             walk.query.resume([] if routed else [need.entry])
         self._advance(walk)
@@ -253,7 +253,7 @@ class Visits(Mechanism):
 
     def _conclude(self, walk: _Walk) -> None:
         """A walk starts again if a mover has passed it, or this peer was out of touch meanwhile."""
-        context, query, caught_up_at = self._context, walk.query, self._witness.caught_up_at
+        context, query, caught_up_at = self._context, walk.query, self._gap_proof.caught_up_at
         if query.call_on_monitors():
             self._advance(walk)
         elif (is_current := max(query.moved_at, caught_up_at) <= walk.began) or walk.on_progress:
@@ -324,13 +324,13 @@ class Visits(Mechanism):
         context, next_hop = self._context, need.entry.next_hop
         if need.obstacle and need.entry.is_optional:  # this way leads no further
             return False
-        if visit := walk.open.get(next_hop.instance):
+        if visit := walk.open.get(next_hop.incarnation):
             visit.entries.append(need.entry)
             if visit.tries == 0:
                 visit.depth = min(visit.depth, need.depth)
             return False
         visit = _OpenVisit(context.new_id(), walk, next_hop, need.depth, [need.entry])
-        self._open[visit.id] = walk.open[next_hop.instance] = visit
+        self._open[visit.id] = walk.open[next_hop.incarnation] = visit
         if need.obstacle is None:
             self._try(visit)
             return True
@@ -375,7 +375,7 @@ class Visits(Mechanism):
     def _is_known_silent(self, next_hop: Ref) -> bool:
         if same(next_hop, self._context.me):
             return self._context.state is State.JOINING
-        return self._detector.shuns(next_hop) or next_hop in self._graveyard
+        return self._detector.is_unreachable(next_hop) or next_hop in self._tombstones
 
     def _count(self, visit: _OpenVisit, change: int) -> None:
         if visit.tries == 1:
@@ -393,7 +393,7 @@ class Visits(Mechanism):
                 area.depth,
                 visit.walk.deadline - self._context.now,
                 partial(self._on_next_hop_found, visit),
-                avoid=(visit.next_hop.instance,),
+                avoid=(visit.next_hop.incarnation,),
             )
 
     def _on_next_hop_found(
@@ -409,7 +409,7 @@ class Visits(Mechanism):
             self._advance(visit.walk)
 
     def _close(self, visit: _OpenVisit) -> None:
-        del self._open[visit.id], visit.walk.open[visit.next_hop.instance]
+        del self._open[visit.id], visit.walk.open[visit.next_hop.incarnation]
         self._count(visit, -1)
         if visit.lookup is not None:
             self._lookups.cancel(visit.lookup)

@@ -46,7 +46,7 @@ class Announcements(Mechanism):
     def __init__(self, links: Links, index: Index) -> None:
         self._context = links.context
         self._table = links.table
-        self._courier = links.courier
+        self._reliable = links.reliable
         self._router = links.router
         self._index = index
         self._due: dict[str, float | None] = {}  # None: it has been announced
@@ -154,7 +154,7 @@ class Announcements(Mechanism):
 
     def _confirm(self, announce: Announce) -> None:
         if announce.confirm_to:
-            self._courier.deliver(announce.confirm_to, Announced(announce.id))
+            self._reliable.deliver(announce.confirm_to, Announced(announce.id))
 
     def _inhabited(self) -> list[int]:
         """Or perhaps so. The deepest come first."""
@@ -172,8 +172,8 @@ class Announcements(Mechanism):
             announce.avoid,
         )
         edge = self._table.ref_at(self._table.level(area.first))
-        if edge and edge.instance not in avoid and not self._router.usable(edge):
-            avoid = (*avoid, edge.instance)[-limits.AVOIDED_PEERS :]
+        if edge and edge.incarnation not in avoid and not self._router.usable(edge):
+            avoid = (*avoid, edge.incarnation)[-limits.AVOIDED_PEERS :]
         hop = self._router.towards(area, avoid)
         if hop and hop.edition:
-            self._courier.deliver(hop, replace(announce, avoid=avoid))
+            self._reliable.deliver(hop, replace(announce, avoid=avoid))

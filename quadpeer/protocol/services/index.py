@@ -28,7 +28,7 @@ _TICKS_TO_SPREAD = 1 + math.ceil(timing.SERVICE_SPREADING)
 
 @struct
 class Held:
-    source: int  # the instance of the edge that it came from
+    source: int  # the incarnation of the edge that it came from
     names: int
     is_whole: bool
     serial: int
@@ -39,7 +39,7 @@ class Index(Mechanism):
         self._context = links.context
         self._table = links.table
         self._detector = links.detector
-        self._witness = links.witness
+        self._gap_proof = links.gap_proof
         self.is_active = False
         self.held: dict[int, Held] = {}  # by level
         # Names that were announced, and own names, which linger so that flapping makes no news.
@@ -58,7 +58,7 @@ class Index(Mechanism):
         context, table = self._context, self._table
         self.activate()
         # A peer that is out of touch may have missed news.
-        if not self._witness.is_in_touch:
+        if not self._gap_proof.is_in_touch:
             return 0
         unknown = table.doubts
         for level in (*table.quad, *table.contacts, *self._recent[0], *self._recent[1]):
@@ -107,9 +107,9 @@ class Index(Mechanism):
 
     def take(self, summary: Summary) -> Held | None:
         """Returns what is now held, or None if the sender is no edge."""
-        level, source = self._table.level(summary.sender.key), summary.sender.instance
+        level, source = self._table.level(summary.sender.key), summary.sender.incarnation
         edge, old = self._table.quad.get(level), self.held.get(level)
-        if edge is None or edge.instance != source:
+        if edge is None or edge.incarnation != source:
             return None
         is_same = old is not None and old.source == source
         if old is None or not is_same or summary.serial >= old.serial:
@@ -149,5 +149,5 @@ class Index(Mechanism):
             return level not in table.contacts
         if not edge.edition:
             return True
-        is_supplied = held is not None and held.source == edge.instance and held.is_whole
-        return is_supplied and not self._detector.shuns(edge)
+        is_supplied = held is not None and held.source == edge.incarnation and held.is_whole
+        return is_supplied and not self._detector.is_unreachable(edge)

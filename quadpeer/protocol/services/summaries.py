@@ -33,7 +33,7 @@ class Summaries(Mechanism):
         self._round_trips = links.round_trips
         self._index = index
         self._subscribers: dict[int, Subscriber] = {}
-        self._asked: dict[int, tuple[float, int]] = {}  # by an edge's instance: until, and tries
+        self._asked: dict[int, tuple[float, int]] = {}  # by an edge's incarnation: until, and tries
         self._periods = 0
 
     def __len__(self) -> int:
@@ -45,15 +45,15 @@ class Summaries(Mechanism):
     def on_subscribe(self, subscribe: Subscribe) -> None:
         context, peer = self._context, subscribe.sender
         self._index.activate()
-        subscriber = self._subscribers.get(peer.instance)
+        subscriber = self._subscribers.get(peer.incarnation)
         if peer.key == context.me.key:
             return
         if subscriber is None:
-            if len(self._subscribers) >= limits.FOLLOWERS:
+            if len(self._subscribers) >= limits.REVERSE_EDGES:
                 if subscribe.digest != digest(ANY_NAME):
                     context.send(peer, Summary(context.me, context.new_id(), ANY_NAME, True))
                 return
-            subscriber = self._subscribers[peer.instance] = Subscriber(peer, context.now)
+            subscriber = self._subscribers[peer.incarnation] = Subscriber(peer, context.now)
         subscriber.heard_at, sent = context.now, subscriber.sent
         if sent and subscribe.serial == sent.serial:
             subscriber.tries = 0
@@ -78,22 +78,24 @@ class Summaries(Mechanism):
             if edges[level].edition:
                 self._subscribe(edges[level], self._index.held.get(level))
         self._asked = {
-            w.instance: (context.no_later(asked[0], self._pause(w, asked[1])), asked[1])
+            w.incarnation: (context.no_later(asked[0], self._pause(w, asked[1])), asked[1])
             for w in edges.values()
-            if (asked := self._asked.get(w.instance))
+            if (asked := self._asked.get(w.incarnation))
         }
-        for instance, each in list(self._subscribers.items()):
+        for incarnation, each in list(self._subscribers.items()):
             each.send_at = context.no_later(each.send_at, self._pause(each.peer, each.tries))
-            is_recent = 0 <= context.now - each.heard_at <= timing.FOLLOWER_LIFE * context.period
+            is_recent = (
+                0 <= context.now - each.heard_at <= timing.REVERSE_EDGE_LIFE * context.period
+            )
             if not is_recent or not 0 <= each.tries <= timing.PUSHES_TO_GIVE_UP:
-                del self._subscribers[instance]
+                del self._subscribers[incarnation]
 
     def poll(self) -> None:
         if not self._index.is_active or self._context.is_leaving:
             return
         for level, edge in self._table.quad.items():
             held = self._index.held.get(level)
-            if edge.edition and (held is None or held.source != edge.instance):
+            if edge.edition and (held is None or held.source != edge.incarnation):
                 self._ask(edge)
         by_level: dict[int, tuple[int, bool]] = {}
         for subscriber in self._subscribers.values():
@@ -127,22 +129,22 @@ class Summaries(Mechanism):
 
     def _ask(self, edge: Ref) -> None:
         context = self._context
-        ask_at, tries = self._asked.get(edge.instance, (context.now, 0))
+        ask_at, tries = self._asked.get(edge.incarnation, (context.now, 0))
         if context.is_due(ask_at):
             ask_at = context.now + self._pause(edge, tries + 1)
-            self._asked[edge.instance] = ask_at, tries + 1
+            self._asked[edge.incarnation] = ask_at, tries + 1
             context.wake_by(ask_at)
             self._subscribe(edge, None)
             if tries >= timing.TRIES_TO_SUSPECT:
                 self._detector.suspect(edge)
 
     def _subscribe(self, edge: Ref, held: Held | None, serial: int = 0) -> None:
-        is_whole = held and held.source == edge.instance and held.is_whole
+        is_whole = held and held.source == edge.incarnation and held.is_whole
         holding = digest(held.names) if held and is_whole else None
         self._context.send(edge, Subscribe(self._context.me, serial, holding))
 
     def _pause(self, peer: Ref, tries: int) -> float:
         timeout = self._round_trips.timeout(peer)
-        if tries > timing.PINGS_TO_SHUN:
+        if tries > timing.PINGS_TO_BE_UNREACHABLE:
             return max(timeout, self._context.period)
         return timeout * timing.backoff(tries)

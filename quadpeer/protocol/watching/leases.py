@@ -24,7 +24,7 @@ class Leases(Mechanism):
     def __init__(self, links: Links) -> None:
         self._context = links.context
         self._table = links.table
-        self._courier = links.courier
+        self._reliable = links.reliable
         self._held: dict[int, HeldLease] = {}  # by the watch's id
 
     def __len__(self) -> int:
@@ -54,11 +54,11 @@ class Leases(Mechanism):
         for held in self._held.values():
             if held.poked is not why and (why is not Why.CHANGED or held.seen != appearance):
                 held.poked = why
-                self._courier.deliver(
+                self._reliable.deliver(
                     held.lease.watcher, Invalidation(held.lease.watch, context.me, why)
                 )
 
     def _appearance(self) -> object:
         context = self._context
-        neighbours = [w and w.instance for w in self._table.neighbours]
+        neighbours = [w and w.incarnation for w in self._table.neighbours]
         return context.position, dict(context.tags), dict(context.services), neighbours

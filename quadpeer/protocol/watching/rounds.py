@@ -87,7 +87,7 @@ class Round:
     def _merged(self, answer: Answer) -> Answer:
         latest = self._latest
         for match in answer.matches:
-            if match.stamp >= latest.get(match.peer.instance, match).stamp:
-                latest[match.peer.instance] = match
+            if match.stamp >= latest.get(match.peer.incarnation, match).stamp:
+                latest[match.peer.incarnation] = match
         staying = [match for instance, match in latest.items() if instance not in self._departed]
         return answer._replace(matches=staying)

@@ -83,7 +83,7 @@ class View:
         match.distance, self.members[identity] = rank, match
         if old is None:
             return Change(Kind.ENTER, match)
-        if old.peer.instance != match.peer.instance:
+        if old.peer.incarnation != match.peer.incarnation:
             self.farewells.pop(identity, None)
         unchanged = (old.position, old.tags, old.services) == (
             match.position,

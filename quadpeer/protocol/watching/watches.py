@@ -55,8 +55,8 @@ class Watches(Mechanism):
     def __init__(self, links: Links, visits: Visits) -> None:
         self._context = links.context
         self._table = links.table
-        self._witness = links.witness
-        self._graveyard = links.graveyard
+        self._gap_proof = links.gap_proof
+        self._tombstones = links.tombstones
         self._visits = visits
         self._watches: dict[int, Watch] = {}
 
@@ -100,14 +100,14 @@ class Watches(Mechanism):
             if (
                 poke.why is not Why.CHANGED
                 and member
-                and member.peer.instance == poke.sender.instance
+                and member.peer.incarnation == poke.sender.incarnation
             ):
                 reason = Reason.LEFT if poke.why is Why.LEFT else Reason.MOVED
                 watch.view.farewells[poke.sender.identity] = reason
                 if watch.round and reason is Reason.LEFT:
-                    watch.round.note_departure(poke.sender.instance)
+                    watch.round.note_departure(poke.sender.incarnation)
             if poke.why is Why.CHANGED and len(watch.pokers) < limits.VISITS_IN_FLIGHT:
-                watch.pokers[poke.sender.instance] = poke.sender
+                watch.pokers[poke.sender.incarnation] = poke.sender
             watch.is_poked = True
             self._look_if_due(watch)
 
@@ -138,7 +138,7 @@ class Watches(Mechanism):
     def _is_cut_off(self) -> bool:
         """Then pokes may have been given up on."""
         sides = [side for side in SIDES if self._table.neighbours[side]]
-        is_silent = bool(sides) and all(map(self._witness.has_gone_silent, sides))
+        is_silent = bool(sides) and all(map(self._gap_proof.has_gone_silent, sides))
         return is_silent or self._context.state is State.ISOLATED
 
     def _has_given_up(self, peer: Ref) -> bool:
@@ -147,7 +147,7 @@ class Watches(Mechanism):
         is_long_ago = context.now - self._table.evicted_at >= timing.WATCH_RENEWAL * context.period
         if is_long_ago and context.state is State.ISOLATED:
             return peer.identity != context.me.identity
-        return self._graveyard.has_evicted(peer)
+        return self._tombstones.has_evicted(peer)
 
     def _look_if_due(self, watch: Watch) -> None:
         if watch.id not in self._watches:

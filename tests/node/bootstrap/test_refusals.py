@@ -12,7 +12,7 @@ from quadpeer.api.key_file import write_new_key
 from quadpeer.node.bootstrap.refusals import Refusals
 from quadpeer.node.runtime import log
 from quadpeer.node.transport import nat
-from quadpeer.protocol.base.messages import Knock
+from quadpeer.protocol.base.messages import JoinRequest
 from tests.node.bootstrap.test_seeds_and_state import joiner, problem_of
 from tests.support import PATIENCE, PERIOD, eventually, free_port, legitimate, overlay
 
@@ -153,5 +153,5 @@ def test_when_a_joiner_suspects_nat(own, seed, source, is_nat):
 def test_when_a_seed_suspects_nat(source, again, warnings):
     knockers, peer = nat.Knockers(seeds_log := Mock()), Mock(address=A)
     for _ in range(10):
-        knockers.note(Knock(peer, 0.0, again), source)
+        knockers.note(JoinRequest(peer, 0.0, again), source)
     assert seeds_log.recurring.call_count == warnings

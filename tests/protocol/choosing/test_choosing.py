@@ -136,8 +136,8 @@ def test_the_own_instance_needs_no_overlay():
 def test_a_remembered_instance_is_found_although_no_edge_leads_there():
     network = settled_overlay(32, 2)
     origin, *others = network.hosts.values()
-    known = {w.instance for w in (*origin.core.table.known(), *origin.fast.links.followers)}
-    stranger = next(host for host in others if host.ref.instance not in known)
+    known = {w.incarnation for w in (*origin.core.table.known(), *origin.fast.links.reverse_edges)}
+    stranger = next(host for host in others if host.ref.incarnation not in known)
     offer(network, [stranger])
     choose(network, origin)
     cut_off(network, [origin, stranger])
@@ -161,7 +161,7 @@ def test_tried_and_skipped_instances_give_way_to_the_next():
     network = settled_overlay(16, 4)
     origin, *others = network.hosts.values()
     offer(network, instances := by_distance(others, origin.ref.position)[:3])
-    numbers = [host.ref.instance for host in instances]
+    numbers = [host.ref.incarnation for host in instances]
     first, second, third = (host.ref.name for host in instances)
     assert names(choose(network, origin, tried=numbers[:1])[0])[0] == [second]
     assert choose(network, origin, tried=numbers)[0] == ([], True)

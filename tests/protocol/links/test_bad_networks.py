@@ -8,7 +8,7 @@ import pytest
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball
 from quadpeer.protocol.base.events import Evicted, State
-from quadpeer.protocol.base.messages import Found, Linearize, Parcel, Relay
+from quadpeer.protocol.base.messages import Envelope, Found, Linearize, Relay
 from quadpeer.protocol.core import FastCore
 from quadpeer.sim import searches, starts
 from quadpeer.sim.network import Network
@@ -342,10 +342,10 @@ def test_repeats_to_a_silent_peer_back_off():
     network = settled_overlay(2, seed=1)
     a, b = network.hosts.values()
     sent_at = []
-    network.on_send = lambda _, m: isinstance(m, Parcel) and sent_at.append(network.now)
+    network.on_send = lambda _, m: isinstance(m, Envelope) and sent_at.append(network.now)
     network.crash(b)
     with network.driving(a) as core:
-        core.links.courier.deliver(b.ref, Linearize(a.ref))
+        core.links.reliable.deliver(b.ref, Linearize(a.ref))
     network.run(0.3)
     pauses = [later - earlier for earlier, later in pairwise(sent_at)]
     assert pauses == pytest.approx([1 / 16, 1 / 16, 1 / 8], abs=0.001)

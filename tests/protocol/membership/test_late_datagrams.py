@@ -22,7 +22,7 @@ def a_stayer_and_all_that_a_joiner_sent_it():
     network.join(joiner, [stayer])
     network.run(4)
     with network.driving(stayer) as core:
-        core.context.knock(joiner.ref.address)
+        core.context.request_join(joiner.ref.address)
     network.run(0.1)
     assert {Pong, QLinearize, Welcome} <= set(map(type, sent))
     return network, stayer, joiner, sent

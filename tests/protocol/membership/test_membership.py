@@ -60,7 +60,7 @@ def test_a_peer_that_stalls_nine_tenths_of_the_time_evicts_no_one_and_comes_back
 
 def test_a_peer_too_flooded_to_hear_pings_is_not_evicted():
     network = overlay(32, seed=1)
-    flooded = max(network.hosts.values(), key=lambda host: len(host.fast.links.followers))
+    flooded = max(network.hosts.values(), key=lambda host: len(host.fast.links.reverse_edges))
     network.is_cut = lambda _, to: to == flooded.ref.address
     for _ in range(400):
         with network.driving(flooded) as core:
@@ -86,7 +86,7 @@ def test_a_peer_frozen_for_two_minutes_comes_back():
 def test_a_partition_that_outlasts_every_timer_heals(side):
     network = overlay(8, seed=1)
     cut_off = set(list(network.hosts.values())[side])
-    assert scenarios.partition(network, cut_off, periods=2 * timing.FOLLOWER_LIFE) <= 40
+    assert scenarios.partition(network, cut_off, periods=2 * timing.REVERSE_EDGE_LIFE) <= 40
 
 
 def test_seeds_alone_heal_a_partition_when_the_lost_peers_are_forgotten():

@@ -137,10 +137,10 @@ def test_a_steady_motion_rarely_needs_a_new_anchor():
 def test_a_new_anchor_is_not_held_up_by_a_spare_that_has_left():
     network = with_slack(0)
     host, _, _, leaver = in_order(network)[8:12]
-    spares = host.core.table.flanks[1].spares
+    spares = host.core.table.neighbour_states[1].spares
     network.leave(leaver)
     network.run(1)
-    host.core.table.flanks[1].spares = spares  # as before its neighbour's next heartbeat
+    host.core.table.neighbour_states[1].spares = spares  # as before its neighbour's next heartbeat
     assert leaver.ref in spares
     assert network.run_until(move(network, host, leaver.ref.position).__len__, 1) is not None
 

@@ -17,8 +17,8 @@ def peer(me, left=None, right=None, quad=()):
 
 
 def sent(core):
-    """Each message as (recipient, message), out of its parcel."""
-    by_instance = {w.instance: w for w in (V1, V2, V3, V4)}
+    """Each message as (recipient, message), out of its envelope."""
+    by_instance = {w.incarnation: w for w in (V1, V2, V3, V4)}
     outbox, core.context.outbox = core.context.outbox, []
     return [(by_instance[to], getattr(message, "content", message)) for _, to, message in outbox]
 

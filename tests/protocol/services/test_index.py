@@ -78,7 +78,7 @@ def test_a_new_service_is_found_within_two_periods_and_a_withdrawn_one_never(lat
 
 def misses_after_a_crash(seed):
     network = indexed(64, seed)
-    victim = max(in_order(network)[1:-1], key=lambda host: len(host.fast.links.followers))
+    victim = max(in_order(network)[1:-1], key=lambda host: len(host.fast.links.reverse_edges))
     table = victim.core.table
     host = network.hosts[table.quad[max(table.quad)].address]
     network.crash(victim)
@@ -135,10 +135,10 @@ def test_a_withdrawn_name_leaves_the_summaries():
 def test_an_area_behind_a_peer_of_the_first_release_is_opened():
     network = settled_overlay(32, seed=1)
     hosts = in_order(network)
-    old = {host.ref.instance: replace(host.ref, edition=0) for host in hosts[1::3]}
+    old = {host.ref.incarnation: replace(host.ref, edition=0) for host in hosts[1::3]}
     for host in hosts:
         host.core.table.quad = {
-            at: old.get(w.instance, w) for at, w in host.core.table.quad.items()
+            at: old.get(w.incarnation, w) for at, w in host.core.table.quad.items()
         }
     offer(network, hosts[20], "web")
     network.run(2)
@@ -146,7 +146,7 @@ def test_an_area_behind_a_peer_of_the_first_release_is_opened():
 
 
 def test_past_the_limit_of_subscribers_an_area_is_opened(monkeypatch):
-    monkeypatch.setattr(limits, "FOLLOWERS", 1)
+    monkeypatch.setattr(limits, "REVERSE_EDGES", 1)
     network = indexed(32)
     host = in_order(network)[20]
     offer(network, host, "web")

@@ -80,7 +80,9 @@ def _send(world: World, question: Question, ended: _Ended) -> None:
 def _choose(world: World, question: Question, ended: _Ended) -> None:
     def done(choice: Choice) -> None:
         ended()
-        groups = [[world.lives[peer.instance] for peer in _peers(group)] for group in choice.groups]
+        groups = [
+            [world.lives[peer.incarnation] for peer in _peers(group)] for group in choice.groups
+        ]
         question.k = max(sum(map(len, groups)), 1)  # it claims that none is nearer than those
         is_faultless = world.is_reliable and (question.after_repair or not world.has_had_a_fault)
         world.choices.judge(question, groups, choice.complete, is_faultless=is_faultless)

@@ -22,7 +22,7 @@ def cut_links(world: World) -> None:
     for a in rng.choices(present, k=rng.choice([1, 1, 2, 4])):
         table = a.host.core.table
         refs = rng.choice([list(filter(None, table.neighbours)), list(table.quad.values()), []])
-        b = world.lives[rng.choice(refs).instance] if refs else rng.choice(present)
+        b = world.lives[rng.choice(refs).incarnation] if refs else rng.choice(present)
         if b is not a and b.is_present:
             ends = rng.sample([a, b], 2)
             world.cut(ends[0], ends[1], rng.uniform(1, 14), both_ways=rng.random() < 0.5)

@@ -82,7 +82,7 @@ class _Watcher:
             if match is None:
                 self._is_synced = kind is Kind.SYNCED
                 continue
-            life, was_in = world.lives[match.peer.instance], match.name in self._view
+            life, was_in = world.lives[match.peer.incarnation], match.name in self._view
             if was_in == (kind is Kind.ENTER) or not self._has_happened(kind, life, reason):
                 what = " ".join(filter(None, [kind, life.name, reason]))
                 world.flag(Wrong.EVENT, f"{self._origin.name} is told: {what}")

@@ -71,7 +71,7 @@ class Recovery:
         for life, seed in knocks:
             self._world.log(f"{life.name} knocks at a seed that nothing else leads to")
             with network.driving(life.host):
-                life.host.fast.joining.knock(seed)
+                life.host.fast.joining.request_join(seed)
         return bool(knocks)
 
     def _merge_parts(self) -> None:

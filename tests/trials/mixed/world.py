@@ -306,15 +306,15 @@ class World:
         self._mend_lonely_cuts()
 
     def _record(self, host: Host) -> Life:
-        life = self.lives[host.ref.instance] = Life(host, self.population.tags())
+        life = self.lives[host.ref.incarnation] = Life(host, self.population.tags())
         host.core.context.tags = dict(life.tags)
         return life
 
     def _on_instance(self, old: Host, new: Host) -> None:
-        self.lives[new.ref.instance] = self.lives[old.ref.instance]
+        self.lives[new.ref.incarnation] = self.lives[old.ref.incarnation]
 
     def _on_event(self, host: Host, event: events.Event) -> None:
-        life = self.lives[host.ref.instance]
+        life = self.lives[host.ref.incarnation]
         match event:
             case events.TookOver():
                 life.host = host
@@ -331,7 +331,7 @@ class World:
                     self.rifts.close_the_knit()
             case events.Evicted(peer):
                 self.report.counts["evictions"] += 1
-                self.rifts.on_eviction(life, self.lives[peer.instance])
+                self.rifts.on_eviction(life, self.lives[peer.incarnation])
             case events.PayloadReceived(_, payload):
                 self.oracle.judge_delivery(self.sends[payload], life)
             case events.Departed() if self.rifts.splits:

@@ -13,11 +13,11 @@ Link: TypeAlias = tuple[Life, Life]
 def references(lives: list[Life]) -> Iterator[Link]:
     """Edges, contacts, spares and followers, among these peers."""
     hosts = {life: life.host.instances or [life.host] for life in lives}  # it may have crashed
-    by_instance = {host.ref.instance: life for life in lives for host in hosts[life]}
+    by_instance = {host.ref.incarnation: life for life in lives for host in hosts[life]}
     for life in lives:
         for core in (host.fast for host in hosts[life]):
-            for ref in (*core.table.known(), *core.links.followers):
-                if other := by_instance.get(ref.instance):
+            for ref in (*core.table.known(), *core.links.reverse_edges):
+                if other := by_instance.get(ref.incarnation):
                     yield life, other
 
 
@@ -34,23 +34,23 @@ class Duties:
         self._disturbed: set[Life] = set()
 
     def on_edge(self, holder: Ref, edge: Ref) -> None:
-        self._edges[holder.instance, edge.instance] = None
+        self._edges[holder.incarnation, edge.incarnation] = None
 
     def release(self, a: Life, b: Life) -> None:
         """The network has given a cause to give b up."""
         self._disturbed |= {a, b}
-        self._edges.pop((a.host.ref.instance, b.host.ref.instance), None)
+        self._edges.pop((a.host.ref.incarnation, b.host.ref.incarnation), None)
 
     def links(self, lives: list[Life]) -> Iterator[Link]:
         """Among these peers."""
-        among = {life.host.ref.instance: life for life in lives}
+        among = {life.host.ref.incarnation: life for life in lives}
         for holder, edge in self._edges:
             if holder in among and edge in among:
                 yield among[holder], among[edge]
         ordered = in_list_order(dict.fromkeys(self._lives.values()))
         for row in (*pairwise(ordered), *zip(ordered, ordered[1:], ordered[2:], strict=False)):
             is_settled = all(w.is_original and not (w.track or w in self._disturbed) for w in row)
-            if is_settled and all(w.host.ref.instance in among for w in (row[0], row[-1])):
+            if is_settled and all(w.host.ref.incarnation in among for w in (row[0], row[-1])):
                 yield row[0], row[-1]
 
 

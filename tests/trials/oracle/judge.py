@@ -40,7 +40,7 @@ class Oracle:
         self._receipts: list[tuple[float, Question, list[Life]]] = []
 
     def judge_answer(self, question: Question, peers: list[Ref], complete: bool) -> None:
-        listed = [self._lives[peer.instance] for peer in peers]
+        listed = [self._lives[peer.incarnation] for peer in peers]
         self._count(question, "answers", "incomplete", complete)
         self.judge_listing(question, listed, complete)
         self.judge_order(question, listed)
@@ -104,8 +104,8 @@ class Oracle:
     def judge_send(
         self, question: Question, acknowledged: list[Ref], silent: list[Ref], found_all: bool
     ) -> None:
-        receipts = [self._lives[peer.instance] for peer in acknowledged]
-        unheard = [self._lives[peer.instance] for peer in silent]
+        receipts = [self._lives[peer.incarnation] for peer in acknowledged]
+        unheard = [self._lives[peer.incarnation] for peer in silent]
         self._count(question, "answers", "incomplete", found_all)
         self.judge_listing(question, receipts + unheard, found_all)
         self.judge_order(question, receipts)

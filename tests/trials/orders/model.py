@@ -4,7 +4,7 @@ No rule of the protocol is repeated here. Each step loads one peer's variables i
 gives it one input, and reads them back. That is done once for each distinct state and input, which
 is what makes the exploration fast.
 
-The channel is the paper's: it loses nothing, so a parcel stands for its content. No time passes.
+The channel is the paper's: it loses nothing, so an envelope stands for its content. No time passes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.spaces import parse_space
-from quadpeer.protocol.base.messages import Linearize, Message, Parcel, QLinearize, Search, Step
+from quadpeer.protocol.base.messages import Envelope, Linearize, Message, QLinearize, Search, Step
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import Core
 from quadpeer.protocol.paper.legitimacy import Edges, problems_of
@@ -144,11 +144,11 @@ class Model:
 
 
 def _number(w: Ref) -> int:
-    return w.instance - 1
+    return w.incarnation - 1
 
 
 def _in_flight(instance: int, message: Message) -> InFlight:
-    match message.content if type(message) is Parcel else message:
+    match message.content if type(message) is Envelope else message:
         case Linearize(peer=peer):
             return InFlight(instance - 1, _number(peer))
         case QLinearize(step=step, peer=peer, areas=areas):

@@ -5,8 +5,8 @@ from collections import Counter
 import pytest
 
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.messages import BEHIND, UNROOTED, UNSURE, Step
-from quadpeer.protocol.links.witness import are_no_worse
+from quadpeer.protocol.base.messages import BEHIND, NO_MEMBER_BEHIND, UNSURE, Step
+from quadpeer.protocol.links.gap_proof import are_no_worse
 from quadpeer.sim import starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_sites
@@ -17,10 +17,10 @@ from tests.trials.scenarios import PLANE, periods_to_legitimate
     ("better", "worse"),
     [
         (0, BEHIND),
-        (0, UNROOTED),
+        (0, NO_MEMBER_BEHIND),
         (3 * BEHIND, 2 * BEHIND),
-        (UNROOTED, UNROOTED | 6 * BEHIND),
-        (2 * BEHIND, UNROOTED | 2 * BEHIND),
+        (NO_MEMBER_BEHIND, NO_MEMBER_BEHIND | 6 * BEHIND),
+        (2 * BEHIND, NO_MEMBER_BEHIND | 2 * BEHIND),
     ],
 )
 def test_only_good_news_may_wait(better, worse):
@@ -28,7 +28,7 @@ def test_only_good_news_may_wait(better, worse):
     assert not are_no_worse(worse, better)
 
 
-@pytest.mark.parametrize(("one", "other"), [(0, UNSURE), (UNROOTED, BEHIND)])
+@pytest.mark.parametrize(("one", "other"), [(0, UNSURE), (NO_MEMBER_BEHIND, BEHIND)])
 def test_a_quarantine_and_mixed_news_never_wait(one, other):
     assert not are_no_worse(one, other)
     assert not are_no_worse(other, one)

@@ -1,8 +1,8 @@
 """Acknowledged delegation. The paper's channels lose nothing, and UDP does.
 
-Invariant 1: no reference that holds the graph together is lost. The courier keeps a message until
-its recipient acknowledges it. If the recipient falls silent or leaves, the message *bounces*: its
-own sender handles it afresh, and so routes it through someone else.
+Invariant 1: no reference that holds the graph together is lost. The reliable sender keeps a message
+until its recipient acknowledges it. If the recipient falls silent or leaves, the message *bounces*:
+its own sender handles it afresh, and so routes it through someone else.
 """
 
 from dataclasses import replace
@@ -14,9 +14,9 @@ from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import (
     Ack,
     Content,
+    Envelope,
     Leave,
     Linearize,
-    Parcel,
     QLinearize,
     Search,
     Step,
@@ -30,13 +30,13 @@ from quadpeer.protocol.links.round_trips import RoundTrips
 @struct
 class _Unacknowledged:
     to: Ref
-    parcel: Parcel
+    envelope: Envelope
     sent_at: float
     resend_at: float = 0.0
     tries: int = 1
 
 
-class Courier(Mechanism):
+class ReliableSender(Mechanism):
     def __init__(
         self,
         context: Context,
@@ -56,42 +56,46 @@ class Courier(Mechanism):
         return len(self._pending)
 
     def handlers(self) -> Handlers:
-        return {Parcel: self.on_parcel, Ack: self._on_ack}
+        return {Envelope: self.on_envelope, Ack: self._on_ack}
 
     def is_delegating(self) -> bool:
         return any(self._delegations)
 
     def deliver(self, to: Ref, content: Content) -> None:
         context = self._context
-        if len(self._pending) >= limits.PARCELS:
+        if len(self._pending) >= limits.ENVELOPES:
             context.counters["parcels_sent_unacknowledged"] += 1
             context.send(to, content)
             return
         delegation = _delegation(to, content)
         earlier = self._pending.get(self._delegations.get(delegation, -1))
-        if delegation and earlier and _delegation(earlier.to, earlier.parcel.content) == delegation:
+        if (
+            delegation
+            and earlier
+            and _delegation(earlier.to, earlier.envelope.content) == delegation
+        ):
             return
-        parcel = Parcel(context.new_id(), context.me, content)
-        self._delegations[delegation] = parcel.ticket
-        self._pending[parcel.ticket] = entry = _Unacknowledged(to, parcel, context.now)
+        envelope = Envelope(context.new_id(), context.me, content)
+        self._delegations[delegation] = envelope.ticket
+        self._pending[envelope.ticket] = entry = _Unacknowledged(to, envelope, context.now)
         self._send(entry)
 
-    def on_parcel(self, parcel: Parcel) -> None:
-        if self.accept(parcel):
-            self._context.to_self.append(parcel.content)
+    def on_envelope(self, envelope: Envelope) -> None:
+        if self.accept(envelope):
+            self._context.to_self.append(envelope.content)
 
-    def accept(self, parcel: Parcel) -> bool:
-        """Acknowledge a parcel, and say whether it is new."""
-        self._context.send(parcel.sender, Ack(parcel.ticket))
-        if parcel.ticket in self._receipts or parcel.ticket in self._older_receipts:
+    def accept(self, envelope: Envelope) -> bool:
+        """Acknowledge an envelope, and say whether it is new."""
+        self._context.send(envelope.sender, Ack(envelope.ticket))
+        if envelope.ticket in self._receipts or envelope.ticket in self._older_receipts:
             return False
         if len(self._receipts) >= limits.RECEIPTS:
             self._age_receipts()
-        self._receipts.add(parcel.ticket)
+        self._receipts.add(envelope.ticket)
         return True
 
     def acknowledge(self, ticket: int) -> Ref | None:
-        """Let go of a parcel. Returns who had it."""
+        """Let go of an envelope. Returns who had it."""
         entry = self._pending.get(ticket)
         if entry is None:
             return None
@@ -103,22 +107,22 @@ class Courier(Mechanism):
     def recall(self, gone: Ref) -> None:
         """Bounce everything addressed to a peer that is no longer there."""
         for entry in list(self._pending.values()):
-            if entry.to.instance == gone.instance:
+            if entry.to.incarnation == gone.incarnation:
                 self._take_back(entry)
 
     def tick(self) -> None:
         self._age_receipts()
-        self._pending = {entry.parcel.ticket: entry for entry in self._pending.values()}
+        self._pending = {entry.envelope.ticket: entry for entry in self._pending.values()}
         self._delegations.clear()
         for entry in self._pending.values():
             entry.tries = max(entry.tries, 1)
             entry.resend_at = self._context.no_later(entry.resend_at, self._pause(entry))
-            self._delegations[_delegation(entry.to, entry.parcel.content)] = entry.parcel.ticket
+            self._delegations[_delegation(entry.to, entry.envelope.content)] = entry.envelope.ticket
 
     def poll(self) -> None:
         context = self._context
         for entry in list(self._pending.values()):
-            if entry.tries > 1 and self._detector.shuns(entry.to):
+            if entry.tries > 1 and self._detector.is_unreachable(entry.to):
                 self._take_back(entry)
             elif context.is_due(entry.resend_at):
                 self._detector.suspect(entry.to)
@@ -133,7 +137,7 @@ class Courier(Mechanism):
         context = self._context
         entry.resend_at = context.now + self._pause(entry)
         context.wake_by(entry.resend_at)
-        context.send(entry.to, entry.parcel)
+        context.send(entry.to, entry.envelope)
 
     def _pause(self, entry: _Unacknowledged) -> float:
         return timing.backoff(entry.tries) * self._round_trips.timeout(entry.to)
@@ -143,11 +147,11 @@ class Courier(Mechanism):
 
     def _release(self, ticket: int) -> None:
         if entry := self._pending.pop(ticket, None):
-            self._delegations.pop(_delegation(entry.to, entry.parcel.content), None)
+            self._delegations.pop(_delegation(entry.to, entry.envelope.content), None)
 
     def _take_back(self, entry: _Unacknowledged) -> None:
-        self._release(entry.parcel.ticket)
-        match content := entry.parcel.content:
+        self._release(entry.envelope.ticket)
+        match content := entry.envelope.content:
             case Search():
                 self._context.to_self.append(replace(content, hops=content.hops - 1))
             case Leave() | QLinearize(step=Step.ANSWER | Step.VACANT | Step.HINT):
@@ -157,4 +161,4 @@ class Courier(Mechanism):
 
 
 def _delegation(to: Ref, content: Content) -> tuple[int, int] | None:
-    return (to.instance, content.peer.instance) if type(content) is Linearize else None
+    return (to.incarnation, content.peer.incarnation) if type(content) is Linearize else None

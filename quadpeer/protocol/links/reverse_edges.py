@@ -13,7 +13,7 @@ from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.refs import Ref
 
 
-class Followers(Mechanism):
+class ReverseEdges(Mechanism):
     def __init__(self, context: Context) -> None:
         self._context = context
         self._heard: dict[int, tuple[Ref, float]] = {}
@@ -26,26 +26,26 @@ class Followers(Mechanism):
 
     def register(self, peer: Ref) -> bool:
         """Returns whether the peer was added now."""
-        new = peer.instance not in self._heard
-        if new and len(self._heard) >= limits.FOLLOWERS:
+        new = peer.incarnation not in self._heard
+        if new and len(self._heard) >= limits.REVERSE_EDGES:
             return False
-        self._heard[peer.instance] = peer, self._context.now
+        self._heard[peer.incarnation] = peer, self._context.now
         return new
 
     def heard(self, peer: Ref) -> None:
-        if peer.instance in self._heard:
-            self._heard[peer.instance] = peer, self._context.now
+        if peer.incarnation in self._heard:
+            self._heard[peer.incarnation] = peer, self._context.now
 
     def forget(self, peer: Ref) -> None:
-        self._heard.pop(peer.instance, None)
+        self._heard.pop(peer.incarnation, None)
 
     def count_beside(self, peer: Ref) -> int:
-        """How many followers lie in the same area of Q(v) as this peer."""
+        """How many reverse_edges lie in the same area of Q(v) as this peer."""
         height = (peer.key ^ self._context.me.key).bit_length()
         return sum((w.key ^ peer.key).bit_length() < height for w, _ in self._heard.values())
 
     def tick(self) -> None:
-        now, life = self._context.now, timing.FOLLOWER_LIFE * self._context.period
-        for instance, (peer, heard_at) in list(self._heard.items()):
-            if not 0 <= now - heard_at <= life or instance != peer.instance:
-                del self._heard[instance]
+        now, life = self._context.now, timing.REVERSE_EDGE_LIFE * self._context.period
+        for incarnation, (peer, heard_at) in list(self._heard.items()):
+            if not 0 <= now - heard_at <= life or incarnation != peer.incarnation:
+                del self._heard[incarnation]

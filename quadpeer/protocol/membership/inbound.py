@@ -1,6 +1,6 @@
 """Where a message in which a peer speaks for itself comes in, before its own mechanism sees it.
 
-Such a message is a sign of life: it ends a suspicion, and `Graveyard` says whether it ends a
+Such a message is a sign of life: it ends a suspicion, and `Tombstones` says whether it ends a
 burial. While this peer is leaving, its sender gets a farewell instead of an answer.
 """
 
@@ -19,7 +19,7 @@ from quadpeer.protocol.membership.leaving import Leaving
 _TAKEN_WHILE_LEAVING = m.Leave, m.MoveMarker, m.Invalidation, m.Announced
 
 
-class Reception(Mechanism):
+class Inbound(Mechanism):
     def __init__(
         self,
         links: Links,
@@ -39,31 +39,31 @@ class Reception(Mechanism):
 
     def handlers(self) -> Handlers:
         return {
-            m.Parcel: self._on_parcel,
+            m.Envelope: self._on_envelope,
             m.Ack: self._on_ack,
             m.QLinearize: self._on_q_linearize,
             m.Ping: self._on_ping,
             m.Pong: self._on_ping,
-            m.Knock: self._on_knock,
+            m.JoinRequest: self._on_join_request,
             m.Welcome: self._on_welcome,
         }
 
-    def shed(self, parcel: m.Parcel | None) -> None:
-        """A parcel that an overloaded peer drops is acknowledged, or it would return."""
+    def shed(self, envelope: m.Envelope | None) -> None:
+        """An envelope that an overloaded peer drops is acknowledged, or it would return."""
         links = self._links
         links.detector.excuse_everyone()
         if not self._context.is_leaving:
-            links.detector.reassure(links.followers)
-        if parcel:
-            links.courier.accept(parcel)
+            links.detector.reassure(links.reverse_edges)
+        if envelope:
+            links.reliable.accept(envelope)
 
     def _heard(self, sender: Ref, asked_at: float | None = None) -> None:
         links = self._links
-        was_barred = links.graveyard.bars(sender)
-        if was_barred and not links.graveyard.revive(sender, asked_at):
+        was_barred = links.tombstones.bars(sender)
+        if was_barred and not links.tombstones.revive(sender, asked_at):
             return
         links.detector.heard(sender)
-        links.followers.heard(sender)
+        links.reverse_edges.heard(sender)
         if was_barred:
             self._list.linearize(sender)
 
@@ -75,15 +75,15 @@ class Reception(Mechanism):
         self._heard(sender, asked_at)
         return False
 
-    def _on_parcel(self, parcel: m.Parcel) -> None:
-        if type(parcel.content) in _TAKEN_WHILE_LEAVING or not self._turns_away(parcel.sender):
-            self._links.courier.on_parcel(parcel)
+    def _on_envelope(self, envelope: m.Envelope) -> None:
+        if type(envelope.content) in _TAKEN_WHILE_LEAVING or not self._turns_away(envelope.sender):
+            self._links.reliable.on_envelope(envelope)
 
     def _on_ack(self, ack: m.Ack) -> None:
         context = self._context
-        if recipient := self._links.courier.acknowledge(ack.ticket):
+        if recipient := self._links.reliable.acknowledge(ack.ticket):
             self._heard(recipient)
-            if context.state is State.JOINING and not self._links.courier.is_delegating():
+            if context.state is State.JOINING and not self._links.reliable.is_delegating():
                 context.wake_by(context.now + timing.GOOD_NEWS_WAIT * context.period)
 
     def _on_q_linearize(self, message: m.QLinearize) -> None:
@@ -102,25 +102,25 @@ class Reception(Mechanism):
             return
         if isinstance(message, m.Ping):
             links.detector.on_ping(message)
-        if links.graveyard.bars(message.sender):
+        if links.tombstones.bars(message.sender):
             return
         if isinstance(message, m.Pong):
             links.detector.time(message.sender, message.stamp)
-            links.witness.on_answered(message.sender, message.stamp)
+            links.gap_proof.on_answered(message.sender, message.stamp)
             if message.direct:
                 links.detours.forget(message.sender)
         # An edge that this peer did not grant may be all that joins two parts of the graph.
-        if message.follows and links.followers.register(message.sender):
+        if message.follows and links.reverse_edges.register(message.sender):
             self._list.linearize(message.sender)
 
-    def _on_knock(self, knock: m.Knock) -> None:
+    def _on_join_request(self, knock: m.JoinRequest) -> None:
         if not self._context.is_leaving:
-            self._joining.on_knock(knock)
+            self._joining.on_join_request(knock)
 
     def _on_welcome(self, welcome: m.Welcome) -> None:
         if self._context.is_leaving:
             return
         self._heard(welcome.sender, welcome.stamp)
-        if not self._links.graveyard.bars(welcome.sender):
+        if not self._links.tombstones.bars(welcome.sender):
             self._founders.on_welcome(welcome)
             self._joining.on_welcome(welcome)
