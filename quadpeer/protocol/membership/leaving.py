@@ -36,14 +36,8 @@ class Leaving(Mechanism):
         context.become(State.LEAVING)
         allowance = min(timing.LEAVE_DEADLINE * context.period, limits.LEAVE_SECONDS)
         self._deadline = context.now + allowance
-        for follower in self._reverse_edges:
-            self._reliable.deliver(follower, self._farewell(follower))
-        told = {
-            w.incarnation for w in (*self._reverse_edges, *filter(None, self._table.neighbours))
-        }
-        for edge in self._table.quad.values():  # or they would wait for it when they leave
-            if edge.incarnation not in told:
-                context.send(edge, self._farewell(edge))
+        self._tell_those_with_an_edge_here()
+        self._tell_own_edges()
         context.wake_by(context.now)
         self.poll()
 
@@ -61,9 +55,25 @@ class Leaving(Mechanism):
             for neighbour in filter(None, neighbours):
                 self._reliable.deliver(neighbour, self._farewell(neighbour))
         quiet = context.is_due(self._needed_at + timing.LINGER * context.retry)
-        if context.is_due(self._deadline) or (quiet and len(self._reliable) == 0):
+        if context.is_due(self._deadline) or (quiet and self._is_acknowledged()):
             self._deadline = math.inf
             context.events.append(Departed())
+
+    def _tell_those_with_an_edge_here(self) -> None:
+        for peer in self._reverse_edges:
+            self._reliable.deliver(peer, self._farewell(peer))
+
+    def _tell_own_edges(self) -> None:
+        """They hold a reverse edge to this peer, and would wait for its acknowledgement when they
+        leave themselves."""
+        table = self._table
+        told = {w.incarnation for w in (*self._reverse_edges, *filter(None, table.neighbours))}
+        for edge in table.quad.values():
+            if edge.incarnation not in told:
+                self._context.send(edge, self._farewell(edge))
+
+    def _is_acknowledged(self) -> bool:
+        return len(self._reliable) == 0
 
     def _farewell(self, to: Ref) -> Leave:
         context, table = self._context, self._table
