@@ -199,17 +199,20 @@ def requests(data: bytes) -> None:
 
 
 def _read_requests(frames: Iterator[Frame]) -> None:
-    uploads: dict[int, Upload] = {}
+    calls: dict[int, tuple[Frame, Upload]] = {}
     for frame in frames:
         if frame.get("op") == "hello":
             peer_from(frame.get("sender"))
-        elif "more" not in frame:
-            uploads[id_of(frame)] = Upload(frame)
-        elif id_of(frame) in uploads:
-            uploads[id_of(frame)].add(frame["more"])
-        if (upload := uploads.get(id_of(frame))) and upload.is_whole:
-            to_all = upload.head.get("op") == "request_all"
-            order = Order.from_json(upload.head, upload.body(), to_all=to_all)
+            continue
+        if "more" not in frame:
+            calls[id_of(frame)] = frame, Upload(frame)
+        elif id_of(frame) not in calls:
+            continue
+        head, upload = calls[id_of(frame)]
+        if "more" in frame:
+            upload.add(frame["more"])
+        if upload.is_whole:
+            order = Order.from_json(head, upload.body(), to_all=head.get("op") == "request_all")
             assert len(order.payload) == upload.size
             order.query.placed_in(SPACE, V1.position, V1.address)
 

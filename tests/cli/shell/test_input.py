@@ -4,6 +4,7 @@ import logging
 import signal
 import socket
 import sys
+from types import SimpleNamespace
 
 import click
 import pytest
@@ -43,7 +44,12 @@ def settings(main, monkeypatch):
 
     def call(*arguments):
         made = {}
-        monkeypatch.setattr(run, "Peer", lambda at, **options: made.update(options, at=at))
+
+        def make(at, **options):
+            made.update(options, at=at)
+            return SimpleNamespace(space=options["space"])
+
+        monkeypatch.setattr("quadpeer.cli.running.settings.Peer", make)
         monkeypatch.setattr(run.daemon, "run_loop", lambda serving: serving.close())
         assert main("run", *arguments) == (0, "")
         return made
