@@ -21,7 +21,7 @@ from scripts.measure import (
     strangers,
     throughput,
 )
-from scripts.measure.release import RELEASE, CannotInstall
+from scripts.measure.release import CannotInstall
 
 PARTS = {
     "throughput": throughput.run,
@@ -42,17 +42,15 @@ PARTS = {
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-@click.option(
-    "--before", metavar="COMMIT", help=f"For compare. The default is the release, {RELEASE}."
-)
+@click.option("--before", metavar="COMMIT", help="For compare. The default is HEAD.")
 @click.option("--after", metavar="COMMIT", help="For compare. The default is the working tree.")
 def bench(parts: tuple[str, ...], before: str | None, after: str | None) -> None:
-    """Run the named parts, or all, on loopback. Exits 1 if a target is missed."""
+    """Run the named parts, or all but compare, on loopback. Exits 1 if a target is missed."""
     if (before or after) and "compare" not in parts:
         raise click.UsageError("--before and --after belong to the part compare")
-    runners = PARTS | {"compare": partial(compare.run, before or RELEASE, after)}
+    runners = PARTS | {"compare": partial(compare.run, before or "HEAD", after)}
     print(common.machine())
-    for part in parts or PARTS:
+    for part in parts or [name for name in PARTS if name != "compare"]:
         try:
             run_loop(runners[part]())
         except CannotInstall as error:

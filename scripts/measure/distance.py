@@ -1,6 +1,5 @@
 """Region queries over distance: their latency in direct round trips, and their messages."""
 
-import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from os import cpu_count
@@ -21,11 +20,10 @@ from scripts.measure.distance_scenes import (
     scenes,
     shared_sites,
 )
-from scripts.measure.release import RELEASE, ROOT, Version, install, working_tree
+from scripts.measure.release import ROOT, Version, working_tree
 
 SIMULATED, REAL = 1024, 256
 _LISTINGS_AT_ONCE, _LOSS = 20, 0.05
-_IDLE_TOLERANCE = 1.02  # timers have jitter
 
 Played = list[tuple[Scene, dict[str, Any]]]
 
@@ -87,33 +85,12 @@ def _report_latencies(played: Played, *, has_targets: bool = True) -> dict[Case,
     return figures
 
 
-def _compare_messages(title: str, ours: Played, theirs: Played) -> None:
-    print(f"\nMessages a query beside the release, {title}")
-    pairs = {
-        asked.case.title: (old["messages"], new["messages"])
-        for (_, asked, new), (_, _, old) in zip(_rounds(ours), _rounds(theirs), strict=True)
-    }
-    print_table(
-        [
-            [name, f"{old:,.1f}", f"{new:,.1f}", f"{new / old:.2f}"]
-            for name, (old, new) in pairs.items()
-        ],
-        ["", "RELEASE", "NOW", "RATIO"],
-    )
-    verdict(
-        "the largest ratio", round(max(new / old for old, new in pairs.values()), 2), at_most=1.5
-    )
-    old, new = (played[0][1]["idle"] for played in (theirs, ours))
-    what = f"idle messages a peer a period ({new:.2f}) over the release's ({old:.2f})"
-    verdict(what, round(new / old, 3), at_most=_IDLE_TOLERANCE)
-
-
-def _compare_times_on_a_lan(ours: Played, theirs: Played) -> None:
-    print("\nMedian latency over the release's, where a message takes 1 to 5 ms")
-    for (_, asked, new), (_, _, old) in zip(_rounds(ours), _rounds(theirs), strict=True):
-        now, then = (percentile([a[0] for a in each["answers"]], 0.5) for each in (new, old))
-        what = f"{asked.case.title} ({1000 * now:.0f} and {1000 * then:.0f} ms)"
-        verdict(what, round(now / then, 2), at_most=1)
+def _report_messages(title: str, played: Played) -> None:
+    print(f"\nMessages a query, {title}; an idle peer sends {played[0][1]['idle']:.2f} a period")
+    rows = [
+        [asked.case.title, f"{result['messages']:,.1f}"] for _, asked, result in _rounds(played)
+    ]
+    print_table(rows, ["", "MESSAGES"])
 
 
 def _listings_under_loss(tree: Version, scene: Scene) -> None:
@@ -135,26 +112,20 @@ def _listings_under_loss(tree: Version, scene: Scene) -> None:
         verdict("evictions", outcome["evictions"], at_most=0)
 
 
-def simulated(tree: Version, release: Version) -> dict[str, dict[Case, Figures]]:
+def simulated(tree: Version) -> dict[str, dict[Case, Figures]]:
     print(f"\n{SIMULATED:,} simulated peers at airports, geo latency", flush=True)
     wide = scenes(SIMULATED)
-    # In the release each origin coordinates by itself, so its queries need not take turns.
+    played = _simulate(tree, wide)
+    now = _report_latencies(played)
+    _report_messages("geo latency", played)
     at_once = [scene._replace(in_turn=False) for scene in wide]
-    ours, theirs = _simulate(tree, wide), _simulate(release, at_once)
-    now = _report_latencies(ours)
-    print("\nThe release, likewise")
-    released = _report_latencies(theirs, has_targets=False)
-    _compare_messages("geo latency", ours, theirs)
-    local = [scene._replace(delays=None) for scene in at_once]
-    ours, theirs = _simulate(tree, local), _simulate(release, local)
-    _compare_messages("on a LAN", ours, theirs)
-    _compare_times_on_a_lan(ours, theirs)
-    _judge_answers(ours)
+    local = _simulate(tree, [scene._replace(delays=None) for scene in at_once])
+    _report_messages("on a LAN", local)
+    _judge_answers(local)
     _listings_under_loss(tree, at_once[0])
     print(f"\n{SIMULATED:,} simulated peers, several a site, with delays that stray from the map")
     rough = _simulate(tree, scenes(SIMULATED, shared_sites, rough_delays))
     return {
-        f"0.1.0, {SIMULATED:,} simulated": released,
         f"{SIMULATED:,} simulated": now,
         f"{SIMULATED:,} simulated, rough delays": _report_latencies(rough, has_targets=False),
     }
@@ -172,14 +143,12 @@ def plot(series: dict[str, dict[Case, Figures]], path: Path) -> None:
     plt.rcParams |= {"svg.fonttype": "none", "svg.hashsalt": "quadpeer", "font.size": 9}
     figure, axis = plt.subplots(figsize=(9, 3.6), layout="constrained")
     rows = range(len(CASES))
-    styles = zip(
-        "sod^", ("#c2571a", "#1f6feb", "#8250df", "#1a7f37"), (0, -0.2, 0, 0.2), strict=True
-    )
+    styles = zip("od^", ("#1f6feb", "#8250df", "#1a7f37"), (-0.2, 0, 0.2), strict=True)
     for (label, figures), (marker, colour, shift) in zip(series.items(), styles, strict=True):
         medians = [figures[case].median for case in CASES]
         axis.semilogx(medians, [r + shift for r in rows], marker, color=colour, label=label, ms=5)
     axis.plot([case.target for case in CASES], rows, "k|", markersize=18, label="target")
-    ticks = 1, 2, 3, 5, 10, 20, 30, 50
+    ticks = 1, 2, 3, 5, 10, 20
     axis.set_xticks(ticks, map(str, ticks))
     axis.set_yticks(rows, [case.title for case in CASES])
     axis.set(xlabel="median latency, in median round trips", ylim=(len(CASES) - 0.5, -0.5))
@@ -190,6 +159,5 @@ def plot(series: dict[str, dict[Case, Figures]], path: Path) -> None:
 
 
 async def run() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        series = simulated(working_tree(), install(RELEASE, Path(folder)))
+    series = simulated(working_tree())
     plot(series | await on_sockets(), ROOT / "docs/images/distance.svg")

@@ -1,4 +1,4 @@
-"""Plays a scene of `distance` in the simulator. It runs under every version.
+"""Plays a scene of `distance` in the simulator.
 
 As a program it reads the scene's JSON, and prints the answers and what they cost.
 """
@@ -14,6 +14,8 @@ from typing import Any
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball, Box, Region
 from quadpeer.geometry.spaces import parse_space
+from quadpeer.query.filters import Filter
+from quadpeer.query.question import Question
 from quadpeer.sim import starts
 from quadpeer.sim.network import Host, Network
 from tests.trials.scenarios import periods_to_legitimate
@@ -25,7 +27,7 @@ _SETTLING_PERIODS = _IDLE_PERIODS = _PERIODS_TO_EVICT = 10
 
 
 class Delayed(Network):
-    """The release's simulator has no model of latency, so every version gets its delays here."""
+    """A network whose delays come from a table, with one for each sender and recipient."""
 
     def __init__(self, sites: list[Site], delays: list[list[float]]) -> None:
         super().__init__(GEO, seed=1)
@@ -40,22 +42,14 @@ class Delayed(Network):
                 self.place_in_channel(host, message, delays[self._index[host.ref.name]])
 
 
-def _arguments(region: Region, k: int | None, tags: dict[str, str]) -> tuple[object, ...]:
-    try:
-        from quadpeer.query.filters import Filter
-        from quadpeer.query.question import Question
-    except ModuleNotFoundError:  # the release
-        return region, tags, k
-    return (Question(region, k, Filter(tags or None)),)
-
-
 def _ask(network: Network, origin: Host, centre: Any, asked: Json, done: Callable) -> None:
     region: Region = Ball(GEO, tuple(centre), asked["radius"] or math.inf)
     if asked["k"] is None and asked["radius"] is None:
         region = Box(GEO, GEO.low, GEO.high)
     tags = {asked["tag"]: "yes"} if asked["tag"] else {}
+    question = Question(region, asked["k"], Filter(tags or None))
     with network.driving(origin):
-        origin.fast.visits.start(*_arguments(region, asked["k"], tags), asked["timeout"], done)
+        origin.fast.visits.start(question, asked["timeout"], done)
 
 
 def _play_round(

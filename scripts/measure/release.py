@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 RELEASES = {"0.1.0": "5e954c3", "0.2.0": "3a04a15"}
-RELEASE = RELEASES["0.1.0"]
 ROOT = Path(__file__).resolve().parents[2]
 
 _SHIPPED = ("quadpeer", "deploy")
