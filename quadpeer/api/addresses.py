@@ -58,7 +58,7 @@ def is_loopback(host: str) -> bool:
 
 
 def means_loopback(host: str) -> bool:
-    """Whether whoever wrote this wanted loopback, and did not just get it from a hosts file."""
+    """Whether the host is written as loopback. A name that merely resolves to it does not count."""
     labels = host.lower().rstrip(".").split(".")
     return is_loopback(host) or "localhost" in (labels[0], labels[-1]) or labels[0][:4] == "ip6-"
 

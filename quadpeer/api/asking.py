@@ -18,7 +18,8 @@ if TYPE_CHECKING:  # loaded with the first request, so that other commands start
 
 
 class Candidates(NamedTuple):
-    """The peers that a query found, each with its instance. `problem`: why some may be missing."""
+    """The peers that a query found, each with its incarnation. `problem` says why some may be
+    missing."""
 
     peers: list[tuple[PeerInfo, int]]
     problem: str | None

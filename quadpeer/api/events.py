@@ -74,7 +74,7 @@ class Disconnected(Event):
 
 @dataclass(frozen=True, slots=True)
 class Reconnected(Event):
-    """Events flow again, `seconds` after the loss was noticed. The peer may be a new run."""
+    """Events flow again, `seconds` after the loss was noticed. The peer may have restarted."""
 
     kind: ClassVar[str] = "reconnected"
     seconds: float
@@ -120,8 +120,8 @@ class EventStream:
 
 
 class EventHub:
-    """A payload that arrives while no one listens has been acknowledged, so it waits for the next
-    consumer. Other events do not."""
+    """Hands each event to every stream. With no stream open, payloads are kept for the next one,
+    because their senders have had an acknowledgement. Other events are dropped."""
 
     def __init__(self) -> None:
         self._streams: WeakSet[EventStream] = WeakSet()

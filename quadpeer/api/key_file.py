@@ -1,4 +1,4 @@
-"""Key files: one base64 key a line. The first seals what is sent, and all are accepted."""
+"""Key files: one base64 key a line. The first encrypts what is sent, and all are accepted."""
 
 import base64
 import codecs

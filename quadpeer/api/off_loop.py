@@ -40,8 +40,11 @@ class _Call:
 
 
 async def off_loop(subject: Hashable, function: Callable[[], T]) -> T:
-    """The function's result. Calls with one subject must be interchangeable: while several are
-    under way, the next shares the outcome of the latest, so threads do not pile up."""
+    """Runs `function` in a thread, and returns its result.
+
+    Calls with the same `subject` must be interchangeable. While several are still running, a
+    further one shares the outcome of the latest, so that threads do not pile up.
+    """
     loop, done = asyncio.get_running_loop(), asyncio.Event()
 
     def wake() -> None:

@@ -116,7 +116,7 @@ class Order:
         return cls(query.filter.service or "", _check_body(payload), query, to, spread, exact)
 
     def to_json(self) -> Json:
-        """All but the payload."""
+        """The request as JSON, without its payload."""
         if to := self.to:
             bare = PeerInfo(to.name, to.position, to.address).to_json()
             return {"service": self.service, "to": peer_from(bare).to_json()}
@@ -142,7 +142,7 @@ class Order:
 
 
 def peer_from(json: object) -> PeerInfo:
-    """For a peer that the other end of a connection names."""
+    """Validates a peer that the other end of a connection has named."""
     if not isinstance(json, dict) or not isinstance(json.get("position"), list):
         raise InvalidInput("a peer has a name, a position and an address")
     if not isinstance(address := json.get("address"), str) or len(address) > _ADDRESS_BYTES:
@@ -162,7 +162,7 @@ def _query(
 
 @lru_cache(maxsize=64, typed=True)
 def _plain_query(service: str, near: object, radius: object, to_all: bool) -> Query:
-    """Checking the arguments afresh would cost as much as sending the request."""
+    """Cached, because checking the arguments costs as much as sending the request."""
     return _query(service, near, radius, to_all, {})
 
 

@@ -28,7 +28,7 @@ class Listing(ABC, Generic[T]):
         return self._items()[index]
 
     def __bool__(self) -> bool:
-        return True  # as it was before it had a length: programs test `if result`
+        return True  # even when empty: programs written for 0.1.0 test `if result`
 
 
 @dataclass(slots=True)
@@ -71,7 +71,7 @@ class PeerInfo:
 
 
 def _given(**values: object) -> Json:
-    """Keys that are there only when they have something to say."""
+    """The JSON keys that are left out when their value is empty."""
     return {key: value for key, value in values.items() if value}
 
 

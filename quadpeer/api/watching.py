@@ -53,19 +53,19 @@ class Stale(Event):
 
 
 class Changes:
-    """Takes events from a source that never waits, and gives them to a consumer that may be slow.
+    """The buffer between a watch, which never waits, and a consumer that may be slow.
 
-    When too many are waiting they are dropped. The consumer then gets `Stale`, and the differences
-    between what it was last told and the present.
+    When too many events are waiting they are dropped. The consumer then gets `Stale`, and the
+    differences between the view that it last saw and the present one.
     """
 
     def __init__(self) -> None:
         self.present: _View = {}
-        self.is_synced: bool | None = None  # None: the source has said neither yet
+        self.is_synced: bool | None = None  # None until the first `Synced` or `Stale`
         self._told: _View = {}
         self._was_told_stale = False
         self._backlog: deque[Event] = deque()
-        self._exits: dict[tuple[str, str], Exited] = {}  # the latest of each peer, until it is told
+        self._exits: dict[tuple[str, str], Exited] = {}  # each peer's latest, until it is consumed
         self._is_behind = self._has_ended = False
         self._unconfirmed: set[tuple[str, str]] = set()
         self._failure: Exception | None = None
@@ -93,7 +93,8 @@ class Changes:
                 self._queue(event)
 
     def interrupt(self) -> None:
-        """The source will start afresh, and name each of its members again."""
+        """Marks the view as stale. A member that is not reported again by the next `Synced` is
+        lost."""
         self.put(Stale())
         self._unconfirmed = set(self.present)
 

@@ -18,7 +18,7 @@ def main() -> NoReturn:
         process.exit_at_once_on_sigterm()
     try:
         with process.lean_imports():
-            if starts_peers:  # `map` waits until it serves, as with --out it is a plain client
+            if starts_peers:  # not for `map` yet: with --out it is a plain client
                 from quadpeer.cli.shell.streams import queue_output
 
                 queue_output()

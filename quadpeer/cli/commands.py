@@ -132,6 +132,7 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def _discard(stream: TextIO) -> None:
-    """Exit flushes it again, and a second failure would change the status."""
+    """Drops the stream's unwritten output. Python flushes it again at exit, and a second failure
+    would change the exit status."""
     with contextlib.suppress(OSError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -48,7 +48,7 @@ class BlockingEvents:
     """An iterator over events, which any thread may close."""
 
     def __init__(self, client: "BlockingClient", events: RemoteEvents | Watch) -> None:
-        self._client = client  # whose thread ends once nothing refers to it
+        self._client = client  # keeps the client's thread alive
         self._thread = client._thread
         self._events = events
 
@@ -67,7 +67,7 @@ class BlockingEvents:
         return event
 
     def close(self) -> None:
-        with contextlib.suppress(Unreachable):  # it ended with its client
+        with contextlib.suppress(Unreachable):  # the client was closed, which ended the stream
             self._thread.run(self._events.aclose)
 
     def _next_of(self, events: AsyncIterator[Event]) -> Event | None:
@@ -98,7 +98,7 @@ class BlockingWatch(BlockingEvents):
 
     @property
     def peers(self) -> list[PeerInfo]:
-        """The present view, which stays current whether or not the events are taken."""
+        """The region's present members. They stay current even if no events are read."""
         return self._events.peers
 
     @property
@@ -156,7 +156,7 @@ class BlockingClient:
     within = _blocking(Client.within)
     peers = _blocking(Client.peers)
     send = _blocking(Client.send)
-    # mypy fears a filter named "self" in these two, and still infers their types.
+    # mypy objects that a filter could be named "self", but infers both types correctly.
     request = _blocking(Client.request)  # type: ignore[arg-type]
     request_all = _blocking(Client.request_all)  # type: ignore[arg-type]
     answer = _blocking(Client.answer)
@@ -171,7 +171,7 @@ class BlockingClient:
     follow = _watching(Client.follow)
 
     def events(self) -> BlockingEvents:
-        """The peer's events from the first iteration on, as `Client.events` has them."""
+        """The peer's events from the first iteration on. See `Client.events`."""
         return BlockingEvents(self, self._client.events())
 
     def _begin(self) -> None:
@@ -206,14 +206,15 @@ def connect_blocking(
 
 
 async def _close(client: Client, streams: Iterable[RemoteEvents | Watch]) -> None:
-    # Left to the loop, a stream's nested generators would be closed at once, and collide.
+    # Close each stream here. The loop's shutdown would close its nested generators concurrently,
+    # which raises.
     for stream in list(streams):
         await stream.aclose()
     await client.close()
 
 
 def _after_fork() -> None:
-    """A child has none of the threads, and must not use its parent's connections."""
+    """A forked child has none of the threads, and must not use its parent's connections."""
     for client in _clients:
         client._begin_again()
 

@@ -33,7 +33,7 @@ if TYPE_CHECKING:  # loaded with the first stream, so that other commands start 
     from quadpeer.client.watching import RemoteEvents, Stream, Subscription
 
 _SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
-_Novelties: TypeAlias = Callable[[int], list[str]]  # what a peer of some edition does not know
+_Novelties: TypeAlias = Callable[[int], list[str]]  # the options that an edition does not know
 
 
 class Client(Asking):
@@ -56,7 +56,8 @@ class Client(Asking):
         self._key_file = key_file
         self._pool = Pool(self._open_shared)
         self._uploads = Pool(self._open_shared)  # so that a long polygon holds up no other call
-        self._openings: set[asyncio.Timeout] = set()  # `close` makes them expire
+        # Connections being opened; `close` expires them.
+        self._openings: set[asyncio.Timeout] = set()
         self._apart: set[Connection] = set()  # each carries one long polygon to a peer of 0.2.0
         self._requests: RequestsThroughPeer | None = None
         self._streams = 0
@@ -174,7 +175,7 @@ class Client(Asking):
         return following(self._stream(head, newer_than, is_long=_is_long(query)), changes)
 
     async def _stream(self, head: Json, newer_than: _Novelties, is_long: bool = False) -> "Stream":
-        """On a connection of its own, so that a slow consumer holds up no query."""
+        """Opens a stream on a connection of its own, so that a slow consumer holds up no query."""
         from quadpeer.client.watching import stream
 
         async def subscribe(timeout: float) -> "Subscription":
@@ -220,7 +221,7 @@ class Client(Asking):
         return await self._run(self._pool, op, deadline, ask)
 
     async def _call_long(self, query: Query, timeout: float | None) -> Json:
-        """For a query whose polygon does not fit in an ordinary frame."""
+        """Runs a query whose polygon does not fit in an ordinary frame."""
         deadline, head = self._deadline(timeout), {"op": query.kind, **query.to_json()}
 
         async def ask(connection: Connection) -> Json:
@@ -253,7 +254,7 @@ class Client(Asking):
         return asyncio.get_running_loop().time() + self._seconds(timeout)
 
     def _require(self, connection: Connection, newer_than: _Novelties) -> None:
-        """An older peer ignores what it does not know, and would answer another question."""
+        """Refuses options that the peer is too old for, since it would silently ignore them."""
         if unknown := newer_than(connection.edition):
             raise Refused(
                 f"the peer at {self.address} is too old for {' and '.join(unknown)}: "
@@ -264,14 +265,14 @@ class Client(Asking):
         connection = await self._open(timeout)
 
         def note_if_vanished(loss: str) -> None:
-            if connection.has_vanished and not self._streams:  # a stream says so itself
+            if connection.has_vanished and not self._streams:  # a stream reports the loss itself
                 logging.getLogger("quadpeer").warning("%s: the next call opens a new one", loss)
 
         connection.on_close.append(note_if_vanished)
         return connection
 
     async def _open(self, timeout: float, **hello: Any) -> Connection:
-        """A connection that is still being opened at `close` is closed too."""
+        """Opens a connection. If the client is closed meanwhile, so is the new connection."""
         if not self._is_closed:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(None) as opening:
@@ -295,7 +296,7 @@ class Client(Asking):
         return connection
 
     async def _keys(self, timeout: float) -> tuple[bytes, ...]:
-        """Read each time, to follow a rotation."""
+        """Reads the key file for each connection, so that a key rotation takes effect."""
         if (path := self._key_file) is None:
             return ()
         try:

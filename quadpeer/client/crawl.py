@@ -23,8 +23,8 @@ class StatusAt(Protocol):
 
 @dataclass(frozen=True)
 class Survey:
-    """`division` numbers the peers as `statuses` does. `silent` are edges that did not answer.
-    `warnings` are faults that the overlay works round."""
+    """What a crawl found. `division` numbers the peers in the order of `statuses`. `silent` are the
+    edges that did not answer. `warnings` are faults that the overlay works round."""
 
     space: Space
     statuses: list[Status]
@@ -71,7 +71,7 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
                 failures[edge] = error
             return
         if through:
-            if edge not in failures:  # another go-between was faster
+            if edge not in failures:  # another relay answered first
                 return
             indirect.add(edge.address)
             warnings.append(
@@ -84,7 +84,7 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
 
     async with asyncio.TaskGroup() as tasks:
         follow(first)
-    # The dead link may be the one from here.
+    # A peer may be alive and only unreachable from here, so ask for it through other peers.
     retried: set[PeerInfo] = set()
     while fresh := [edge for edge in failures if edge not in retried]:
         retried.update(fresh)
@@ -123,8 +123,8 @@ async def crawl(first: Status, status_at: StatusAt, expect: int | None = None) -
 
 
 def _go_betweens(edge: PeerInfo, reachable: list[Status]) -> list[PeerInfo]:
-    """The peers that hold the edge. Its only holder may be the one that is cut from it, so then
-    come their list neighbours, which know it as a spare."""
+    """The peers through which to ask for `edge`: those that hold it, and then their list
+    neighbours. These know it as a spare, and help if the only holder is cut off from it."""
     holders = [status for status in reachable[::-1] if edge in _edges_of(status)]
     beside = [w for s in holders if edge in (s.left, s.right) for w in (s.left, s.right) if w]
     peers = {peer.address: peer for peer in (*(status.peer for status in holders), *beside)}
@@ -150,7 +150,7 @@ def _some_names(peers: list[PeerInfo]) -> str:
 
 
 def problems_of_query(survey: Survey, asked: Status, answer: PeersResult) -> list[str]:
-    """What a `peers` query shows that the edges do not: it goes over UDP, and to everyone."""
+    """The problems that a `peers` query shows. Unlike the crawl, it reaches every peer by UDP."""
     found = {peer.address for peer in answer.peers}
     missing = [s.peer for s in survey.statuses if s.peer.address not in found]
     if answer.complete and not missing:

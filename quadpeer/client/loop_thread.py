@@ -18,7 +18,7 @@ _CLOSED = "this client has been closed"
 
 
 class LoopThread:
-    """It starts with the first call. `clean_up` is the last thing that runs on it."""
+    """The thread starts with the first call. `clean_up` is the last thing that runs on it."""
 
     def __init__(self, name: str, clean_up: Callable[[], Awaitable[None]]) -> None:
         self._clean_up = clean_up
@@ -34,7 +34,7 @@ class LoopThread:
         if threading.current_thread() is self._thread:
             raise QuadpeerError("a blocking client cannot be called from its own thread")
         with self._lock:
-            if self.is_stopped or sys.is_finalizing():  # by then, no daemon thread runs
+            if self.is_stopped or sys.is_finalizing():  # daemon threads do not run at exit
                 raise Unreachable(_CLOSED)
             outcome = asyncio.run_coroutine_threadsafe(self._call(start), self._started())
         try:
@@ -47,7 +47,7 @@ class LoopThread:
         finally:
             with contextlib.suppress(RuntimeError):  # the loop has closed meanwhile
                 outcome.cancel()
-            del outcome  # an error's traceback would hold it, and so the caller, in a cycle
+            del outcome  # or an error's traceback would form a reference cycle with this frame
 
     def stop(self) -> None:
         """End the calls under way, and refuse others. This does not wait."""
@@ -62,7 +62,8 @@ class LoopThread:
             self._thread.join()
 
     def abandon(self) -> None:
-        """After a fork, which leaves behind the thread and whichever held the lock."""
+        """Marks it as stopped in a forked child, where its thread is gone and its lock may be
+        held."""
         self._lock, self.is_stopped = threading.RLock(), True
 
     def _started(self) -> asyncio.AbstractEventLoop:

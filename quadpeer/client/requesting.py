@@ -65,7 +65,7 @@ class RequestsThroughPeer:
 
     async def _call_on(self, pool: Pool, head: Frame, order: Order, deadline: float) -> list[Frame]:
         def call(connection: Connection) -> Awaitable[list[Frame]]:
-            # An older peer ignores keys that it does not know. It is exact, and never spreads.
+            # An older peer would ignore `spread`, and send every request to the one nearest.
             if order.spread and connection.edition < _SPREAD_EDITION:
                 raise Refused(
                     f"the peer at {self._address} is too old for spread: upgrade it, or ask another"

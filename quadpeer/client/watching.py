@@ -62,11 +62,14 @@ def _event_from_json(json: Json) -> Event | None:
 
 
 async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], bool]) -> Stream:
-    """A peer that vanished is awaited for as long as `is_wanted`. One whose host closed the
-    connection is known to have died, and gets only `timeout` to start again."""
+    """Yields a subscription's events, and subscribes again when the connection is lost.
+
+    If the peer went silent, this retries for as long as `is_wanted`. If its host closed the
+    connection, the peer is known to have died, and gets only `timeout` to start again.
+    """
     began = monotonic()
     connection, items = await subscribe(timeout)
-    # TCP repeats a SYN ever more slowly, so short attempts find a returning host sooner.
+    # TCP backs off between SYNs, so several short attempts find a returning host sooner.
     attempt = max(min(timeout, limits.SILENCE_SECONDS / 3), 2 * (monotonic() - began))
 
     async def reopen(after: Unreachable) -> Subscription:
@@ -87,8 +90,8 @@ async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], 
                 return
             except (NotSent, Lost) as error:
                 loss, lost_at = error, monotonic()
-            # A region's watcher must know at once that its view is stale. Any other consumer is
-            # told of a peer that has died only if it comes back, and otherwise gets the error.
+            # A region's watcher must learn at once that its view is stale. Other consumers get
+            # `Disconnected` for a dead peer only if it restarts, and otherwise get the error.
             if says_so_first := connection.has_vanished or is_region:
                 yield Disconnected(str(loss))
             try:
@@ -105,7 +108,7 @@ async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], 
 
 @contextlib.asynccontextmanager
 async def following(events: Stream, changes: Changes) -> AsyncIterator[None]:
-    """Reads on behalf of the consumer, so that the view stays current however slow that is."""
+    """Reads events into `changes` in a task, so the view stays current under a slow consumer."""
 
     async def read() -> None:
         try:
@@ -114,14 +117,14 @@ async def following(events: Stream, changes: Changes) -> AsyncIterator[None]:
                     changes.interrupt()
                 else:
                     changes.put(event)
-        except Exception as error:  # the consumer gets it
+        except Exception as error:  # raised to the consumer
             changes.end(error)
         finally:
             changes.put(Stale())
             changes.end()
 
     async with contextlib.aclosing(events):
-        await anext(events, None)  # accepted, or else this raises the cause
+        await anext(events, None)  # waits for `Accepted`, or raises the refusal
         reading = asyncio.create_task(read())
         try:
             yield
@@ -131,7 +134,7 @@ async def following(events: Stream, changes: Changes) -> AsyncIterator[None]:
 
 
 class RemoteEvents:
-    """What `Client.events` returns. As a peer's own stream, it can be closed from anywhere."""
+    """What `Client.events` returns. Like `Peer.events`, it can be closed from any task."""
 
     _closing: ClassVar[set[asyncio.Future[None]]] = set()
 

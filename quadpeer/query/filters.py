@@ -1,4 +1,4 @@
-"""Which of the peers in a region a query is after.
+"""Filters: which of the peers in a region a query returns.
 
 To add a filter: enter it in `Filters`, `OPTIONS` and `Filter`, and test it in `Filter.admits`. The
 commands, HTTP, the client and the wire all take it from here.
@@ -31,7 +31,7 @@ class Option(NamedTuple):
     check: Callable[[Any], Any]
     metavar: str
     help: str
-    edition: int = 1  # the first that knows it
+    edition: int = 1  # the first wire edition that knows the filter
 
 
 def _check_switch(value: object) -> bool:

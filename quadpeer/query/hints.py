@@ -1,4 +1,4 @@
-"""What a query that is valid as it stands may have been meant to say."""
+"""Hints for a query that is valid, but probably not what the user meant."""
 
 from quadpeer.query.query import Query
 
@@ -6,7 +6,8 @@ _HALF_THE_EQUATOR_KM = 20_038
 
 
 def hints(query: Query, space: str, spelling: str = "--{} ") -> list[str]:
-    """`spelling` is how the user gives an option."""
+    """`spelling` is the format of an option in the user's interface: a flag or an HTTP
+    parameter."""
     found = []
     radius = (query.radius or "").strip()
     is_bare = radius.replace(".", "", 1).isdecimal()

@@ -62,7 +62,7 @@ class Query:
         return cls(kind, to_place(position), _check_radius(radius), None, k, Filter.of(given))
 
     def to_json(self) -> dict[str, Any]:
-        """What `of` reads."""
+        """The arguments from which `of` makes this query again."""
         region = {"position": self.position, "radius": self.radius, "box": self.box, "k": self.k}
         given = {name: v for name, v in region.items() if v is not None} | self.filter.to_json()
         return given | {"outline": self.outline.pack()} if self.outline else given
@@ -76,7 +76,8 @@ class Query:
         return unknown
 
     def placed_in(self, space: "Space", here: Position, asked: tuple[str, int]) -> "Question":
-        """This checks what depends on the space, which only a peer knows."""
+        """The query in the overlay's space. Checks what depends on the space, which only a peer
+        knows."""
         from quadpeer.geometry.regions import Ball, Box, Region
         from quadpeer.query.question import Question
 
@@ -103,7 +104,7 @@ def _check_k(k: object) -> int:
 
 
 def _check_radius(radius: Any) -> str | None:
-    """One that is wrong in every space is refused before any peer is asked."""
+    """Refuses a radius that is invalid in every space, before any peer is asked."""
     if radius is None:
         return None
     to_radius(radius, geo=True)
@@ -119,7 +120,7 @@ def _outline(given: Mapping[str, Any]) -> "Outline":
 
 
 def check_margin(margin: Any) -> str:
-    """As a radius, it keeps its unit until a peer knows the space."""
+    """Checks a margin. Like a radius it stays text, as its unit depends on the space."""
     to_radius(margin := 0 if margin is None else margin, geo=True, what="margin")
     return str(margin)
 

@@ -19,7 +19,7 @@ class Question(NamedTuple):
 
     @property
     def edition(self) -> int:
-        """The first whose peers can coordinate a walk for it."""
+        """The first wire edition whose peers can coordinate this query."""
         return 1 if self.spread is None else 2
 
     @property

@@ -113,7 +113,8 @@ def _evident_encoding(data: bytes) -> str | None:
 
 
 def _decode_western(data: bytes, first_line: int) -> str:
-    """A file never names its code page, so take the commonest only where it reads well."""
+    """Decodes as Windows-1252, the commonest code page, but only if the result looks like Western
+    text. A file does not name its code page."""
     text = data.decode("cp1252", errors="replace")
     if odd := _NOT_WESTERN.search(text):
         line = _last_line(text[: odd.start()])

@@ -1,4 +1,4 @@
-"""`quadpeer check`."""
+"""`quadpeer check`: crawls the overlay, and reports each wrong edge."""
 
 import asyncio
 import time
@@ -93,10 +93,10 @@ async def survey_until_legitimate(
 
 
 async def _with_real_use(survey: Survey, client: Client, first: Status) -> Survey:
-    """The right edges do not prove that anything gets along them."""
+    """Adds the problems that a real query shows, since correct edges may still carry no traffic."""
     problems = problems_of_query(survey, first, await client.peers())
     warnings = [f"{s.peer.name}: {s.problem}" for s in survey.statuses if s.problem]
-    # If it has neighbours, they have reached it.
+    # Nothing has tested a lone peer's advertised address, as it has no neighbours to use it.
     if len(survey.statuses) == 1 and first.peer.address != client.address:
         try:
             await client.status_at(first.peer.address)

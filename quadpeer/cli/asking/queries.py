@@ -37,7 +37,7 @@ _FORMS: dict[str, dict[str, Any]] = {
 
 
 def filter_options(*, from_the_environment: bool, but: str = "") -> Callable[[Any], Any]:
-    """Only the first release's filters ever come from the environment."""
+    """The flags for filters. Only those of 0.1.0 may also be set in the environment."""
     return stack(
         *(
             click.option(

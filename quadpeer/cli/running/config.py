@@ -64,7 +64,7 @@ def _command_line(command: Any) -> str:
 
 
 def _anchored(handler: str, folder: Path) -> str:
-    """A program that is given by its path is relative to the file, as all paths are."""
+    """Makes a handler's program path relative to the config file, like every other path in it."""
     name, _, command = handler.partition("=")
     words = shlex.split(command)
     if not words or "/" not in words[0]:

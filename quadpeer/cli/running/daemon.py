@@ -88,7 +88,7 @@ def _on_this_loop(handler: Callable[[], object]) -> Callable[[], None]:
 
 
 def on_hangup(handler: Callable[[], object]) -> None:
-    """Also for a SIGHUP that came while the process was starting."""
+    """Calls `handler` at each SIGHUP, and at once if one came while the process was starting."""
     process.hangups.listen(_on_this_loop(handler))
 
 
@@ -99,7 +99,8 @@ def stop_with_terminal(stop: asyncio.Event) -> None:
 
 
 def stop_when_stdin_closes(stop: asyncio.Event) -> None:
-    """The pipe from `quadpeer cluster` closes however that process ends."""
+    """Ends a peer with the `quadpeer cluster` that started it. The pipe between them closes even if
+    that process is killed."""
     set_stop = _on_this_loop(stop.set)
 
     def wait() -> None:
@@ -145,5 +146,5 @@ def notify_systemd(message: str) -> None:
             contextlib.suppress(OSError),
             socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager,
         ):
-            manager.setblocking(False)  # a manager that has stalled must not stall the peer
+            manager.setblocking(False)  # a stalled systemd must not stall the peer
             manager.sendto(message.encode(), "\0" + path[1:] if path.startswith("@") else path)

@@ -1,8 +1,8 @@
 """What SIGHUP does to a running peer.
 
 The command line is parsed again, so flags and the environment still win over the config file. The
-file is checked as at the start, and applied only if all of it is valid. The key file is a file of
-its own: a broken config file does not hold up a rotation.
+file is checked as at the start, and applied only if all of it is valid. The key file is reloaded
+separately, so a broken config file does not hold up a key rotation.
 """
 
 import asyncio
@@ -83,15 +83,16 @@ class Reloader:
         return _checked(Settings.of(parse_again(self._context)))
 
     async def _apply_tags_and_services(self, new: Settings) -> None:
-        """Only what was edited, so that what `quadpeer tags` has set stays."""
+        """Applies only the tags that were edited in the file, so those set by `quadpeer tags`
+        stay."""
         old, tags = self._applied.tags, new.tags
         edited = {key: value for key, value in tags.items() if old.get(key) != value}
         deleted = old.keys() - tags.keys()
         kept = {key: value for key, value in self._peer.tags.items() if key not in deleted}
         self._peer.check_fit(check_tags(kept | edited), new.services)
         self._started_with.check_commands(new.services)  # --insecure lasts until a restart
-        # In this order, each step fits if the last does. None of them waits, so no query sees
-        # the peer between two of them.
+        # Withdrawing comes first, so that no step exceeds the size limit on tags and services. No
+        # step yields to the event loop, so no query sees the change half done.
         await self._offerer.withdraw_all_but(new.services)
         await self._peer.update_tags(edited, deleted)
         self._offerer.offer(new.services)
@@ -103,7 +104,7 @@ class Reloader:
             self._jobs.keep(("join", seed), partial(self._join, seed))
 
     async def _join(self, seed: str) -> None:
-        """`Peer.join` keeps a seed only once it has answered."""
+        """Retries until the seed answers, because `Peer.join` forgets a seed that did not."""
         last_cause = None
         while seed not in self._seeds_in_use:
             try:
@@ -118,7 +119,7 @@ class Reloader:
 
 def _checked(settings: Settings) -> Settings:
     if settings["key_file"] is not None and not settings["insecure"]:
-        settings.make_peer(key_file=None, insecure=True)  # the key file is judged separately
+        settings.make_peer(key_file=None, insecure=True)  # the key file is checked separately
     else:
         settings.make_peer()
     return settings

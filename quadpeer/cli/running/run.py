@@ -146,7 +146,7 @@ async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None
             return
     offerer = Offerer(peer)
     async with contextlib.AsyncExitStack() as stack:
-        # The start can be stopped too, as a name look-up or a disk may hang.
+        # A signal must also interrupt the start, in which a name look-up or a disk may hang.
         await daemon.until(stop, _start(peer, offerer, settings, stack))
         if not stop.is_set():
             reloader = Reloader(peer, offerer, context, settings)
@@ -158,7 +158,7 @@ async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None
 async def _start(
     peer: Peer, offerer: Offerer, settings: Settings, stack: contextlib.AsyncExitStack
 ) -> None:
-    # The pages outlast the peer, so that /readyz fails while it leaves.
+    # The HTTP server stops after the peer, so that /readyz answers "not ready" during the leave.
     if settings["http"]:
         from quadpeer.web.server import serve
 

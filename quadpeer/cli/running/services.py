@@ -1,4 +1,4 @@
-"""`--service`, `--health`, `--handler` and `--capacity`, and having the peer offer all that."""
+"""Parses `--service`, `--health`, `--handler` and `--capacity`, and offers those services."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -124,7 +124,7 @@ def _blaming(*culprit: str) -> Iterator[None]:
 
 
 class Offerer:
-    """Keeps a peer's services in step with the plan. One that is not edited is not disturbed."""
+    """Makes a peer offer the services of a plan. A reload leaves unchanged services running."""
 
     def __init__(self, peer: Peer) -> None:
         self._peer = peer
@@ -136,7 +136,8 @@ class Offerer:
             del self._applied[name]
 
     def offer(self, plan: Plan) -> None:
-        """All at once, with no wait for checks or announcements."""
+        """Starts every new or changed offer, and does not wait for health checks or
+        announcements."""
         for name, service in plan.items():
             if service != self._applied.get(name):
                 handler, capacity = None, None

@@ -13,7 +13,7 @@ from quadpeer.geometry.notation import to_radius
 from quadpeer.node.peer import Peer
 from quadpeer.query.values import parse_tags
 
-# click's own numbering of these differs between its versions.
+# The sources of an option, by precedence. click's own order differs between its versions.
 _STRONGEST_FIRST = (
     ParameterSource.COMMANDLINE,
     ParameterSource.ENVIRONMENT,
@@ -37,12 +37,12 @@ class Settings:
     @classmethod
     def of(cls, context: click.Context) -> Self:
         options = dict(context.params)
-        # A file or the environment gives it as a switch, or as an address.
+        # The config file and the environment may give `gpsd` as a boolean, or as an address.
         options["gpsd"] = _SWITCH.get(str(options["gpsd"]).lower(), options["gpsd"])
         if options["at"] is None and not options["gpsd"]:
             raise click.UsageError("Missing option '--at'.")
         if options["key_file"] and options["insecure"]:
-            # Of a key and --insecure, the one from the stronger source counts.
+            # If both a key file and --insecure are set, the source with higher precedence wins.
             key_rank, insecure_rank = (
                 _STRONGEST_FIRST.index(context.get_parameter_source(name))
                 for name in ("key_file", "insecure")
@@ -73,7 +73,7 @@ class Settings:
 
     @property
     def position(self) -> str:
-        """With only --gpsd, a stand-in until the first fix."""
+        """The position to start at. With only --gpsd, it is a placeholder until the first fix."""
         return "0,0" if self["at"] is None else str(self["at"])
 
     def make_peer(self, **overrides: Any) -> Peer:

@@ -20,7 +20,7 @@ def read_config(path: str) -> dict[str, Any]:
 
 
 def client_defaults(path: str) -> dict[str, str]:
-    """The peer is taken to run on this machine."""
+    """The client options for reaching the peer that this file configures, on this machine."""
     settings = {key.replace("-", "_"): value for key, value in read_config(path).items()}
     given: dict[str, str] = {
         key: str(settings[key]) for key in ("listen", "cluster", "key_file") if key in settings

@@ -9,7 +9,8 @@ T = TypeVar("T")
 
 
 def run_on_asyncio(main: Coroutine[Any, Any, T], *, starts_processes: bool = False) -> T:
-    """Windows' default loop, the proactor, reads UDP in its own way, but it alone has pipes."""
+    """On Windows this avoids the default proactor loop, whose UDP behaves differently, unless the
+    command needs its pipes to subprocesses."""
     needs_selector = sys.platform == "win32" and not starts_processes
     with asyncio.Runner(
         loop_factory=asyncio.SelectorEventLoop if needs_selector else None

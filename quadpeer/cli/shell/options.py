@@ -18,18 +18,19 @@ from quadpeer.client.client import Client
 F = TypeVar("F", bound=Callable[..., Any])
 
 _NEGATIVE = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
-_SHIELD = "\0"  # no real argument can hold it
+_SHIELD = "\0"  # put before a negative number, so that click does not take it for a flag
 _ARGUMENTS = "quadpeer.arguments"
-# These change what is asked or done, and their variables may be meant for another command.
+# These flags change what a command asks or does. When one comes from the environment, the user is
+# told, since the variable may have been set for another command.
 _CHANGE_THE_QUESTION = {"--tag", "--radius", "--box", "-k", "--id", "--set", "--delete", "--expect"}
 
 
 class FlagOnly(click.Option):
-    """Never from the environment, where a variable of its name is meant for another command."""
+    """An option that is never read from the environment."""
 
 
 class Command(click.Command):
-    """Takes `-33.87,151.21` as an argument, and each `--flag` from QUADPEER_FLAG too."""
+    """A command that takes `-33.87,151.21` as an argument, and each `--flag` from QUADPEER_FLAG."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -62,7 +63,7 @@ class Command(click.Command):
 
 
 def parse_again(context: click.Context) -> click.Context:
-    """The same command line, over the environment and the config file as they are now."""
+    """Parses the same command line again, with the present environment and config file."""
     return context.command.make_context(context.info_name, list(context.meta[_ARGUMENTS]))
 
 
@@ -77,7 +78,7 @@ def _note_hidden_options(context: click.Context) -> None:
 
 
 class Separated(click.types.StringParamType):
-    """For a repeatable flag, whose values share one variable in the environment."""
+    """The type of a repeatable flag, whose environment variable holds all values, separated."""
 
     def __init__(self, separator: str) -> None:
         self._separator = separator

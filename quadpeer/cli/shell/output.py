@@ -43,12 +43,12 @@ def format_tags(tags: dict[str, str] | None) -> str:
 
 
 def format_service(name: str, offer: Json) -> str:
-    """As `--service` takes it."""
+    """A service in the form that `--service` takes."""
     return f"{name}={offer['port']}" if "port" in offer else name
 
 
 def _service_columns(peers: list[PeerInfo]) -> dict[str, list[str]]:
-    """Only those that have something to say."""
+    """The table's columns about services, without any that would be empty."""
     columns = {
         "services": [
             " ".join(format_service(name, peer.services[name]) for name in sorted(peer.services))

@@ -1,4 +1,4 @@
-"""What must be settled before anything else is imported: descriptors, signals, and its cost."""
+"""Process set-up that comes before other imports: descriptors, signals and import time."""
 
 import atexit
 import gc
@@ -15,7 +15,8 @@ _UNUSED_EXTRAS = ("rich", "better_exceptions", "greenlet", "twisted")
 
 @contextmanager
 def lean_imports() -> Iterator[None]:
-    """What is imported stays for good, so the collector need not walk it, now or later."""
+    """Speeds up the imports in the block: hides unused extras, and keeps the garbage collector from
+    scanning modules, which are never freed."""
     hidden = [name for name in _UNUSED_EXTRAS if name not in sys.modules]
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
     gc.disable()
@@ -29,7 +30,8 @@ def lean_imports() -> Iterator[None]:
 
 
 def fill_closed_descriptors() -> None:
-    """Or the first sockets would take them, and receive whatever is printed."""
+    """Opens a closed stdin, stdout or stderr on the null device. Otherwise a socket would get its
+    descriptor, and receive whatever is printed."""
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(descriptor, True)
     os.close(descriptor)
@@ -42,7 +44,8 @@ def fill_closed_descriptors() -> None:
 class _Hangups:
     """Keeps a SIGHUP until the command is ready for it.
 
-    The event loop is not given this signal: as it closes, it would restore the deadly default.
+    This does not use the event loop's signal handling, because a closing loop restores the default
+    action, which kills the process.
     """
 
     def __init__(self) -> None:
@@ -52,7 +55,7 @@ class _Hangups:
 
     def catch(self) -> None:
         self.were_ignored = _set_handler("SIGHUP", self._receive) == signal.SIG_IGN
-        # Python, too, restores the default as it exits, unless the signal is ignored.
+        # Python also restores the default action as it exits, unless the signal is ignored.
         atexit.register(_set_handler, "SIGHUP", signal.SIG_IGN)
 
     def listen(self, listener: Callable[[], object]) -> None:
@@ -72,7 +75,10 @@ hangups = _Hangups()
 
 
 def exit_at_once_on_sigterm() -> None:
-    """For the start, when there is nothing to leave yet. Process 1 has no default action."""
+    """Makes SIGTERM exit at once during start-up, when there is no overlay to leave yet.
+
+    The default action will not do, because process 1 of a container has none.
+    """
     _set_handler("SIGTERM", _exit_at_once)
     if os.name == "posix":
         arrivals, wakeup = os.pipe()
@@ -86,9 +92,10 @@ def _exit_at_once(*_: object) -> None:
 
 
 def _stand_in_for_main_thread(arrivals: int) -> None:
-    """A signal that comes just before a call that hangs, or to another thread, interrupts nothing.
+    """Exits on SIGTERM even while the main thread hangs in a system call.
 
-    Its handler would then wait for as long as that call.
+    Python runs handlers only on the main thread. A signal that arrives just before such a call, or
+    on another thread, does not interrupt it.
     """
     while numbers := os.read(arrivals, 64):
         if signal.SIGTERM in numbers and signal.getsignal(signal.SIGTERM) is _exit_at_once:
@@ -96,18 +103,18 @@ def _stand_in_for_main_thread(arrivals: int) -> None:
 
 
 def write_from_the_background() -> None:
-    """A terminal in `tostop` mode would otherwise suspend the whole process at a log line."""
+    """Ignores SIGTTOU, with which a terminal in `tostop` mode suspends a job that writes to it."""
     _set_handler("SIGTTOU", signal.SIG_IGN)
 
 
 def keep_exit_status() -> None:
-    """For the end, so that a repeated request to stop changes nothing."""
+    """Ignores SIGINT and SIGTERM during shutdown, so that a second one cannot change the status."""
     for name in ("SIGINT", "SIGTERM"):
         _set_handler(name, lambda *_: None)
         atexit.register(_set_handler, name, signal.SIG_IGN)
 
 
 def _set_handler(name: str, handler: Callable[..., object] | signal.Handlers) -> object:
-    """Returns the previous one. Windows lacks most signals."""
+    """Returns the previous handler. Does nothing for a signal that Windows lacks."""
     number = getattr(signal, name, None)
     return number and signal.signal(number, handler)

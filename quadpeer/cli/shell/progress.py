@@ -10,7 +10,7 @@ _TERMINAL_SECONDS, _LOG_SECONDS = 0.1, 2.0
 
 
 class Progress:
-    """A terminal has the line rewritten in place. A pipe gets a new one now and then."""
+    """On a terminal the line is rewritten in place. A pipe gets a new line now and then."""
 
     def __init__(self) -> None:
         self._in_place = sys.stderr.isatty()

@@ -73,14 +73,14 @@ class _Outbox:
             return file, data
 
     def _write(self, file: io.RawIOBase, data: bytes) -> bytes:
-        """Returns what was lost."""
+        """Returns the bytes that could not be written."""
         rest = b"\n" + data if self._ends_mid_line else data
         with contextlib.suppress(OSError, ValueError):
             while rest:
                 if written := file.write(rest):
                     self._ends_mid_line = written < len(rest) and rest[written - 1] != ord("\n")
                     rest = rest[written:]
-                else:  # non-blocking, and full
+                else:  # the descriptor is non-blocking, and full
                     select.select([], [file], [])
         return rest[-len(data) :]
 

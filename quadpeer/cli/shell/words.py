@@ -1,10 +1,10 @@
-"""Putting a position together again that the shell has split at a space."""
+"""Rejoins a position that the shell has split at a space, such as `48.9, 2.4`."""
 
 import re
 from collections.abc import Container
 
 _TAKE_POSITIONS = ("--at", "--near", "--box", "--space")
-# Left for `re` to compile, as most command lines never get that far.
+# Not compiled here, as most command lines never need these patterns.
 _COORDINATES = r"(?i)(box:|geo:)?[-−+(\[,NSEW]*[\d.,][-−+\d.,:°º'′\"″)\]NSEW ]*|[NSEW],?"
 _NORTH_THEN_EAST = r"(?i)(.*[NS]|[NS].*) (.*[EW]|[EW].*)"
 
@@ -12,8 +12,11 @@ _NORTH_THEN_EAST = r"(?i)(.*[NS]|[NS].*) (.*[EW]|[EW].*)"
 def rejoin_positions(
     words: list[str], with_value: Container[str], *, takes_more: bool
 ) -> list[str]:
-    """`takes_more`: the command has an argument besides a position, which may look like a number.
-    Then only a comma, or the letters of hemispheres, can show that two words belong together."""
+    """The command's words, with each split position as one word.
+
+    `takes_more` says that the command has another argument, which may look like a number. Two words
+    are then joined only if a comma or hemisphere letters show that they belong together.
+    """
     joined: list[str] = []
     for word in words:
         before, last = ["", "", *joined][-2:]
@@ -32,7 +35,7 @@ def _is_coordinates(word: str) -> bool:
 
 
 def _joint(first: str, second: str, takes_more: bool) -> str | None:
-    """What stood between two words of one position. None if they are not that."""
+    """The text to join two words of one position with, or None if they are not one position."""
     if second[:2] == "--" or not (_is_coordinates(first) and _is_coordinates(second)):
         return None
     is_half = "," not in first

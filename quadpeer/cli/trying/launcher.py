@@ -29,7 +29,7 @@ class Child:
 
 
 class Launcher:
-    """`options` are added to every peer's `quadpeer run`."""
+    """Starts and stops the processes. `options` are added to every peer's `quadpeer run`."""
 
     def __init__(self, options: Sequence[str] = ()) -> None:
         self._options = options
@@ -98,11 +98,11 @@ class Launcher:
 
 def _child_environment() -> dict[str, str]:
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(("QUADPEER_", "NOTIFY_"))}
-    return inherited | {"PYTHONIOENCODING": "utf-8"}  # its first line is read here
+    return inherited | {"PYTHONIOENCODING": "utf-8"}  # `start` reads its first line as UTF-8
 
 
 def check_ports(base_port: int, count: int) -> None:
-    """So that a taken port stops the cluster before any process has started."""
+    """Raises if a port is taken, so that the cluster fails before any process has started."""
     if base_port + count > 65536:
         raise InvalidInput(f"{count} peers from port {base_port} would go past port 65535")
     for port in range(base_port, base_port and base_port + count):

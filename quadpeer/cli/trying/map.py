@@ -1,4 +1,4 @@
-"""`quadpeer map`."""
+"""`quadpeer map`: a live map in the browser, or an SVG picture."""
 
 from pathlib import Path
 
@@ -54,7 +54,7 @@ async def map(
 
 
 def picture_path(text: str) -> Path:
-    """Checked before the work, which may be long."""
+    """Checks the output path before the work, which may take long."""
     path = Path(text)
     if path.suffix.lower() != ".svg":
         raise InvalidInput(f"the picture is an SVG, so {text!r:.80} must end in .svg")
@@ -97,7 +97,7 @@ def _parse_axes(text: str, space: Space) -> tuple[int, ...]:
 
 
 async def _serve(client: Client, http: str | None, hosts: tuple[str, ...], as_json: bool) -> None:
-    await client.status()  # a wrong address or key is better told here than in the browser
+    await client.status()  # report a wrong address or key here, not in the browser
     from quadpeer.web.server import serve
 
     streams.queue_output()

@@ -4,19 +4,20 @@ import shlex
 import sys
 
 SERVICE = "shout"
-TAKES_REQUESTS = sys.platform != "win32"  # there a command cannot be a handler
+TAKES_REQUESTS = sys.platform != "win32"  # handler commands do not run on Windows
 
 _ONE_IN = 4
 _PROGRAM = "import sys; print(sys.argv[1], 'shouts', sys.stdin.read().upper())"
 
 
 def is_offered_by(index: int, total: int) -> bool:
-    """Not by the first of several, which is the one that commands ask, so that they must search."""
+    """Whether this peer offers the service. The first of several does not: commands ask that peer,
+    and the tour should show a search for another."""
     return index % _ONE_IN == 1 or total == 1
 
 
 def options_for(name: str) -> list[str]:
-    """For that peer's `quadpeer run`."""
+    """The `quadpeer run` options with which the named peer offers the service."""
     if not TAKES_REQUESTS:
         return [f"--service={SERVICE}"]
     # In UTF-8 mode, bytes that are not text pass through unchanged.

@@ -1,4 +1,4 @@
-"""`quadpeer simulate`."""
+"""`quadpeer simulate`: one run of the simulator, and its figures."""
 
 import dataclasses
 import gc
@@ -77,7 +77,7 @@ def simulate(
       quadpeer simulate --peers 64 --protocol paper --json
       quadpeer simulate --peers 64 --start corrupt --out stages.svg
     """
-    from quadpeer.web.pictures.stages import Stages  # not above: `--help` imports every command
+    from quadpeer.web.pictures.stages import Stages  # late: `--help` imports every command
 
     if not 0 <= loss <= _LOSS_MAX:
         raise InvalidInput(f"--loss must be from 0 to {_LOSS_MAX}, not {loss:g}")
@@ -94,7 +94,7 @@ def simulate(
     )
     sites = [place.site for place in places]
     stages = Stages(chosen, sites) if path else None
-    gc.disable()  # it would scan millions of live objects again and again, to find no garbage
+    gc.disable()  # the collector would scan millions of live objects repeatedly
     with Progress() as progress:
         figures = experiment.simulate(
             chosen,
@@ -107,7 +107,7 @@ def simulate(
             observe=stages.observe if stages else lambda *_: None,
             report=lambda text: progress.show(f"{len(sites):,} peers: {text}"),
         )
-    gc.freeze()  # or it would do so once more, as Python exits
+    gc.freeze()  # or Python would scan them all once more at exit
     if path and stages:
         peers = output.count(len(sites), "peer")
         write_picture(path, stages.draw(f"{peers}, from the {start} start ({protocol} protocol)"))

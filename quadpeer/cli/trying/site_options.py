@@ -60,7 +60,7 @@ def choose_sites(
     columns: str | None = None,
     tag_columns: tuple[str, ...] = (),
 ) -> tuple[Space, list[Place]]:
-    """Those of the file, or else uniformly random ones."""
+    """The sites in the file, or without a file uniformly random ones."""
     if site_file:
         found = read_site_file(
             site_file, space=space, count=count, columns=columns, tag_columns=tag_columns

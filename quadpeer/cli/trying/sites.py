@@ -1,4 +1,4 @@
-"""`quadpeer sites`."""
+"""`quadpeer sites`: shows how a site file is read."""
 
 import click
 

@@ -21,19 +21,19 @@ _WAYPOINT_TRIES = 8
 
 
 def slack_for(speed: float, period: float) -> float:
-    """Enough that a peer seldom needs a new anchor."""
+    """A slack large enough that a peer at this speed seldom needs a new anchor."""
     return float(f"{speed * period * _SLACK_PERIODS:.3g}")
 
 
 class Wanderer:
-    """The same site and the same steps give the same track."""
+    """One peer's track. It is seeded by the site, so it is the same in every run."""
 
     def __init__(self, space: Space, site: Site, speed: float) -> None:
         self._space, self._speed = space, speed
         self._random = Random(f"wander {site}")
         self._range = space.widen(site.position, site.position, speed * _RANGE_SECONDS)
         self._position = self._waypoint = site.position
-        # Positions are read by people, so they get few more digits than a step changes.
+        # Round to three digits finer than one second's travel, so that positions stay readable.
         unit = math.radians(EARTH_RADIUS) if space.name == "geo" else 1.0
         self._digits = 3 + math.ceil(math.log10(unit) - math.log10(speed))
 
@@ -59,7 +59,8 @@ class Wanderer:
 
 
 async def wander(child: Child, client: Client, space: Space, speed: float) -> None:
-    """A move that is slow or fails is made up for by the next, so the speed holds."""
+    """Moves the peer while it runs. After a slow or failed move, the next one covers the missed
+    distance, so the speed holds."""
     wanderer, began, steps = Wanderer(space, child.site, speed), time.monotonic(), 0
     while child.is_running:
         await asyncio.sleep(began + (steps + 1) * _STEP_SECONDS - time.monotonic())

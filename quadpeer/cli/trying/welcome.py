@@ -59,7 +59,7 @@ def suggest(children: list[Child], url: str, key_file: str | None, *, is_moving:
         show(
             f"Then crash {victim.site.name}, and watch the repair on the map:\n"
             f"  kill -9 {victim.process.pid}",
-            "peers" if is_moving else "check --wait 15",  # `check` fails at a change of anchor
+            "peers" if is_moving else "check --wait 15",  # `check` fails while anchors change
         )
     click.echo("\nCtrl-C stops all the peers.")
 
