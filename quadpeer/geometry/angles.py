@@ -36,7 +36,7 @@ _ISO_6709 = re.compile(
 
 
 class Angle(NamedTuple):
-    degrees: float  # -0.0 for 0° S, which minutes may yet follow
+    degrees: float  # -0.0 for 0° S, so that minutes added later keep the sign
     axis: str | None  # "lat" or "lon", if a hemisphere tells
 
 
@@ -67,7 +67,7 @@ def parse_lat_lon(text: str) -> tuple[float, float] | None:
 
 def sexagesimal(degrees: float, minutes: float = 0, seconds: float = 0) -> float | None:
     """None if a part is negative or too large, or follows a fraction."""
-    # 60 seconds come of rounding 59.96.
+    # Exactly 60 seconds are allowed, as programs round 59.96 up to that.
     in_range = degrees >= 0 and 0 <= minutes < 60 and 0 <= seconds <= 60
     if not in_range or (degrees % 1 and (minutes or seconds)) or (minutes % 1 and seconds):
         return None

@@ -31,7 +31,7 @@ def to_position(value: str | Iterable[float]) -> Position:
 
 
 def _on_the_globe(text: str) -> Position:
-    from quadpeer.geometry.angles import parse_lat_lon  # not above: its patterns slow each start
+    from quadpeer.geometry.angles import parse_lat_lon  # late: it compiles patterns
 
     return tuple(x + 0.0 for x in parse_lat_lon(text) or ())
 

@@ -16,7 +16,7 @@ _EDGE_TOLERANCE = 1 + 1e-12
 class Region(Protocol):
     @property
     def centre_key(self) -> int | None:
-        """Where a walk of it should start. None if any place is as good."""
+        """The key at which a walk of the region should start, or None if any will do."""
 
     @property
     def size(self) -> int:
@@ -30,7 +30,7 @@ class Region(Protocol):
         the space's slack. None if none of them can be in the region."""
 
     def widened(self, distance: float) -> "Region":
-        """This one, and at least all that is within that distance of it."""
+        """A region that holds this one, and at least all that is within the distance of it."""
 
 
 class Ball:

@@ -52,7 +52,7 @@ class Space:
 
     @property
     def slack_text(self) -> str:
-        """With as many digits as tell one overlay's slack from another's."""
+        """The slack, with enough digits to tell it from any different one."""
         return f"{self.slack:.9g}{'m' if self.name == 'geo' and self.slack else ''}"
 
     def position(self, value: str | Iterable[float]) -> Position:
@@ -122,7 +122,7 @@ class Space:
         return math.dist(a, b)
 
     def beyond(self, start: Position, through: Position, distance: float) -> Position:
-        """About that far on, in a straight line, or as far as the space goes."""
+        """The point about `distance` past `through` on the line from `start`, kept in the space."""
         scale = distance / self.distance(start, through)
         return tuple(
             min(max(b + (b - a) * scale, low), high)
@@ -171,7 +171,7 @@ class GeoSpace(Space):
 
 @lru_cache(maxsize=limits.AREAS_REMEMBERED)
 def _bounds_on_the_globe(area: Area) -> Bounds:
-    """Walks meet the same large areas again and again."""
+    """Cached, because walks meet the same large areas again and again."""
     return _globe().bounds(area)
 
 

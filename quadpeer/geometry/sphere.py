@@ -47,7 +47,7 @@ def distance_to_box(point: Position, low: Position, high: Position) -> float:
 
 
 def beyond(start: Position, through: Position, metres: float) -> Position:
-    """That far on along the great circle."""
+    """The point `metres` past `through`, on the great circle from `start`."""
     (sin_a, cos_a), (sin_b, cos_b) = _sin_cos(start[0]), _sin_cos(through[0])
     turn = radians(through[1] - start[1])
     bearing = atan2(cos_a * sin(turn), cos_a * sin_b * cos(turn) - sin_a * cos_b)
@@ -58,7 +58,8 @@ def beyond(start: Position, through: Position, metres: float) -> Position:
 
 
 def widen(low: Position, high: Position, metres: float) -> tuple[Position, Position]:
-    """In both boxes, a west edge east of the east edge crosses the antimeridian."""
+    """A box that holds all within `metres` of the given one. In both, a west edge east of the east
+    edge crosses the antimeridian."""
     arc = (metres + _ROUNDING_METRES) / EARTH_RADIUS
     south, north = low[0] - degrees(arc), high[0] + degrees(arc)
     if south > -90 and north < 90:

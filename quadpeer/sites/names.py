@@ -15,7 +15,7 @@ from quadpeer.sites.table import Row, Table
 from quadpeer.text.files import quoted
 from quadpeer.text.formulas import unguard
 
-# Best first.
+# Headings of a column of names, the best first.
 _HEADINGS = words_of(
     """name peer site node host hostname label iata icao code id airport station place location
     city nom nombre nome naam navn namn nimi nazwa název név название назва 名称 名前 名稱 이름"""
@@ -24,7 +24,8 @@ _LIKELY = re.compile(
     "^(name|nom|nombre)[a-z]|name$|^(title|bezeichnung|standort|ort|stadt|ville|ciudad|citta)$"
 )
 _FIELDS = ("tags.name", "properties.name", "attributes.name", "fields.name", "key")
-# With these, version 0.1 numbered the sites unless it knew the heading, and they keep their names.
+# The coordinate headings that 0.1.0 knew. In such a file it numbered the sites unless a heading of
+# names was known too. That still holds, so that no peer is renamed.
 _FIRST_AXES = re.compile(r"lat|latitude|lon|long|lng|longitude|[xyz]|x\d+")
 _COLUMNS_TRIED = 20
 
@@ -57,7 +58,7 @@ class Names:
         return name.encode()[: limits.NAME_BYTES].decode(errors="ignore").rstrip()
 
     def _known(self, rows: list[Row], taken: set[int]) -> int | None:
-        """The best that names every row, or else the best that names any."""
+        """The best column with a known heading that names every row, or else one that names any."""
         table = self._table
         # `name` wins over `city name`.
         ranked = sorted(
@@ -86,7 +87,7 @@ class Names:
 
     def _rank(self, title: str) -> float | None:
         if title in _FIELDS and not self._table.delimiter:
-            return 0.5  # where JSON keeps them
+            return 0.5  # JSON's usual name fields rank just after `name`
         heading = bare_heading(title)
         return _HEADINGS.index(heading) if heading in _HEADINGS else None
 
@@ -115,7 +116,7 @@ class Names:
         return None
 
     def _text(self, row: Row, column: int) -> str:
-        # Names that look the same must be the same, however the editor spelt them.
+        # Normalize, so that names which look the same are equal.
         name = unicodedata.normalize("NFC", row.cell(column))
         name = name.replace("\xa0", " ").replace("\u202f", " ")
         return unguard(name) if self._table.delimiter and "'" in name else name

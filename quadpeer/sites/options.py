@@ -46,7 +46,7 @@ class ReadOptions:
         return options
 
     def angle_roles(self, axis: str) -> list[str]:
-        """Such as `lon` or `lon_west_rad`, but not `lon_min`."""
+        """The roles given for this axis's degrees: `lon` or `lon_west_rad`, but not `lon_min`."""
         return [r for r in self.roles if r.split("_")[0] == axis and r[4:] not in PARTS]
 
     @property

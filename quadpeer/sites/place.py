@@ -26,5 +26,5 @@ class SiteList(NamedTuple):
     space: Space
     places: list[Place]
     skipped: list[Skipped]
-    unit: str  # what `Skipped.line` counts
+    unit: str  # what `Skipped.line` counts, such as "line" or "feature"
     warnings: list[str]

@@ -19,7 +19,7 @@ _TITLE_LENGTH = 40
 
 class Row(NamedTuple):
     line: int
-    cells: list[str] | dict[int, str]  # objects may each have a few of very many keys
+    cells: list[str] | dict[int, str]  # a dict for JSON, where a row may have few of many keys
 
     def cell(self, column: int) -> str:
         if isinstance(self.cells, dict):
@@ -31,7 +31,7 @@ class Row(NamedTuple):
         return (pair for pair in pairs if pair[1])
 
     def padded(self) -> list[str]:
-        """Of a row from a grid, with its empty cells."""
+        """All cells of a row from a grid, including the empty ones."""
         return [self.cell(column) for column in range(len(self.cells))]
 
     def texts(self) -> list[str]:

@@ -10,7 +10,7 @@ from quadpeer.sites.positions.sources import Source, Swapped
 from quadpeer.sites.table import Row, Table
 from quadpeer.text.files import quoted
 
-# So few wrong rows are slips. More suggest that the columns are not what they seem.
+# Up to this share of wrong rows is skipped as typos. More suggest that the columns are misread.
 _BAD_SHARE = 0.01
 _BAD_SHARE_IN_NAMED_COLUMNS = 0.1
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "summe", "gesamt"}
@@ -55,7 +55,7 @@ class RowValidator:
             self._check_width(row)
             return Reading(row, self._source.read(row))
         except InvalidInput as fault:
-            return Reading(row, None, type(fault)(str(fault)))  # without the frames that it holds
+            return Reading(row, None, type(fault)(str(fault)))  # a copy, to free the traceback
 
     def _check_width(self, row: Row) -> None:
         table, width = self._table, len(self._table.titles)
@@ -67,7 +67,8 @@ class RowValidator:
             )
 
     def _mark_footer(self) -> None:
-        """Notes after the last site are no sites, nor are sums, which in a box could pass."""
+        """Marks trailing notes and totals as not being sites. In a box space, totals could pass for
+        a position."""
         for index in range(len(self.readings) - 1, 0, -1):
             row, position, fault = self.readings[index]
             if isinstance(row.cells, dict):
@@ -81,7 +82,7 @@ class RowValidator:
             self.readings[index] = Reading(row, None, NoPosition(note))
 
     def _is_total(self, row: Row) -> bool:
-        """A site may be named Total too, but a sum has no address."""
+        """Whether the row is a sum. One with an address is a site that is named Total."""
         has_address = self._address is not None and row.cell(self._address)
         return row.cell(0).casefold().rstrip(":") in _TOTALS and not has_address
 

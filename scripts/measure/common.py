@@ -88,7 +88,7 @@ async def local_overlay(
 
 
 def udp_datagrams_sent() -> int:
-    """By the whole machine, which counts every contender the same way. Zero outside Linux."""
+    """The UDP datagrams that this machine has sent, so all systems count alike. 0 outside Linux."""
     with contextlib.suppress(OSError):
         lines = Path("/proc/net/snmp").read_text().splitlines()
         names, values = (line.split() for line in lines if line.startswith("Udp:"))

@@ -25,7 +25,7 @@ Delays = list[list[float]]  # one way, in seconds, by the indexes of sender and 
 class Case(NamedTuple):
     title: str
     target: float  # in median round trips
-    share: float  # of the peers ask it
+    share: float  # the share of the peers that ask it
     k: int | None = 1
     radius: float | None = None
     tag: str | None = None
@@ -123,7 +123,7 @@ def scenes(
     delay: Callable[[list[Site], Random], Delays] = geo_delays,
     seed: int = 1,
 ) -> list[Scene]:
-    """One for the spread cases, and one in which some of the peers have gathered in a crowd."""
+    """Two scenes: one with the peers spread out, and one with a crowd at one position."""
     rng = Random(seed)
     sites, rare = place(peers, rng), rng.sample(range(peers), round(peers / 100))
     tags = [{"rare": "yes"} if index in rare else {} for index in range(peers)]

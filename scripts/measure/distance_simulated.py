@@ -71,7 +71,7 @@ def _play_round(
             await_answers(number + 1)
     await_answers(count)
     network.run(_PERIODS_TO_EVICT if network.loss else 1)  # for what is still on its way
-    # Whatever is more than upkeep counts, of any kind.
+    # The queries cost every message beyond the idle rate, whatever its kind.
     messages = network.messages_sent - sent_before - idle_rate * (network.now - began)
     return {"answers": [answers[number] for number in range(count)], "messages": messages / count}
 

@@ -21,7 +21,8 @@ _IN_FLIGHT = 4
 
 @contextlib.contextmanager
 def _delayed(scene: Scene) -> Iterator[list[float]]:
-    """Gives a list of how late each datagram left, which is what sharing one process adds."""
+    """Delays each datagram. Yields a list of how late each one left, which is the error that comes
+    of sharing one process."""
     loop, send, lateness = asyncio.get_running_loop(), Engine._send, []
     by_name = {site.name: index for index, site in enumerate(scene.sites)}
     by_address: dict[Address, int] = {}
@@ -29,7 +30,7 @@ def _delayed(scene: Scene) -> Iterator[list[float]]:
     def hold(engine: Engine, data: bytes, address: Address) -> None:
         me = engine.core.context.me
         sender = by_address[me.address] = by_name[me.name]
-        # Only the seed is written to before it has sent anything.
+        # An address that has sent nothing yet can only be the seed's, which is index 0.
         delay = scene.delays[sender][by_address.get(address, 0)]
         loop.call_later(delay, release, engine, data, address, time.perf_counter() + delay)
 

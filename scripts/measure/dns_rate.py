@@ -122,7 +122,7 @@ async def _traffic(port: int, peer: Peer, address: str) -> None:
 
 
 async def _dnsperf(port: int, name: str, kind: str, seconds: int, *flags: str) -> str:
-    """Its report, with a line for each reply. A file takes that, so that no reader holds it up."""
+    """Runs dnsperf, and returns its report. That goes to a file, as a pipe could slow it down."""
     with tempfile.TemporaryDirectory() as folder, Path(folder, "report").open("w") as output:
         Path(folder, "queries").write_text(f"{name} {kind}\n" * 1000)
         process = await asyncio.create_subprocess_exec(

@@ -22,7 +22,7 @@ _PEER = Peer((0.5, 0.5))  # never started: only its period is read
 
 
 class _Views:
-    """They never make a query wait, so this needs no event loop."""
+    """Stand-in views that always have an answer, so that fuzzing needs no event loop."""
 
     def get(self, key: Key) -> View:
         service, _ = key

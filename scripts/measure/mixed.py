@@ -22,7 +22,7 @@ _HARMLESS_SEEDS = 300
 
 
 def fresh_seeds(count: int) -> range:
-    """A fixed range would only show that the faults which it once found are still fixed."""
+    """A range of seeds that is new in each run. A fixed one would find no new faults."""
     first = secrets.randbelow(10**9)
     return range(first, first + count)
 
@@ -70,7 +70,7 @@ def one_harmless_fault(seed: int) -> Report:
 
 
 def harmless() -> None:
-    """Few mixed seeds have only such faults, under which no question may give up."""
+    """Runs faults under which no query may give up. Few mixed seeds have only such faults."""
     seeds = fresh_seeds(_HARMLESS_SEEDS)
     print(f"\nOnly dead links, leaves or joins; seeds {seeds.start}:{seeds.stop}", flush=True)
     reports = in_parallel(one_harmless_fault, [(seed,) for seed in seeds])

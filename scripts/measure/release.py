@@ -57,7 +57,7 @@ class Version:
         return json.loads(self.output("-m", module, given=json.dumps(given)))
 
     def checked(self) -> "Version":
-        """An installed quadpeer that took precedence would be compared with itself, and pass."""
+        """Checks that this version is what gets imported, and not an installed quadpeer."""
         imported = Path(self.output("-c", "import quadpeer; print(quadpeer.__file__)").strip())
         if imported.resolve() != self.root.resolve() / "quadpeer" / "__init__.py":
             raise CannotInstall(f"{self.name} is in {self.root}, but Python imports {imported}")

@@ -78,7 +78,7 @@ async def _rate() -> None:
     ):
         asker, server = peers[0], peers[-1]
         await server.offer("echo", _echo)
-        await asyncio.sleep(2)  # periods, within which it is found from everywhere
+        await asyncio.sleep(2)  # two periods, after which every peer finds the service
         to = (await asker.request("echo")).peer
         jobs: dict[str, Job] = {
             "bare echo": bare,

@@ -19,7 +19,8 @@ from quadpeer.node.transport import sockets
 _PAGE = Path(__file__).parents[2] / "docs" / "dns.md"
 _PORT_ON_THE_PAGE = "8600"
 
-# Every name outside the zone is refused. Were one let through, it would go to the peer.
+# Each program's config besides the documented lines. Names outside the zone are refused, and the
+# only upstream is the peer, so nothing leaves the machine.
 _SURROUNDINGS = {
     "unbound": """
 server:

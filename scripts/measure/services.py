@@ -31,7 +31,8 @@ def _offer(network: Network, hosts: list[Host], service: str) -> None:
 def _nearest(
     network: Network, origins: list[Host], service: str, providers: list[Host]
 ) -> tuple[list[float], int]:
-    """Each asks near a random peer. Gives the seconds that each took, and how many were wrong."""
+    """Asks for the instance nearest to random peers. Returns each query's seconds, and the number
+    of wrong answers."""
     hosts, sites = list(network.hosts.values()), [host.site for host in providers]
     began, seconds, right = network.now, [], []
 

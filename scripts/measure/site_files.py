@@ -17,7 +17,7 @@ _SITES = 10_000
 _ROUNDS = 3
 _GROWTH = 12
 _SHEET = "xl/worksheets/sheet1.xml"
-# A process that is forked from a large one starts with its peak, so a small one stands between.
+# A forked process inherits its parent's peak memory, so this small program starts the reader.
 _METER = """
 import json, os, subprocess, sys
 child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)

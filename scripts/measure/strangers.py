@@ -78,7 +78,7 @@ async def _trial(name: str, data: bytes, key_file: Path, *, is_http: bool) -> No
         before, slowest = _peak_megabytes(child.process.pid), 0.0
         with _strangers(http if is_http else parse_address(child.address)) as strangers:
             await search()
-            # The worst order: all of it is there when the peer next looks.
+            # The worst case: stop the peer, so that all the data is waiting when it next reads.
             child.process.send_signal(signal.SIGSTOP)
             for stranger in strangers:
                 with contextlib.suppress(OSError):

@@ -1,4 +1,4 @@
-"""Searches a second: 64 peers in one process, beside the floor and two DHTs."""
+"""Searches a second: 64 peers in one process, beside a bare UDP relay and two DHTs."""
 
 import asyncio
 import contextlib
@@ -112,7 +112,7 @@ async def run() -> None:
     best_dht = max((n for n in rate if n.startswith(("kademlia", "opendht"))), key=rate.get)
 
     def ratio(ours: str, theirs: str) -> float:
-        """Round by round, since the machine's speed drifts."""
+        """The ratio of two rates, taken round by round, since the machine's speed drifts."""
         return median(map(truediv, loads[ours].rates, loads[theirs].rates))
 
     verdict("share of the floor", ratio("quadpeer", "floor"), at_least=0.4)

@@ -49,7 +49,7 @@ def _let_joiners_admit_each_other() -> AbstractContextManager:
 
 
 def wait_for_a_complete_answer() -> AbstractContextManager:
-    """Choices then act as exact queries do."""
+    """Makes a choice of instance wait for a complete answer, as an exact query does."""
     start = Choosing.start
 
     def exactly(choosing, question, timeout, done, *arguments, **options):
@@ -66,7 +66,7 @@ def wait_for_a_complete_answer() -> AbstractContextManager:
 
 class Undoing(NamedTuple):
     apply: Callable[[], AbstractContextManager]
-    faults: list[str]  # those that call on the safeguard
+    faults: list[str]  # the faults under which the safeguard matters
     shows_as: tuple[Wrong, ...] = _WRONG_ANSWERS
 
 
@@ -84,7 +84,7 @@ UNDOINGS = {
 
 
 def failing_seed(name: str, seeds: range) -> int | None:
-    """One of the trial's own. Those with most of the faults that call on it are tried first."""
+    """A seed that fails without the safeguard. Seeds with most of its faults are tried first."""
     undoing = UNDOINGS[name]
 
     def promise(seed: int) -> int:

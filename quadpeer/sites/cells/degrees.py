@@ -30,9 +30,9 @@ class Coordinate:
     minutes: int | None = None
     seconds: int | None = None
     direction: int | None = None
-    tick_means: str = ""  # the hemisphere for a `true` there
-    o_means: str = ""  # e or w, by the language
-    needs_direction: bool = False  # since some numbers get their minus from it
+    tick_means: str = ""  # the hemisphere that `true` in the direction column stands for
+    o_means: str = ""  # whether the letter O is e or w, which depends on the language
+    needs_direction: bool = False  # other rows get their sign from the direction column
 
     @property
     def columns(self) -> list[int]:
@@ -75,7 +75,7 @@ class Coordinate:
 
     def _angle(self, cell: str, letter: str) -> Angle:
         if (number := plain_number(cell)) is not None:
-            # As a receiver logs it: 3327.000,S
+            # NMEA's DDMM.mmm with a hemisphere, as a GPS receiver logs it: 3327.000,S
             is_packed = self.unit == "deg" and len(letter) == 1 and re.match(r"\d{4}", cell)
             if is_packed and (angle := parse_angle(cell + letter)) and angle.axis == self.axis:
                 return angle

@@ -15,7 +15,7 @@ HEMISPHERES = {"lat": "ns", "lon": "ew"}
 _TITLE_LENGTH = 200
 _NOTE = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _MARK = re.compile(r"""(?:^|[ (\[])(['′"″])[)\]]?$""")
-# These have letters and signs that are not directions: `e.g. -73.9`, `site's`.
+# Removed first, as their letters and signs would be read as directions: `e.g. -73.9`, `site's`.
 _ASIDES = re.compile(r"\b(?:e\.g|i\.e)\b|['’]s\b|(?<![\w^])[-+−](?=\d)", re.IGNORECASE)
 _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 _GLUED = re.compile(r"(.*?)(latitude|longitude|lat|long|lon|lng)(.*)")
@@ -50,7 +50,7 @@ def parse_heading(title: str) -> Heading:
     title = _POWER.sub(r" e\1 ", _ASIDES.sub(" ", title[:_TITLE_LENGTH].replace("º", "°")))
     outside, words = _words(_NOTE.sub(" ", title)), _words(title)
     if len(title) == 1 and title.isascii() and title.isalpha():
-        words = []  # a label, as in a spreadsheet
+        words = []  # one letter is a spreadsheet's column label, not a direction
     axes, is_loose = _axes(outside)
     if not axes:
         axes, is_loose = _axes(words)
@@ -87,7 +87,7 @@ def cartesian_axis(title: str) -> str | None:
 
 
 def names_a_point(title: str) -> bool:
-    """Whether a cell under it could hold a whole position."""
+    """Whether a column with this title could hold a whole position in each cell."""
     words = _words(title[:_TITLE_LENGTH])
     return len(parse_heading(title).axes) == 2 or bool(known.POINTS.intersection(words))
 

@@ -17,11 +17,11 @@ _DIGIT = re.compile(r"\d")
 
 
 class NoPosition(InvalidInput):
-    """A row that makes no claim to be a site, unlike one whose position is wrong."""
+    """A row that has no position at all, as opposed to one whose position is wrong."""
 
 
 def require_digits(cell: str, what: str) -> None:
-    """Lists say `NA`, `null`, `-` or `unknown` for a position that they lack."""
+    """Raises NoPosition for a placeholder such as `NA`, `null`, `-` or `unknown`."""
     if not _DIGIT.search(cell) or cell == "#DIV/0!":
         raise NoPosition(
             f"{what} {quoted(cell)} is not a decimal number" if cell else f"{what} is empty"
@@ -29,7 +29,7 @@ def require_digits(cell: str, what: str) -> None:
 
 
 def plain_number(cell: str) -> float | None:
-    """With a decimal point or comma, and no thousands."""
+    """The cell as a number, with a decimal point or comma and no thousands separator, or None."""
     if not _PLAIN_NUMBER.fullmatch(cell):
         cell = _number_text(cell)
         if not _PLAIN_NUMBER.fullmatch(cell):
@@ -38,7 +38,7 @@ def plain_number(cell: str) -> float | None:
 
 
 class NumberReader:
-    """Reads lengths, with all the table's coordinates as evidence of what `1,234` means."""
+    """Reads lengths. All the table's coordinates decide whether `1,234` has a decimal comma."""
 
     def __init__(self, cells: Iterable[str], delimiter: str) -> None:
         texts = map(_number_text, cells)

@@ -56,7 +56,8 @@ def parse_point(cell: str) -> Point:
 
 
 def evident_point(cell: str) -> Point | None:
-    """One that needs no heading to be taken for a position. `3,5` could be a decimal."""
+    """The cell's position, if it is clearly one even without a heading. `3,5` is not: it could be a
+    decimal."""
     try:
         point = parse_point(cell)
     except InvalidInput:
@@ -118,7 +119,7 @@ def _shape(shape: re.Match[str]) -> Point:
         raise NoPosition(f"a {kind} is not a point")
     for number in inside.split()[:2]:
         require_digits(number, "the coordinate")
-    # A comma is not WKT, so the order of such a point is anyone's guess.
+    # WKT has no comma inside a point, so with one the order of the numbers is unknown.
     if not (bare := _NUMBERS.fullmatch(inside)) or "," in inside or len(inside.split()) < 2:
         raise InvalidInput(f"{quoted(shape[0])} is not a position")
     return Point(tuple(map(float, re.findall(_NUMBER, bare[1]))), "xy", shape["crs"] or "")

@@ -79,7 +79,7 @@ FILLERS = _set(
 ANGLE_FILLERS = (FILLERS | DEGREES) - {"m", "km"} | _set(
     "dec dezimal in of and x y wgs 84 epsg 4326 geometry coords coordinates"
 )
-# A column such as `lat_error` is about a coordinate, and is not one.
+# Words that mark a column as being about a coordinate, and not one itself: `lat_error`.
 ABOUT_A_COORDINATE = _set(
     """error err uncertainty accuracy precision sd std stddev sigma delta diff offset range span
     resolution max maximum minimum source method"""
@@ -88,7 +88,7 @@ POINTS = _set(
     """position pos location loc coordinates coordinate coords coord point geopoint geolocation geo
     gps geometry geom wkt koordinaten coordonnées coordenadas координаты"""
 )
-# A column of N and S under one of these is not about hemispheres.
+# Under a title with one of these words, a column of N and S does not hold hemispheres.
 OTHER_SUBJECTS = _set(
     """name region zone area district sector division state province wing campus building side
     bound platform street size type class category status active activo ativo wind heading bearing

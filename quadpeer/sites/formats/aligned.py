@@ -16,7 +16,7 @@ _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 
 
 def printed_table(text: str) -> Table | None:
-    """From `quadpeer peers` or `quadpeer sites`. An empty line ends it."""
+    """Reads a table that `quadpeer peers` or `quadpeer sites` printed, up to an empty line."""
     if not (header := _OWN_HEADER.search(text)):
         return None
     starts = [title.start() for title in re.finditer(r"\S+", header[0])]
@@ -27,12 +27,13 @@ def printed_table(text: str) -> Table | None:
 
 
 def spaced_rows(text: str, certainty: int, options: ReadOptions) -> list[Row] | None:
-    """The rows, if spaces explain the text better than a delimiter, which had this certainty."""
+    """The rows split at spaces, if that finds a more certain header than `certainty`, which is the
+    best delimiter's."""
     head = text.split("\n", grid.HEADER_LINES)[: grid.HEADER_LINES]
     for split in (_at_gaps, _at_spaces, _name_and_numbers):
         rows = [Row(number, split(line)) for number, line in enumerate(head, 1)]
         found, index = grid.find_header(rows, options)
-        # A name with a space in it would push the numbers into other columns.
+        # All rows must be equally wide, or a space in a name would shift the numbers.
         width = len(rows[index].cells)
         if found > certainty and width > 1 and _all_have(width, rows[index:]):
             rows = [Row(number, split(line)) for number, line in enumerate(text.split("\n"), 1)]
@@ -57,14 +58,14 @@ def _at_spaces(line: str) -> list[str]:
 
 
 def _name_and_numbers(line: str) -> list[str]:
-    """`New York 40.7 -74.0`"""
+    """Splits a line such as `New York 40.7 -74.0`, keeping the name's words together."""
     words = line.split()
     count = len(list(itertools.takewhile(lambda w: plain_number(w) is not None, words[::-1])))
     return [" ".join(words[:-count]), *words[-count:]] if 0 < count < len(words) else words
 
 
 def _cut(line: str, starts: list[int]) -> list[str]:
-    """At these columns of a terminal, where some characters take two and accents none."""
+    """Cuts the line at these terminal columns. Some characters are two wide, and accents none."""
     if not line.isascii():
         index_at = dict(zip(itertools.accumulate(map(_width, line), initial=0), itertools.count()))
         starts = [0, *(index_at.get(start, len(line)) for start in starts[1:])]

@@ -32,7 +32,7 @@ class Archive:
 
     @property
     def inflated_size(self) -> int:
-        """As the archive declares it."""
+        """The total size that the archive declares for its members."""
         return sum(member.file_size for member in self._zip.infolist())
 
     def site_list(self, wanted: str | None) -> bytes:

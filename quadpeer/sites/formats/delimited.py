@@ -48,20 +48,21 @@ def read_delimited(text: str, options: ReadOptions) -> Table:
 def _try_delimiter(
     head: list[str], delimiter: str, options: ReadOptions
 ) -> tuple[int, float, int, int, str]:
-    """The certainty and two tie-breakers, and then the header's index and the delimiter."""
+    """A score to sort delimiters by: the header's certainty and two tie-breakers. The header's
+    index and the delimiter follow."""
     rows = _head_rows(head, delimiter)
     certainty, index = grid.find_header(rows, options)
     width = len(rows[index].cells)
     widths = Counter(len(row.cells) for row in rows[index:] if row.cells)
     if width < 2 and delimiter != "," and certainty < grid.NAMES_A_POINT:
-        certainty = grid.NO_DATA  # `59.9,10.7` is two columns, unless a title says otherwise
+        certainty = grid.NO_DATA  # or the CSV line `59.9,10.7` would be read as one cell
     if certainty == grid.NAMES_COORDINATES:
         return certainty, width, delimiter == ",", index, delimiter
     return certainty, widths[width] / (widths.total() or 1), width > 1, index, delimiter
 
 
 def _head_rows(head: list[str], delimiter: str) -> list[Row]:
-    """One for each line. Each starts afresh, as a title may leave a quote open."""
+    """A row for each line. Each is parsed by itself, as a title line may leave a quote open."""
     rows: list[Row] = []
     while (index := len(rows)) < len(head):
         text = (
@@ -80,8 +81,9 @@ def _all_rows(text: str, delimiter: str, first_line: int) -> list[Row]:
     try:
         return list(_rows(text, delimiter, first_line))
     except InvalidInput:
-        # Dumps often have quotes in a name that are not doubled. Even rows show that all is well.
-        lines = [*text.split("\n"), ""]  # a quote that is left open swallows the last
+        # Exports often fail to double the quotes in a name. Parse leniently, and accept the result
+        # only if all rows are equally wide.
+        lines = [*text.split("\n"), ""]  # an unclosed quote swallows this extra line
         if delimiter == "\t":
             split = [line.split("\t") if line else [] for line in lines]
         else:

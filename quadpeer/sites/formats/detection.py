@@ -82,7 +82,8 @@ def _text(data: bytes, encoding: str | None) -> str:
 
 
 def _recoded(data: bytes) -> bytes:
-    """XML names its code page, though an editor may since have saved it as UTF-8."""
+    """The XML as UTF-8. That is tried before the declared code page, as an editor may have saved
+    the file anew without changing the declaration."""
     if declared := _DECLARED_ENCODING.match(data):
         with contextlib.suppress(UnicodeError):
             return data.decode().encode()

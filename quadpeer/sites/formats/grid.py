@@ -19,7 +19,7 @@ from quadpeer.sites.options import ReadOptions
 from quadpeer.sites.table import Row, Table, fold_title
 
 HEADER_LINES = 100
-# How sure it is that a line is the header.
+# The certainty that a line is the header, from lowest to highest.
 NO_DATA, NO_HEADER, UNKNOWN_TITLES, NAMES_A_POINT, NAMES_COORDINATES = range(5)
 
 _UNIT_WORDS = {*UNITS, *PARTS, *DEGREES, *DIRECTIONS, "m"}
@@ -36,7 +36,7 @@ def find_header(head: list[Row], options: ReadOptions) -> tuple[int, int]:
     first_data = next((i for i, row in enumerate(head) if is_data(row)), len(head))
     titled = [i for i, row in enumerate(head) if _is_header(row, options) and _may_follow(head, i)]
     if titled:
-        # A title may speak of latitude and longitude too.
+        # Take the best candidate, as a caption above the header may mention latitude too.
         return NAMES_COORDINATES, max(titled, key=lambda i: _header_score(head[i]))
     width = len(head[first_data].texts()) if first_data < len(head) else 0
     while width and first_data and _is_half_a_site(head[first_data - 1], head[first_data]):
@@ -94,7 +94,7 @@ def _is_header(row: Row, options: ReadOptions) -> bool:
         return True
     if names_coordinates(cells):
         return True
-    # A lone x could also be a site's name, or a column of ticks beside a misspelt lat or lon.
+    # An x with no y is weak evidence: it may be a site's name, or a tick beside a misspelt lat.
     lone_x = not {"x", "x1"}.isdisjoint(map(cartesian_axis, cells))
     is_geographic = any(parse_heading(cell).is_plain_coordinate for cell in cells)
     return lone_x and not is_geographic and not _count_numbers(cells)
@@ -106,7 +106,7 @@ def _is_half_a_site(row: Row, site: Row) -> bool:
 
 
 def _header_score(row: Row) -> int:
-    """How many cells are titles with no words to spare."""
+    """How many cells are plain column titles, with no other words in them."""
     return sum(
         bool(cartesian_axis(cell)) or parse_heading(cell).subject in ((), ("name",))
         for cell in row.texts()
@@ -114,7 +114,8 @@ def _header_score(row: Row) -> int:
 
 
 def _may_follow(head: list[Row], index: int) -> bool:
-    """Sites must not be passed over as if they were a title, but `Rows,120,2024` is none."""
+    """Whether the row at `index` can be the header: no row above it looks like a site. A line of
+    metadata such as `Rows,120,2024` does not."""
     width = len(head[index].texts())
     return not any(
         is_data(row) and (len(row.texts()) == width or _count_fractions(row.texts()) >= 2)
@@ -128,7 +129,7 @@ def _count_numbers(cells: Iterable[str]) -> int:
 
 
 def _is_marked_angle(cell: str) -> bool:
-    """`E4` may be a road, or a title."""
+    """Whether the cell is clearly an angle. `E4` is not: it may be a road, or a title."""
     return bool(re.search(r"\d[.°º]|\d ?[NSEW]$", cell) and parse_angle(cell))
 
 
@@ -152,7 +153,7 @@ def _untitled(first: Row) -> list[str]:
 
 
 def _continues_header(titles: list[str], row: Row) -> bool:
-    """As a line of units does, or `Deg, Min, Sec` under `Latitude`."""
+    """Whether the row is a second header line: units, or `Deg, Min, Sec` under `Latitude`."""
     under = [
         row.cell(column)
         for column, title in enumerate(titles)

@@ -48,7 +48,8 @@ def read_json(text: str, options: ReadOptions) -> Table:
 
 
 def _is_own(top: Record, table: Table) -> bool:
-    """From `quadpeer sites`, or peers: their addresses end in a port, unlike a shop's."""
+    """Whether quadpeer printed this JSON, as sites or as peers. A peer's address ends in a port,
+    which tells it from a street address."""
     is_sites = top.keys() >= {"sites", "space", "skipped"}
     return is_sites or all(re.fullmatch(r"\S+:\d+", row.cell(2)) for row in table.rows)
 
@@ -96,7 +97,7 @@ def _features(document: Any) -> list[Any] | None:
 
 
 def _is_feature(node: Any) -> bool:
-    """Of GeoJSON, or of ArcGIS."""
+    """Whether this is a feature of GeoJSON or of ArcGIS."""
     if not isinstance(node, dict):
         return False
     has_fields = "properties" in node or "attributes" in node
@@ -123,7 +124,7 @@ def _flatten(feature: Record, crs: str) -> Iterator[Record]:
         points = geometry.get("coordinates")
         if isinstance(points, list) and len(points) > 1:
             geometries = [{"crs": crs_of(geometry), "coordinates": point} for point in points]
-            # Each point gets a copy, which must stay small.
+            # Each point gets a copy of the fields, so keep only a few short ones.
             short = ((k, v) for k, v in fields.items() if len(records.text_of(v)) < _SHORT)
             fields = {k: records.text_of(v) for k, v in itertools.islice(short, _SHORT_FIELDS)}
     for each in geometries:
@@ -131,7 +132,7 @@ def _flatten(feature: Record, crs: str) -> Iterator[Record]:
 
 
 def _rows(document: Any) -> list[Row] | None:
-    """A list of lists, perhaps as `data` with its titles under `columns`."""
+    """The rows of a list of lists, which may be under `data` with its titles under `columns`."""
     if isinstance(document, dict) and isinstance(document.get("data"), list):
         titles = document.get("columns") or document.get("fields")
         document = [titles, *document["data"]] if titles else document["data"]
@@ -143,7 +144,7 @@ def _rows(document: Any) -> list[Row] | None:
 
 
 def _transposed(top: Record) -> list[Record] | None:
-    """A data frame: a list or a map of cells for each column."""
+    """The records of a data frame, which has a list or a map of cells for each column."""
     is_frame = len(top) <= _FRAME_COLUMNS and all(
         isinstance(cells, list | dict) for cells in top.values()
     )

@@ -32,7 +32,7 @@ def find_sites(document: Any, warnings: list[str]) -> list[Record]:
     """The longest collection of objects with positions, and all others of the same shape."""
     found = list(_collections(document, "", _DEPTH))
     placed = [(path, records) for path, records, has_positions in found if has_positions]
-    if not placed:  # --columns may yet name them
+    if not placed:  # keep them all, as --columns may name their position fields
         lone = [document] if isinstance(document, dict) else []
         return max((records for _, records, _ in found), key=len, default=lone)
     main_path, longest = max(placed, key=lambda entry: len(entry[1]))
@@ -86,10 +86,10 @@ def _keyed(key: str, record: Record) -> Record:
 
 
 def _are_groups(node: Record | list[Any], records: list[Record]) -> bool:
-    """Whether these are countries, say, that each hold their sites."""
+    """Whether these records are groups of sites, such as countries, and not sites themselves."""
     first_keys = records[0].keys()
     if len(records) > 1 and all(record.keys() == first_keys for record in records):
-        return False  # the same keys in each are fields, and not the names of sites
+        return False  # keys that every record has are field names, not site names
     if isinstance(node, list):
         return all(len(record) == 1 and _maps_sites(record) for record in records)
     return any(
@@ -146,7 +146,7 @@ def _fields(record: Record, prefix: str = "", depth: int = _DEPTH) -> Iterator[t
 
 
 def text_of(value: Any) -> str:
-    """Numbers are text already, as they were written."""
+    """A field as a cell. The parser has kept numbers as the text that the file had."""
     if isinstance(value, str):
         return value
     if isinstance(value, bool):

@@ -1,7 +1,7 @@
 """A program: a workbook on standard input, and its sheets as lines of JSON on standard output.
 
-Calamine lays a sheet out in full before it tells its size, and aborts the process if it cannot.
-So it runs here, apart, with a cap on memory. This file imports nothing of quadpeer.
+Calamine allocates a whole sheet before it reports the size, and aborts if memory runs out. So it
+runs in this separate process, with a cap on memory. This file imports nothing of quadpeer.
 """
 
 import contextlib

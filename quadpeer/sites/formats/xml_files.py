@@ -18,7 +18,7 @@ from quadpeer.sites.table import Table
 # The text is decoded already, and a DOCTYPE that declares nothing is harmless.
 _PROLOGUE = re.compile(r"\s*+(?:<\?xml\s[^>]*+>)?\s*+(?:<!DOCTYPE (?!html)[^\[>]*+>)?")
 _DEPTH = 100
-_TEXT = "text"  # of an element that has attributes too
+_TEXT = "text"  # the key for the text of an element that also has attributes
 _GPX_POINTS = ("wpt", "rtept", "trkpt")
 _KML_SHAPES = ("Polygon", "LineString", "LinearRing", "Track", "MultiTrack", "Model")
 
@@ -115,7 +115,7 @@ def _placemark(placemark: Record) -> Record:
 
 
 def _geometry(placemark: Record) -> str:
-    """From its Point alone: a camera's LookAt has a latitude and a longitude too."""
+    """A placemark's position. Only its Point counts, as a camera's LookAt has coordinates too."""
     points = [*_descend(placemark, "Point"), *_descend(placemark, "MultiGeometry", "Point")]
     if len(points) == 1:
         numbers = [x.strip() for x in records.text_of(points[0].get("coordinates")).split(",")]

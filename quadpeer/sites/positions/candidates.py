@@ -17,17 +17,17 @@ from quadpeer.sites.positions.sources import Source, TwoAngles
 from quadpeer.sites.positions.survey import Survey
 from quadpeer.sites.table import Row
 
-# A source is made only when it is needed, since making it may raise a doubt.
+# Ranks with functions that make a source. Making one may raise, so it is put off until needed.
 Ranked: TypeAlias = list[tuple[int, Callable[[], Source]]]
 
 _rank = operator.itemgetter(0)
 _COMPARED = 6
 _ROWS_FOR_A_WARNING = 200
-_SAME_DEGREES = 0.0005  # whole seconds of arc agree with the decimals that they came from
+_SAME_DEGREES = 0.0005  # more than the rounding to whole seconds of arc
 
 
 class Candidates:
-    # Ranks. A lower one is read, and a higher one that disagrees gets a warning.
+    # The source of lowest rank is read. One of higher rank that disagrees causes a warning.
     GEOMETRY, PLAIN, QUALIFIED, UNTITLED, EMPTY = range(5)
 
     def __init__(self, survey: Survey, asked: Space | None) -> None:
@@ -41,7 +41,7 @@ class Candidates:
         pairs = self._pairs()
         if self._survey.options.gives_position:
             return pairs
-        # A projected geometry is no rival to columns of degrees.
+        # Beside columns of degrees, a projected geometry is ignored.
         return sorted(pairs + self.single_cells(in_degrees=bool(pairs)), key=_rank)
 
     def single_cells(self, *, in_degrees: bool = False) -> Ranked:
@@ -93,7 +93,7 @@ class Candidates:
 
 
 def choose(survey: Survey, ranked: Ranked) -> Source:
-    """The best, unless one as good gives other positions."""
+    """The best source. Raises if another of the same rank gives other positions."""
     table, best = survey.table, ranked[0][0]
     equals = [make() for rank, make in ranked[: _COMPARED + 1] if rank == best]
     chosen = equals[0]

@@ -17,7 +17,8 @@ _AXIS_OF = {"n": "lat", "s": "lat", "e": "lon", "w": "lon"}
 
 
 def by_content(survey: Survey, candidates: Candidates) -> Source:
-    """Only without a header: a title that is not understood may change the meaning."""
+    """Finds the coordinate columns by their cells. Under a header this needs hemisphere letters,
+    since a title that is not understood may change what the numbers mean."""
     table = survey.table
     pairs = likely_pairs(table)
     if len(pairs) == 1 and len(orders := _possible_orders(table, *pairs[0])) == 1:
@@ -62,7 +63,7 @@ def likely_pairs(table: Table) -> list[tuple[int, int]]:
 
 
 def _parts_before_letters(table: Table) -> dict[str, int | None]:
-    """As in `33,52,S,151,13,E`."""
+    """The roles of columns of degrees, minutes and hemisphere letters, as in `33,52,S,151,13,E`."""
     parts: dict[str, int | None] = {}
     numbers: list[int] = []
     for column, cells in table.samples.items():
@@ -96,7 +97,7 @@ def _possible_orders(table: Table, first: int, second: int) -> list[tuple[int, i
 
 
 def _axis(table: Table, column: int) -> str | None:
-    """As the letters in its cells, or in the next column, tell."""
+    """The column's axis, if hemisphere letters in it or in the next column show it."""
     if angle := parse_angle(table.samples[column][0]):
         letter = direction_letters(table.samples.get(column + 1, [""])[0])
         return angle.axis or _AXIS_OF.get(letter)
@@ -117,7 +118,7 @@ def _likely_name(table: Table) -> dict[str, int | None]:
 
 
 def text_column(table: Table) -> int | None:
-    """The first that has words in it, and not a position or a hemisphere."""
+    """The first column that holds words, and not a position or a hemisphere."""
     for column, cells in table.samples.items():
         first = cells[0]
         is_angle = parse_angle(first) or direction_letters(first) or evident_point(first)

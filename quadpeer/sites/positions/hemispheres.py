@@ -48,7 +48,8 @@ class Hemispheres:
         survey, column = self._survey, self._doubtful(this.axis)
         if column is None or column in other.columns or not survey.is_unsigned(this.column):
             return
-        # In a list that has signs, `south` is a part of the country.
+        # If the other coordinate has signs, a word such as `south` names a region, not a
+        # hemisphere.
         if column in self._lettered[this.axis] or survey.is_unsigned(other.column):
             role = f"{this.axis}_dir"
             raise InvalidInput(
@@ -57,7 +58,7 @@ class Hemispheres:
             )
 
     def check_none_for(self, pairs: list[tuple[float, ...]]) -> None:
-        """Positions that are each in one cell cannot take their signs from another."""
+        """Raises if a column may hold hemispheres for positions that are each in one cell."""
         is_unsigned = any(min(numbers) >= 0 for numbers in zip(*pairs, strict=False))
         for axis in _WORDS:
             column, role = self._doubtful(axis), f"{axis}_dir"
@@ -76,7 +77,7 @@ class Hemispheres:
             return False
         positive, reversal = self._survey.headings[this.column].positive, HEMISPHERES[this.axis][1]
         if positive != "?" and positive == self._survey.headings[other.column].positive:
-            positive = ""  # as in `s_lat,s_lon`, for a start
+            positive = ""  # a prefix on both, as in `s_lat,s_lon`, is not a direction
         numbers = map(plain_number, self._table.values(this.column))
         # Under "Longitude (W)", -74 could be meant either way.
         if positive == reversal and not any(number and number < 0 for number in numbers):
@@ -90,7 +91,7 @@ class Hemispheres:
         raise self._which_way(cause, this)
 
     def meaning_of_o(self, lon: Coordinate) -> str:
-        """East in German, and west in French or Spanish. Empty if no cell has it."""
+        """Whether O is east (German) or west (French, Spanish). Empty if no cell has an O."""
         columns = [lon.column] if lon.direction is None else [lon.column, lon.direction]
         cells = (cell for column in columns for cell in self._table.values(column))
         letters = {found[0].lower() for found in map(_LONE_LETTER.search, cells) if found}
@@ -140,7 +141,8 @@ class Hemispheres:
         return is_named and not heading.axes and not heading.subject
 
     def _both_have_neighbours(self, column: int, this: Coordinate, other: Coordinate) -> bool:
-        """As in `33.9,S,151.2,E` and `S,33.9,E,151.2`."""
+        """Whether each coordinate has a hemisphere column beside it: `33.9,S,151.2,E` or
+        `S,33.9,E,151.2`."""
         last = max(c for c in other.columns if c != other.direction)
         neighbours = {max(this.columns) + 1: last + 1, this.column - 1: other.column - 1}
         if (others := neighbours.get(column, -1)) not in self._lettered[other.axis]:

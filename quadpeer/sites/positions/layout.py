@@ -66,7 +66,7 @@ def _axis_columns(survey: Survey) -> dict[str, list[int]]:
     for axis, column in literal if any(axis in ("x", "x1") for axis, _ in literal) else titled:
         columns.setdefault(axis, []).append(column)
     if len(columns) == 1 and any(heading.is_plain_coordinate for heading in survey.headings):
-        return {}  # a column of ticks, beside a misspelt lat or lon
+        return {}  # a lone x beside a lat or lon is no coordinate
     return columns if columns.keys() & {"x", "x1"} else {}
 
 
@@ -91,7 +91,7 @@ def _from_axes(
 
 def _check_degrees(table: Table, x: int, y: int) -> None:
     heading = parse_heading(table.titles[x])
-    # To a heading, the m of `x (m)` looks like minutes.
+    # `parse_heading` reads the m of `x (m)` as minutes, so here minutes mean metres.
     if heading.unit == "length" or heading.part == "min" or "easting" in heading.subject:
         raise InvalidInput(f"{table.describe(x)} is not in degrees: {NOT_DEGREES}")
     if "lat" in heading.axes or "lon" in parse_heading(table.titles[y]).axes:

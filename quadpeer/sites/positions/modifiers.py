@@ -66,7 +66,7 @@ class Modifiers:
         return after if is_bare and fits(after) else None
 
     def _check_unclaimed_minutes(self, lat: Coordinate, lon: Coordinate) -> None:
-        """Whole degrees, each with numbers below 60 beside it, under titles that are not known."""
+        """Raises if columns with unknown titles look like the minutes of whole degrees."""
         parts: dict[str, int] = {}
         for this in (lat, lon):
             role = f"{this.axis}_min"
@@ -88,7 +88,8 @@ class Modifiers:
         )
 
     def _beside(self, this: Coordinate) -> list[int]:
-        """Those titled like `lat_mn`, but not `home_lat` or `lat2`, and then the next column."""
+        """The columns that may hold this coordinate's minutes: those titled like `lat_mn` (not
+        `home_lat` or `lat2`), and then the next one."""
         titled = [
             column
             for column, heading in enumerate(self._survey.headings)

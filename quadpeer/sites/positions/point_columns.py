@@ -13,7 +13,7 @@ from quadpeer.sites.positions.sources import GLOBE, OneCell, Source, is_on_globe
 from quadpeer.sites.positions.survey import Survey
 
 _UNTITLED_CELLS = 20
-# Under these, pairs come from a program, and not from a person.
+# Under these titles a program wrote the pairs, so the longitude may come first.
 _MAY_BE_XY = re.compile(r"x\W{0,3}y|\be\W{1,3}n\b|east|geom|wkt|shape", re.IGNORECASE)
 
 

@@ -16,7 +16,7 @@ NOT_DEGREES = "convert the file to WGS 84, or add --space box:LOW:HIGH to take i
 
 
 class Swapped(InvalidInput):
-    """Evidence that other rows, though they look right, may be the wrong way round."""
+    """A row whose latitude and longitude are swapped. Other rows may be too, undetectably."""
 
 
 class Source(Protocol):

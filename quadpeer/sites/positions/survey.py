@@ -24,7 +24,8 @@ class Survey:
         return next(iter(self.options.angle_roles(axis)), axis)
 
     def flag(self, more: Mapping[str, int | None]) -> str:
-        """A --columns that takes the place of the user's, and so repeats what is still true."""
+        """A --columns flag to suggest: the user's own roles, with `more` added or replacing
+        them."""
         replaced = {self.role_of(r[:3]) for r in more if ReadOptions({r: ""}).angle_roles(r[:3])}
         kept = [role for role in self.options.column_roles if role not in replaced]
         return self.table.flag({role: self.wished(role) for role in kept} | dict(more))

@@ -1,4 +1,4 @@
-"""The picture that `quadpeer map --out` saves: an overlay, as one of its peers stands in it."""
+"""The picture that `quadpeer map --out` saves: an overlay, with one peer's areas and edges."""
 
 import math
 from collections.abc import Iterator

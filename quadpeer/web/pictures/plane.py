@@ -17,7 +17,7 @@ _ASPECT_MAX = 4.0
 _ZOOM_MAX = 2**24
 _FITTED_ASPECTS = 1.2, 2.0
 _FIT_MARGIN = 1.25
-_FIT_SHARE_MAX = 0.6  # for peers that fill more of it, the whole space is the better picture
+_FIT_SHARE_MAX = 0.6  # if the peers fill more of the space than this, show all of it
 _PACIFIC_SPAN_MAX = 200
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
@@ -88,11 +88,11 @@ class Plane:
         if self.is_pacific and left < 0:
             left, right = (0, 360) if right > 0 else (left + 360, right + 360)
         elif self.is_pacific and right == 0:
-            left = right = 180  # where the halves now meet
+            left = right = 180  # the halves meet at the antimeridian
         return (left, right), up
 
     def point_of_place(self, x: float, y: float) -> Point:
-        """With no regard to where the world is cut open."""
+        """The point for these coordinates, with no wrapping of the longitude."""
         return complex(
             self.width * (x - self._across[0]) / _length(self._across),
             self.height * (self._up[1] - y) / _length(self._up),
@@ -102,7 +102,7 @@ class Plane:
         return self.point_of_place(*self._place(position))
 
     def corners(self, low: Position, high: Position) -> tuple[Point, Point] | None:
-        """Of as much of a box as is in the picture."""
+        """The corners of the part of a box that is in the picture, if any is."""
         (left, right), (bottom, top) = self._spans(low, high)
         left, right = max(left, self._across[0]), min(right, self._across[1])
         bottom, top = max(bottom, self._up[0]), min(top, self._up[1])
@@ -111,7 +111,7 @@ class Plane:
         return self.point_of_place(left, bottom), self.point_of_place(right, top)
 
     def limits(self) -> Iterator[tuple[str, str]]:
-        """What is shown of each axis, with no more digits than a pixel tells."""
+        """The range that is shown of each axis, rounded to about a pixel."""
         spans = zip((self._across, self._up), self._whole, strict=True)
         for (start, stop), (low, high) in spans:
             digits = 3 - math.floor(math.log10(stop - start))
@@ -134,7 +134,8 @@ class Plane:
         return points
 
     def cuts_above(self, leaves: Iterable[Cell]) -> Iterator[tuple[Point, Point]]:
-        """The cuts that made these leaves, as far as they can be seen from this side."""
+        """The cuts that made these leaves, except those along axes that the picture does not
+        show."""
         done: set[Cell] = set()
         for cell in leaves:
             while (parent := cell.parent) and parent not in done:

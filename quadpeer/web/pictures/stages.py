@@ -55,7 +55,7 @@ class Stages:
 
     def observe(self, periods: float, state: Legitimacy) -> None:
         if self._steps % self._stride == 0 or state():
-            if len(self._stages) == _STAGES_KEPT:  # a long run keeps ever fewer of its steps
+            if len(self._stages) == _STAGES_KEPT:  # halve the samples, so that memory is bounded
                 self._stages, self._stride = self._stages[::2], 2 * self._stride
             self._stages.append(_capture(periods, state))
         self._steps += 1

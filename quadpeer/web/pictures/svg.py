@@ -11,7 +11,7 @@ from quadpeer.web.pictures.plane import Plane, Point
 
 MARGIN = 20
 CREDIT = "Coastlines: Natural Earth"
-_LAND_METRES_MIN = 1000  # for a pixel; closer in, coastlines this coarse would mislead
+_LAND_METRES_MIN = 1000  # metres a pixel; closer in, the coarse coastlines would mislead
 _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 # A picture brings its own background, so either palette is legible on any page.
