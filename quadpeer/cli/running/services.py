@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import click
 
@@ -14,6 +14,9 @@ from quadpeer.errors import InvalidInput
 from quadpeer.node.peer import Peer
 from quadpeer.node.services.offers import Handler, check_capacity
 from quadpeer.query.services import check_port, check_service
+
+if TYPE_CHECKING:
+    from quadpeer.node.services.checks import HealthCheck
 
 service_options = stack(
     click.option(
@@ -50,7 +53,7 @@ service_options = stack(
 
 class Service(NamedTuple):
     port: int | None = None
-    health: str | None = None
+    health: "HealthCheck | None" = None
     command: tuple[str, ...] | None = None
     capacity: int | None = None
 
@@ -76,15 +79,14 @@ def parse_plan(
                 raise InvalidInput("write NAME=COMMAND")
             plan[name] = plan.get(name, Service())._replace(command=parse_command(command))
     for name, health in _by_name("--health", checks).items():
-        from quadpeer.node.services.health.probes import parse_probe
+        from quadpeer.node.services.checks import parse_check
 
         with _blaming("--health", name):
             if health is None:
                 raise InvalidInput("write NAME=tcp or NAME=URL")
             if name not in plan:
                 raise InvalidInput(f"no --service or --handler offers it{suggestion(name, plan)}")
-            parse_probe(health, plan[name].port)
-            plan[name] = plan[name]._replace(health=health)
+            plan[name] = plan[name]._replace(health=parse_check(health, plan[name].port, {}))
     for name, capacity in _by_name("--capacity", capacities).items():
         with _blaming("--capacity", name):
             if capacity is None:

@@ -1,4 +1,5 @@
-"""A command as a handler: the payload is its standard input, and its standard output the reply.
+"""Running a command, as a health check or as a handler. A request's payload is its standard input,
+and its standard output the reply.
 
 Its arguments and environment are fixed before any request comes. Each run has a `warden`, which
 does the killing. The pipes are made here because uvloop would give the command sockets, on which
@@ -30,21 +31,40 @@ _REAP_PAUSE_SECONDS = 0.002
 
 
 def parse_command(text: str) -> tuple[str, ...]:
-    """Its words, as a shell would split them. The program must exist."""
-    if os.name != "posix":
-        raise InvalidInput("a command cannot be a handler on Windows")
+    """Its words, as a shell would split them."""
     try:
         words = shlex.split(text)
     except ValueError as error:
         raise InvalidInput(f"the command cannot be split: {str(error).lower()}") from None
-    if not words:
+    return check_command(words)
+
+
+def check_command(words: Sequence[object]) -> tuple[str, ...]:
+    """The program must exist."""
+    if os.name != "posix":
+        raise InvalidInput("a peer cannot run a command on Windows")
+    command = tuple(word for word in words if isinstance(word, str))
+    if len(command) < len(words):
+        raise InvalidInput("each word of a command must be text")
+    if not command:
         raise InvalidInput("the command is empty")
-    if "\0" in text:
+    if any("\0" in word for word in command):
         raise InvalidInput("the command holds a null character")
-    if not shutil.which(words[0]):
-        fault = "is not executable" if "/" in words[0] and os.path.exists(words[0]) else None
-        raise InvalidInput(f"the command {words[0]!r:.200} {fault or 'is not found'}")
-    return tuple(words)
+    if not shutil.which(program := command[0]):
+        fault = "is not executable" if "/" in program and os.path.exists(program) else None
+        raise InvalidInput(f"the command {program!r:.200} {fault or 'is not found'}")
+    return command
+
+
+async def failure_of(command: Sequence[str]) -> str | None:
+    """Run it with no input. Returns how it ended, or None if it exited with 0."""
+    async with contextlib.AsyncExitStack() as stack:
+        run = _Run(command, stack)
+        try:
+            await run.reply(b"")
+        except RequestFailed:
+            return run.failure
+        return None
 
 
 async def run_command(command: Sequence[str], request: Request) -> bytes:
@@ -96,16 +116,17 @@ class _Run:
         while len(self._output) <= limits.BODY_BYTES and read_output():
             pass
         read_errors()
-        if len(self._output) > limits.BODY_BYTES:
-            raise RequestFailed(
-                f"the command's output is over the limit of {limits.BODY_BYTES:,} bytes"
-            )
-        if self._exit_code != b"0":
-            said = inert(self._error_tail.decode(errors="replace").strip())[
-                -limits.COMMAND_ERROR_BYTES :
-            ]
-            raise RequestFailed(f"the command {_ending(self._exit_code)}{said and ': '}{said}")
+        if failure := self.failure:
+            said = inert(self._error_tail.decode(errors="replace").strip())
+            said = said[-limits.COMMAND_ERROR_BYTES :]
+            raise RequestFailed(f"{failure}{said and ': '}{said}")
         return bytes(self._output)
+
+    @property
+    def failure(self) -> str | None:
+        if len(self._output) > limits.BODY_BYTES:
+            return f"the command's output is over the limit of {limits.BODY_BYTES:,} bytes"
+        return None if self._exit_code == b"0" else f"the command {_ending(self._exit_code)}"
 
     def _feed(self, descriptor: int, rest: memoryview, close: Callable[[], None]) -> None:
         def write() -> None:

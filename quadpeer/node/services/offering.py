@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from typing import TYPE_CHECKING, Unpack
 
 from quadpeer.errors import InvalidInput
 from quadpeer.node.runtime.shared import Shared
@@ -13,6 +14,9 @@ from quadpeer.node.services.offers import Check, Handler, Offered, Offers, check
 from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base import timing
 from quadpeer.query.services import check_port, check_service
+
+if TYPE_CHECKING:
+    from quadpeer.node.services.checks import CheckOptions, HealthCheck
 
 
 class Offering(ABC):
@@ -30,12 +34,14 @@ class Offering(ABC):
         handler: Handler | None = None,
         *,
         port: int | None = None,
-        health: str | None = None,
+        health: str | Sequence[str] | None = None,
         capacity: int | None = None,
+        **options: Unpack["CheckOptions"],
     ) -> None:
         """Offer a service, with a handler for requests, a port of this machine, both or neither.
 
-        `health` is "tcp" or a URL: the service is then found only while that check passes.
+        `health` is "tcp", a URL, or a command as a list of words: the service is then found only
+        while that check passes. `interval`, `timeout`, `status` and `server_name` adjust it.
         The handler takes `capacity` requests at once, and further ones go to the next instance.
         This takes the place of an earlier offer of the name.
 
@@ -43,7 +49,12 @@ class Offering(ABC):
         periods.
         """
         name = check_service(name)
-        offered = self._begin_offer(name, handler, port, health, capacity)
+        check = None
+        if health is not None or options:
+            from quadpeer.node.services.checks import parse_check
+
+            check = parse_check(health, port, options)
+        offered = self._begin_offer(name, handler, port, check, capacity)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timing.SERVICE_SPREADING * self._shared.period):
                 await self._announce(name)
@@ -71,7 +82,7 @@ class Offering(ABC):
         name: str,
         handler: Handler | None,
         port: int | None,
-        health: str | None,
+        health: "HealthCheck | None",
         capacity: int | None,
     ) -> Offered:
         """`offer` without its wait."""
@@ -91,7 +102,7 @@ class Offering(ABC):
 
 
 def _checked_offer(
-    handler: Handler | None, port: int | None, health: str | None, capacity: int | None
+    handler: Handler | None, port: int | None, health: "HealthCheck | None", capacity: int | None
 ) -> Offered:
     if handler is not None and not callable(handler):
         hint = f"; for a port, write port={handler}" if type(handler) is int else ""
@@ -104,8 +115,5 @@ def _checked_offer(
         if handler is None:
             raise InvalidInput("a capacity counts requests, so it needs a handler")
     if health is not None:
-        from quadpeer.node.services.health.probes import parse_probe
-
-        parse_probe(health, port)
         offered.check = Check(health, port)
     return offered

@@ -11,6 +11,7 @@ from quadpeer.query.services import Offer, Services
 
 if TYPE_CHECKING:
     from quadpeer.api.requests import Request
+    from quadpeer.node.services.checks import HealthCheck
 
 Handler: TypeAlias = Callable[["Request"], Awaitable[bytes]]
 
@@ -22,7 +23,7 @@ _UNCHECKED = "its first health check has not ended yet"
 class Check:
     """A health check, and the port that its verdict is about."""
 
-    health: str
+    health: "HealthCheck"
     port: int | None
     # Set while the check passes, and once it has ended, so that no one waits for it in vain.
     settled: asyncio.Event = field(default_factory=asyncio.Event, compare=False)

@@ -17,6 +17,7 @@ from quadpeer.cli.running.run import run
 from quadpeer.cli.running.services import Service
 from quadpeer.cli.running.settings import Settings
 from quadpeer.cli.shell import output
+from quadpeer.node.services.checks import parse_check
 from tests.support import PATIENCE, eventually, free_port
 
 
@@ -27,8 +28,8 @@ def plan(*arguments):
 def test_flags_the_environment_and_the_file_agree(tmp_path, monkeypatch):
     url = "http://127.0.0.1/?a=1,b=2"
     expected = {
-        "web": Service(80, "tcp"),
-        "gpu": Service(health=url),
+        "web": Service(80, parse_check("tcp", 80, {})),
+        "gpu": Service(health=parse_check(url, None, {})),
         "say": Service(command=("echo", "a, b=c")),
         "copy": Service(command=("cat",), capacity=2),
     }

@@ -17,8 +17,8 @@ import pytest
 import quadpeer
 from quadpeer.api.results import Status
 from quadpeer.node.bootstrap.interfaces import Shortage
+from quadpeer.node.services.checks import parse_check
 from quadpeer.node.services.health import probes
-from quadpeer.node.services.health.probes import parse_probe
 from quadpeer.web.metrics import render
 from tests.support import PATIENCE, eventually, free_port, overlay
 
@@ -44,6 +44,10 @@ async def patient_peer():
     """Its period outlasts a test: each check runs once, and no wait ends by a timeout."""
     async with quadpeer.Peer((0.5, 0.5), period=10 * PATIENCE) as running:
         yield running
+
+
+async def failure(health, port=None, host="", seconds=PATIENCE, **options):
+    return await probes.probe(parse_check(health, port, options), host, seconds)
 
 
 @contextlib.asynccontextmanager
@@ -138,8 +142,8 @@ async def test_it_takes_two_failures_in_a_row(peer):
 async def test_http_answers(data, problem, monkeypatch):
     monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{free_port()}")
     async with web_server(lambda: asyncio.sleep(0, data)) as port:
-        probe = parse_probe(f"http://127.0.0.1:{port}", None)
-        assert str(await probe.problem("127.0.0.1", PATIENCE)).endswith(problem)
+        check = parse_check(f"http://127.0.0.1:{port}", None, {})
+        assert str(await probes.probe(check, "127.0.0.1", PATIENCE)).endswith(problem)
 
 
 async def test_a_tcp_check_dials_the_host_that_clients_are_given():
@@ -153,10 +157,10 @@ async def test_a_tcp_check_dials_the_host_that_clients_are_given():
 async def test_a_page_on_the_service_s_port_does_not_hide_that_clients_are_refused():
     async with web_server() as port:
         url = f"http://localhost:{port}/"
-        assert await parse_probe(url, port).problem("127.0.0.1", PATIENCE) is None
-        problem = await parse_probe(url, port).problem("127.0.0.2", PATIENCE)
+        assert await failure(url, port, "127.0.0.1") is None
+        problem = await failure(url, port, "127.0.0.2")
         assert problem == f"127.0.0.2:{port}: connection refused"
-        assert await parse_probe(url, free_port()).problem("127.0.0.2", PATIENCE) is None  # as UDP
+        assert await failure(url, free_port(), "127.0.0.2") is None  # as UDP
 
 
 async def test_offer_waits_for_the_first_pass_or_a_withdrawal(patient_peer):
@@ -255,7 +259,7 @@ async def test_other_shortages_are_no_verdict(name, monkeypatch):
 
     monkeypatch.setattr(asyncio.get_running_loop(), "sock_connect", connect)
     with pytest.raises(Shortage):
-        await parse_probe("tcp", free_port()).problem("127.0.0.1", PATIENCE)
+        await failure("tcp", free_port(), "127.0.0.1")
 
 
 async def test_the_peer_s_own_stall_is_not_a_timeout():
@@ -264,7 +268,7 @@ async def test_the_peer_s_own_stall_is_not_a_timeout():
         return OK
 
     async with web_server(stall) as port:
-        assert await parse_probe(f"http://127.0.0.1:{port}", None).problem("", 0.5) is None
+        assert await failure(f"http://127.0.0.1:{port}", None, "", 0.5) is None
 
 
 CERTIFICATES = """
@@ -278,7 +282,7 @@ sign() {
         openssl x509 -req -CA $2.pem -CAkey $2.key -set_serial 1 -extfile extensions -out $1.pem
 }
 sign middle root basicConstraints=CA:TRUE
-sign server middle subjectAltName=IP:127.0.0.1
+sign server middle subjectAltName=IP:127.0.0.1,DNS:www.example.org
 cat server.pem middle.pem >chain.pem
 """
 
@@ -300,11 +304,13 @@ async def test_tls_has_one_verdict_whatever_python_s_defaults(flags, tmp_path, m
     monkeypatch.setattr(ssl, "create_default_context", with_defaults)
     monkeypatch.setattr(probes, "_tls_context", probes._tls_context.__wrapped__)  # no cache
 
-    async def problem(authority, host="127.0.0.1"):
+    async def problem(authority, host="127.0.0.1", **options):
         monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / f"{authority}.pem"))
-        return await parse_probe(f"https://{host}:{port}", None).problem("", PATIENCE)
+        return await failure(f"https://{host}:{port}", **options)
 
     async with web_server(ssl=tls) as port:
         assert [await problem("root"), await problem("middle")] == [None, None]
         assert "its certificate is not accepted" in await problem("stranger")
         assert "mismatch" in await problem("root", "localhost")
+        assert await problem("root", "localhost", server_name="www.example.org:8443") is None
+        assert "mismatch" in await problem("root", server_name="example.org")

@@ -2,8 +2,8 @@
 
 The first result of a check decides. After that, one pass makes the service healthy, and two
 failures in a row unhealthy, so one slow or failed check changes nothing. The second check follows
-after half a period, so a dead server is soon noticed. A check that the peer could not run, for want
-of its own resources, has no result.
+after half an interval, so a dead server is soon noticed. A check that the peer could not run, for
+want of its own resources, has no result.
 """
 
 import asyncio
@@ -14,7 +14,7 @@ from quadpeer import limits
 from quadpeer.api.addresses import parse_address
 from quadpeer.node.bootstrap.interfaces import Shortage, local_host
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.node.services.health.probes import parse_probe
+from quadpeer.node.services.health.probes import probe
 from quadpeer.node.services.offers import Check, Offers
 
 
@@ -22,8 +22,8 @@ async def monitor(
     name: str, check: Check, advertised: Callable[[], str], offers: Offers, shared: Shared
 ) -> None:
     """`advertised` gives the peer's address, which may change while it runs."""
-    period, log = shared.period, shared.log
-    probe = parse_probe(check.health, check.port)
+    interval, log = check.health.interval or shared.period, shared.log
+    timeout = check.health.timeout or max(interval, limits.HEALTH_SECONDS_MIN)
     is_healthy: bool | None = None
     failures = 0
     while True:
@@ -32,14 +32,14 @@ async def monitor(
             # Not a NAT's own address: many NATs forward nothing that comes from inside.
             host = parse_address(advertised())[0]
             host = await local_host(host, shared.listening[0]) or host
-            problem = await probe.problem(host, max(period, limits.HEALTH_SECONDS_MIN))
+            problem = await probe(check.health, host, timeout)
         except Shortage as error:
             log.recurring("a health check could not be run", str(error), service=name)
-            await asyncio.sleep(period)
+            await asyncio.sleep(interval)
             continue
         failures = failures + 1 if problem else 0
         if is_healthy and 0 < failures < limits.HEALTH_FAILURES:
-            await asyncio.sleep(period / 2)
+            await asyncio.sleep(interval / 2)
             continue
         offers.set_verdict(name, problem)
         if problem and is_healthy is not False:
@@ -47,4 +47,4 @@ async def monitor(
         elif not problem and not is_healthy:
             log.info("a service is healthy", service=name)
         is_healthy = not problem
-        await asyncio.sleep(began + period - monotonic())
+        await asyncio.sleep(began + interval - monotonic())

@@ -1,7 +1,7 @@
-"""One health check: a TCP connection, or an HTTP GET that must give a status of 2xx.
+"""Running a health check once: a TCP connection, an HTTP GET, or a command.
 
-It speaks to the server itself, so there is no proxy and no redirect. A problem never quotes the
-URL's path or the server's words: `status` shows it to others.
+A GET goes to the server itself, with no proxy and no redirect. The reason for a failure never
+quotes the URL's path or what the server or command said, because `status` shows it to others.
 """
 
 import asyncio
@@ -10,15 +10,14 @@ import os
 import re
 import socket
 import ssl
-from dataclasses import dataclass
 from functools import cache
-from urllib.parse import urlsplit
 
 from quadpeer import limits
-from quadpeer.api.addresses import Address, format_address, parse_address, resolve
+from quadpeer.api.addresses import Address, format_address, resolve
 from quadpeer.api.off_loop import off_loop
-from quadpeer.errors import InvalidInput, Unreachable
-from quadpeer.node.bootstrap.interfaces import raise_if_shortage
+from quadpeer.errors import Unreachable
+from quadpeer.node.bootstrap.interfaces import Shortage, raise_if_shortage
+from quadpeer.node.services.checks import HealthCheck, Page
 from quadpeer.node.services.health.dialing import (
     dial,
     require_spare_descriptors,
@@ -26,93 +25,55 @@ from quadpeer.node.services.health.dialing import (
 )
 
 _BODY_SECONDS = 0.05
-_DEFAULT_PORTS = {"http": 80, "https": 443}
 _STATUS_LINE = re.compile(rb"HTTP/1\.\d (\d{3})\s")
 
 
-@dataclass(frozen=True, slots=True)
-class Page:
-    address: Address
-    request: bytes
-    uses_tls: bool
+async def probe(check: HealthCheck, host: str, seconds: float) -> str | None:
+    """Why the check fails, or None if it passes. Raises `Shortage` if there is no telling.
 
-
-@dataclass(frozen=True, slots=True)
-class Probe:
-    """The page must answer, and the port accept a connection at the host that clients are given."""
-
-    page: Page | None
-    port: int | None
-
-    async def problem(self, host: str, seconds: float) -> str | None:
-        """None if the check passes. Raises `Shortage` if there is no telling."""
-        address = self.page.address if self.page else (host, self.port or 0)
-        try:
-            reached = None
-            if self.page:
-                reached, status = await within(seconds, _get(self.page))
-                if not 200 <= status < 300:
-                    return f"{format_address(address)} answered with HTTP status {status}"
-            if self.port and (address := (host, self.port)) != reached:
-                await within(seconds, _connect_and_close(address))
-        except (Unreachable, OSError, ValueError, EOFError, asyncio.LimitOverrunError) as error:
-            if isinstance(error, OSError):
-                raise_if_shortage(error)
-            require_spare_descriptors()
-            return _describe(error, format_address(address), seconds)
-        return None
-
-
-def parse_probe(health: object, port: int | None) -> Probe:
-    """`port` is the service's."""
-    if isinstance(health, str) and health.lower() == "tcp":
-        if port is None:
-            raise InvalidInput("a tcp health check needs the service's port")
-        return Probe(None, port)
-    if not isinstance(health, str) or not health.lower().startswith(("http://", "https://")):
-        raise InvalidInput(
-            f"{health!r:.80} is no health check: write tcp, or a URL with http:// or https://"
-        )
-    page = _parse_url(health)
-    # A server that is bound to loopback serves its page there, and refuses every client. If the
-    # page has another port, the service's own may be for UDP, and cannot be tried.
-    return Probe(page, port if port == page.address[1] else None)
-
-
-def _parse_url(text: str) -> Page:
-    if len(text) > limits.HEALTH_URL_BYTES:
-        raise InvalidInput(
-            f"a health check's URL is over the limit of {limits.HEALTH_URL_BYTES} bytes"
-        )
-    if not re.fullmatch(r"[!-~]+", text):
-        raise InvalidInput("a health check's URL must be ASCII with no spaces: percent-encode it")
+    `host` is the one that clients are given."""
+    if check.command:
+        return await _run(check.command, seconds)
+    address = check.page.address if check.page else (host, check.port or 0)
     try:
-        url = urlsplit(text)
-    except ValueError:
-        raise InvalidInput(f"{text!r:.80} is not a URL") from None
-    if "@" in url.netloc:
-        raise InvalidInput("a health check's URL cannot hold a user or a password")
-    address = parse_address(url.netloc, _DEFAULT_PORTS[url.scheme])
-    target = (url.path or "/") + (f"?{url.query}" if url.query else "")
-    request = (
-        f"GET {target} HTTP/1.1\r\nHost: {url.netloc}\r\n"
-        "User-Agent: quadpeer\r\nAccept: */*\r\nConnection: close\r\n\r\n"
-    )
-    return Page(address, request.encode(), url.scheme == "https")
+        reached = None
+        if check.page:
+            reached, status = await within(seconds, _get(check.page))
+            if status not in check.page.statuses:
+                return f"{format_address(address)} answered with HTTP status {status}"
+        if check.port and (address := (host, check.port)) != reached:
+            await within(seconds, _connect_and_close(address))
+    except (Unreachable, OSError, ValueError, EOFError, asyncio.LimitOverrunError) as error:
+        if isinstance(error, OSError):
+            raise_if_shortage(error)
+        require_spare_descriptors()
+        return _describe(error, format_address(address), seconds)
+    return None
+
+
+async def _run(command: tuple[str, ...], seconds: float) -> str | None:
+    from quadpeer.node.services.commands import failure_of
+
+    try:
+        return await within(seconds, failure_of(command))
+    except TimeoutError:
+        return f"the command did not end within {seconds:g} s"
+    except OSError as error:  # a program that is missing is an exit status, and not this
+        raise Shortage(f"the command cannot be started: {error.strerror}") from None
 
 
 async def _connect_and_close(address: Address) -> None:
-    (await dial(address)).close()
+    (await _dial_any(await resolve(address)))[1].close()
 
 
 async def _get(page: Page) -> tuple[Address, int]:
     """The address that answered, and its status."""
-    tls = await off_loop("certificates", _tls_context) if page.uses_tls else None
+    tls = await off_loop("certificates", _tls_context) if page.tls_name else None
     address, connection = await _dial_any(await resolve(page.address))
     reader, writer = await asyncio.open_connection(
         sock=connection,
         ssl=tls,
-        server_hostname=page.address[0] if tls else None,
+        server_hostname=page.tls_name,
         limit=limits.HEALTH_ANSWER_BYTES,
     )
     try:
