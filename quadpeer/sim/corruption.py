@@ -16,6 +16,7 @@ from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.choosing.memory import Remembered
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.links.detector import Suspicion
+from quadpeer.protocol.links.retransmission import Timer
 from quadpeer.protocol.links.round_trips import Estimate
 from quadpeer.protocol.membership.founders import Absence
 from quadpeer.protocol.services.announcements import Branch, Echo
@@ -46,6 +47,9 @@ class Garbage:
 
     def count(self) -> int:
         return self.rng.choice([0, 1, 5, -1, 10**9, -(10**9)])
+
+    def timer(self) -> Timer:
+        return Timer(self.time(), self.count())
 
     def mask(self) -> int:
         return self.rng.getrandbits(12)
@@ -92,11 +96,7 @@ def _reliable(core: FastCore, garbage: Garbage) -> None:
     context.outbox.clear()  # so that only a repeat can deliver it
     context.to_self.clear()
     for entry in reliable._pending.values():
-        entry.sent_at, entry.resend_at, entry.tries = (
-            garbage.time(),
-            garbage.time(),
-            garbage.count(),
-        )
+        entry.sent_at, entry.timer = garbage.time(), garbage.timer()
     for _ in range(4):
         reliable._delegations[garbage.peer().incarnation, garbage.peer().incarnation] = (
             garbage.count()
@@ -194,10 +194,10 @@ def services(core: FastCore, garbage: Garbage) -> None:
     for level, edge in [*core.table.quad.items(), (rng.randrange(8), garbage.peer())]:
         if garbage.flag():
             index.held[level] = Held(edge.incarnation, names(), garbage.flag(), garbage.count())
-            summaries._asked[edge.incarnation] = garbage.time(), garbage.count()
+            summaries._asked[edge.incarnation] = garbage.timer()
     for peer in [garbage.peer(), *core.links.reverse_edges]:
         sent = m.Summary(core.context.me, 1, names(), garbage.flag())
-        wrong = Subscriber(peer, garbage.time(), sent, garbage.time(), garbage.count())
+        wrong = Subscriber(peer, garbage.time(), garbage.timer(), sent)
         if garbage.flag():
             summaries._subscribers[peer.incarnation] = wrong
     core.announcements._due = {name: garbage.time() for name in (*core.context.services, "gone")}

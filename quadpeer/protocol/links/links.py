@@ -6,6 +6,7 @@ from quadpeer.protocol.links.detector import Detector
 from quadpeer.protocol.links.detours import Detours
 from quadpeer.protocol.links.gap_proof import GapProof
 from quadpeer.protocol.links.reliable_sender import ReliableSender
+from quadpeer.protocol.links.retransmission import Retransmitter
 from quadpeer.protocol.links.reverse_edges import ReverseEdges
 from quadpeer.protocol.links.round_trips import RoundTrips
 from quadpeer.protocol.links.router import Router
@@ -18,7 +19,10 @@ class Links:
         self.table = table
         self.round_trips = round_trips = RoundTrips(context, table)
         self.detector = detector = Detector(context, table, round_trips, enabled=detects_failures)
-        self.reliable = reliable = ReliableSender(context, detector, round_trips)
+        self.retransmitter = Retransmitter(context, detector, round_trips)
+        self.reliable = reliable = ReliableSender(
+            context, detector, round_trips, self.retransmitter
+        )
         self.reverse_edges = reverse_edges = ReverseEdges(context)
         self.detours = Detours(context, table, detector, round_trips, reverse_edges)
         self.tombstones = Tombstones(context, detector)

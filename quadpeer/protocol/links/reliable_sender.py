@@ -8,7 +8,6 @@ its own sender handles it afresh, and so routes it through someone else.
 from dataclasses import replace
 
 from quadpeer import limits
-from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import (
@@ -24,6 +23,7 @@ from quadpeer.protocol.base.messages import (
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.detector import Detector
+from quadpeer.protocol.links.retransmission import Retransmitter, Timer
 from quadpeer.protocol.links.round_trips import RoundTrips
 
 
@@ -32,8 +32,7 @@ class _Unacknowledged:
     to: Ref
     envelope: Envelope
     sent_at: float
-    resend_at: float = 0.0
-    tries: int = 1
+    timer: Timer
 
 
 class ReliableSender(Mechanism):
@@ -42,10 +41,12 @@ class ReliableSender(Mechanism):
         context: Context,
         detector: Detector,
         round_trips: RoundTrips,
+        retransmitter: Retransmitter,
     ) -> None:
         self._context = context
         self._detector = detector
         self._round_trips = round_trips
+        self._retransmitter = retransmitter
         self._pending: dict[int, _Unacknowledged] = {}
         self._delegations: dict[tuple[int, int] | None, int] = {}  # an index into those, no more
         # Two generations, so that forgetting is cheap and never takes the newest.
@@ -77,8 +78,8 @@ class ReliableSender(Mechanism):
             return
         envelope = Envelope(context.new_id(), context.me, content)
         self._delegations[delegation] = envelope.ticket
-        self._pending[envelope.ticket] = entry = _Unacknowledged(to, envelope, context.now)
-        self._send(entry)
+        self._pending[envelope.ticket] = entry = _Unacknowledged(to, envelope, context.now, Timer())
+        self._retransmitter.send(entry.timer, to, envelope)
 
     def on_envelope(self, envelope: Envelope) -> None:
         if self.accept(envelope):
@@ -100,7 +101,7 @@ class ReliableSender(Mechanism):
         if entry is None:
             return None
         self._release(ticket)
-        if entry.tries == 1:  # after a repeat, there is no telling which copy this answers
+        if entry.timer.tries == 1:  # after a repeat, there is no telling which copy this answers
             self._round_trips.note(entry.to, entry.sent_at)
         return entry.to
 
@@ -115,32 +116,22 @@ class ReliableSender(Mechanism):
         self._pending = {entry.envelope.ticket: entry for entry in self._pending.values()}
         self._delegations.clear()
         for entry in self._pending.values():
-            entry.tries = max(entry.tries, 1)
-            entry.resend_at = self._context.no_later(entry.resend_at, self._pause(entry))
+            entry.timer.tries = max(entry.timer.tries, 1)
+            self._retransmitter.repair(entry.timer, entry.to)
             self._delegations[_delegation(entry.to, entry.envelope.content)] = entry.envelope.ticket
 
     def poll(self) -> None:
         context = self._context
         for entry in list(self._pending.values()):
-            if entry.tries > 1 and self._detector.is_unreachable(entry.to):
+            if entry.timer.tries > 1 and self._detector.is_unreachable(entry.to):
                 self._take_back(entry)
-            elif context.is_due(entry.resend_at):
-                self._detector.suspect(entry.to)
+            elif context.is_due(entry.timer.due_at):
+                self._detector.suspect(entry.to)  # at the first loss, so that it bounces soon
                 context.counters["parcels_resent"] += 1
-                entry.tries += 1
-                self._send(entry)
+                self._retransmitter.send(entry.timer, entry.to, entry.envelope)
 
     def _on_ack(self, ack: Ack) -> None:
         self.acknowledge(ack.ticket)
-
-    def _send(self, entry: _Unacknowledged) -> None:
-        context = self._context
-        entry.resend_at = context.now + self._pause(entry)
-        context.wake_by(entry.resend_at)
-        context.send(entry.to, entry.envelope)
-
-    def _pause(self, entry: _Unacknowledged) -> float:
-        return timing.backoff(entry.tries) * self._round_trips.timeout(entry.to)
 
     def _age_receipts(self) -> None:
         self._older_receipts, self._receipts = self._receipts, set()

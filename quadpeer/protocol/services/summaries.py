@@ -12,6 +12,7 @@ from quadpeer.protocol.base.messages import Subscribe, Summary
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.links.retransmission import BackgroundRetransmitter, Timer
 from quadpeer.protocol.services.index import Held, Index
 from quadpeer.protocol.services.names import ANY_NAME, digest
 
@@ -20,20 +21,20 @@ from quadpeer.protocol.services.names import ANY_NAME, digest
 class Subscriber:
     peer: Ref
     heard_at: float
+    timer: Timer
     sent: Summary | None = None
-    send_at: float = 0.0  # no sooner
-    tries: int = 0  # unacknowledged
 
 
 class Summaries(Mechanism):
     def __init__(self, links: Links, index: Index) -> None:
         self._context = links.context
         self._table = links.table
-        self._detector = links.detector
-        self._round_trips = links.round_trips
+        self._retransmitter = BackgroundRetransmitter(
+            links.context, links.detector, links.round_trips
+        )
         self._index = index
         self._subscribers: dict[int, Subscriber] = {}
-        self._asked: dict[int, tuple[float, int]] = {}  # by an edge's incarnation: until, and tries
+        self._asked: dict[int, Timer] = {}  # by incarnation: edges that were sent a first Subscribe
         self._periods = 0
 
     def __len__(self) -> int:
@@ -53,10 +54,12 @@ class Summaries(Mechanism):
                 if subscribe.digest != digest(ANY_NAME):
                     context.send(peer, Summary(context.me, context.new_id(), ANY_NAME, True))
                 return
-            subscriber = self._subscribers[peer.incarnation] = Subscriber(peer, context.now)
+            subscriber = self._subscribers[peer.incarnation] = Subscriber(
+                peer, context.now, Timer()
+            )
         subscriber.heard_at, sent = context.now, subscriber.sent
         if sent and subscribe.serial == sent.serial:
-            subscriber.tries = 0
+            subscriber.timer.tries = 0
         elif not subscribe.serial and not (sent and self._agrees(subscribe, sent)):
             subscriber.sent = None
             self._serve(subscriber, self._index.summary_for(peer))
@@ -65,7 +68,7 @@ class Summaries(Mechanism):
         context = self._context
         if held := self._index.take(summary):
             self._index.activate()
-            self._subscribe(summary.sender, held, summary.serial)
+            context.send(summary.sender, self._subscription(summary.sender, held, summary.serial))
             context.wake_by(context.now)
 
     def tick(self) -> None:
@@ -75,19 +78,19 @@ class Summaries(Mechanism):
         self._periods += 1
         if edges and self._periods % timing.SUMMARY_CHECK == 0:
             level = sorted(edges)[self._periods // timing.SUMMARY_CHECK % len(edges)]
-            if edges[level].edition:
-                self._subscribe(edges[level], self._index.held.get(level))
-        self._asked = {
-            w.incarnation: (context.no_later(asked[0], self._pause(w, asked[1])), asked[1])
-            for w in edges.values()
-            if (asked := self._asked.get(w.incarnation))
-        }
+            if (edge := edges[level]).edition:
+                context.send(edge, self._subscription(edge, self._index.held.get(level)))
+        asked, self._asked = self._asked, {}
+        for edge in edges.values():
+            if timer := asked.get(edge.incarnation):
+                self._retransmitter.repair(timer, edge)
+                self._asked[edge.incarnation] = timer
         for incarnation, each in list(self._subscribers.items()):
-            each.send_at = context.no_later(each.send_at, self._pause(each.peer, each.tries))
+            self._retransmitter.repair(each.timer, each.peer)
             is_recent = (
                 0 <= context.now - each.heard_at <= timing.REVERSE_EDGE_LIFE * context.period
             )
-            if not is_recent or not 0 <= each.tries <= timing.PUSHES_TO_GIVE_UP:
+            if not is_recent or not 0 <= each.timer.tries <= timing.PUSHES_TO_GIVE_UP:
                 del self._subscribers[incarnation]
 
     def poll(self) -> None:
@@ -117,34 +120,21 @@ class Summaries(Mechanism):
             is_news = (names, is_whole) != (sent.names, sent.is_whole)
         else:
             is_news = bool(names & ~sent.names)
-        if (is_news or subscriber.tries) and context.is_due(subscriber.send_at):
+        timer = subscriber.timer
+        if (is_news or timer.tries) and context.is_due(timer.due_at):
             if is_news or sent is None:
                 sent = subscriber.sent = Summary(context.me, context.new_id(), names, is_whole)
-            subscriber.tries += 1
-            subscriber.send_at = context.now + self._pause(subscriber.peer, subscriber.tries)
-            context.wake_by(subscriber.send_at)
-            context.send(subscriber.peer, sent)
-            if subscriber.tries == timing.TRIES_TO_SUSPECT + 1:
-                self._detector.suspect(subscriber.peer)
+            # Suspect it only once: a live peer that has dropped its edge to this one is silent too.
+            is_unsuspected = timer.tries <= timing.TRIES_TO_SUSPECT
+            self._retransmitter.send(timer, subscriber.peer, sent, may_suspect=is_unsuspected)
 
     def _ask(self, edge: Ref) -> None:
-        context = self._context
-        ask_at, tries = self._asked.get(edge.incarnation, (context.now, 0))
-        if context.is_due(ask_at):
-            ask_at = context.now + self._pause(edge, tries + 1)
-            self._asked[edge.incarnation] = ask_at, tries + 1
-            context.wake_by(ask_at)
-            self._subscribe(edge, None)
-            if tries >= timing.TRIES_TO_SUSPECT:
-                self._detector.suspect(edge)
+        timer = self._asked.setdefault(edge.incarnation, Timer(self._context.now))
+        if self._context.is_due(timer.due_at):
+            self._retransmitter.send(timer, edge, self._subscription(edge, None))
 
-    def _subscribe(self, edge: Ref, held: Held | None, serial: int = 0) -> None:
+    def _subscription(self, edge: Ref, held: Held | None, serial: int = 0) -> Subscribe:
         is_whole = held and held.source == edge.incarnation and held.is_whole
-        holding = digest(held.names) if held and is_whole else None
-        self._context.send(edge, Subscribe(self._context.me, serial, holding))
-
-    def _pause(self, peer: Ref, tries: int) -> float:
-        timeout = self._round_trips.timeout(peer)
-        if tries > timing.PINGS_TO_BE_UNREACHABLE:
-            return max(timeout, self._context.period)
-        return timeout * timing.backoff(tries)
+        return Subscribe(
+            self._context.me, serial, digest(held.names) if held and is_whole else None
+        )
