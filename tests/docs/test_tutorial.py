@@ -72,9 +72,9 @@ def follow(page, home, folder, patience=PATIENCE):
                 )
                 assert not output or jobs[-1].stdout.readline() == output
             elif command.startswith("kill "):
-                for job in [jobs[int(number) - 1] for number in re.findall(r"%(\d+)", command)]:
-                    job.terminate()
-                    assert job.wait(PATIENCE) in (0, -signal.SIGTERM)
+                for job in [jobs[int(n) - 1] for n in re.findall(r"%(\d+)", command)]:
+                    job.send_signal(number := signal.SIGKILL if "-9" in command else signal.SIGTERM)
+                    assert job.wait(PATIENCE) in (0, -number)
             elif ONCE.match(command):
                 assert gives(command, output)
             else:
@@ -94,7 +94,7 @@ def test_the_tutorial(installed, tmp_path):
 
 
 def test_the_readme(installed, tmp_path):
-    assert len(follow((ROOT / "README.md").read_text(), installed, tmp_path)) == 2
+    assert len(follow((ROOT / "README.md").read_text(), installed, tmp_path)) == 3
 
 
 def test_a_wrong_output_shows(installed, tmp_path):

@@ -72,9 +72,11 @@ _listing = stack(
 @click.option("--trace", is_flag=True, help="Show each hop.")
 @client_command
 async def search(client: Client, position: str, trace: bool, as_json: bool) -> None:
-    """Find the peer whose area holds a position.
+    """Find the peer whose area holds a position, which need not be the nearest.
 
-    In an empty area the search ends at a peer beside it; `nearest` gives the closest one.
+    This is the paper's search. It follows the quadtree's cells, and a cell may span half the
+    world. For the closest peer, use `quadpeer nearest`. In an empty area the search ends at a
+    peer beside it.
 
     \b
     Example:

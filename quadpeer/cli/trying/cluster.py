@@ -176,7 +176,7 @@ async def _tour(plan: _Plan, launcher: Launcher) -> None:
         from quadpeer.web.server import serve
 
         url = await stack.enter_async_context(serve(plan.http, live_client, plan.http_hosts))
-        welcome.suggest(children, url, plan.key_file, is_moving=plan.speed > 0)
+        await welcome.suggest(children, clients[0], url, plan.key_file, is_moving=plan.speed > 0)
         walks = (
             wander(child, client, plan.space, plan.speed)
             for child, client in zip(children, clients, strict=True)

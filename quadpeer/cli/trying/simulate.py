@@ -112,7 +112,9 @@ def simulate(
         peers = output.count(len(sites), "peer")
         write_picture(path, stages.draw(f"{peers}, from the {start} start ({protocol} protocol)"))
     if as_json:
-        output.print_json(dataclasses.asdict(figures))
+        parameters = {"protocol": protocol, "start": start, "loss": loss, "latency": latency}
+        placement = {"space": chosen.name, "dimensions": chosen.dimensions, "from": site_file}
+        output.print_json(dataclasses.asdict(figures) | parameters | placement | {"seed": seed})
     else:
         _print_figures(figures)
     return 0 if figures.legitimate and not figures.monotonic_violations else 1

@@ -35,32 +35,42 @@ async def show_searches(children: list[Child], clients: list[Client]) -> None:
         )
 
 
-def suggest(children: list[Child], url: str, key_file: str | None, *, is_moving: bool) -> None:
-    program, total, victim = _program(), len(children), children[-1]
+async def suggest(
+    children: list[Child], client: Client, url: str, key_file: str | None, *, is_moving: bool
+) -> None:
+    """`client` asks the first peer, as the suggested commands do."""
     flags = "" if children[0].address == DEFAULT_ADDRESS else f" --via {children[0].address}"
     flags += f" --key-file {shlex.quote(key_file)}" if key_file else ""
-    there = format_position(victim.site.position)
+    there = format_position(children[-1].site.position)
 
-    def show(heading: str, *commands: str) -> None:
-        click.echo(f"\n{heading}")
-        for command in commands:
-            click.echo(f"  {program} {command}{flags}")
+    def command(arguments: str) -> str:
+        return f"{_program()} {arguments}{flags}"
+
+    def show(heading: str, *lines: str) -> None:
+        click.echo("\n  ".join([f"\n{heading}", *lines]))
 
     click.echo(f"\nThe live map is at {url}" + ", and shows the peers moving" * is_moving)
-    show("In another terminal, try:", f"search {there} --trace", f"nearest {there} -k 3", "status")
-    offering = sum(sample.is_offered_by(index, total) for index in range(total))
     show(
-        f"The service {sample.SERVICE}, which the map can filter by, is on "
-        f"{output.count(offering, 'peer')}:",
-        f"nearest {there} --service {sample.SERVICE}",
-        *[f"request {sample.SERVICE} hello --near {there}"] * sample.TAKES_REQUESTS,
+        "In another terminal, try the paper's search, which goes by cells, and then by distance:",
+        command(f"search {there} --trace"),
+        command(f"nearest {there} -k 3"),
     )
-    if total > 1:
+    instances = (await client.nearest("here", k=len(children), service=sample.SERVICE)).peers
+    offered = f"The service {sample.SERVICE} is on {output.count(len(instances), 'peer')}."
+    listing = command(f"nearest here --service {sample.SERVICE}")
+    ask = command(f"request {sample.SERVICE} hello") if sample.TAKES_REQUESTS else listing
+    if len(instances) > 1:
+        victim = next(child for child in children if child.address == instances[0].address)
         show(
-            f"Then crash {victim.site.name}, and watch the repair on the map:\n"
-            f"  kill -9 {victim.process.pid}",
-            "peers" if is_moving else "check --wait 15",  # `check` fails while anchors change
+            f"{offered} Ask the nearest, {victim.site.name}, and kill its machine. "
+            "The next answers:",
+            ask,
+            f"kill -9 {victim.process.pid}",
+            ask,
         )
+        show("Then see what is down, here and on the map:", command("services"))
+    else:
+        show(f"{offered} Find it, and ask it:", *dict.fromkeys([listing, ask]))
     click.echo("\nCtrl-C stops all the peers.")
 
 

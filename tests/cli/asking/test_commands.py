@@ -150,6 +150,11 @@ def test_simulate():
     figures = cli_json(
         "simulate", "--peers", 20, "--dimensions", 3, "--start", "corrupt", "--loss", 0.1
     )
+    parameters = {
+        "protocol": "fast", "start": "corrupt", "loss": 0.1, "latency": "lan", "space": "unit",
+        "dimensions": 3, "from": None, "seed": 0,
+    }  # fmt: skip
+    assert {key: figures.pop(key) for key in parameters} == parameters
     assert set(figures) == {
         "peers", "legitimate", "periods", "messages_per_peer", "idle_messages_per_peer_period",
         "hops_mean", "hops_max", "busiest_share", "searches_checked", "monotonic_violations",

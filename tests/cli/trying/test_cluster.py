@@ -6,6 +6,7 @@ import re
 import shlex
 import signal
 import socket
+import subprocess
 from pathlib import Path
 from random import Random
 
@@ -13,7 +14,7 @@ import airportsdata
 import pytest
 
 import quadpeer
-from tests.support import cli, cli_json, eventually, free_port, wait_for
+from tests.support import ENVIRONMENT, cli, cli_json, eventually, free_port, wait_for
 
 
 def children_of(cluster):
@@ -56,11 +57,22 @@ def test_higher_dimensions_and_no_child_outlives_a_killed_launcher(spawn, dimens
     cluster.wait_for("Ctrl-C stops")
     children = children_of(cluster)
     assert [position.count(",") + 1 for position, _, _ in children] == [dimensions] * 6
-    assert f"kill -9 {children[-1][2]}" in cluster.stdout
     asyncio.run(each_finds_every_other(children))
     assert cli_json("check", "--via", children[0][1], "--wait", 60)["peers"] == 6
     cluster.stop(signal.SIGKILL)
     wait_for(lambda: not any(is_running(pid) for _, _, pid in children))
+
+
+def test_the_tour_kills_the_nearest_instance_and_the_next_answers(spawn):
+    cluster = spawn("cluster", "--peers", 6, "--base-port", 0, "--http", 0)
+    cluster.wait_for("Ctrl-C stops")
+    victim, lines = re.search(r"Ask the nearest, (\S+), .*\n((?:  .*\n)+)", cluster.stdout).groups()
+    before, kill, after = (
+        subprocess.run(line, shell=True, env=ENVIRONMENT, capture_output=True)
+        for line in lines.splitlines()
+    )
+    assert (before.stdout, kill.returncode) == (f"{victim} shouts HELLO\n".encode(), 0)
+    assert re.fullmatch(rf"(?!{victim})\S+ shouts HELLO\n", after.stdout.decode()), after.stderr
 
 
 def test_the_suggested_commands_reach_the_sample_service_while_peers_wander(spawn, tmp_path):
