@@ -73,7 +73,7 @@ def _table(core: FastCore, garbage: Garbage) -> None:
 def _gap_proof(core: FastCore, garbage: Garbage) -> None:
     rng, gap_proof = garbage.rng, core.links.gap_proof
     state = rng.choice(core.table.neighbour_states)
-    state.proof_flags, state.said, state.empty_since = (
+    state.proof_flags, state.last_sent, state.empty_since = (
         rng.randrange(32),
         (garbage.mask(), 1),
         garbage.time(),
@@ -81,7 +81,10 @@ def _gap_proof(core: FastCore, garbage: Garbage) -> None:
     state.proven_range = rng.choice([0, math.inf, math.nan, garbage.peer().key])
     state.quarantined_until, state.warned_at = garbage.time(), garbage.time()
     gap_proof.knows_a_member_until, gap_proof.caught_up_at = garbage.time(), garbage.time()
-    gap_proof.welcome_expires_at, gap_proof._deaf_until = garbage.time(), garbage.time()
+    gap_proof.welcome_expires_at, gap_proof._ignore_heartbeats_until = (
+        garbage.time(),
+        garbage.time(),
+    )
 
 
 def _quad_tree(core: FastCore, garbage: Garbage) -> None:
@@ -135,15 +138,15 @@ def _detours(core: FastCore, garbage: Garbage) -> None:
 
 def _tombstones(core: FastCore, garbage: Garbage) -> None:
     successor = garbage.rng.choice([None, garbage.peer()])
-    core.links.tombstones.add(garbage.peer(), said_farewell=garbage.flag(), successor=successor)
+    core.links.tombstones.add(garbage.peer(), has_left=garbage.flag(), successor=successor)
     for stone in core.links.tombstones._entries.values():
-        stone.laid_at, stone.pings = garbage.time(), garbage.count()
+        stone.added_at, stone.pings = garbage.time(), garbage.count()
     core.links.tombstones._expired[garbage.peer().incarnation] = None
 
 
 def _reverse_edges(core: FastCore, garbage: Garbage) -> None:
-    follower = garbage.peer()
-    core.links.reverse_edges._heard[follower.incarnation] = follower, garbage.time()
+    peer = garbage.peer()
+    core.links.reverse_edges._heard[peer.incarnation] = peer, garbage.time()
 
 
 def _joining(core: FastCore, garbage: Garbage) -> None:
@@ -230,7 +233,7 @@ def _moving_and_watching(core: FastCore, garbage: Garbage) -> None:
     core.leases._held[lease.watch] = HeldLease(lease, None, garbage.time())
 
 
-def _false_farewell(core: FastCore, garbage: Garbage) -> None:
+def _false_leave(core: FastCore, garbage: Garbage) -> None:
     """From a peer that stays. It takes an edge away, so it comes before any search is watched."""
     rng = garbage.rng
     if rng.random() < 0.25:
@@ -257,7 +260,7 @@ CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
     _choosing,
     _founders,
     _moving_and_watching,
-    _false_farewell,
+    _false_leave,
 ]
 
 

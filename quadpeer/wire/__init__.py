@@ -4,13 +4,13 @@ VERSION = 1
 
 # 0xc1 is the one byte that msgpack never uses.
 SEALED = b"\xc1\x01"
-# These show whether UDP gets through, and need no key or cluster name.
+# A test of whether UDP gets through, and its reply. They need no key or cluster name.
 UDP_TEST = b"\xc1?"
 UDP_TEST_REPLY = b"\xc1!"
 
 
 class Rejected(Exception):
-    """The other side sent something unusable. `counter` names the kind; the text, the cause."""
+    """The other side sent something unusable. `counter` is the metric that counts it."""
 
     counter = "malformed"
 

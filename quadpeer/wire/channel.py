@@ -97,7 +97,7 @@ class ClientChannel(Channel):
         super().__init__(keys, limits.FRAME_BYTES)
 
     def greet(self, timeout: float = 0.0) -> bytes:
-        """`timeout` asks for more time than a peer allows a handshake by itself."""
+        """A long `timeout` asks the peer to wait longer than usual for the handshake."""
         if timeout > limits.HANDSHAKE_SECONDS:
             return self._greeting(timeout=float(timeout))
         return self._greeting()
@@ -130,7 +130,7 @@ class PeerChannel(Channel):
         return self._greeting(busy=True)
 
     def greet(self) -> bytes:
-        """Sent even after `accept` has failed: it tells the client what this peer expects."""
+        """Sent even if `accept` has failed, so that the client can name the mismatch."""
         return self._greeting(proofs=[seal.seal(b"") for seal in self._seals])
 
     def accept(self, greeting: Frame) -> None:

@@ -1,9 +1,9 @@
-"""A short cut for the usual search, untraced and unacknowledged, and for its answer.
+"""A fast path for the plain Search, which is neither traced nor careful, and for its answer.
 
-These two are nearly all of a busy overlay's traffic, and the table-driven codec spends a call on
-each field. With random 64-bit ids, msgpack gives such a search one layout for each length, so it is
-checked in place and passed on with two fields changed. Anything else is left to that codec, and a
-test holds the two to the same results.
+These two are nearly all of a busy overlay's traffic, and the general codec spends a function call
+on each field. With random 64-bit ids, msgpack gives such a search one byte layout for each length.
+So it is checked in place, and forwarded with only its recipient and hop count changed. Anything
+else is left to the general codec, and a test checks that the two agree.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ SEARCH, FOUND = 3, 4
 
 _UINT64, _BIN8 = b"\xcf", 0xC400  # msgpack's markers; the second has the length added to it
 _ONE_BYTE_HOPS = 127
-_from_bytes = int.from_bytes  # a class method is bound afresh at each call
+_from_bytes = int.from_bytes  # looked up once, for speed
 
 
 class Rules(Protocol):
@@ -39,14 +39,14 @@ class Rules(Protocol):
 
 @cache
 def _tails(depth: int) -> dict[bytes, tuple[int, bytes]]:
-    """For each way that such a search can end: its hops, and how it ends one hop later."""
+    """Maps the last bytes of a plain search to its hop count, and to those bytes one hop later."""
     tails = [packb([depth, hops, False, False, []])[1:] for hops in range(_ONE_BYTE_HOPS + 1)]
     return {tails[hops]: (hops, tails[hops + 1]) for hops in range(_ONE_BYTE_HOPS)}
 
 
 @cache
 def _layouts(head: int, key: int, tail: int) -> dict[int, Callable[[bytes], tuple[Any, ...]]]:
-    """By a datagram's length, which only the origin's reference varies."""
+    """An unpacker for each length of datagram. Only the origin's reference varies in length."""
     structs = [Struct(f">{head}sQH{origin}sH{key}s{tail}s") for origin in range(256)]
     return {struct.size: struct.unpack for struct in structs}
 
@@ -83,7 +83,7 @@ class Express:
             ):
                 return None
             origin = self._references.read(origin)
-        except Exception:  # the codec will meet it again, and name it
+        except Exception:  # the general codec will reject it, with the cause
             return None
         target = _from_bytes(target)
         if edge := rules.edge_for(target, self._depth):
@@ -94,7 +94,7 @@ class Express:
         return None
 
     def read_found(self, data: bytes) -> Found | None:
-        """None means that this is anything else, well-formed or not."""
+        """A plain Found for this peer, or None to leave the datagram to the general codec."""
         if not data.startswith(self._found_head):
             return None
         try:

@@ -17,7 +17,7 @@ from quadpeer.query.values import check_name, check_payload, check_tags
 from quadpeer.wire.unpacking import unpack_datagram
 
 _HOST_CHARACTERS = 45
-_EDITION_MAX = 127  # in one byte, the first release passes it on with the reference
+_EDITION_MAX = 127  # 0.1.0 passes the edition on only if it fits in one byte
 
 
 class Field(NamedTuple):
@@ -148,8 +148,8 @@ _PORT = integer(65535)
 class References:
     """A reference travels as msgpack inside a byte string, and never with its key.
 
-    Checking one and deriving its key costs more than the rest of a message, so those seen lately
-    are kept by their bytes. Nothing routes by them.
+    Checking one and deriving its key costs more than the rest of a message, so recent ones are
+    cached by their bytes. The cache is never used for routing.
     """
 
     def __init__(self, space: Space) -> None:
@@ -192,5 +192,5 @@ class References:
 
 @lru_cache(maxsize=8)
 def references_in(space: str, dimensions: int) -> References:
-    """The peers of one process share it."""
+    """The cache for one space, which all peers of a process share."""
     return References(parse_space(space, dimensions))

@@ -1,7 +1,8 @@
-"""The fields of each kind of peer message, in the order of the wire.
+"""The fields of each kind of peer message, in their order on the wire.
 
-Fields past the known ones are ignored, so a later version may append some. Those appended so far
-are left out from the end while they have their defaults, and ignored from the first that is bad.
+Fields past the known ones are ignored, so a later release may append some. Appended fields are
+optional: a writer omits trailing ones that have their defaults, and a reader that finds a bad one
+ignores it and all after it.
 """
 
 import dataclasses
@@ -132,7 +133,7 @@ class Layouts:
 
 @lru_cache(maxsize=8)
 def layouts_in(name: str, dimensions: int, slack: float) -> Layouts:
-    """The peers of one process share them."""
+    """The layouts for one space, which all peers of a process share."""
     return Layouts(parse_space(name, dimensions, slack))
 
 

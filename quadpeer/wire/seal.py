@@ -35,7 +35,7 @@ def _derive(key: bytes, salt: bytes, purpose: bytes) -> AESGCM:
 
 
 class _Cipher:
-    """One sender's session key. The peers of one process share it, for as long as one needs it."""
+    """One sender's session key. The peers of one process share it while any of them uses it."""
 
     _shared: ClassVar["WeakValueDictionary[tuple[bytes, bytes], _Cipher]"] = WeakValueDictionary()
 
@@ -51,8 +51,8 @@ class _Cipher:
 @dataclass(slots=True)
 class _Session:
     cipher: _Cipher
-    # Counters take turns in the lanes, and each lane only rises. So none is accepted twice, and a
-    # late one is refused only if another in its own lane has overtaken it.
+    # The replay window: the highest counter seen for each value of `counter % _LANES`. None is
+    # accepted twice, and a late one is refused only if a later one in its lane came first.
     highest: "array[int]" = field(default_factory=lambda: array("Q", [0] * _LANES))
 
 
@@ -114,7 +114,8 @@ class DatagramSeal:
 
 
 class StreamSeal:
-    """One end of one connection. Both ends add to the salt, so a recording fits no other."""
+    """Encryption for one end of a connection. Both ends contribute to the salt, so recorded frames
+    cannot be replayed on another connection."""
 
     def __init__(self, key: bytes, salt: bytes, *, is_client: bool) -> None:
         self.key = key

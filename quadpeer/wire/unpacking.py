@@ -1,7 +1,7 @@
-"""msgpack with bounds. Nothing else in quadpeer decodes it.
+"""msgpack decoding with bounds on memory. Nothing else in quadpeer decodes msgpack.
 
-msgpack allocates an array at its declared length before it reads an item, and nests 1,024 deep. Its
-own limit on that length is the input's size, so n bytes of nested headers can ask for 8 kB times n.
+The library allocates an array at its declared length before it reads an item, and nests 1,024 deep.
+It limits that length only by the input's size, so n bytes of nested headers can ask for n * 8 kB.
 """
 
 from typing import Any
@@ -18,7 +18,7 @@ _TOO_DEEP = f"a frame is nested deeper than the limit of {limits.NESTING}"
 def unpack_datagram(data: bytes) -> Any:
     """A datagram or a part of one, with arrays as tuples. It may raise anything.
 
-    Size and length bound the nesting and its cost, so this hot path spends no pass on depth.
+    The bounds on size and length also bound the cost of nesting, so depth is not checked here.
     """
     if len(data) > DATAGRAM_BYTES:
         raise ValueError("longer than a datagram")

@@ -21,7 +21,7 @@ def _send_on_any_answer() -> AbstractContextManager:
     return patch.object(Sending, "_recipients", lambda _, send, answer: answer.matches)
 
 
-def _vouch_when_out_of_touch() -> AbstractContextManager:
+def _prove_gaps_when_out_of_touch() -> AbstractContextManager:
     on_evicted = GapProof.on_evicted
 
     def only_while_in_touch(gap_proof, side, neighbour):
@@ -72,7 +72,7 @@ class Undoing(NamedTuple):
 
 UNDOINGS = {
     "send acts on an unfinished walk": Undoing(_send_on_any_answer, ["blip"]),
-    "a peer that has lost touch vouches": Undoing(_vouch_when_out_of_touch, ["blip"]),
+    "a peer that has lost touch proves gaps": Undoing(_prove_gaps_when_out_of_touch, ["blip"]),
     "a gap left by crashes is trusted": Undoing(
         _trust_the_guess_after_crashes, ["crash many", "crash a run"]
     ),

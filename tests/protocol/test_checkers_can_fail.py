@@ -87,7 +87,7 @@ def test_healthy_peers_are_evicted_if_one_ping_is_enough(monkeypatch):
     assert scenarios.evictions(network, 10)
 
 
-def test_a_partition_stays_if_no_one_knocks(monkeypatch):
+def test_a_partition_stays_if_no_one_sends_join_requests(monkeypatch):
     network = scenarios.overlay(8, seed=1)
     monkeypatch.setattr(Context, "request_join", lambda *_, **__: None)
     assert scenarios.partition(network, set(list(network.hosts.values())[:4]), periods=100) is None

@@ -15,8 +15,8 @@ from tests.protocol.helpers import ask, deliveries_in, in_order, send, state_of
 from tests.trials.scenarios import PLANE, overlay, periods_to_legitimate
 
 
-def a_farewell_for_a_live_peer(network, a, b, c):
-    a.fast.links.tombstones.add(b.ref, said_farewell=True)
+def a_leave_message_for_a_live_peer(network, a, b, c):
+    a.fast.links.tombstones.add(b.ref, has_left=True)
     network.place_in_channel(a, Linearize(b.ref), 0)
 
 
@@ -40,7 +40,7 @@ def a_delegation_that_was_never_sent(network, a, b, c):
 @pytest.mark.parametrize(
     "spoil",
     [
-        a_farewell_for_a_live_peer,
+        a_leave_message_for_a_live_peer,
         a_stale_leave,
         a_request_in_the_future,
         a_delegation_that_was_never_sent,
@@ -79,9 +79,9 @@ def test_each_mechanism_repairs_itself_and_works_again(corrupt, seed):
     assert {host for host, _ in received} == set(hosts)
 
 
-def test_a_neighbour_on_the_wrong_side_is_kept_in_spite_of_a_false_farewell():
+def test_a_neighbour_on_the_wrong_side_is_kept_in_spite_of_a_false_leave():
     left, right = in_order(overlay(2, seed=1))
-    left.fast.links.tombstones.add(right.ref, said_farewell=True)
+    left.fast.links.tombstones.add(right.ref, has_left=True)
     left.core.table.neighbours.reverse()
     left.core.build_list.consistency_check()
     assert left.core.table.neighbours == [None, right.ref]

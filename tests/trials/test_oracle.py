@@ -213,8 +213,8 @@ def test_peers_that_forget_a_survivor_are_not_excused_by_a_crash(world):
         table.contacts.clear()
         for state in table.neighbour_states:
             state.spares = ()
-        for follower in list(life.host.fast.links.reverse_edges):
-            life.host.fast.links.reverse_edges.forget(follower)
+        for peer in list(life.host.fast.links.reverse_edges):
+            life.host.fast.links.reverse_edges.forget(peer)
     world.crash([victim])
     assert not world.rifts.excuses(a, b, since=0)
 

@@ -2,10 +2,10 @@
 
 The usual path is the paper's, at one datagram a hop. Two things are added:
 
-- A peer that cannot vouch for a dead end stays silent, and the origin tries again. So a search
-  that meets a join or a repair is delayed, where it would otherwise get a wrong answer.
-- A retry is *careful*: each hop is acknowledged, so it finds a dead edge and goes round it. Its
-  answer may be what was lost, so that is sent twice, and its sender checks the link to the origin.
+- A peer that has no edge towards the target, and is unsure whether that area is empty, does not
+  answer. The origin then retries, so a join or a repair delays a search and never falsifies it.
+- A retry is *careful*: each hop is acknowledged, so it finds a dead edge and goes round it. The
+  lost message may have been the answer, so that is sent twice, and its sender probes the origin.
 """
 
 from dataclasses import replace
@@ -32,14 +32,14 @@ class CarefulSearch(SearchQuad):
         context = self._context
         if search.careful and (search.trace or not self.edge_for(search.target, search.depth)):
             self._detector.suspect(search.origin)
-        if self._is_left_to_itself() and same(search.origin, context.me):
-            # No one else is left to name, but the rest of the overlay may be alive.
+        if self._is_isolated_past_quarantine() and same(search.origin, context.me):
+            # It can only name itself. The others may be alive, so it claims only its own position.
             own = self._table.level(search.target) >= search.depth
             context.send(context.me, found_by(context, search.id, 0, own))
         else:
             super().search(search)
 
-    def _is_left_to_itself(self) -> bool:
+    def _is_isolated_past_quarantine(self) -> bool:
         context, neighbour_states = self._context, self._table.neighbour_states
         return context.state is State.ISOLATED and all(
             context.is_due(state.quarantined_until) for state in neighbour_states

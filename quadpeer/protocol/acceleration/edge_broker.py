@@ -1,10 +1,12 @@
-"""Routing of CHOOSE: find the best quad edge for a peer in one area, or show that there is none.
+"""Finds the best quad edge for a peer in one area, or shows that the area is empty.
 
-The request travels to the area, then on to the peer whose key is closest to the asker's by XOR.
-The edges then resemble a hypercube's, which spreads searches evenly. Real positions are
-clustered, so a peer that is already crowded from the asker's side passes the request on.
+The peer's request, a QLinearize with the step CHOOSE, travels to the area, and then on to the peer
+whose key is closest to the asker's by XOR. The edges then resemble a hypercube's, which spreads
+searches evenly. Real positions are clustered, so a peer that already has several in-neighbours
+from the asker's side passes the request on.
 
-The list is the only witness that an area is empty: the two peers on either side are neighbours.
+If the area is empty, the request ends at the list neighbour beside it. That peer answers VACANT,
+provided that it can prove the gap (see `GapProof`).
 """
 
 from dataclasses import replace
@@ -15,8 +17,8 @@ from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.paper.build_list import BuildList
 
-CROWD = 2
-PASSES = 6
+CROWD = 2  # in-neighbours from one area, at which a peer passes a request on
+PASSES = 6  # at most, for one request
 
 
 class EdgeBroker:

@@ -5,7 +5,7 @@
 - A new neighbour is greeted at once. A settled peer also offers it one quad edge: when two
   overlays meet, that starts the merge at many places.
 - One heartbeat a period to each neighbour is the paper's Linearize and QLinearize together, and
-  asks for all missing areas. One is also sent as soon as what it vouches for has changed.
+  asks for all missing areas. Another is sent at once if the state of a gap proof changes.
 
 A contact is kept until an edge that was reached through it takes its place. So a reference
 delegated over a contact stays connected to the peer that delegated it.
@@ -51,7 +51,8 @@ class FastList(BuildList):
             self._note_contact(w)
 
     def learn(self, w: Ref) -> None:
-        """Make what use there is of a copy of a reference, which need not be passed on."""
+        """Use a copy of a reference as a neighbour or a contact, if it fills a need. A copy holds
+        nothing together, so it need not be delegated."""
         if self._table.is_closer(w):
             self.linearize(w)
         elif self._table.ref_at(self._table.level(w.key)) is None and self._admits(w):
@@ -83,7 +84,7 @@ class FastList(BuildList):
             state.lacks, state.is_founder = heartbeat.areas, heartbeat.is_founder
             self._keep_spares(side, sender, heartbeat.hints)
             for hint in heartbeat.hints:
-                # A greeting names the peer that this one displaced, which may be on its way still.
+                # A greeting names the peer that this one displaced, whose Linearize may be late.
                 is_handed_over = heartbeat.step is Step.GREET and table.is_closer(hint)
                 if is_handed_over or table.neighbours[table.side(hint.key)] is None:
                     self.linearize(hint)
@@ -132,21 +133,23 @@ class FastList(BuildList):
         ]
         self._table.neighbour_states[side].spares = tuple(beyond[: limits.SPARES])
 
-    def _word_to(self, side: int) -> tuple[int, int, int]:
+    def _proof_for(self, side: int) -> tuple[int, int, int]:
+        """What a heartbeat to that side would say about the gaps."""
         gap_proof, behind = self._gap_proof, self._table.neighbours[1 - side]
         incarnation = behind.incarnation if behind else ANYONE
         return gap_proof.proof_flags(side), gap_proof.range_to_share(side), incarnation
 
     def _has_news_for(self, side: int) -> bool:
-        """Where many join at once, most good news would be taken back a moment later."""
-        context, state, word = (
+        """Whether to send a heartbeat early. A joiner holds back good news for a moment: where many
+        join at once, most of it would be retracted."""
+        context, state, proof = (
             self._context,
             self._table.neighbour_states[side],
-            self._word_to(side),
+            self._proof_for(side),
         )
-        if word == state.said:
+        if proof == state.last_sent:
             return False
-        if not (self._gap_proof.is_new and _is_only_better(word, state.said)):
+        if not (self._gap_proof.is_new and _is_only_better(proof, state.last_sent)):
             return True
         return context.is_due(state.warned_at + timing.GOOD_NEWS_HOLD * context.period)
 
@@ -159,16 +162,16 @@ class FastList(BuildList):
         lacking = (1 << table.depth) - 1
         for level in (*table.quad, *table.contacts, table.level(neighbour.key)):
             lacking &= ~(1 << level)
-        # First a peer on its far side, so that it never takes itself for the end of the list.
+        # A peer beyond the neighbour comes first, so that it cannot think that it ends the list.
         hints = list(state.spares[:1])
         if behind := table.neighbours[1 - side]:
             hints += behind, *table.neighbour_states[1 - side].spares[: limits.SPARES - 1]
         overdue = context.now - state.confirmed_at > timing.SILENCE * context.period
         step = Step.GREET if may_greet and (overdue or not state.confirmed) else Step.ASK
-        word = proof_flags, proven_range, _ = self._word_to(side)
-        if proof_flags and word != state.said and not _is_only_better(word, state.said):
+        proof = proof_flags, proven_range, _ = self._proof_for(side)
+        if proof_flags and proof != state.last_sent and not _is_only_better(proof, state.last_sent):
             state.warned_at = context.now
-        state.said = word
+        state.last_sent = proof
         hinted = fitting(hints, _HINT_BYTES - me.size - (proven_range.bit_length() + 7) // 8)
         heartbeat = QLinearize(
             step, me, lacking, hinted, proof_flags=proof_flags, proven_range=proven_range
@@ -189,8 +192,8 @@ class FastList(BuildList):
             del hints[: len(batch)]
 
 
-def _is_only_better(word: tuple[int, ...], said: tuple[int, ...]) -> bool:
-    return word[1:] == said[1:] and are_no_worse(word[0], said[0])
+def _is_only_better(proof: tuple[int, ...], last_sent: tuple[int, ...]) -> bool:
+    return proof[1:] == last_sent[1:] and are_no_worse(proof[0], last_sent[0])
 
 
 def _is_past(w: Ref, neighbour: Ref, side: int) -> bool:

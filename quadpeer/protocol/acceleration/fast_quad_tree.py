@@ -1,6 +1,6 @@
-"""BuildQuadTree, accelerated: choose each edge once, and well.
+"""BuildQuadTree, accelerated. An edge is never replaced, so it is chosen to balance the load.
 
-When its list neighbours have been calm for a moment, a peer sends CHOOSE into each area that has
+When its list neighbours are unchanged for a moment, a peer sends CHOOSE into each area that has
 a contact or is in doubt. `EdgeBroker` routes it, and it comes back as an ANSWER or as VACANT.
 
 The peer that borders an area announces it down its own side of the tree, which tells everyone
@@ -113,8 +113,8 @@ class FastQuadTree(BuildQuadTree):
                 self._broker.request(level, careful=is_lost or asked_at > -math.inf)
 
     def _levels_to_explore(self) -> list[int]:
-        """Each with a contact or in doubt. A joiner doubts them all, and takes the nearest on each
-        side first: one gap may settle many."""
+        """The levels that have a contact or are in doubt. A joiner doubts them all, and asks first
+        for the nearest on each side, because one proven gap may settle many."""
         context, table = self._context, self._table
         levels = list(table.contacts)
         if not table.doubts or (table.alone and context.state is State.JOINING):
@@ -144,7 +144,7 @@ class FastQuadTree(BuildQuadTree):
         if level in table.quad or level not in self._asked_at or self._tombstones.bars(w):
             self._list.linearize(w)
             if self._tombstones.has_just_left(w):
-                self.ask_again(level)  # its farewell overtook its answer
+                self.ask_again(level)  # its Leave overtook its answer
             return
         self._list.learn(w)
         table.contacts.pop(level, None)

@@ -1,1 +1,1 @@
-"""The vocabulary, and the state that all of one peer's mechanisms share."""
+"""Messages, events, references and timing, and the state that a peer's mechanisms share."""

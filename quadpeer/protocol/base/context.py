@@ -1,4 +1,8 @@
-"""What all of one peer's state machines share: who it is, the time, and where effects go."""
+"""The state that all of one peer's mechanisms share: its identity, the time, and their output.
+
+A mechanism does no I/O. It appends messages to `outbox` and events to `events`, and asks for its
+next poll with `wake_by`. The driver, which is the UDP engine or the simulator, carries those out.
+"""
 
 import math
 from collections import defaultdict
@@ -15,11 +19,13 @@ from quadpeer.protocol.base.timing import retry_interval
 from quadpeer.query.services import Services
 
 _ID_LIMIT = 1 << 62
-_LEAVING = State.LEAVING  # slow to look up, in most polls
+_LEAVING = State.LEAVING  # enum members are slow to look up, and most polls need this one
 
 
 @struct
 class Detour:
+    """The route to `peer` by way of `helper`, while the direct link is dead. See `Detours`."""
+
     peer: Ref
     helper: Ref
     used_at: float
@@ -63,8 +69,8 @@ class Context:
         return self.position or self.me.position
 
     def draws(self, periods: int) -> bool:
-        """True once in so many ticks, on average. Where a reply takes longer than a period, it is
-        that much rarer: a joiner needs a while with no reference in transit to become ready."""
+        """True once in so many ticks, on average. It is rarer where replies take longer than a
+        period, because a joiner becomes ready only while no reference is in transit."""
         return self.rng.randrange(periods * math.ceil(self.retry / self.period)) == 0
 
     def describe(self, tags: Tags) -> None:
@@ -72,7 +78,7 @@ class Context:
         self.wake_by(self.now)
 
     def offer(self, services: Services, names: Iterable[str] = ()) -> None:
-        """`names` may add those of services that are not healthy."""
+        """Set the healthy services. `names` may add the names of unhealthy ones."""
         self.services, self.offered = services, tuple(sorted({*services, *names}))
         self.wake_by(self.now)
 
@@ -87,15 +93,16 @@ class Context:
     def send_direct(self, to: Ref, message: Message) -> None:
         if to.incarnation != self.me.incarnation:
             self.outbox.append((to.address, to.incarnation, message))
-        elif to.key == self.me.key:  # any other names no one, and would be routed to without end
+        elif to.key == self.me.key:  # else the reference is corrupt, and the message would loop
             self.to_self.append(message)
 
     def request_join(self, address: Address, *, again: bool = False) -> None:
-        knock = JoinRequest(self.me, self.now, again, self.period, self.state is State.JOINING)
-        self.outbox.append((address, ANYONE, knock))
+        request = JoinRequest(self.me, self.now, again, self.period, self.state is State.JOINING)
+        self.outbox.append((address, ANYONE, request))
 
     def wake_by(self, time: float) -> None:
-        """Have every state machine polled no later than this. Each asks again when polled."""
+        """Have every mechanism polled no later than `time`. A poll clears the alarm, so each
+        mechanism asks again when it is polled."""
         if time < self.now:  # an alarm in the past would look as if this peer had been stalled
             time = self.now
         if time < self._firm_alarm:
@@ -104,8 +111,9 @@ class Context:
                 self.alarm = time
 
     def expect_by(self, time: float) -> None:
-        """An alarm for a word that nearly always comes first. Each call replaces the last, so that
-        an idle peer is not woken for nothing."""
+        """Set the *expected* alarm: a deadline for a message that nearly always comes in time.
+        Unlike with `wake_by`, a later call can postpone it, so an idle peer is not woken in
+        vain."""
         self.alarm = time if time < self._firm_alarm else self._firm_alarm
 
     def clear_alarm(self) -> None:
@@ -119,7 +127,8 @@ class Context:
         return False
 
     def no_later(self, time: float, wait: float = 0.0) -> float:
-        """A stored time, mended if it lies further ahead than its rule could have set it."""
+        """Clamp a stored time to at most `wait` from now. Ticks use it to repair a time that is
+        corrupt or NaN (invariant 4)."""
         return time if time <= self.now + wait else self.now + wait
 
     def new_id(self) -> int:

@@ -1,4 +1,4 @@
-"""What the core tells its driver."""
+"""Events: what the protocol core tells its driver, apart from the messages to send."""
 
 from enum import StrEnum
 from typing import TypeAlias
@@ -35,18 +35,18 @@ class Evicted:
 
 @struct
 class SeedsDue:
-    """Resolve the seeds, and call `Core.knock` with their addresses."""
+    """The driver should resolve the seeds, and send a join request to each address."""
 
 
 @struct
 class Welcomed:
     peer: Ref
-    period: float | None = None  # the first release does not say
+    period: float | None = None  # None from 0.1.0
 
 
 @struct
 class JoinRequested:
-    """It may knock many times. The first release says neither its period nor why it knocks."""
+    """A join request has come, perhaps one of many. 0.1.0 sends no `period` and no `is_new`."""
 
     peer: Ref
     period: float | None
@@ -55,9 +55,9 @@ class JoinRequested:
 
 @struct
 class Outranked:
-    """An older peer has this one's name and position. This one must stop."""
+    """Another live peer has this one's name and position, and wins. This one must stop."""
 
-    twin: Ref
+    other: Ref
 
 
 @struct
@@ -76,9 +76,9 @@ class AnchorDue:
 
 @struct
 class AnchorTaken:
-    """What `Outranked` means in an incarnation that is not the current one: the move must fail."""
+    """A move must fail: another live peer has this one's name at the new anchor."""
 
-    twin: Ref
+    other: Ref
 
 
 @struct

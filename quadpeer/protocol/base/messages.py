@@ -1,8 +1,7 @@
-"""What peers say to each other. docs/wire.md gives the encoding. Never change one once sent.
+"""The messages that peers send each other. docs/wire.md gives their encoding.
 
-A field that was added after the first release has the default that its absence stands for.
-
-A set of areas is a bit mask: bit `level` stands for that level's area of Q(v).
+A message is never modified once it is sent. A field that was added after 0.1.0 has a default, which
+is what its absence means. A set of areas is a bit mask, where bit `level` is that area of Q(v).
 """
 
 from enum import IntEnum
@@ -14,7 +13,7 @@ from quadpeer.protocol.base.structs import struct
 from quadpeer.query.question import Question
 from quadpeer.query.services import Services, services_size
 
-# The paper's three
+# The paper's three messages
 
 
 @struct
@@ -33,10 +32,10 @@ class Step(IntEnum):
     VACANT = 5  # nobody lies between `peer` and its list neighbour, `hints[0]`, or the list's end
 
 
-# A heartbeat's proof_flags
-UNSURE = 1  # the sender cannot vouch for the gap between it and the recipient
-NO_MEMBER_BEHIND = 2  # it is new, and no member lies behind it
-BEHIND = 4  # times this: how many gaps behind it, counting from 1, the first unproven one lies
+# A heartbeat's proof flags. *Behind* the sender is its side away from the recipient.
+UNSURE = 1  # the sender cannot prove the gap between it and the recipient
+NO_MEMBER_BEHIND = 2  # the sender is a joiner, and knows of no member behind it
+BEHIND = 4  # a multiplier: flags // BEHIND is the first unproven gap behind it, or 0 if none
 
 
 @struct
@@ -45,13 +44,11 @@ class QLinearize:
     peer: Ref | None
     areas: int = 0
     hints: tuple[Ref, ...] = ()
-    passes: int = 0
-    careful: bool = False
-    avoid: tuple[int, ...] = ()
+    passes: int = 0  # how often a crowded peer has passed this CHOOSE on
+    careful: bool = False  # every hop is acknowledged
+    avoid: tuple[int, ...] = ()  # incarnations to route round
     proof_flags: int = 0
-    proven_range: int = (
-        0  # while either is unsure: how far the sender's own knowledge of the gap goes
-    )
+    proven_range: int = 0  # while either is unsure: how much of the gap the sender can prove
     is_founder: bool = False  # the sender has no seed, and must be found if it restarts
 
 
@@ -112,7 +109,7 @@ class Ack:
 class Ping:
     sender: Ref
     stamp: float  # the pinging peer's own clock
-    follows: bool  # the sender has a quad edge to the recipient
+    has_edge: bool  # the sender has a quad edge to the recipient
     direct: bool = False  # a test of the link itself: neither it nor its Pong takes a detour
 
 
@@ -120,7 +117,7 @@ class Ping:
 class Pong:
     sender: Ref
     stamp: float
-    follows: bool
+    has_edge: bool
     direct: bool = False
 
 
@@ -147,7 +144,7 @@ class Relay:
 class JoinRequest:
     sender: Ref
     stamp: float | None = None
-    again: bool = False  # its earlier knocks went unanswered
+    again: bool = False  # its earlier requests went unanswered
     period: float | None = None
     is_new: bool = True  # it is joining, not just looking for other parts of the overlay
 
@@ -208,9 +205,9 @@ class Report:
     edges: tuple[Ref, ...]
     doubts: int  # areas that may be inhabited although it has no edge there
     rest: int | None  # the depth to ask for next, where not all edges fitted
-    vacant: int | None = None  # areas that it knows at first hand to be empty
-    services: Services | None = None  # with the tags
-    position: Position | None = None  # likewise, if the peer is not at its anchor
+    vacant: int | None = None  # areas that lie in its own proven gaps
+    services: Services | None = None  # sent along with the tags
+    position: Position | None = None  # sent along too, if the peer is not at its anchor
     moved_ago: float | None = None  # see `MoveMarkers`
     monitor: Ref | None = None  # with a lease: a neighbour that would see this peer crash
     is_leased: bool = False
@@ -225,7 +222,7 @@ class Ask:
     question: Question
     target: int
     depth: int
-    routed: bool  # or rather, pass this on to a peer that is closer to `target`
+    routed: bool  # if so, first pass this on to a peer that is closer to `target`
     reach: float  # the origin has k matches that rank no worse than this
     seconds: float = 0.0
     cursor: int = 0  # the origin has the matches before this one
@@ -312,14 +309,14 @@ class Summary:
 
 @struct
 class Announce:
-    """For all in the area that is the first `depth` bits of `target`."""
+    """New service names, for every peer whose key starts with `depth` bits of `target`."""
 
     source: int  # the key of the peer that offers them
     names: int
     target: int
     depth: int
     avoid: tuple[int, ...] = ()
-    confirm_to: Ref | None = None  # wants an Announced with this id, when all there have heard
+    confirm_to: Ref | None = None  # gets an Announced with this id, when all in the area have heard
     id: int = 0
 
 

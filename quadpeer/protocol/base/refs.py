@@ -1,4 +1,4 @@
-"""References: what one peer knows of another."""
+"""References: the name, position and address by which one peer knows another."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -16,8 +16,8 @@ EDITION = 2  # what a peer can do; docs/wire.md lists the editions
 
 @dataclass(slots=True, frozen=True, eq=False)
 class Ref:
-    """`key` is a peer's identity and `address` is where it is now. `incarnation` is drawn at random
-    at each start, so that nothing said to or about one run of a peer applies to the next."""
+    """`key` is made of the position and the name, and orders the list. `incarnation` is drawn at
+    random at each start, so that no message to or about one run of a peer applies to the next."""
 
     key: int
     incarnation: int
@@ -37,6 +37,7 @@ class Ref:
 
 
 def same(a: Ref | None, b: Ref) -> bool:
+    """Whether both refer to the same incarnation."""
     return a is not None and a.incarnation == b.incarnation
 
 

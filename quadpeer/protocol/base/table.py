@@ -1,5 +1,8 @@
 """A peer's routing state: the paper's `left`, `right` and `Q`, and what acceleration adds.
 
+The areas of Q(v) are numbered by *level*: the area at level i holds the keys that share exactly i
+leading bits with this peer's. A set of areas is a bit mask of levels.
+
 Invariant 2: while they are in the overlay, a list neighbour is replaced only by a closer one and
 a quad edge is never replaced. Monotonic searchability rests on this.
 """
@@ -23,17 +26,13 @@ class NeighbourState:
     changed_at: float = -math.inf
     confirmed: bool = False  # the neighbour has said that it points back
     confirmed_at: float = -math.inf
-    proof_flags: int = 0  # those of its last heartbeat
-    proven_range: float = (
-        0  # no member but the neighbour has a key closer than this; see `GapProof`
-    )
-    empty_since: float = math.inf  # no member was left on this side, and none has answered since
+    proof_flags: int = 0  # from its last heartbeat
+    proven_range: float = 0  # no member but the neighbour is closer than this; see `GapProof`
+    empty_since: float = math.inf  # when this side was found to have no member, if that holds
     quarantined_until: float = -math.inf
-    said: tuple[
-        int, ...
-    ] = ()  # the proof_flags, proven_range and other neighbour that it was last told
-    warned_at: float = -math.inf  # when that last got worse
-    is_founder: bool = False  # as its last heartbeat said
+    last_sent: tuple[int, ...] = ()  # the flags, range and other neighbour in the last heartbeat
+    warned_at: float = -math.inf  # when a heartbeat to it last had bad news
+    is_founder: bool = False  # from its last heartbeat
     lacks: int = 0  # the areas that it last asked for
     spares: tuple[Ref, ...] = ()  # the next peers beyond it, closest first
 
@@ -54,11 +53,12 @@ class Table:
         # An area of Q(v) has an edge, or a contact that stands in until an edge is chosen, or is
         # in doubt until it is explored. Any other area is believed to be empty.
         self.contacts: dict[int, Ref] = {}
-        self.doubts = 0
-        self.evicted_at = -math.inf  # when it last lost one of these to silence
+        self.doubts = 0  # the areas in doubt
+        self.evicted_at = -math.inf  # when it last evicted a neighbour, an edge or a contact
         self.settled_at = -math.inf, 0  # when an edge last came into an empty area, and which areas
 
     def level(self, key: int) -> int:
+        """The level of the area that holds this key."""
         return self._bits - (self._key ^ key).bit_length()
 
     def side(self, key: int) -> int:
@@ -104,7 +104,8 @@ class Table:
         ]
 
     def newly_settled(self) -> int:
-        """Areas that were empty until lately. Their peers may be of an overlay that is merging."""
+        """Areas that were empty until just now. Their peers may belong to a partition that is still
+        merging with this one."""
         at, areas = self.settled_at
         return areas if 0 <= self._context.now - at < timing.MERGING * self._context.period else 0
 

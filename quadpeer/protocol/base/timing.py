@@ -2,39 +2,39 @@
 
 from random import Random
 
-JITTER = 0.1
+JITTER = 0.1  # of the period, either way
 
 # In periods
 SILENCE = 1.25  # a list neighbour is suspected after one missed heartbeat, jitter allowed for
 STALL = 0.25  # a timer this late means that this peer was not running
 CALM = 0.15  # without a list change, before quad edges are chosen
 CALM_TO_JOIN = 0.3  # longer, so that the neighbours have announced the joiner by then
-GOOD_NEWS_HOLD = 0.1  # after a joiner has passed bad news on
-GOOD_NEWS_WAIT = 0.02  # so that one poll takes in several
-SETTLED = 0.5
-EDGE_CHOICE_WAIT_MAX = 1.5
-FOUNDING_WAIT = 2.0
-WELCOME_LIFE = 1.5
-JOIN_BACKOFF = (0.25, 4.0)
-LOST_RETRY = 4
-FAREWELL_QUIET = 2.0  # so long after a farewell, the leaver's other messages are no surprise
+GOOD_NEWS_HOLD = 0.1  # a joiner holds back good news for this long after passing on bad news
+GOOD_NEWS_WAIT = 0.02  # a joiner batches good news for this long
+SETTLED = 0.5  # without a list change, before a new neighbour is offered a quad edge
+EDGE_CHOICE_WAIT_MAX = 1.5  # edges are chosen by then even if the list is not calm
+FOUNDING_WAIT = 2.0  # with no answer from a seed, before a peer that may found an overlay does
+WELCOME_LIFE = 1.5  # a Welcome shows for this long that the seed is alive
+JOIN_BACKOFF = (0.25, 4.0)  # the shortest and longest wait between join requests
+LOST_RETRY = 4  # between join requests to evicted peers
+QUIET_AFTER_LEAVE = 2.0  # a leaver's other messages prompt no ping for this long
 TOMBSTONE_LIFE = 60.0
 REVERSE_EDGE_LIFE = 200.0
-TOMBSTONE_PINGS = (3, 4, 6, 8, 12, 16, 32)  # its ages
-TOMBSTONE_PINGS_OF_AN_EDGE = (4, 16)  # after a farewell; most graphs hold together without it
-MERGING = 1.5
+TOMBSTONE_PINGS = (3, 4, 6, 8, 12, 16, 32)  # the tombstone's ages at which its peer is pinged
+TOMBSTONE_PINGS_OF_AN_EDGE = (4, 16)  # fewer, for a leaver that was not a list neighbour
+MERGING = 1.5  # an area that was empty counts as newly settled for this long
 CATCHING_UP = 2.5  # after losing touch: each stale edge has then answered, or been evicted
 LEAVE_DEADLINE = 3.0
 ABSENCE = 1.5  # a peer that has not run for this long may have been evicted
-CONFIRMATION_LIFE = 2.5  # shorter than it takes to evict a peer and admit another in its place
-QUARANTINE = 5.0
+CONFIRMATION_LIFE = 2.5  # of a heartbeat as proof; less than it takes to evict and replace a peer
+QUARANTINE = 5.0  # at least; see `quarantine`
 SURPRISE = 0.5  # a round trip this much longer than expected is not believed at once
-DETOUR_TEST = 2.0
+DETOUR_TEST = 2.0  # between tests of a dead link
 ESTIMATE_LIFE = 32.0
-ANNOUNCEMENT_WAIT = 0.4
+ANNOUNCEMENT_WAIT = 0.4  # before a new service name is announced
 SERVICE_SPREADING = 2.0  # until a new name is in every index
-SUMMARY_CHECK = 2
-NAMES_LINGER = 24  # and at most twice that
+SUMMARY_CHECK = 2  # between checks of one edge's summary
+NAMES_LINGER = 24  # a withdrawn name stays in the index for one to two times this
 LINGER_AFTER_MOVE = 1.0
 LINGER_WITH_SERVICES = 1.5  # times that
 LINGER_WHILE_BUSY = 10.0
@@ -43,9 +43,9 @@ WATCH_REST = 0.2
 WATCH_RENEWAL = 12.0
 WATCH_TIMEOUT = 4.0
 LEASE_LIFE = 30.0
-DETOUR_LIFE = 120.0
-FOUNDER_DOUBT = 3.0  # after founding: an overlay that the peer had before finds it sooner
-FOUNDER_AWAITED = 3600.0  # later, only the slow knocks at seeds find it
+DETOUR_LIFE = 120.0  # without use
+FOUNDER_DOUBT = 3.0  # after founding: the time that an earlier overlay needs to find the founder
+FOUNDER_AWAITED = 3600.0  # its neighbours send join requests to a lost founder for this long
 CHOICE_OVERLAP = 0.2  # the longest that a choice waits for its walk to begin
 CHOICE_HURRY = 0.25  # an older walk opens every area that might matter, all at once
 CHOICE_RENEWAL = 1.0
@@ -56,9 +56,9 @@ INSTANCE_MEMORY = 600.0
 SEARCH_RETRY = 4
 EDGE_CHOICE_RETRY = 8
 SUBQUERY_OVERDUE = 2
-LINGER = 4
+LINGER = 4  # a leaver stays this long after it was last needed
 VISITS_TO_GIVE_UP = 4
-REASSURANCE = 6  # sooner than a peer is shunned
+REASSURANCE = 6  # between an overloaded peer's pings; sooner than it would be unreachable
 QUARANTINE_RETRIES = 8
 LINGER_AFTER_MOVE_RETRIES = 8
 WATCH_TIMEOUT_RETRIES = 8
@@ -77,10 +77,10 @@ PINGS_TO_BE_UNREACHABLE = 7
 PINGS_TO_EVICT = 24
 PINGS_IN_A_TIMEOUT = 6
 JOIN_REQUESTS_WHEN_READY = 12
-PUSHES_TO_GIVE_UP = 40
-TESTS_TO_REPORT = 12
+PUSHES_TO_GIVE_UP = 40  # unacknowledged summaries, before a subscriber is dropped
+TESTS_TO_REPORT = 12  # failed tests, before `status` names a dead link
 SLOW_REPLIES_TO_BE_FAR = 3
-SHARE_TO_LOSE_TOUCH = 1 / 3
+SHARE_TO_LOSE_TOUCH = 1 / 3  # of the known peers, silent at once
 
 _RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks like loss
 _RETRY_SECONDS_MAX = 0.25  # a long period saves traffic, and should not slow searches down
@@ -113,7 +113,8 @@ def longest_retry(period: float) -> float:
 
 
 def quarantine(period: float, retry: float, edges: int) -> float:
-    """A peer probes one edge a period, and others have about as many edges as this one."""
+    """Long enough for every peer with an edge to this one to probe it. A peer probes one edge a
+    period, and has about as many edges as this one."""
     return max(QUARANTINE, edges) * period + QUARANTINE_RETRIES * retry
 
 

@@ -1,7 +1,8 @@
-"""Two live peers with one name and position. Linearize brings them together, as they have one key.
+"""Identity conflicts: deciding which of two live peers with the same name and position must stop.
 
-The one that has joined outranks one that has not, and otherwise the older one stays. They compare
-how long each has run, never their clocks. A dead twin does not answer, so a restart is no clash.
+They have the same key, so BuildList brings them together, and they exchange IdentityClaims. A peer
+that has joined wins over one that has not, and otherwise the older one wins. They compare how long
+each has run, never their clocks. A dead peer sends no claim, so a restart is no conflict.
 """
 
 from quadpeer.protocol.base.context import Context
@@ -11,10 +12,11 @@ from quadpeer.protocol.base.messages import IdentityClaim
 from quadpeer.protocol.base.refs import Ref
 
 
-def challenge(context: Context, twin: Ref) -> None:
-    if context.state is not State.LEAVING and twin.address != context.me.address:
+def challenge(context: Context, other: Ref) -> None:
+    """Tell a peer that has this one's key how long this one has run."""
+    if context.state is not State.LEAVING and other.address != context.me.address:
         joined = context.state is not State.JOINING
-        context.send(twin, IdentityClaim(context.me, joined, context.now - context.started_at))
+        context.send(other, IdentityClaim(context.me, joined, context.now - context.started_at))
 
 
 class IdentityConflicts(Mechanism):
@@ -26,19 +28,17 @@ class IdentityConflicts(Mechanism):
 
     def on_claim(self, claim: IdentityClaim) -> None:
         context = self._context
-        me, twin = context.me, claim.sender
-        if twin.key != me.key or twin.incarnation == me.incarnation:
+        me, other = context.me, claim.sender
+        if other.key != me.key or other.incarnation == me.incarnation:
             return
-        lead = context.now - context.started_at - claim.age
+        older_by = context.now - context.started_at - claim.age
         if claim.joined == (context.state is State.JOINING):
             outranked = claim.joined
-        elif abs(lead) > context.retry:
-            outranked = lead < 0
-        else:
-            outranked = (
-                twin.incarnation > me.incarnation
-            )  # too close to tell from the message's delay
+        elif abs(older_by) > context.retry:
+            outranked = older_by < 0
+        else:  # the ages differ by less than the message's delay, so break the tie
+            outranked = other.incarnation > me.incarnation
         if outranked:
-            context.events.append(Outranked(twin))
+            context.events.append(Outranked(other))
         else:
-            challenge(context, twin)
+            challenge(context, other)

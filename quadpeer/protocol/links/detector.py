@@ -1,13 +1,15 @@
-"""Failure detection. Only a peer's own unanswered pings condemn another; no one's word does.
+"""The failure detector, after SWIM: probe, suspect, probe indirectly, evict.
 
-A list neighbour that misses a heartbeat, the quad edge whose turn it is, and the recipient of
-anything unacknowledged become *suspects*, and are pinged at the pace of their round trip:
+A peer becomes a *suspect* when it is a list neighbour and misses a heartbeat, when it leaves a
+message unanswered, or when its turn comes in the probing of quad edges, one a period. A suspect is
+pinged about once a round trip:
 
-    3 pings unanswered    other peers are asked to reach it
-    7 pings unanswered    shunned: messages go round it
-    24 pings unanswered   dead
+    3 pings unanswered    other peers are asked to reach it (see `Detours`)
+    7 pings unanswered    it is *unreachable*, and messages are routed round it
+    24 pings unanswered   it is dead, and `Repair` evicts it
 
-Any sign of life ends a suspicion. Counting pings, not seconds, means that a peer which was itself
+Any message from it ends the suspicion. Unlike in SWIM, verdicts are not gossiped: a peer evicts
+only on its own unanswered pings. Counting pings, not seconds, means that a peer which was itself
 not running has gathered no evidence.
 """
 
@@ -42,9 +44,9 @@ class Detector(Mechanism):
         self._enabled = enabled
         self._suspicions: dict[int, Suspicion] = {}
         self._heard_at: dict[int, float] = {}  # for list neighbours and quad edges
-        self._probe: Suspicion | None = None  # this period's
+        self._probe: Suspicion | None = None  # of the quad edge whose turn it is
         self._reassure_at = context.now
-        self.probe_indirectly: Callable[[Ref], None] = lambda suspect: None
+        self.probe_indirectly: Callable[[Ref], None] = lambda suspect: None  # see `Detours`
 
     def __len__(self) -> int:
         return len(self._suspicions) + len(self._heard_at)
@@ -53,7 +55,7 @@ class Detector(Mechanism):
         self._suspicions.pop(peer.incarnation, None)
         if peer.incarnation in self._heard_at:
             self._heard_at[peer.incarnation] = self._context.now
-            self._expect_the_next_word()
+            self._set_expected_alarm()
 
     def forget(self, peer: Ref) -> None:
         self._suspicions.pop(peer.incarnation, None)
@@ -66,7 +68,7 @@ class Detector(Mechanism):
             self._ping(suspicion)
 
     def suspect_everyone(self) -> None:
-        """Machines and links tend to fail together."""
+        """Probe every known peer. Machines and links tend to fail together."""
         for peer in self._table.known():
             self.suspect(peer)
 
@@ -82,20 +84,21 @@ class Detector(Mechanism):
         return suspicion is not None and suspicion.pings > timing.PINGS_TO_BE_UNREACHABLE + 2
 
     def has_lost_touch(self) -> bool:
-        """Whether too many of the peers that it knows are silent for one crash to explain it."""
+        """Whether so many known peers are silent that one crash cannot explain it. This peer may
+        then be the one that is cut off."""
         known = {w.incarnation: w for w in self._table.known()}
         silent = sum(map(self.is_unreachable, known.values())) + self._table.doubts.bit_count()
         return silent >= max(2, timing.SHARE_TO_LOSE_TOUCH * len(known))
 
     def leeway(self, peer: Ref) -> float:
-        """How much later than usual a slow link may bring a heartbeat."""
+        """How much later than usual a heartbeat may come from this peer, if its link is slow."""
         return self._round_trips.timeout(peer) - self._round_trips.pace
 
     def probe_an_edge(self) -> None:
         """Ping the quad edge that has been quiet for longest."""
         table, now, heard_at = self._table, self._context.now, self._heard_at
         watched = [*table.quad.values(), *filter(None, table.neighbours)]
-        # `min` with now first also mends a time in the future, or one that is not a number.
+        # With `now` first, `min` also repairs a stored time that is in the future, or is NaN.
         self._heard_at = {
             w.incarnation: min(now, heard_at.get(w.incarnation, now)) for w in watched
         }
@@ -104,21 +107,23 @@ class Detector(Mechanism):
             self.suspect(edge, is_probe=True)
 
     def excuse_everyone(self) -> None:
-        """This peer was stalled or overloaded, so the silence may be its own doing."""
+        """Put off all evictions. This peer was stalled or overloaded, so it may have missed the
+        replies to its pings."""
         for suspicion in self._suspicions.values():
             suspicion.pings = min(suspicion.pings, timing.PINGS_TO_BE_UNREACHABLE)
 
-    def reassure(self, watchers: Iterable[Ref]) -> None:
-        """A full socket drops pings with the rest, so an overloaded peer speaks up unasked."""
+    def reassure(self, peers: Iterable[Ref]) -> None:
+        """Ping these peers to show that this one is alive. While it is overloaded, its socket may
+        drop their pings, and they would evict it."""
         context = self._context
         if context.now >= self._reassure_at:
             self._reassure_at = context.now + self._reassurance_pause()
-            for peer in watchers:
+            for peer in peers:
                 self.ping_once(peer)
 
     def ping_once(self, peer: Ref) -> None:
         context = self._context
-        context.send(peer, Ping(context.me, context.now, self._follows(peer)))
+        context.send(peer, Ping(context.me, context.now, self._has_edge_to(peer)))
 
     def tick(self) -> None:
         context = self._context
@@ -145,15 +150,16 @@ class Detector(Mechanism):
                 dead.append(suspicion.peer)
             else:
                 self._ping(suspicion)
-        self._expect_the_next_word()
+        self._set_expected_alarm()
         return dead
 
     def on_ping(self, ping: Ping) -> None:
         context = self._context
-        pong = Pong(context.me, ping.stamp, self._follows(ping.sender), ping.direct)
+        pong = Pong(context.me, ping.stamp, self._has_edge_to(ping.sender), ping.direct)
         (context.send_direct if ping.direct else context.send)(ping.sender, pong)
 
     def time(self, peer: Ref, sent_at: float) -> None:
+        """Record a round trip, and ping again if the sample needs confirming."""
         if self._round_trips.note(peer, sent_at):
             self.ping_once(peer)
 
@@ -170,11 +176,12 @@ class Detector(Mechanism):
         return (changed_at if changed_at > heard_at else heard_at) + timing.SILENCE * context.period
 
     def _await_reply(self, suspicion: Suspicion) -> None:
+        """Set an alarm for the next ping. A routine probe gets only an expected alarm."""
         if suspicion is not self._probe or suspicion.pings > 1:
             self._context.wake_by(suspicion.ping_at)
 
-    def _expect_the_next_word(self) -> None:
-        """The neighbours' heartbeats, and the reply to the probe."""
+    def _set_expected_alarm(self) -> None:
+        """Wake up if a neighbour's heartbeat, or the reply to the probe, does not come in time."""
         probe, suspicions = self._probe, self._suspicions
         due = (
             probe.ping_at if probe and suspicions.get(probe.peer.incarnation) is probe else math.inf
@@ -195,10 +202,11 @@ class Detector(Mechanism):
         if suspicion.pings == timing.PINGS_TO_BE_UNREACHABLE + 1 and any(
             same(neighbour, peer) for neighbour in self._table.neighbours
         ):
-            self.suspect_everyone()  # in time to tell whether it is this peer that is cut off
+            self.suspect_everyone()  # to learn, before any eviction, if this peer is cut off
 
     def _pause(self, suspicion: Suspicion) -> float:
-        """A whole timeout after the first ping and the last. The others may overlap."""
+        """The wait after a ping: a whole timeout after the first and the last. Those between follow
+        faster, so that a distant peer's crash is detected in a few round trips."""
         round_trips, pings = self._round_trips, suspicion.pings
         timeout = round_trips.timeout(suspicion.peer)
         if not round_trips:  # nothing has been timed yet, so the network may be slow
@@ -211,5 +219,5 @@ class Detector(Mechanism):
     def _reassurance_pause(self) -> float:
         return timing.REASSURANCE * timing.retry_interval(self._context.period, 0.0)
 
-    def _follows(self, peer: Ref) -> bool:
+    def _has_edge_to(self, peer: Ref) -> bool:
         return same(self._table.quad.get(self._table.level(peer.key)), peer)

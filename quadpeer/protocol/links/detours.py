@@ -1,8 +1,8 @@
-"""Going round a link that is dead, both ways or one way, while both its ends are alive.
+"""Detours: relaying through a third peer when the link between two live peers is dead.
 
-A peer that does not answer pings is pinged through a third, the *helper*. If that gets through,
-each end from then on sends everything for the other in a Relay to the helper, which keeps no state.
-Each end also keeps testing the direct link, and drops its detour at the first direct answer.
+A suspect that does not answer pings gets an indirect probe through a third peer, the *helper*. If
+that succeeds, each end wraps all its messages for the other in a Relay to the helper, which keeps
+no state. Each end keeps testing the direct link, and drops its detour at the first direct answer.
 """
 
 from quadpeer import limits
@@ -16,7 +16,7 @@ from quadpeer.protocol.links.detector import Detector
 from quadpeer.protocol.links.reverse_edges import ReverseEdges
 from quadpeer.protocol.links.round_trips import RoundTrips
 
-_AT_SUSPECT, _BACK_AT_ASKER = 1, 3
+_AT_SUSPECT, _BACK_AT_ASKER = 1, 3  # legs of an IndirectProbe
 
 
 class Detours(Mechanism):
@@ -39,7 +39,7 @@ class Detours(Mechanism):
         return {IndirectProbe: self.on_indirect_probe, Relay: self.on_relay}
 
     def broken(self) -> list[Detour]:
-        """Those whose direct link has failed too many tests for loss to explain it."""
+        """The detours whose direct link has failed more tests than packet loss can explain."""
         detours = self._context.detours.values()
         return [
             detour
@@ -57,17 +57,18 @@ class Detours(Mechanism):
 
     def on_indirect_probe(self, probe: IndirectProbe) -> None:
         asker, helper, suspect, leg = probe.asker, probe.helper, probe.suspect, probe.leg
-        all_relay = asker.edition and helper.edition and suspect.edition
+        all_relay = asker.edition and helper.edition and suspect.edition  # 0.1.0 cannot
         if leg < _BACK_AT_ASKER:
             if leg == _AT_SUSPECT and all_relay:
-                self._take(asker, helper)
+                self._open_detour(asker, helper)
             onward = IndirectProbe(asker, helper, suspect, leg + 1)
             self._context.send_direct((suspect, helper, asker)[leg], onward)
         elif all_relay:
-            self._take(suspect, helper)
+            self._open_detour(suspect, helper)
             self._detector.heard(suspect)
         elif self._detector.is_long_unreachable(suspect):
-            # With no detour, what was sent to it must have bounced before it is cleared.
+            # It is alive, but there can be no detour. Clear it only now, when the messages that
+            # were pending for it have bounced and taken another route.
             self._detector.heard(suspect)
 
     def tick(self) -> None:
@@ -110,7 +111,7 @@ class Detours(Mechanism):
             helper = context.rng.choice(helpers)
             context.send_direct(helper, IndirectProbe(context.me, helper, suspect, 0))
 
-    def _take(self, peer: Ref, helper: Ref) -> None:
+    def _open_detour(self, peer: Ref, helper: Ref) -> None:
         context, detours = self._context, self._context.detours
         if detour := detours.get(peer.incarnation):
             detour.helper = helper

@@ -1,19 +1,21 @@
-"""What a peer may vouch for: that no member of the overlay lies between it and a list neighbour.
+"""Gap proofs: how a peer knows that no member lies between it and a list neighbour.
 
-Such a *gap* is the only evidence that an area is empty (invariant 6). A peer vouches for one while
-the neighbour's recent heartbeats point back at it, and neither of the two is *unsure*.
+A query may skip an area only if the area is proven empty (invariant 6), and the only such proof is
+that the area lies in the *gap* between two list neighbours. A gap is proven while the neighbour's
+recent heartbeats point back at this peer, and neither of the two is *unsure*. docs/membership.md
+has a diagram.
 
-When a neighbour is lost, the new one is a guess. The gap is still proven as far as the *proven
-range*: the peer that the lost neighbour had named as its own. One crash, and any number of leaves,
-stay within it. If the new neighbour lies beyond, survivors may be hidden between, or this peer may
-be the one that is cut off. It is then unsure for a *quarantine*, long enough for survivors to find
-their way back, and for everyone with an edge to it to have probed that edge. That ends at once if
-the new neighbour's proven range overlaps its own, as it does when two neighbours crash together.
+After a crash, the new neighbour is a guess. But each heartbeat names the next peer along, and the
+distance to that peer is this side's *proven range*. A new neighbour within it is proven at once,
+which covers one crash or any number of leaves. If it lies beyond, survivors may be hidden in the
+gap, or this peer may be the one that is cut off. The peer is then unsure for a *quarantine*, which
+gives survivors time to find their way back. The quarantine ends early if the two peers' proven
+ranges overlap, as they do when two adjacent peers crash together.
 
-A joiner knows nothing by itself, so it passes each neighbour's proof flags on to its other side. It
-is *anchored* when proven gaps lead both ways to a member or to the end of the list; a few gaps are
-enough once it knows of a member. One that knows of none, and that no seed has answered lately, is
-*stranded*, and anchors no one.
+Joiners could prove gaps to each other while all of them are in the wrong place. So a joiner has its
+place only when a chain of proven gaps leads, on each side, to a member or to the end of the list.
+The proof flags in its heartbeats pass the state of that chain along. A joiner that knows of no
+member, and that no seed has answered lately, breaks the chain.
 """
 
 import math
@@ -28,13 +30,16 @@ from quadpeer.protocol.base.table import SIDES, Table
 from quadpeer.protocol.links.detector import Detector
 from quadpeer.protocol.links.reliable_sender import ReliableSender
 
-# A member of an enum is slow to look up, and every visit and heartbeat comes through here.
+# Enum members are slow to look up, and this code runs for every visit and heartbeat.
 _READY, _JOINING, _ISOLATED = State.READY, State.JOINING, State.ISOLATED
-_GAPS_THAT_MATTER = 6  # with no bound, many that start at once would become ready one by one
+# So many proven gaps are enough for a joiner that knows of a member. Without a bound, many peers
+# that start together would become ready one by one.
+_LONGEST_CHAIN = 6
 
 
 def are_no_worse(proof_flags: int, before: int) -> bool:
-    """The first unproven gap is no nearer, no member has been lost, and no quarantine differs."""
+    """Whether new proof flags bring no bad news: the first unproven gap is no nearer, no member has
+    been lost, and the sender is as sure as it was."""
     is_no_nearer = proof_flags < BEHIND or BEHIND <= before - before % BEHIND <= proof_flags
     return (
         is_no_nearer
@@ -53,7 +58,8 @@ class GapProof(Mechanism):
         self._reliable = reliable
         self.is_new = False  # it was told to join, and has never been ready
         self.knows_a_member_until = self.welcome_expires_at = -math.inf
-        self.caught_up_at = self._deaf_until = -math.inf
+        self.caught_up_at = -math.inf  # after losing touch: when its edges can be trusted again
+        self._ignore_heartbeats_until = -math.inf
 
     @property
     def knows_a_member(self) -> bool:
@@ -65,27 +71,30 @@ class GapProof(Mechanism):
 
     @property
     def is_in_touch(self) -> bool:
+        """Whether this peer is ready, and both its gaps are proven."""
         return self._context.state is _READY and all(map(self.is_gapless, SIDES))
 
     def first_unproven(self, side: int) -> int:
-        """Which gap on that side, counting from 1, keeps it from being anchored. 0 if none does."""
+        """Which gap of the chain on that side is the first unproven one, counting from 1. It is 0
+        if the chain is whole."""
         context = self._context
         if not self.is_gapless(side):
             return 1
         if context.state is not _JOINING:
             return 0
         knows_a_member = self.knows_a_member
-        # A reference that it is still passing on may belong anywhere.
+        # A reference that it is still delegating may be of a peer that belongs in the chain.
         if self._reliable.is_delegating() or (
             not knows_a_member and context.is_due(self.welcome_expires_at)
         ):
             return 1
         further = self._table.neighbour_states[side].proof_flags // BEHIND
-        if further >= _GAPS_THAT_MATTER:
-            return 0 if knows_a_member else _GAPS_THAT_MATTER
+        if further >= _LONGEST_CHAIN:
+            return 0 if knows_a_member else _LONGEST_CHAIN
         return further and further + 1
 
     def is_gapless(self, side: int) -> bool:
+        """Whether the gap on that side is proven."""
         context, table = self._context, self._table
         state = table.neighbour_states[side]
         is_routine = context.state is _READY and state.quarantined_until <= context.now
@@ -93,7 +102,8 @@ class GapProof(Mechanism):
             return False
         if table.neighbours[side]:
             return self._is_confirmed(side)
-        # No one can confirm the end of the list, but the other neighbour would have objected.
+        # No one can confirm the end of the list. But the other neighbour's heartbeats would name
+        # any peer that it knows on this side.
         calm = context.is_due(state.changed_at + timing.CALM * context.period)
         return calm and (table.neighbours[1 - side] is None or self._is_confirmed(1 - side))
 
@@ -109,7 +119,7 @@ class GapProof(Mechanism):
         state = self._table.neighbour_states[side]
         if self._context.is_due(state.quarantined_until):
             return False
-        # Joiners with no member behind them might take the proven_range for the end of the list.
+        # A neighbour with no member behind it is a joiner, and may be wrong about the list's end.
         first_member = (
             None if state.proof_flags & NO_MEMBER_BEHIND else self._table.neighbours[side]
         )
@@ -125,7 +135,7 @@ class GapProof(Mechanism):
         return table.areas_on[side] & -(2 << table.level(neighbour.key) if neighbour else 1)
 
     def proven_empty(self) -> int:
-        """The areas that this peer knows at first hand to be empty."""
+        """The areas that lie in this peer's own proven gaps."""
         areas = 0
         for side in SIDES if self._context.state is _READY else ():
             if self.is_gapless(side):
@@ -133,7 +143,7 @@ class GapProof(Mechanism):
         return areas
 
     def proof_flags(self, side: int) -> int:
-        """For a heartbeat to that side."""
+        """The flags for a heartbeat to that side."""
         return (
             UNSURE * self.is_unsure(side)
             | BEHIND * self.first_unproven(1 - side)
@@ -141,10 +151,10 @@ class GapProof(Mechanism):
         )
 
     def range_to_share(self, side: int) -> int:
-        """For a heartbeat to that side. 0 unless it could end the neighbour's quarantine."""
+        """The proven range for a heartbeat to that side, or 0 if neither peer is in quarantine."""
         state, neighbour = self._table.neighbour_states[side], self._table.neighbours[side]
         is_wanted = state.proof_flags & UNSURE or self.in_quarantine(side)
-        if is_wanted and neighbour and self._has_first_hand_word() and state.proven_range > 0:
+        if is_wanted and neighbour and self._is_up_to_date() and state.proven_range > 0:
             return int(min(state.proven_range, self._distance(neighbour)))
         return 0
 
@@ -161,30 +171,33 @@ class GapProof(Mechanism):
             context.wake_by(context.now + can_wait * timing.GOOD_NEWS_WAIT * context.period)
         state.confirmed, state.proof_flags = True, proof_flags
         if state.empty_since <= context.now and (neighbour := self._table.neighbours[side]):
-            self._detector.ping_once(neighbour)  # the heartbeat may be a late one of a leaver
-        if context.now >= self._deaf_until:
+            self._detector.ping_once(neighbour)  # it may have left since this heartbeat
+        if context.now >= self._ignore_heartbeats_until:
             state.confirmed_at = context.now
         if not proof_flags & UNSURE and not self.is_unsure(side):
             near = self._distance(self._table.neighbours[side])
-            vouched = proof_flags < BEHIND
+            is_chain_proven = proof_flags < BEHIND
             state.proven_range = (
-                self._distance(beyond) if vouched else max(state.proven_range, near)
+                self._distance(beyond) if is_chain_proven else max(state.proven_range, near)
             )
 
     def on_answered(self, peer: Ref, asked_at: float) -> None:
+        """A peer has answered a ping, so its side of the list is not empty."""
         state = self._table.neighbour_states[self._table.side(peer.key)]
         if asked_at >= state.empty_since:
             state.empty_since = math.inf
 
     def on_displaced(self, side: int) -> None:
-        """A closer neighbour comes. If it fails, the present one must be found again."""
+        """A closer neighbour is taking over. The proven range now ends at the old one, which must
+        be found again if the new one fails."""
         state = self._table.neighbour_states[side]
         if state.confirmed:
             state.proven_range = min(
                 state.proven_range, self._distance(self._table.neighbours[side])
             )
 
-    def on_farewell(self, leaver: Ref, successor: Ref | None, *, unsure: bool) -> None:
+    def on_leave(self, leaver: Ref, successor: Ref | None, *, unsure: bool) -> None:
+        """Extend the proven range to a leaver's successor, or inherit the leaver's doubt."""
         side = self._table.side(leaver.key)
         state, distance = self._table.neighbour_states[side], self._distance(leaver)
         is_next = distance <= self._distance(self._table.neighbours[side])
@@ -198,7 +211,8 @@ class GapProof(Mechanism):
                 state.empty_since = self._context.now
 
     def note_losses(self) -> None:
-        """Its edges may now lead into a part of the overlay that has closed over its own."""
+        """If this peer has lost touch, distrust its edges for a while. They may lead to peers that
+        have evicted it and closed the list without it."""
         if self._detector.has_lost_touch():
             self.caught_up_at = self._context.now + self._catching_up()
 
@@ -209,14 +223,17 @@ class GapProof(Mechanism):
             state.proven_range = min(state.proven_range, self._distance(neighbour))
 
     def on_stall(self) -> None:
-        """The overlay may have closed over this peer. Heartbeats that have waited prove nothing."""
-        self._deaf_until = self._context.now + self._deafness()
+        """This peer was not running, and may have been evicted meanwhile. Heartbeats that waited in
+        its socket are stale, so it needs new ones."""
+        self._ignore_heartbeats_until = self._context.now + self._backlog_time()
         for state in self._table.neighbour_states:
             state.confirmed_at = -math.inf
 
     def tick(self) -> None:
         context, table = self._context, self._table
-        self._deaf_until = context.no_later(self._deaf_until, self._deafness())
+        self._ignore_heartbeats_until = context.no_later(
+            self._ignore_heartbeats_until, self._backlog_time()
+        )
         self.caught_up_at = context.no_later(self.caught_up_at, self._catching_up())
         longest = timing.quarantine(context.period, context.retry, context.bits)
         for side, state in enumerate(table.neighbour_states):
@@ -234,20 +251,18 @@ class GapProof(Mechanism):
                     state.proven_range, state.empty_since = math.inf, context.now
         self.is_new &= context.state is not _READY
 
-    def _has_first_hand_word(self) -> bool:
+    def _is_up_to_date(self) -> bool:
         return self._context.state is _READY and self._context.is_due(self.caught_up_at)
 
     def _is_bridged(self, side: int, their_range: int) -> bool:
+        """Whether this peer's proven range and the neighbour's together cover the gap."""
         gap = self._distance(self._table.neighbours[side])
-        # Only a joiner takes the whole gap on trust. To a member, the neighbour may be of another
-        # part of an overlay that is merging.
+        # Only a joiner accepts the neighbour's range alone. A member needs both ranges, because
+        # its neighbour may come from the other side of a partition that is healing.
         if self.is_new:
             return their_range >= gap
         rest = gap - their_range
-        return (
-            self._has_first_hand_word()
-            and 0 < rest < self._table.neighbour_states[side].proven_range
-        )
+        return self._is_up_to_date() and 0 < rest < self._table.neighbour_states[side].proven_range
 
     def _has_a_member(self, side: int) -> bool:
         state = self._table.neighbour_states[side]
@@ -274,9 +289,9 @@ class GapProof(Mechanism):
     def _catching_up(self) -> float:
         return timing.CATCHING_UP * self._context.period
 
-    def _deafness(self) -> float:
+    def _backlog_time(self) -> float:
         return timing.STALL * self._context.period
 
     def _distance(self, peer: Ref | None) -> float:
-        """Along the list. The list's end is infinitely far."""
+        """The difference of keys. None is the end of the list, which is infinitely far."""
         return abs(peer.key - self._context.me.key) if peer else math.inf

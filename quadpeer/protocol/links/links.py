@@ -1,4 +1,4 @@
-"""One peer's link layer, as the single thing that the mechanisms above it are given."""
+"""Builds the parts of one peer's link layer, and holds them for the mechanisms above it."""
 
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.table import Table

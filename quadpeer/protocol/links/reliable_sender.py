@@ -1,8 +1,9 @@
-"""Acknowledged delegation. The paper's channels lose nothing, and UDP does.
+"""Reliable delivery. The paper's channels lose nothing, and UDP does.
 
-Invariant 1: no reference that holds the graph together is lost. The reliable sender keeps a message
-until its recipient acknowledges it. If the recipient falls silent or leaves, the message *bounces*:
-its own sender handles it afresh, and so routes it through someone else.
+A lost Linearize could take with it the only reference that connects two parts of the overlay
+(invariant 1). So the message travels in an Envelope, which is retransmitted until it is
+acknowledged, and the recipient drops duplicates. If the recipient becomes unreachable or leaves,
+the message *bounces*: the sender handles it again itself, and so routes it through another peer.
 """
 
 from dataclasses import replace
@@ -48,8 +49,9 @@ class ReliableSender(Mechanism):
         self._round_trips = round_trips
         self._retransmitter = retransmitter
         self._pending: dict[int, _Unacknowledged] = {}
-        self._delegations: dict[tuple[int, int] | None, int] = {}  # an index into those, no more
-        # Two generations, so that forgetting is cheap and never takes the newest.
+        # The tickets of pending Linearize messages, so that the same one is not sent twice.
+        self._delegations: dict[tuple[int, int] | None, int] = {}
+        # The tickets received, in two generations: dropping the older never loses a recent one.
         self._receipts: set[int] = set()
         self._older_receipts: set[int] = set()
 
@@ -60,6 +62,7 @@ class ReliableSender(Mechanism):
         return {Envelope: self.on_envelope, Ack: self._on_ack}
 
     def is_delegating(self) -> bool:
+        """Whether a reference that this peer has passed on is still unacknowledged."""
         return any(self._delegations)
 
     def deliver(self, to: Ref, content: Content) -> None:
@@ -96,12 +99,12 @@ class ReliableSender(Mechanism):
         return True
 
     def acknowledge(self, ticket: int) -> Ref | None:
-        """Let go of an envelope. Returns who had it."""
+        """Stop retransmitting an envelope. Returns its recipient, if it was pending."""
         entry = self._pending.get(ticket)
         if entry is None:
             return None
         self._release(ticket)
-        if entry.timer.tries == 1:  # after a repeat, there is no telling which copy this answers
+        if entry.timer.tries == 1:  # Karn's rule: an ack may answer any of several copies
             self._round_trips.note(entry.to, entry.sent_at)
         return entry.to
 
@@ -109,7 +112,7 @@ class ReliableSender(Mechanism):
         """Bounce everything addressed to a peer that is no longer there."""
         for entry in list(self._pending.values()):
             if entry.to.incarnation == gone.incarnation:
-                self._take_back(entry)
+                self._bounce(entry)
 
     def tick(self) -> None:
         self._age_receipts()
@@ -124,7 +127,7 @@ class ReliableSender(Mechanism):
         context = self._context
         for entry in list(self._pending.values()):
             if entry.timer.tries > 1 and self._detector.is_unreachable(entry.to):
-                self._take_back(entry)
+                self._bounce(entry)
             elif context.is_due(entry.timer.due_at):
                 self._detector.suspect(entry.to)  # at the first loss, so that it bounces soon
                 context.counters["parcels_resent"] += 1
@@ -140,13 +143,13 @@ class ReliableSender(Mechanism):
         if entry := self._pending.pop(ticket, None):
             self._delegations.pop(_delegation(entry.to, entry.envelope.content), None)
 
-    def _take_back(self, entry: _Unacknowledged) -> None:
+    def _bounce(self, entry: _Unacknowledged) -> None:
         self._release(entry.envelope.ticket)
         match content := entry.envelope.content:
             case Search():
                 self._context.to_self.append(replace(content, hops=content.hops - 1))
             case Leave() | QLinearize(step=Step.ANSWER | Step.VACANT | Step.HINT):
-                pass  # it was for that peer alone
+                pass  # it was meant only for that peer
             case _:
                 self._context.to_self.append(content)
 

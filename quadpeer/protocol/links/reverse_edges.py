@@ -1,7 +1,7 @@
-"""The peers that have a quad edge to this one: for spreading load, and for saying farewell.
+"""This peer's *in-neighbours*: the peers that have a quad edge to it.
 
-The register is bounded and may be incomplete. A follower that is missing from it takes this
-peer's leave for a crash.
+They are counted to spread new edges evenly, and told when this peer leaves. The table is bounded
+and may be incomplete. An in-neighbour that is missing from it sees this peer's leave as a crash.
 """
 
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ class ReverseEdges(Mechanism):
         self._heard.pop(peer.incarnation, None)
 
     def count_beside(self, peer: Ref) -> int:
-        """How many reverse_edges lie in the same area of Q(v) as this peer."""
+        """How many in-neighbours lie in the same area of Q(v) as `peer`."""
         height = (peer.key ^ self._context.me.key).bit_length()
         return sum((w.key ^ peer.key).bit_length() < height for w, _ in self._heard.values())
 

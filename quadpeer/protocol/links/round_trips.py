@@ -1,14 +1,16 @@
-"""How long to wait for a reply. One interval cannot serve a peer 1 ms away and one 300 ms away.
+"""Round-trip estimates, from which every timeout comes.
 
-Each destination has a smoothed round trip and its variation, as in RFC 6298. Two waits are shared:
+One timeout cannot serve both a peer 1 ms away and one 300 ms away, so each destination has a
+smoothed round trip and its variation, as in RFC 6298. Two more waits belong to no one destination:
 
-- `pace`, the shortest. It stretches with delays that distance does not explain: this peer's own
-  late timers, and replies that are slower than their sender's best.
-- `context.retry`, for a peer that has not been timed, and for work that takes several hops. It
-  follows the second slowest edge, so that one stalled peer slows nothing else down.
+- `pace` is the shortest timeout. It grows with delays that distance does not explain: this peer's
+  own late timers, and replies that are slower than their sender's best.
+- `context.retry`, the *retry interval*, is for work that takes several hops. It follows the second
+  slowest edge, so that one stalled peer slows nothing else down.
 
-The network *is wide* if some edge is *far*: none of its last few replies came as fast as on a LAN.
-A busy spell looks the same, so when a far edge answers fast, what was timed before counts no more.
+An edge is *far* if none of its last few replies came as fast as on a LAN, and the network is *wide*
+if some edge is far. Busy machines look the same, so one fast reply from a far edge discards the
+earlier evidence that the network is wide.
 """
 
 from quadpeer import limits
@@ -26,7 +28,7 @@ class Estimate:
     variation: float
     best: float
     timed_at: float = 0.0
-    credit: int = 0  # slow replies in a row that it would take to be far
+    credit: int = 0  # how many more slow replies in a row would make it far
     sent_at: float = 0.0  # of the message whose reply was timed last
 
     @property
@@ -49,20 +51,20 @@ class RoundTrips(Mechanism):
         self._context = context
         self._table = table
         self._estimates: dict[int, Estimate] = {}  # least recently timed first
-        self._surprised_at: dict[int, float] = {}
+        self._surprised_at: dict[int, float] = {}  # when an outlier came, until it is confirmed
         self._longest = timing.longest_retry(context.period)
-        self._delay = self._far = 0.0
+        self._delay = self._far = 0.0  # what `pace` and the retry interval are computed from
         self._next_rise_at = context.now
         self.pace = self._least_pace = context.retry
         self.is_wide = False
-        self._misled_until = context.now
+        self._misled_until = context.now  # earlier samples do not show that the network is wide
 
     def __len__(self) -> int:
         return len(self._estimates)
 
     def is_curious_about(self, peer: Ref) -> bool:
-        """For peers that are met in passing, which must not crowd out those met again and again.
-        On a LAN the edges stand for them all."""
+        """Whether to keep a sample for this peer. Edges are always timed. Other peers are timed
+        only on a wide network, and only while that leaves room in the table."""
         estimates = self._estimates
         if peer.incarnation in estimates or self._is_an_edge(peer):
             return True
@@ -70,11 +72,13 @@ class RoundTrips(Mechanism):
         return has_room and peer.incarnation != self._context.me.incarnation
 
     def is_lan_towards(self, peer: Ref) -> bool:
-        """That takes a timed reply: a network that is not known to be wide may be so still."""
+        """Whether a timed reply has shown this peer to be near, on a network that is not wide."""
         estimate = self._estimates.get(peer.incarnation)
         return estimate is not None and not estimate.is_far and not self.is_wide
 
     def timeout(self, peer: Ref) -> float:
+        """How long to wait for this peer's reply. If it has not been timed, the edge into its area
+        stands in for it, but the wait is at least the retry interval."""
         if estimate := self._estimates.get(peer.incarnation):
             return self._bounded(estimate.timeout)
         edge = self._table.quad.get(self._table.level(peer.key))
@@ -82,16 +86,15 @@ class RoundTrips(Mechanism):
         return self._bounded(max(self._far, nearby.timeout if nearby else 0.0))
 
     def note(self, peer: Ref, sent_at: float) -> bool:
-        """For a reply that is known to answer the message sent then. Returns whether to time the
-        peer again: a reply that is far too late may only mean that one of the two was stalled, and
-        one that is too late for a LAN that they were busy."""
+        """Record the reply to a message that was sent at `sent_at`. Returns whether to take a
+        second sample: an outlier may only mean that one of the two peers was stalled or busy."""
         context = self._context
         seconds = context.now - sent_at
         if not 0 <= seconds <= self._longest:
             return False
         excess = seconds - timing.SURPRISE * context.period
         if excess > 0 and excess > self.timeout(peer):
-            if not self._estimates:  # it may as well be the first word of a slow network
+            if not self._estimates:  # with nothing to compare, the network may just be slow
                 self._add(peer, sent_at)
                 return True
             estimate = self._estimates.get(peer.incarnation)
@@ -116,7 +119,7 @@ class RoundTrips(Mechanism):
             credit = max(min(estimate.credit, credit) - 1, 0) if estimate else 0
         elif estimate and estimate.is_far and 2 * seconds < estimate.smoothed:
             self.is_wide, self._misled_until = False, self._context.now
-        # Samples are too rare to wear down an estimate that is far too high.
+        # Samples are rare, so replace an estimate that is far too high instead of smoothing it.
         if estimate and estimate.timeout <= 8 * seconds + self.pace:
             estimate.add(seconds)
         else:
@@ -132,6 +135,7 @@ class RoundTrips(Mechanism):
         self.note_delay(seconds - estimate.best)
 
     def note_delay(self, seconds: float) -> None:
+        """Record a delay that distance does not explain."""
         context = self._context
         sample = min(max(seconds, 0.0), max(context.period, 1.0))
         if sample < self._delay:
@@ -153,7 +157,7 @@ class RoundTrips(Mechanism):
             if not 0 <= context.now - surprised_at <= self._longest:
                 del self._surprised_at[incarnation]
         self._next_rise_at = context.no_later(self._next_rise_at, self.pace)
-        # It fades, or one stall would slow down the detection of every crash meanwhile.
+        # The delay decays, or one stall would slow down failure detection for long.
         self._delay = self._delay / 2 if 0 <= self._delay <= max(context.period, 1.0) else 0.0
         self._follow_the_edges()
         self._misled_until = context.no_later(self._misled_until)

@@ -1,7 +1,7 @@
-"""Routing over everything a peer knows, round the peers that have fallen silent.
+"""Picks the next hop towards a key or an area from all known peers, avoiding unreachable ones.
 
-Outside an area, a message only ever moves along the list towards it, never past it. So it cannot
-loop, and it ends either inside the area or at the gap in the list where the area would be.
+A message for an area only ever moves along the list towards that area, and never past it. So it
+cannot loop, and it ends either inside the area or at the gap in the list where the area would be.
 """
 
 from collections.abc import Iterable
@@ -21,7 +21,7 @@ class Router:
 
     def usable(self, peer: Ref, avoid: tuple[int, ...] = ()) -> bool:
         if peer.incarnation in avoid:
-            self._detector.suspect(peer)  # another peer's word is a reason to look, no more
+            self._detector.suspect(peer)  # another peer found it silent, so probe it too
             return False
         return not self._detector.is_unreachable(peer)
 
@@ -30,7 +30,7 @@ class Router:
         return self._best_between(self._table.routes(), goal, avoid)
 
     def towards(self, area: Area, avoid: tuple[int, ...]) -> Ref | None:
-        """The next hop to an area of Q(v). Spares are second-hand, so they come last."""
+        """The next hop to an area of Q(v). Spares are not probed, so they are tried last."""
         table = self._table
         for candidates in (table.routes(), table.neighbour_states[table.side(area.first)].spares):
             inside = (w for w in candidates if area.holds(w.key) and self.usable(w, avoid))

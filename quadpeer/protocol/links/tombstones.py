@@ -1,14 +1,13 @@
-"""Tombstones of peers that crashed or left, so that hearsay does not bring them back.
+"""Tombstones for peers that were evicted or have left, so that no stale reference restores them.
 
-A tombstone names one incarnation, and is private to this peer. A restarted peer is a new
-incarnation, so no counter has to survive a restart. A burial may be wrong, and drop the last
-reference to a live peer. So the buried are pinged a few times, ever more rarely, and whenever they
-are heard from.
+A tombstone names one incarnation, and is never sent to other peers. A restarted peer is a new
+incarnation, so its old tombstone does not apply to it.
 
-Only the reply to a ping or a knock that was sent after the burial ends it. Any other datagram may
-have been on its way since before, and a peer that is leaving sends neither reply. Nothing bounds
-how late a datagram can be, so an incarnation stays barred from the table after its tombstone
-expires.
+A tombstone may be wrong, and may have taken the last reference to a live peer. So that peer is
+pinged a few times, at growing intervals, and whenever a message from it arrives. Only its reply to
+a ping or a join request that was sent after the tombstone lifts it: any other datagram may be an
+old one, and a peer that is leaving sends neither reply. A datagram can be arbitrarily late, so the
+incarnation stays *barred* from the table even after its tombstone has expired.
 """
 
 from quadpeer import limits
@@ -24,11 +23,11 @@ from quadpeer.protocol.links.detector import Detector
 @struct
 class _Tombstone:
     peer: Ref
-    laid_at: float
-    said_farewell: bool
-    successor: Ref | None
-    unsure: bool
-    pings_at: tuple[int, ...]
+    added_at: float
+    has_left: bool  # it sent a Leave, as opposed to being evicted
+    successor: Ref | None  # as in its Leave
+    unsure: bool  # as in its Leave
+    pings_at: tuple[int, ...]  # the ages, in periods, at which to ping it
     pings: int = 0
 
 
@@ -37,7 +36,7 @@ class Tombstones(Mechanism):
         self._context = context
         self._detector = detector
         self._entries: dict[int, _Tombstone] = {}  # oldest first
-        self._expired: dict[int, None] = {}  # likewise
+        self._expired: dict[int, None] = {}  # an ordered set, oldest first
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -53,37 +52,43 @@ class Tombstones(Mechanism):
         self,
         peer: Ref,
         *,
-        said_farewell: bool,
+        has_left: bool,
         successor: Ref | None = None,
         unsure: bool = False,
         pings_at: tuple[int, ...] = timing.TOMBSTONE_PINGS,
     ) -> None:
         tombstones = self._entries
         old = tombstones.pop(peer.incarnation, None)
-        if old and not said_farewell:  # it is still silent, which is no news
+        if old and not has_left:  # evicted again: keep the first tombstone
             tombstones[peer.incarnation] = old
             return
         if len(tombstones) >= limits.TOMBSTONES:
             self._expire(next(iter(tombstones)))
         pings_at = max(pings_at, old.pings_at if old else (), key=len)
-        stone = _Tombstone(peer, self._context.now, said_farewell, successor, unsure, pings_at)
-        tombstones[peer.incarnation] = stone
+        tombstone = _Tombstone(peer, self._context.now, has_left, successor, unsure, pings_at)
+        tombstones[peer.incarnation] = tombstone
 
     def has_evicted(self, peer: Ref) -> bool:
-        """Whether it was given up for its silence, and not for a farewell."""
-        stone = self._entries.get(peer.incarnation)
-        return stone is not None and not stone.said_farewell
+        """Whether the peer has a tombstone because it fell silent, and not because it left."""
+        tombstone = self._entries.get(peer.incarnation)
+        return tombstone is not None and not tombstone.has_left
 
     def has_just_left(self, peer: Ref) -> bool:
-        stone = self._entries.get(peer.incarnation)
-        return bool(stone and stone.said_farewell and self._age(stone) <= timing.FAREWELL_QUIET)
+        tombstone = self._entries.get(peer.incarnation)
+        return bool(
+            tombstone and tombstone.has_left and self._age(tombstone) <= timing.QUIET_AFTER_LEAVE
+        )
 
     def revive(self, peer: Ref, asked_at: float | None) -> bool:
-        """A barred peer is heard from, perhaps in reply to what was sent at `asked_at`. Returns
-        whether that proves it alive. If not, it is pinged for a proof."""
-        context, stone = self._context, self._entries.get(peer.incarnation)
-        laid_at = stone.laid_at if stone else context.now - timing.TOMBSTONE_LIFE * context.period
-        if asked_at is not None and asked_at >= laid_at:
+        """Handle a message from a barred peer. `asked_at` is when this peer sent what it replies
+        to, if it is a reply. Returns whether it lifts the tombstone. If not, the peer is pinged."""
+        context, tombstone = self._context, self._entries.get(peer.incarnation)
+        added_at = (
+            tombstone.added_at
+            if tombstone
+            else context.now - timing.TOMBSTONE_LIFE * context.period
+        )
+        if asked_at is not None and asked_at >= added_at:
             self.forget(peer)
             return True
         if not self.has_just_left(peer) and not context.is_leaving:
@@ -95,33 +100,35 @@ class Tombstones(Mechanism):
         self._expired.pop(peer.incarnation, None)
 
     def past_leavers(self, peer: Ref | None) -> tuple[Ref | None, bool]:
-        """Follow the successors of leavers outwards. None is the end of the list. Also returns
-        whether one of them was unsure."""
+        """Skip peers that have left, by following the successors that they named. Returns the first
+        that has not, or None at the end of the list, and whether any of them was unsure."""
         unsure = False
         for _ in range(len(self._entries)):
-            stone = self._entries.get(peer.incarnation) if peer else None
-            if stone is None or not stone.said_farewell:
+            tombstone = self._entries.get(peer.incarnation) if peer else None
+            if tombstone is None or not tombstone.has_left:
                 break
-            peer, unsure = stone.successor, unsure or stone.unsure
+            peer, unsure = tombstone.successor, unsure or tombstone.unsure
         return peer, unsure
 
     def latest_in(self, area: Area) -> tuple[int, ...]:
-        stones = self._entries.items()
-        buried = [incarnation for incarnation, stone in stones if area.holds(stone.peer.key)]
-        return tuple(buried[-limits.AVOIDED_PEERS :])
+        tombstones = self._entries.items()
+        inside = [
+            incarnation for incarnation, tombstone in tombstones if area.holds(tombstone.peer.key)
+        ]
+        return tuple(inside[-limits.AVOIDED_PEERS :])
 
     def tick(self) -> None:
-        for incarnation, stone in list(self._entries.items()):
-            age = self._age(stone)
-            pings_due = sum(age >= due for due in stone.pings_at)
+        for incarnation, tombstone in list(self._entries.items()):
+            age = self._age(tombstone)
+            pings_due = sum(age >= due for due in tombstone.pings_at)
             if not 0 <= age < timing.TOMBSTONE_LIFE:
                 self._expire(incarnation)
-            elif stone.pings != pings_due:
-                stone.pings = pings_due
-                if stone.said_farewell:
-                    self._detector.ping_once(stone.peer)
-                else:  # whoever is there now: it may have been restarted
-                    self._context.request_join(stone.peer.address)
+            elif tombstone.pings != pings_due:
+                tombstone.pings = pings_due
+                if tombstone.has_left:
+                    self._detector.ping_once(tombstone.peer)
+                else:  # a join request also reaches a new incarnation at that address
+                    self._context.request_join(tombstone.peer.address)
 
     def _expire(self, incarnation: int) -> None:
         del self._entries[incarnation]
@@ -129,5 +136,5 @@ class Tombstones(Mechanism):
         if len(self._expired) > limits.TOMBSTONES:
             del self._expired[next(iter(self._expired))]
 
-    def _age(self, stone: _Tombstone) -> float:
-        return (self._context.now - stone.laid_at) / self._context.period
+    def _age(self, tombstone: _Tombstone) -> float:
+        return (self._context.now - tombstone.added_at) / self._context.period

@@ -1,8 +1,9 @@
 """Finding a founder again after it restarts.
 
-A *founder* is a peer that was started with no seed but itself. It comes back knowing no one, so the
-overlay must find it. Its heartbeats say what it is. When it falls silent or leaves, its two list
-neighbours knock at its address once a period, which costs the same whatever the overlay's size.
+A *founder* is a peer that was started with no seed but itself. After a restart it knows no one, so
+the overlay must find it. Its heartbeats say that it is a founder. When it falls silent or leaves,
+its two list neighbours send a join request to its address once a period. That costs the same
+whatever the overlay's size.
 """
 
 from quadpeer.protocol.base import timing
@@ -30,7 +31,7 @@ class Founders(Mechanism):
         self._tombstones = links.tombstones
         self._repair = repair
         self._beside: dict[int, Ref] = {}  # the founders that are list neighbours, by side
-        self._absences: dict[int, Absence] = {}  # likewise
+        self._absences: dict[int, Absence] = {}  # by side
 
     def on_welcome(self, welcome: Welcome) -> None:
         sender, stamp = welcome.sender, welcome.stamp
@@ -38,7 +39,7 @@ class Founders(Mechanism):
             founder = absence.founder
             if founder.address == sender.address and (stamp is None or stamp >= absence.since):
                 del self._absences[side]
-                # Two runs cannot have one key and one address, so the silent one has ended.
+                # Two incarnations cannot share a key and an address, so the old one has ended.
                 is_restart = founder.key == sender.key and not same(founder, sender)
                 if is_restart and self._detector.suspects(founder):
                     self._repair.evict(founder)

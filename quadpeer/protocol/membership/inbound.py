@@ -1,7 +1,7 @@
-"""Where a message in which a peer speaks for itself comes in, before its own mechanism sees it.
+"""The first stop for messages that show their sender to be alive: pings, heartbeats, envelopes.
 
-Such a message is a sign of life: it ends a suspicion, and `Tombstones` says whether it ends a
-burial. While this peer is leaving, its sender gets a farewell instead of an answer.
+Before such a message goes to its own mechanism, it ends any suspicion of its sender, and may lift
+the sender's tombstone. If this peer is leaving, the sender gets a Leave instead of an answer.
 """
 
 from quadpeer.protocol.acceleration.fast_list import FastList
@@ -49,7 +49,8 @@ class Inbound(Mechanism):
         }
 
     def shed(self, envelope: m.Envelope | None) -> None:
-        """An envelope that an overloaded peer drops is acknowledged, or it would return."""
+        """This peer is overloaded and drops a message. An envelope is still acknowledged, because
+        its retransmissions would add to the load."""
         links = self._links
         links.detector.excuse_everyone()
         if not self._context.is_leaving:
@@ -68,6 +69,7 @@ class Inbound(Mechanism):
             self._list.linearize(sender)
 
     def _turns_away(self, sender: Ref, asked_at: float | None = None) -> bool:
+        """Note that the sender is alive. If this peer is leaving, say so, and return True."""
         if self._context.is_leaving:
             self._links.detector.heard(sender)
             self._leaving.turn_away(sender)
@@ -109,13 +111,14 @@ class Inbound(Mechanism):
             links.gap_proof.on_answered(message.sender, message.stamp)
             if message.direct:
                 links.detours.forget(message.sender)
-        # An edge that this peer did not grant may be all that joins two parts of the graph.
-        if message.follows and links.reverse_edges.register(message.sender):
+        # An edge that this peer did not know of may be the only link between two parts of the
+        # overlay, so give its holder to BuildList.
+        if message.has_edge and links.reverse_edges.register(message.sender):
             self._list.linearize(message.sender)
 
-    def _on_join_request(self, knock: m.JoinRequest) -> None:
+    def _on_join_request(self, request: m.JoinRequest) -> None:
         if not self._context.is_leaving:
-            self._joining.on_join_request(knock)
+            self._joining.on_join_request(request)
 
     def _on_welcome(self, welcome: m.Welcome) -> None:
         if self._context.is_leaving:

@@ -1,12 +1,14 @@
-"""Getting into the overlay, and back into it after a partition.
+"""Joining the overlay, and rejoining it after a partition.
 
-A joiner knocks at its seeds until one welcomes it, and BuildList does the rest. It starts with
-every area in doubt, and is ready when it has an edge or a proof of vacancy for each, and its
-neighbours vouch for its place. A joiner that no seed answers holds back all that join it. Joiners
-that are all each other's seeds found an overlay together.
+A joiner sends join requests to its seeds until one answers with a Welcome. BuildList then carries
+it to its place in the list. It starts with every area in doubt, and is ready when each area has an
+edge or is proven empty, and its own place is proven (see `GapProof`). So a joiner that no seed
+answers holds back all that join through it. Joiners that are all each other's seeds found an
+overlay together.
 
-Seeds and lost peers are knocked at for ever, slowly. A peer with e edges stands for about 2^e
-peers, and knocks that much less often, so a seed hears from each component at a steady rate.
+To heal partitions, a member goes on sending occasional join requests to its seeds and to the peers
+that it has evicted. A peer with e edges is one of about 2^e, and sends to its seeds that much less
+often. So a seed hears from each partition at a steady rate, whatever its size.
 """
 
 import math
@@ -30,13 +32,13 @@ class Joining(Mechanism):
         self._list = build_list
         self._gap_proof = links.gap_proof
         self._detector = links.detector
-        self.lost: deque[Address] = deque(maxlen=limits.LOST_PEERS)
+        self.lost: deque[Address] = deque(maxlen=limits.LOST_PEERS)  # evicted, and still tried
         self._joining_seeds: deque[int] = deque(maxlen=limits.SEEDS)  # seeds that are joining too
-        self._placed_at = math.inf
-        self._request_at = math.inf
+        self._placed_at = math.inf  # since when its place in the list has been proven
+        self._request_at = math.inf  # of the next round of join requests
         self._requests = 0
         self._was_welcomed = False
-        self._found_at = math.inf
+        self._found_at = math.inf  # when to found an overlay, if no one has answered
         self._periods = 0
 
     def found(self) -> None:
@@ -52,7 +54,8 @@ class Joining(Mechanism):
             self._allow_founding()
 
     def begin_beside(self, member: Ref, known: list[Ref]) -> None:
-        """For another incarnation of a member, which hands over what it knows. It needs no seed."""
+        """Join as the next incarnation of `member`, a peer that moves. The references that it knows
+        take the place of seeds."""
         self._gap_proof.is_new, self._gap_proof.welcome_expires_at = True, self._context.now
         self._gap_proof.knows_a_member_until = self._context.now + self._member_life()
         self._explore()
@@ -60,13 +63,13 @@ class Joining(Mechanism):
             self._list.learn(peer)
 
     def lean_on(self, member: Ref) -> None:
-        """Such an incarnation's way in, should it lose all others."""
+        """Use the previous incarnation as a way into the overlay, if there is no other."""
         if self._table.alone or not self._gap_proof.knows_a_member:
             self._gap_proof.knows_a_member_until = self._context.now + self._member_life()
             self._list.linearize(member)
 
     def resume(self, old: "Joining") -> None:
-        """Go on where an incarnation that knows no one has got to."""
+        """Take over from an earlier incarnation that knew no other peer."""
         self.lost = old.lost
         if old._gap_proof.is_new:
             self.begin(may_found=old._found_at < math.inf)
@@ -78,13 +81,13 @@ class Joining(Mechanism):
             address, again=self._request_at < math.inf and self._requests > 1
         )
 
-    def on_join_request(self, knock: JoinRequest) -> None:
+    def on_join_request(self, request: JoinRequest) -> None:
         context = self._context
-        context.events.append(JoinRequested(knock.sender, knock.period, knock.is_new))
-        welcome = Welcome(context.me, knock.stamp, self._gap_proof.knows_a_member, context.period)
-        context.send(knock.sender, welcome)
-        if knock.again:
-            self._detector.suspect(knock.sender)  # the way back may need a detour
+        context.events.append(JoinRequested(request.sender, request.period, request.is_new))
+        welcome = Welcome(context.me, request.stamp, self._gap_proof.knows_a_member, context.period)
+        context.send(request.sender, welcome)
+        if request.again:
+            self._detector.suspect(request.sender)  # its earlier Welcomes were lost: try a detour
 
     def on_welcome(self, welcome: Welcome) -> None:
         context, peer = self._context, welcome.sender
@@ -98,25 +101,23 @@ class Joining(Mechanism):
         if peer.address in self.lost:
             self.lost.remove(peer.address)
         self._request_at, self._requests, self._was_welcomed = math.inf, 0, True
-        if (
-            self._gap_proof.is_new
-        ):  # until it has met a member, it checks that its way in stays open
+        if self._gap_proof.is_new:
+            # Until it has met a member, it keeps checking that its seed is alive.
             self._request_at = context.now + context.period / 2
             self._gap_proof.welcome_expires_at = context.now + self._welcome_life()
             context.wake_by(context.now)
             if welcome.knows_a_member:
                 self._placed_at = math.inf
                 self._gap_proof.knows_a_member_until = context.now + self._member_life()
-            elif (
-                peer.incarnation in self._joining_seeds
-            ):  # passing it on again would disturb the calm
-                return
+            elif peer.incarnation in self._joining_seeds:
+                return  # delegating it again would restart the wait for a calm list
             else:
                 self._joining_seeds.append(peer.incarnation)
         self._list.linearize(peer)
 
-    def seek_the_rest(self) -> None:
-        """The overlay may have come apart here."""
+    def look_for_other_partitions(self) -> None:
+        """Send join requests to the seeds now: several peers were lost, which may be a
+        partition."""
         if self._request_at == math.inf:
             self._request_eagerly()
 
@@ -125,6 +126,7 @@ class Joining(Mechanism):
             self.lost.append(address)
 
     def isolate(self) -> None:
+        """This peer has lost its last neighbour. Go back to the seeds."""
         if self._context.state in (State.READY, State.JOINING) and not self._gap_proof.is_new:
             self._context.become(State.ISOLATED)
             self._request_eagerly()
@@ -133,7 +135,7 @@ class Joining(Mechanism):
         context = self._context
         if context.is_leaving:
             return
-        self._mend()
+        self._repair_state()
         self._periods += 1
         if self.lost and (self._periods % timing.LOST_RETRY == 0 or self._table.alone):
             self.request_join(self.lost[-1])
@@ -177,7 +179,8 @@ class Joining(Mechanism):
         calm = timing.CALM_TO_JOIN_RETRIES * context.retry
         calm_at = max(table.changed_at, self._placed_at)
         calm_at += max(timing.CALM_TO_JOIN * context.period, calm)
-        if not gap_proof.knows_a_member:  # long enough to hear of any of them whose seed has gone
+        if not gap_proof.knows_a_member:
+            # All are joiners. Wait long enough to hear if one of them has lost its seed.
             calm_at = max(calm_at, self._placed_at + self._welcome_life() + calm)
         if not table.doubts and not table.contacts and context.is_due(calm_at):
             self._become_ready()
@@ -189,13 +192,15 @@ class Joining(Mechanism):
         self._context.wake_by(self._context.now)
 
     def _member_life(self) -> float:
-        """Too short to notice that the member has crashed, and then sit out the quarantine."""
+        """How long hearing of a member counts for. It must end before that member's crash could be
+        detected and the quarantine be over."""
         return timing.QUARANTINE * self._context.period
 
     def _welcome_life(self) -> float:
         return timing.WELCOME_LIFE * self._context.period + 2 * self._context.retry
 
     def _explore(self) -> None:
+        """Start joining, with every area in doubt that has no edge."""
         self._context.become(State.JOINING)
         self._table.doubts = (1 << self._context.bits) - 1
         for level in self._table.quad:
@@ -216,7 +221,7 @@ class Joining(Mechanism):
         self._found_at = min(context.now + timing.FOUNDING_WAIT * context.period, self._found_at)
         context.wake_by(context.now)
 
-    def _mend(self) -> None:
+    def _repair_state(self) -> None:
         context, gap_proof = self._context, self._gap_proof
         if self._found_at != math.inf:
             self._allow_founding()

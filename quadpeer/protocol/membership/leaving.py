@@ -1,8 +1,9 @@
-"""Leaving without failing a search. docs/membership.md gives the argument.
+"""Leaving gracefully, so that no search fails. docs/membership.md gives the argument.
 
-A leaver tells each list neighbour about the other, and gives each follower a replacement. From
-then on it takes no new duty: whoever turns to it gets a Leave instead. It still forwards searches.
-It goes when every farewell is acknowledged and no one has turned to it for a while.
+A leaver sends a Leave to each list neighbour, naming the other, and to each peer that has an edge
+to it, naming a replacement. From then on it answers every new request with a Leave, but still
+forwards searches. It stops when every Leave is acknowledged and no peer has needed it for a while,
+or at a deadline.
 """
 
 import math
@@ -43,17 +44,17 @@ class Leaving(Mechanism):
 
     def turn_away(self, peer: Ref) -> None:
         self._needed_at = self._context.now
-        self._context.send(peer, self._farewell(peer))
+        self._context.send(peer, self._leave_message(peer))
 
     def poll(self) -> None:
         context, neighbours = self._context, self._table.neighbours
         if self._deadline == math.inf or not context.is_leaving:
             return
-        # A neighbour that leaves at the same moment names a new one, who must be told too.
+        # If a neighbour leaves at the same moment, its successor must be told too.
         if neighbours != self._told:
             self._told, self._needed_at = list(neighbours), context.now
             for neighbour in filter(None, neighbours):
-                self._reliable.deliver(neighbour, self._farewell(neighbour))
+                self._reliable.deliver(neighbour, self._leave_message(neighbour))
         quiet = context.is_due(self._needed_at + timing.LINGER * context.retry)
         if context.is_due(self._deadline) or (quiet and self._is_acknowledged()):
             self._deadline = math.inf
@@ -61,7 +62,7 @@ class Leaving(Mechanism):
 
     def _tell_those_with_an_edge_here(self) -> None:
         for peer in self._reverse_edges:
-            self._reliable.deliver(peer, self._farewell(peer))
+            self._reliable.deliver(peer, self._leave_message(peer))
 
     def _tell_own_edges(self) -> None:
         """They hold a reverse edge to this peer, and would wait for its acknowledgement when they
@@ -70,12 +71,12 @@ class Leaving(Mechanism):
         told = {w.incarnation for w in (*self._reverse_edges, *filter(None, table.neighbours))}
         for edge in table.quad.values():
             if edge.incarnation not in told:
-                self._context.send(edge, self._farewell(edge))
+                self._context.send(edge, self._leave_message(edge))
 
     def _is_acknowledged(self) -> bool:
         return len(self._reliable) == 0
 
-    def _farewell(self, to: Ref) -> Leave:
+    def _leave_message(self, to: Ref) -> Leave:
         context, table = self._context, self._table
         level = table.level(to.key)
         in_same_area = [w for depth, w in table.quad.items() if depth > level]

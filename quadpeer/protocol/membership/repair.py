@@ -1,8 +1,8 @@
-"""Taking a peer that crashed or left out of the table, and closing the hole.
+"""Removing a peer that crashed or left from the table, and replacing it.
 
-A lost quad edge leaves its area in doubt, never empty: only the list can show that an area is
-vacant. A lost neighbour gives way to the successor that it named, or else to the closest peer
-known, and BuildList corrects that guess.
+A lost quad edge puts its area *in doubt*. The area is not taken for empty, because only a gap proof
+can show that. A lost list neighbour is replaced by the successor that its Leave named, or else by
+the closest peer known, and BuildList corrects that guess.
 """
 
 from quadpeer.protocol.acceleration.fast_list import FastList
@@ -42,8 +42,8 @@ class Repair(Mechanism):
 
     def evict(self, dead: Ref) -> None:
         context, table = self._context, self._table
-        # Its own farewell never came, but those of others may have accounted for it. Or it had
-        # gone already, and only a late datagram brought it into the table.
+        # If Leave messages have shown both sides to be empty, this peer is the last member and is
+        # not cut off. The dead peer's own Leave was lost, or a late datagram brought it back.
         all_have_left = all(state.empty_since <= context.now for state in table.neighbour_states)
         held = any(same(w, dead) for w in table.routes())
         if held:
@@ -52,7 +52,7 @@ class Repair(Mechanism):
         for side, neighbour in enumerate(table.neighbours):
             if same(neighbour, dead):
                 self._gap_proof.on_evicted(side, dead)
-        self._tombstones.add(dead, said_farewell=False)
+        self._tombstones.add(dead, has_left=False)
         self._remove(dead, successor=None)
         self._reliable.recall(dead)
         context.events.append(Evicted(dead, held))
@@ -63,7 +63,7 @@ class Repair(Mechanism):
                 self._joining.isolate()
             self._detector.suspect_everyone()
             if any(map(self._gap_proof.in_quarantine, SIDES)):
-                self._joining.seek_the_rest()
+                self._joining.look_for_other_partitions()
 
     def on_leave(self, leave: Leave) -> None:
         leaver, table = leave.sender, self._table
@@ -71,19 +71,18 @@ class Repair(Mechanism):
             return
         self._tombstones.add(
             leaver,
-            said_farewell=True,
+            has_left=True,
             successor=leave.successor,
             unsure=leave.unsure,
-            pings_at=self._pings_after_farewell(leaver),
+            pings_at=self._pings_after_leave(leaver),
         )
         level = table.level(leaver.key)
         side = table.side(leaver.key)
         if same(table.neighbours[side], leaver) and leave.successor is None:
-            table.neighbour_states[
-                side
-            ].spares = ()  # it was the end of the list, so they have left too
+            # It was the end of the list, so the spares beyond it have left too.
+            table.neighbour_states[side].spares = ()
         successor, unsure = self._tombstones.past_leavers(leave.successor)
-        self._gap_proof.on_farewell(leaver, successor, unsure=unsure or leave.unsure)
+        self._gap_proof.on_leave(leaver, successor, unsure=unsure or leave.unsure)
         self._remove(
             leaver, None if successor is None or successor in self._tombstones else successor
         )
@@ -91,8 +90,9 @@ class Repair(Mechanism):
             self._list.learn(w)
         self._reliable.recall(leaver)
 
-    def _pings_after_farewell(self, leaver: Ref) -> tuple[int, ...]:
-        """In case the farewell is false, and this was the last reference to a live peer."""
+    def _pings_after_leave(self, leaver: Ref) -> tuple[int, ...]:
+        """When to ping a leaver, in case its Leave was corrupt and this was the last reference to a
+        live peer."""
         if any(same(w, leaver) for w in self._table.neighbours):
             return timing.TOMBSTONE_PINGS
         is_held = any(same(w, leaver) for w in self._table.routes())
@@ -120,7 +120,7 @@ class Repair(Mechanism):
         table, key = self._table, self._context.me.key
         table.set_neighbour(side, None)
         self._context.wake_by(self._context.now)
-        if self._context.is_leaving:  # it only passes the word on, and repairs nothing
+        if self._context.is_leaving:  # a leaver only needs to know whom to tell next
             if successor and table.side(successor.key) == side:
                 self._list.linearize(successor)
             return
@@ -132,6 +132,6 @@ class Repair(Mechanism):
             if on_side := [w for w in on_side if not self._tombstones.bars(w)]:
                 closest = min(on_side, key=lambda w: abs(w.key - key))
                 self._list.linearize(closest)
-                for w in on_side:  # they may have gone as well, and one by one that takes long
+                for w in on_side:  # they may be dead too, so probe them all at once
                     self._detector.suspect(w)
                 return

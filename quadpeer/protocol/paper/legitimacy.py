@@ -1,4 +1,8 @@
-"""Definition 6 of the paper, the legitimate state, judged by the literal QuadDivision."""
+"""Checks a peer's edges against the legitimate state (Definition 6 of the paper).
+
+It uses the paper's literal QuadDivision, and not the keys that the protocol uses, so that it is an
+independent check. The simulator and `quadpeer check` call it.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

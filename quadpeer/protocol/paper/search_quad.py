@@ -42,7 +42,7 @@ class SearchQuad(Mechanism):
         else:
             self._get_past(search)
 
-    # For a search that is neither traced nor careful, a driver may act on these two itself.
+    # The next two change no state, so `wire.express` calls them to serve a plain search in place.
 
     def edge_for(self, target: int, depth: int) -> Ref | None:
         """The quad edge whose area holds the target."""

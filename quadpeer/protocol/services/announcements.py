@@ -1,12 +1,12 @@
-"""Telling everyone of a name that is new to their index, by a way that a crash cannot block.
+"""Broadcasts a newly offered service name down the quadtree, so that every index has it quickly.
 
-A summary travels from edge to follower, and a follower may take many periods to notice that its
-edge has crashed. So a peer that is the only one to offer a name in some area also announces it to
-the other half, down the tree. Each hop is acknowledged, and goes round a silent peer.
+Summaries would spread the name too, but they travel along edges, and a peer may take many periods
+to notice that an edge has crashed. So a peer that is the only one in some area to offer a name
+announces it to the other half. Each hop is acknowledged, and is routed round a silent peer.
 
-A peer may want to know when all have heard. Then each recipient confirms to its sender once all
-those below it have, as in the echo algorithm. Like announcements share a *branch*, one hop with all
-that lies below it, so many peers that offer one name at once cost little more than one.
+The announcer may ask to be told when all have heard. Then each recipient confirms to its sender
+once all those below it have, as in the echo algorithm. Equal announcements share a *branch*, which
+is one hop and the subtree below it, so many peers that offer one name cost little more than one.
 """
 
 from collections.abc import Callable, Iterator
@@ -58,7 +58,7 @@ class Announcements(Mechanism):
         return {Announce: self.on_announce, Announced: self.on_announced}
 
     def announce(self, name: str, done: Callable[[], None]) -> None:
-        """Announce an own name at once, and call `done` when every index has it.
+        """Announce one of this peer's names at once, and call `done` when every index has it.
 
         If a peer is silent or too old to confirm, that call never comes.
         """
@@ -120,7 +120,7 @@ class Announcements(Mechanism):
     def _take_the_due_names(self) -> Iterator[str]:
         context = self._context
         for name in context.offered:
-            # The wait lets peers that start together hear of each other, and spare each other.
+            # Wait, so that of the peers that start together only a few need to announce.
             wait = timing.ANNOUNCEMENT_WAIT * context.period
             due = self._due.setdefault(name, context.now + wait)
             if due is not None and context.is_due(due):
@@ -157,7 +157,7 @@ class Announcements(Mechanism):
             self._reliable.deliver(announce.confirm_to, Announced(announce.id))
 
     def _inhabited(self) -> list[int]:
-        """Or perhaps so. The deepest come first."""
+        """The levels of the areas that are or may be inhabited, deepest first."""
         table = self._table
         doubted = levels_in(table.doubts & ((1 << table.depth) - 1))
         return sorted({*table.quad, *table.contacts, *doubted}, reverse=True)

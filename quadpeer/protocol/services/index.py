@@ -1,13 +1,15 @@
-"""For each area of Q(v), a summary of the service names that are offered there.
+"""The service index: for each area of Q(v), a summary of the service names offered there.
 
-The edge into an area supplies it: its own names, joined with its summaries of all deeper levels. So
-a summary rests only on deeper ones, no cycle keeps a stale name alive, and it mends bottom up.
+The edge into an area supplies its summary: that peer's own names, joined with its summaries of all
+deeper levels. A summary thus depends only on deeper ones, so no cycle keeps a stale name alive, and
+a wrong summary is repaired from the bottom up.
 
-A summary only prunes, and the match is the peer's own word. An area lacks a name only by a
-whole summary from its present edge, or if it is empty. A summary that is not whole, because a table
-below is being filled, can add names and never take one away. So a join makes no news up the tree.
+The index only lets a query skip areas. Whether a peer matches is always asked of the peer itself.
+An area is skipped only if it is empty, or if a *whole* summary from its present edge lacks the
+name. A summary is not whole while a table below it is being filled. It can then add names but not
+remove them, so a join causes no updates up the tree.
 
-Until it first meets a service, a peer keeps and sends nothing.
+Until it first hears of a service, a peer keeps and sends nothing.
 """
 
 import math
@@ -28,6 +30,8 @@ _TICKS_TO_SPREAD = 1 + math.ceil(timing.SERVICE_SPREADING)
 
 @struct
 class Held:
+    """The summary that this peer holds for one area."""
+
     source: int  # the incarnation of the edge that it came from
     names: int
     is_whole: bool
@@ -42,8 +46,8 @@ class Index(Mechanism):
         self._gap_proof = links.gap_proof
         self.is_active = False
         self.held: dict[int, Held] = {}  # by level
-        # Names that were announced, and own names, which linger so that flapping makes no news.
-        # Two generations by level, of which the older is dropped now and then.
+        # Announced names and this peer's own, by level. They linger for two generations, so that
+        # a service that flaps causes no updates.
         self._recent: tuple[dict[int, int], dict[int, int]] = {}, {}
         self._periods = 0
         self._earlier: deque[dict[int, int]] = deque(maxlen=_TICKS_TO_SPREAD)  # names, by level
@@ -70,7 +74,7 @@ class Index(Mechanism):
 
     def names_at(self, level: int) -> int:
         edge, held = self._table.quad.get(level), self.held.get(level)
-        if edge and not edge.edition:  # the first release says nothing of the peers behind it
+        if edge and not edge.edition:  # 0.1.0 sends no summaries, so its area may hold any name
             return ANY_NAME
         newer, older = self._recent
         return (held.names if held else 0) | newer.get(level, 0) | older.get(level, 0)
@@ -79,7 +83,7 @@ class Index(Mechanism):
         return self.names_at(OWN)
 
     def has_long_held(self, level: int, name: str) -> bool:
-        """For so long that every peer outside that area must have heard of it."""
+        """Whether that level has had the name for so long that every index must have it."""
         earlier = [names.get(level, 0) for names in self._earlier]
         is_held = all(may_hold(names, name) for names in (*earlier, self.names_at(level)))
         return is_held and len(earlier) == _TICKS_TO_SPREAD
@@ -90,9 +94,9 @@ class Index(Mechanism):
     def levels(self) -> set[int]:
         return {*self._table.quad, *self.held, *self._recent[0], *self._recent[1]} - {OWN}
 
-    def summary_for(self, follower: Ref) -> tuple[int, bool]:
+    def summary_for(self, subscriber: Ref) -> tuple[int, bool]:
         """The names in the area where that peer sees this one, and whether that is all of them."""
-        table, above = self._table, self._table.level(follower.key)
+        table, above = self._table, self._table.level(subscriber.key)
         names = self.own_names()
         for level in self.levels():
             if level > above:
@@ -106,7 +110,7 @@ class Index(Mechanism):
         return names, is_whole
 
     def take(self, summary: Summary) -> Held | None:
-        """Returns what is now held, or None if the sender is no edge."""
+        """Store a summary. Returns what is now held, or None if the sender is not a quad edge."""
         level, source = self._table.level(summary.sender.key), summary.sender.incarnation
         edge, old = self._table.quad.get(level), self.held.get(level)
         if edge is None or edge.incarnation != source:
@@ -119,7 +123,8 @@ class Index(Mechanism):
         return self.held[level]
 
     def add(self, level: int, names: int) -> None:
-        """For long enough that this peer probes its edge there, and has it supply them."""
+        """Add names to a level for a while: long enough to probe the edge there, replace it if it
+        is dead, and get its summary."""
         self.activate()
         newer = self._recent[0]
         newer[level] = newer.get(level, 0) | names

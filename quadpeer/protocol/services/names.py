@@ -1,4 +1,4 @@
-"""A set of service names as a Bloom filter of 512 bits. It may hold too much, and never too little.
+"""A set of service names as a Bloom filter of 512 bits: false positives, but no false negatives.
 
 Sets are joined with `|`. With 30 names in an area, 1 absent name in 200 seems present.
 """

@@ -1,8 +1,8 @@
-"""Keeping the index current. A peer subscribes to each of its edges, which push every change.
+"""Keeps the service index current. A peer subscribes to each of its edges, which push changes.
 
-A push is repeated until it is acknowledged, and follows the last one no sooner than a short pause.
-Every other period a peer also tells one edge what it holds, and gets an answer only if that is
-wrong. That mends whatever was lost or corrupted (invariant 4).
+A pushed summary is retransmitted until it is acknowledged, and pushes to one peer are rate-limited.
+Every other period a peer also sends one edge a digest of what it holds, and gets an answer only if
+that is wrong. This anti-entropy repairs whatever was lost or corrupted (invariant 4).
 """
 
 from quadpeer import limits
@@ -113,6 +113,7 @@ class Summaries(Mechanism):
         )
 
     def _serve(self, subscriber: Subscriber, current: tuple[int, bool]) -> None:
+        """Push the current summary if it is news to the subscriber, or is unacknowledged."""
         context, sent, (names, is_whole) = self._context, subscriber.sent, current
         if sent is None:
             is_news = True

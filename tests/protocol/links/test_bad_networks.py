@@ -158,11 +158,11 @@ def test_a_joiner_beside_a_peer_that_has_just_crashed_sits_out_no_quarantine():
     assert network.run_until(all_ready(network), 4.5) is not None
 
 
-@pytest.mark.parametrize("followers", [1, 2, 6])
-def test_joiners_whose_seed_is_down_stay_joining(followers):
-    network = settled_overlay(16, seed=followers)
+@pytest.mark.parametrize("chained", [1, 2, 6])
+def test_joiners_whose_seed_is_down_stay_joining(chained):
+    network = settled_overlay(16, seed=chained)
     members = in_order(network)
-    chain = [new_host(network, f"j{number}") for number in range(1 + followers)]
+    chain = [new_host(network, f"j{number}") for number in range(1 + chained)]
     cut_off(network, chain)
     for seed, joiner in zip([members[0], *chain], chain, strict=False):
         network.join(joiner, [seed])

@@ -35,10 +35,10 @@ def adoptions_in(network):
 
 
 @pytest.mark.parametrize("delay", DELAYS)
-@pytest.mark.parametrize("with_farewell", [False, True])
-def test_the_last_to_stay_ignores_late_copies_of_what_a_leaver_sent(delay, with_farewell):
+@pytest.mark.parametrize("with_leave", [False, True])
+def test_the_last_to_stay_ignores_late_copies_of_what_a_leaver_sent(delay, with_leave):
     network, stayer, leaver, sent = a_stayer_and_all_that_a_joiner_sent_it()
-    late = sent if with_farewell else list(sent)
+    late = sent if with_leave else list(sent)
     network.leave(leaver)
     network.run(delay)
     adopted = adoptions_in(network)
@@ -78,8 +78,10 @@ def test_a_late_welcome_does_not_stop_the_search_for_a_lost_peer():
 
 
 @pytest.mark.parametrize("side", [0, 1])
-@pytest.mark.parametrize("word", [Linearize, partial(QLinearize, Step.ASK)], ids=["of", "from"])
-def test_a_late_word_of_a_leaver_with_no_tombstone_does_not_isolate_the_last_to_stay(word, side):
+@pytest.mark.parametrize("message", [Linearize, partial(QLinearize, Step.ASK)], ids=["of", "from"])
+def test_a_late_message_of_a_leaver_with_no_tombstone_does_not_isolate_the_last_to_stay(
+    message, side
+):
     network = overlay(3, seed=1)
     stranger, stayer, leaver = in_order(network)[:: 1 - 2 * side]
     for host in (stranger, stayer):
@@ -89,7 +91,7 @@ def test_a_late_word_of_a_leaver_with_no_tombstone_does_not_isolate_the_last_to_
     network.run(4)
     network.leave(leaver)
     network.run(3)
-    network.place_in_channel(stayer, word(stranger.ref), 0)
+    network.place_in_channel(stayer, message(stranger.ref), 0)
     network.run(15)
     assert state_of(stayer) is State.READY
 

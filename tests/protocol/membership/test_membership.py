@@ -137,7 +137,7 @@ def test_a_peer_restarted_with_no_seed_and_no_state_is_found_again():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_second_of_two_twins_is_refused(seed):
+def test_the_second_of_two_peers_with_one_identity_is_refused(seed):
     network = overlay(8, seed)
     first, seed_host = network.rng.choices(list(network.hosts.values()), k=2)
     refused = []

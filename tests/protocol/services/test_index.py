@@ -155,7 +155,7 @@ def test_past_the_limit_of_subscribers_an_area_is_opened(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_corrupt_summaries_are_mended(seed):
+def test_corrupt_summaries_are_repaired(seed):
     network = indexed(32, seed)
     hosts = in_order(network)
     network.run(50)

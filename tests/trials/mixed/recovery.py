@@ -30,13 +30,13 @@ class Recovery:
     def wait(self) -> list[list[Life]]:
         """The parts that must now answer every question. There are none if the repair failed."""
         world, report = self._world, self._world.report
-        began, sound_since, has_knocked = world.now, None, False
+        began, sound_since, has_requested = world.now, None, False
         while sound_since is None or world.now < sound_since + _HOLD:
             if not self._is_sound():
                 sound_since = None
                 allowed = READY_PERIODS if self._is_legitimate() else REPAIR_PERIODS
                 if world.now >= began + allowed + world.extra_patience:
-                    if not has_knocked and (has_knocked := self._knock_across_pieces()):
+                    if not has_requested and (has_requested := self._request_joins_across_pieces()):
                         began = world.now
                         continue
                     world.flag(Wrong.UNREPAIRED, self._diagnosis())
@@ -53,26 +53,26 @@ class Recovery:
         report.counts["joiners left with no seed"] += len(self._stranded)
         return [part for part in parts if _state(part[0]) is State.READY]
 
-    def _knock_across_pieces(self) -> bool:
-        """A ready peer knocks at its seeds rarely and at random, so no deadline holds for pieces
-        that only those seeds join. This brings the knocks forward, and says if there were any."""
+    def _request_joins_across_pieces(self) -> bool:
+        """A ready peer contacts its seeds rarely and at random, so no deadline holds for pieces
+        that only those seeds join. This sends those requests now, and says if there were any."""
         lives, network = self._survivors, self._world.network
         pieces = graph.components(
             lives, [*self._references(), *graph.addresses(lives, seeds=False)]
         )
         piece_at = {life.address: n for n, piece in enumerate(pieces) for life in piece}
-        knocks = [
+        requests = [
             (life, seed)
             for life in lives
             for seed in life.host.seeds
             if _state(life) is State.READY
             and piece_at.get(seed) not in (None, piece_at[life.address])
         ]
-        for life, seed in knocks:
-            self._world.log(f"{life.name} knocks at a seed that nothing else leads to")
+        for life, seed in requests:
+            self._world.log(f"{life.name} contacts a seed that nothing else leads to")
             with network.driving(life.host):
                 life.host.fast.joining.request_join(seed)
-        return bool(knocks)
+        return bool(requests)
 
     def _merge_parts(self) -> None:
         """A message in flight may join two parts, but a part that loses its links stays one."""

@@ -335,8 +335,8 @@ class World:
             case events.PayloadReceived(_, payload):
                 self.oracle.judge_delivery(self.sends[payload], life)
             case events.Departed() if self.rifts.splits:
-                # To those who could not hear its farewell, it crashed.
+                # To those who could not hear its Leave, it crashed.
                 self.rifts.on_crashes(self._leavers())
             case events.Outranked() if life.is_present:
                 life.gone_at = self.now
-                self.flag(Wrong.STOPPED, f"{life.name} gave way to a twin that is not there")
+                self.flag(Wrong.STOPPED, f"{life.name} gave way to a duplicate that is not there")
