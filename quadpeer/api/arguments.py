@@ -6,6 +6,7 @@ import re
 from quadpeer import limits
 from quadpeer.errors import InvalidInput
 
+DEFAULT_CLUSTER = "default"
 DEFAULT_TIMEOUT = 5.0
 
 _SECONDS = {"": 1.0, "ms": 0.001, "s": 1.0, "sec": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}

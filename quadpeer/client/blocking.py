@@ -13,6 +13,7 @@ from quadpeer.api.events import Event
 from quadpeer.api.results import PeerInfo
 from quadpeer.api.watching import Watch
 from quadpeer.client.client import Client
+from quadpeer.client.failover import parse_addresses
 from quadpeer.client.loop_thread import LoopThread
 from quadpeer.client.watching import RemoteEvents
 from quadpeer.errors import Unreachable
@@ -114,17 +115,22 @@ class BlockingClient:
 
     def __init__(
         self,
-        address: str = DEFAULT_ADDRESS,
+        address: str | Iterable[str] = DEFAULT_ADDRESS,
         *,
         timeout: float = DEFAULT_TIMEOUT,
         cluster: str | None = None,
         key_file: str | os.PathLike[str] | None = None,
+        discover: bool = False,
     ) -> None:
         self._new_client = functools.partial(
-            Client, address, timeout=timeout, cluster=cluster, key_file=key_file
+            Client,
+            parse_addresses(address),
+            timeout=timeout,
+            cluster=cluster,
+            key_file=key_file,
+            discover=discover,
         )
         self._begin()
-        self.address = self._client.address
         _clients.add(self)
 
     def __enter__(self) -> Self:
@@ -137,6 +143,10 @@ class BlockingClient:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    @property
+    def address(self) -> str:
+        return self._client.address
 
     @property
     def space(self) -> str:
@@ -192,17 +202,20 @@ class BlockingClient:
 
 
 def connect_blocking(
-    address: str = DEFAULT_ADDRESS,
+    address: str | Iterable[str] = DEFAULT_ADDRESS,
     *,
     timeout: float = DEFAULT_TIMEOUT,
     cluster: str | None = None,
     key_file: str | os.PathLike[str] | None = None,
+    discover: bool = False,
 ) -> BlockingClient:
     """`with connect_blocking(address) as client:` is `connect` without asyncio.
 
     Without `with`, the first call connects, and `close` or the garbage collector ends it.
     """
-    return BlockingClient(address, timeout=timeout, cluster=cluster, key_file=key_file)
+    return BlockingClient(
+        address, timeout=timeout, cluster=cluster, key_file=key_file, discover=discover
+    )
 
 
 async def _close(client: Client, streams: Iterable[RemoteEvents | Watch]) -> None:

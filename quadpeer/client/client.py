@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 from weakref import WeakSet
 
 from quadpeer import limits
-from quadpeer.api.addresses import DEFAULT_ADDRESS, format_address, parse_address
+from quadpeer.api.addresses import DEFAULT_ADDRESS, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
 from quadpeer.api.asking import Asking, Requester
-from quadpeer.api.key_file import read_keys
-from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult, Status
-from quadpeer.errors import QueryTimeout, Refused, Unreachable
+from quadpeer.client.dialer import Dialer
+from quadpeer.errors import QueryTimeout, Refused
 from quadpeer.geometry.notation import Position
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.values import check_tags
@@ -33,6 +32,8 @@ if TYPE_CHECKING:  # loaded with the first stream, so that other commands start 
     from quadpeer.client.watching import RemoteEvents, Stream, Subscription
 
 _SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
+# Every other operation acts on the peer itself, and so must not fail over to another.
+_FOR_ANY_PEER = {*_SAFE_TO_REPEAT, "send"}
 _Novelties: TypeAlias = Callable[[int], list[str]]  # the options that an edition does not know
 
 
@@ -44,31 +45,40 @@ class Client(Asking):
 
     def __init__(
         self,
-        address: str = DEFAULT_ADDRESS,
+        address: str | Iterable[str] = DEFAULT_ADDRESS,
         *,
         timeout: float = DEFAULT_TIMEOUT,
         cluster: str | None = None,
         key_file: str | os.PathLike[str] | None = None,
+        discover: bool = False,
     ) -> None:
-        self._address = parse_address(address)
+        self._dialer = Dialer(address, cluster, key_file, discover, self._renew_connections)
+        self._peers = self._dialer.peers
         self._timeout = check_timeout(timeout)
-        self._cluster = cluster
-        self._key_file = key_file
         self._pool = Pool(self._open_shared)
         self._uploads = Pool(self._open_shared)  # so that a long polygon holds up no other call
-        # Connections being opened; `close` expires them.
-        self._openings: set[asyncio.Timeout] = set()
         self._apart: set[Connection] = set()  # each carries one long polygon to a peer of 0.2.0
         self._requests: RequestsThroughPeer | None = None
         self._streams = 0
         self._watching: WeakSet[Changes] = WeakSet()
-        self._is_closed = False
-        self.address = format_address(self._address)
-        self.space, self.dimensions = "", 0  # the peer's, once connected
+
+    @property
+    def address(self) -> str:
+        """The peer that is asked. Of several, it is the one that answered last."""
+        return self._peers.current
+
+    @property
+    def space(self) -> str:
+        """The peer's, once connected, as `dimensions` is."""
+        return str(self._dialer.hello["space"])
+
+    @property
+    def dimensions(self) -> int:
+        return int(self._dialer.hello["dimensions"])
 
     async def __aenter__(self) -> Self:
         try:
-            await self._pool.get(self.address, self._deadline(None))
+            await self._pool.get(self._peers.name, self._deadline(None))
         except asyncio.CancelledError:
             self._pool.stop_opening()  # no `close` will follow
             raise
@@ -78,9 +88,7 @@ class Client(Asking):
         await self.close()
 
     async def close(self) -> None:
-        self._is_closed = True
-        while self._openings:
-            self._openings.pop().reschedule(0)
+        await self._dialer.close()
         for changes in self._watching:
             changes.end()
         if self._requests:
@@ -125,13 +133,15 @@ class Client(Asking):
     async def status_at(self, address: str, *, through: str | None = None) -> Status:
         """The status of another peer, asked with this client's key: directly, or `through` a peer
         that has an edge to it, or lies close to it in the list."""
-        keys = await self._keys(self._timeout)
-        return await fetch_status(address, keys, self._cluster, self._timeout, through)
+        keys = await self._dialer.keys(self._timeout)
+        return await fetch_status(address, keys, self._dialer.cluster, self._timeout, through)
 
     async def update_tags(
         self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
     ) -> dict[str, str]:
         keys = [delete] if isinstance(delete, str) else list(delete)
+        if not set and not keys and self._peers.has_choice:
+            return dict((await self.status()).peer.tags or {})
         return dict(
             (await self._call("tags", None, set=check_tags(set or {}), delete=keys))["tags"]
         )
@@ -160,7 +170,7 @@ class Client(Asking):
         """
         from quadpeer.client.watching import RemoteEvents
 
-        return RemoteEvents(self._stream({"op": "watch"}, lambda _: []))
+        return RemoteEvents(self._stream({"op": "watch"}, lambda _: [], is_of_one_peer=True))
 
     def _changes_in(
         self, query: Query, margin: str, changes: "Changes"
@@ -172,14 +182,24 @@ class Client(Asking):
 
         self._watching.add(changes)
         head = {"op": "watch_region", **query.to_json(), "margin": margin}
-        return following(self._stream(head, newer_than, is_long=_is_long(query)), changes)
+        is_of_one_peer = query.position == HERE or bool(query.filter.others)
+        return following(self._stream(head, newer_than, is_of_one_peer, _is_long(query)), changes)
 
-    async def _stream(self, head: Json, newer_than: _Novelties, is_long: bool = False) -> "Stream":
-        """Opens a stream on a connection of its own, so that a slow consumer holds up no query."""
+    async def _stream(
+        self, head: Json, newer_than: _Novelties, is_of_one_peer: bool, is_long: bool = False
+    ) -> "Stream":
+        """Opens a stream on a connection of its own, so that a slow consumer holds up no query.
+
+        One that `is_of_one_peer` would change its meaning at another, and stays with the first.
+        """
         from quadpeer.client.watching import stream
 
+        only: str | None = None
+
         async def subscribe(timeout: float) -> "Subscription":
-            connection = await self._open(timeout, **(LONG_FRAMES if is_long else {}))
+            nonlocal only
+            connection = await self._dialer.open(timeout, only, **(LONG_FRAMES if is_long else {}))
+            only = connection.name if is_of_one_peer else None
             try:
                 self._require(connection, newer_than)
                 if is_long and connection.edition >= outlines.EDITION:
@@ -189,7 +209,8 @@ class Client(Asking):
                 connection.close()
                 raise
 
-        events = stream(subscribe, self._timeout, lambda: not self._is_closed)
+        fails_over = self._peers.has_choice and not is_of_one_peer
+        events = stream(subscribe, self._timeout, lambda: not self._dialer.is_closed, fails_over)
         self._streams += 1
         try:
             async with contextlib.aclosing(events):
@@ -202,7 +223,9 @@ class Client(Asking):
         if self._requests is None:
             from quadpeer.client.requesting import RequestsThroughPeer
 
-            self._requests = RequestsThroughPeer(self.address, partial(self._open, **FOR_REQUESTS))
+            self._requests = RequestsThroughPeer(
+                self._peers, partial(self._dialer.open, **FOR_REQUESTS)
+            )
         return self._requests
 
     async def _call(
@@ -212,6 +235,8 @@ class Client(Asking):
         newer_than: _Novelties = lambda _: [],
         **arguments: Any,
     ) -> Json:
+        if op not in _FOR_ANY_PEER:
+            self._peers.require_one(op)
         deadline, head = self._deadline(timeout), {"op": op, **arguments}
 
         def ask(connection: Connection) -> Awaitable[Json]:
@@ -230,7 +255,7 @@ class Client(Asking):
                 short_head, body = _with_outline_as_body(head)
                 return await _ask(connection, short_head, deadline, body)
             left = deadline - asyncio.get_running_loop().time()
-            self._apart.add(apart := await self._open(left, **LONG_FRAMES))
+            self._apart.add(apart := await self._dialer.open(left, connection.name, **LONG_FRAMES))
             try:
                 return await _ask(apart, head, deadline)
             finally:
@@ -243,12 +268,20 @@ class Client(Asking):
         self, pool: Pool, op: str, deadline: float, ask: Callable[[Connection], Awaitable[Json]]
     ) -> Json:
         """An operation that changes nothing is repeated once if its connection is lost."""
+        call = partial(pool.run, self._peers.name, deadline, ask)
+        is_repeatable = op in _SAFE_TO_REPEAT
         try:
-            return await pool.run(self.address, deadline, ask)
+            return await self._peers.run(call, deadline, is_repeatable=is_repeatable)
         except Lost:
-            if op not in _SAFE_TO_REPEAT:
+            if not is_repeatable:
                 raise
-        return await pool.run(self.address, deadline, ask)
+        return await call()
+
+    def _renew_connections(self) -> None:
+        self._pool.renew()
+        self._uploads.renew()
+        if self._requests:
+            self._requests.renew()
 
     def _deadline(self, timeout: float | None) -> float:
         return asyncio.get_running_loop().time() + self._seconds(timeout)
@@ -257,12 +290,12 @@ class Client(Asking):
         """Refuses options that the peer is too old for, since it would silently ignore them."""
         if unknown := newer_than(connection.edition):
             raise Refused(
-                f"the peer at {self.address} is too old for {' and '.join(unknown)}: "
+                f"the peer at {connection.name} is too old for {' and '.join(unknown)}: "
                 "upgrade it, or ask another"
             )
 
     async def _open_shared(self, _address: str, timeout: float) -> Connection:
-        connection = await self._open(timeout)
+        connection = await self._dialer.open(timeout)
 
         def note_if_vanished(loss: str) -> None:
             if connection.has_vanished and not self._streams:  # a stream reports the loss itself
@@ -270,40 +303,6 @@ class Client(Asking):
 
         connection.on_close.append(note_if_vanished)
         return connection
-
-    async def _open(self, timeout: float, **hello: Any) -> Connection:
-        """Opens a connection. If the client is closed meanwhile, so is the new connection."""
-        if not self._is_closed:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(None) as opening:
-                    self._openings.add(opening)
-                    try:
-                        connection = await self._dial(timeout, hello)
-                    finally:
-                        self._openings.discard(opening)
-                if not self._is_closed:
-                    return connection
-                connection.close()
-        raise Unreachable("this client has been closed")
-
-    async def _dial(self, timeout: float, hello: Json) -> Connection:
-        loop = asyncio.get_running_loop()
-        deadline = loop.time() + timeout
-        keys = await self._keys(timeout)
-        left = max(deadline - loop.time(), 0.001)
-        connection = await Connection.open(self._address, keys, self._cluster, left, **hello)
-        self.space, self.dimensions = connection.hello["space"], connection.hello["dimensions"]
-        return connection
-
-    async def _keys(self, timeout: float) -> tuple[bytes, ...]:
-        """Reads the key file for each connection, so that a key rotation takes effect."""
-        if (path := self._key_file) is None:
-            return ()
-        try:
-            async with asyncio.timeout(timeout):
-                return await off_loop(("keys", os.fspath(path)), lambda: read_keys(path))
-        except TimeoutError:
-            raise Unreachable(f"the key file {path} could not be read in time") from None
 
 
 def _is_long(query: Query) -> bool:
@@ -341,14 +340,16 @@ async def fetch_status(
 
 
 def connect(
-    address: str = DEFAULT_ADDRESS,
+    address: str | Iterable[str] = DEFAULT_ADDRESS,
     *,
     timeout: float = DEFAULT_TIMEOUT,
     cluster: str | None = None,
     key_file: str | os.PathLike[str] | None = None,
+    discover: bool = False,
 ) -> Client:
     """`async with connect(address) as client:` gives a `Client` of the peer there.
 
-    With `cluster`, a peer of any other cluster is refused.
+    Of several addresses, the first that answers is asked. `discover` adds the cluster's peers that
+    mDNS finds. With `cluster`, a peer of any other cluster is refused.
     """
-    return Client(address, timeout=timeout, cluster=cluster, key_file=key_file)
+    return Client(address, timeout=timeout, cluster=cluster, key_file=key_file, discover=discover)

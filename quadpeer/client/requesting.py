@@ -3,10 +3,12 @@
 import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 from quadpeer import limits
 from quadpeer.api.requests import Failure, Order, RepliesResult, Reply
 from quadpeer.api.results import PeerInfo
+from quadpeer.client.failover import Failover
 from quadpeer.errors import Refused
 from quadpeer.query.values import inert
 from quadpeer.rpc.connection import Connection
@@ -23,8 +25,8 @@ class RequestsThroughPeer:
     first one's window. Otherwise a burst for a slow handler would hold up other services.
     """
 
-    def __init__(self, address: str, connect: Callable[[float], Awaitable[Connection]]) -> None:
-        self._address = address
+    def __init__(self, peers: Failover, connect: Callable[[float], Awaitable[Connection]]) -> None:
+        self._peers = peers
         self._pool = Pool(lambda _, seconds: connect(seconds))
         self._bursts = Pool(lambda _, seconds: connect(seconds))
         self._load: Counter[str] = Counter()  # on the first connection, in bytes, by service
@@ -43,6 +45,10 @@ class RequestsThroughPeer:
             else:
                 result.replies.append(Reply(item["payload"], peer))
         return result
+
+    def renew(self) -> None:
+        for pool in (self._pool, self._bursts):
+            pool.renew()
 
     async def close(self) -> None:
         for pool in (self._pool, self._bursts):
@@ -68,11 +74,13 @@ class RequestsThroughPeer:
             # An older peer would ignore `spread`, and send every request to the one nearest.
             if order.spread and connection.edition < _SPREAD_EDITION:
                 raise Refused(
-                    f"the peer at {self._address} is too old for spread: upgrade it, or ask another"
+                    f"the peer at {connection.name} is too old for spread: "
+                    "upgrade it, or ask another"
                 )
             to_all, margin = head["op"] == "request_all", _RELAY_MARGIN_SECONDS
             return connection.call(
                 head, deadline, order.payload, margin=margin, expects_many=to_all
             )
 
-        return await pool.run(self._address, deadline, call)
+        send = partial(pool.run, self._peers.name, deadline, call)
+        return await self._peers.run(send, deadline, is_repeatable=False)

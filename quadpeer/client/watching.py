@@ -61,11 +61,14 @@ def _event_from_json(json: Json) -> Event | None:
     return None
 
 
-async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], bool]) -> Stream:
+async def stream(
+    subscribe: Subscriber, timeout: float, is_wanted: Callable[[], bool], fails_over: bool
+) -> Stream:
     """Yields a subscription's events, and subscribes again when the connection is lost.
 
     If the peer went silent, this retries for as long as `is_wanted`. If its host closed the
     connection, the peer is known to have died, and gets only `timeout` to start again.
+    A stream ends when its peer leaves, unless it `fails_over` to another.
     """
     began = monotonic()
     connection, items = await subscribe(timeout)
@@ -87,9 +90,16 @@ async def stream(subscribe: Subscriber, timeout: float, is_wanted: Callable[[], 
                     is_region |= (is_accepted := item["event"] == Accepted.kind)
                     if event := Accepted() if is_accepted else _event_from_json(item):
                         yield event
-                return
-            except (NotSent, Lost) as error:
+                if not fails_over:
+                    return
+                raise Lost(f"the peer at {connection.name} has left")
+            except Unreachable as error:
                 loss, lost_at = error, monotonic()
+            connection.close()
+            if not isinstance(loss, NotSent | Lost):  # the peer has said that it is not running
+                if not fails_over:
+                    raise loss
+                await asyncio.sleep(_PAUSE_SECONDS)
             # A region's watcher must learn at once that its view is stale. Other consumers get
             # `Disconnected` for a dead peer only if it restarts, and otherwise get the error.
             if says_so_first := connection.has_vanished or is_region:

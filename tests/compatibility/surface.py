@@ -114,8 +114,11 @@ def _parameter(name, info):
         yield f"{name} may be repeated"
     if info["envvar"]:
         yield f"{name} is read from {info['envvar']}"
-    if isinstance(info["default"], str | int | float):
-        yield f"{name} has the default {info['default']}"
+    # An option that has become repeatable keeps its default, as a list of one.
+    default = info["default"]
+    default = default[0] if isinstance(default, list) and len(default) == 1 else default
+    if isinstance(default, str | int | float):
+        yield f"{name} has the default {default}"
 
 
 def wire():

@@ -1,7 +1,11 @@
 """--discover, where multicast works and where it does not."""
 
+import json
+
+import pytest
+
 from tests.lan.network import start_crowd
-from tests.support import PERIOD, wait_for
+from tests.support import PATIENCE, PERIOD, wait_for
 
 WARNING = "discovery does not work here"
 ANNOUNCEMENTS_AT_START = 3
@@ -119,3 +123,27 @@ def test_discovered_peers_that_cannot_be_joined_are_named_with_the_cause(lan):
     third.stop()
     second.stop()
     wait_for(lambda: plain.status().problem is None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ipv6", [False, True])
+def test_a_client_discovers_a_peer_of_its_cluster_that_answers(lan, ipv6):
+    laptop, *hosts = lan.hosts(["laptop", "walled", "open", "foreign"], ipv6=ipv6)
+    hosts[0].drop("tcp dport 7420")
+    for host, cluster in zip(hosts, ["shop", "shop", "lab"], strict=True):
+        options = "--discover", "--cluster", cluster
+        host.run_peer("0.5,0.5", *options, listen=host.address).wait_for("reachable at")
+
+    found = laptop.cli("status", "--discover", "--cluster=shop", "--json", "--timeout", PATIENCE)
+    assert json.loads(found.stdout)["self"]["name"] == "open", found.stderr
+
+    unnamed = laptop.cli("status", "--discover", "--timeout", 3)
+    assert (unnamed.returncode, unnamed.stderr.count("\n")) == (1, 1)
+    assert "no peer of the cluster 'default', but some of another" in unnamed.stderr
+
+
+@pytest.mark.slow
+def test_a_client_with_no_network_says_so_in_one_line(lan):
+    result = lan.unplugged_host("laptop").cli("peers", "--discover", "--timeout", 1)
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+    assert "mDNS found no peer" in result.stderr

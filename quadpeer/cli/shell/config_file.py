@@ -19,10 +19,10 @@ def read_config(path: str) -> dict[str, Any]:
         raise InvalidInput(f"{path} is not valid TOML: {error}{hint}") from None
 
 
-def client_defaults(path: str) -> dict[str, str]:
+def client_defaults(path: str) -> dict[str, Any]:
     """The client options for reaching the peer that this file configures, on this machine."""
     settings = {key.replace("-", "_"): value for key, value in read_config(path).items()}
-    given: dict[str, str] = {
+    given: dict[str, Any] = {
         key: str(settings[key]) for key in ("listen", "cluster", "key_file") if key in settings
     }
     try:
@@ -32,7 +32,7 @@ def client_defaults(path: str) -> dict[str, str]:
             host, port = parse_address(given.pop("listen"), listen=True)
             if not port:
                 raise InvalidInput("the peer takes any free port, so its address is not known")
-            given["via"] = format_address(("127.0.0.1" if is_wildcard(host) else host, port))
+            given["via"] = [format_address(("127.0.0.1" if is_wildcard(host) else host, port))]
     except (InvalidInput, RuntimeError) as error:
         raise InvalidInput(f"{path}: {error}") from None
     return given

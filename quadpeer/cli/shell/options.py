@@ -147,8 +147,15 @@ map_options = stack(
 )
 connection_options = stack(
     click.option(
-        "--via", default=DEFAULT_ADDRESS, metavar="ADDR", show_default=True, help="The peer to ask."
+        "--via",
+        default=[DEFAULT_ADDRESS],
+        multiple=True,
+        type=ADDRESSES,
+        metavar="ADDR",
+        show_default=True,
+        help="The peer to ask. Of several, the first that answers.",
     ),
+    click.option("--discover", cls=FlagOnly, is_flag=True, help="If none does, find one by mDNS."),
     click.option(
         "--timeout",
         default=DEFAULT_TIMEOUT,
@@ -176,10 +183,17 @@ def client_command(function: Callable[..., Awaitable[int | None]]) -> Callable[.
 
     @functools.wraps(function)
     def command(
-        via: str, timeout: float, cluster: str | None, key_file: str | None, **rest: Any
+        via: tuple[str, ...],
+        discover: bool,
+        timeout: float,
+        cluster: str | None,
+        key_file: str | None,
+        **rest: Any,
     ) -> int | None:
         async def run() -> int | None:
-            client = Client(via, timeout=timeout, cluster=cluster, key_file=key_file)
+            client = Client(
+                via, timeout=timeout, cluster=cluster, key_file=key_file, discover=discover
+            )
             try:
                 return await function(client, **rest)
             finally:
