@@ -20,8 +20,8 @@ from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.messages import Found
 from quadpeer.protocol.base.refs import Ref, Tags
 from quadpeer.protocol.core import FastCore
-from quadpeer.protocol.queries.region_query import Answer, Match
-from quadpeer.protocol.queries.sending import Sent
+from quadpeer.protocol.payloads.sending import Sent
+from quadpeer.protocol.queries.collector import Answer, Match
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.question import Question
 from quadpeer.query.services import Offer, Services
@@ -112,8 +112,8 @@ class Queries(Asking):
     async def _walk(self, query: Query, seconds: float) -> Answer:
         question = self._placed(query)
         return await self._outcome(
-            lambda core, left, done: core.visits.start(question, left, done),
-            lambda core, walk_id: core.visits.cancel(walk_id),
+            lambda core, left, done: core.walks.start(question, left, done),
+            lambda core, walk_id: core.walks.cancel(walk_id),
             seconds,
         )
 

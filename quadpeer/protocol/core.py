@@ -1,9 +1,9 @@
-"""One peer's protocol: a list of mechanisms, and the driver's calls. It decides nothing itself.
+"""One incarnation's protocol: the list of its mechanisms, and the calls that drive them.
 
-A driver owes the core this:
+The core has no I/O and no clock. A driver, which is the daemon or the simulator, must do this:
 
 - Call `list_timeout` and `quad_timeout` once a period each, `receive` for each message addressed
-  to this instance or to ANYONE, and `wake` once `context.alarm` has come.
+  to this incarnation or to ANYONE, and `wake` once `context.alarm` has come.
 - Start anything else, such as a search, between `advance(now)` and `settle()`.
 - After each of these, empty `context.outbox` and `context.events`, and look at `context.alarm`,
   which may have moved either way.
@@ -39,20 +39,24 @@ from quadpeer.protocol.moving.moving import Moving
 from quadpeer.protocol.paper.build_list import BuildList
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 from quadpeer.protocol.paper.search_quad import SearchQuad
+from quadpeer.protocol.payloads.delivery import Delivery
+from quadpeer.protocol.payloads.sending import Sending
 from quadpeer.protocol.queries.coordinator import Coordinator
-from quadpeer.protocol.queries.delivery import Delivery
+from quadpeer.protocol.queries.extension import Extension
 from quadpeer.protocol.queries.lookups import Lookups
 from quadpeer.protocol.queries.reports import Reports
-from quadpeer.protocol.queries.sending import Sending
 from quadpeer.protocol.queries.subqueries import Subqueries
 from quadpeer.protocol.queries.visits import Visits
+from quadpeer.protocol.queries.walks import Walks
 from quadpeer.protocol.services.announcements import Announcements
 from quadpeer.protocol.services.index import Index
+from quadpeer.protocol.services.pruning import Pruning
 from quadpeer.protocol.services.summaries import Summaries
 from quadpeer.protocol.watching.leases import Leases
 from quadpeer.protocol.watching.watches import Watches
 
 M = TypeVar("M", bound=Mechanism)
+E = TypeVar("E", bound=Extension)
 
 
 def _raise(error: Exception) -> None:
@@ -169,21 +173,17 @@ class FastCore(Core):
         self.leaving = Leaving(links)
         self.founders = Founders(links, self.repair)
         for upkeep in (
-            *(
-                links.detector,
-                links.detours,
-                links.tombstones,
-                links.reverse_edges,
-                links.gap_proof,
-            ),
-            *(
-                IdentityConflicts(self.context),
-                self.repair,
-                self.leaving,
-                quad_tree,
-                self.joining,
-                fast_list,
-            ),
+            links.detector,
+            links.detours,
+            links.tombstones,
+            links.reverse_edges,
+            links.gap_proof,
+            IdentityConflicts(self.context),
+            self.repair,
+            self.leaving,
+            quad_tree,
+            self.joining,
+            fast_list,
             self.founders,
         ):
             plug(upkeep)
@@ -193,30 +193,46 @@ class FastCore(Core):
 
         self.search_quad = plug(CarefulSearch(links, quad_tree))
         self.lookups = plug(Lookups(self.context, self.search_quad))
+        self._extensions: list[Extension] = []
+
+        # The index of services
         self.index = index = plug(Index(links))
         self.summaries = plug(Summaries(links, index))
         self.announcements = plug(Announcements(links, index))
-        self.markers = plug(MoveMarkers(links))
-        reports = plug(Reports(links, index, self.markers))
-        self.subqueries = plug(Subqueries(links, index))
-        self.visits = plug(Visits(links, self.lookups, self.subqueries))
-        self.coordinator = plug(Coordinator(links, self.subqueries, self.visits))
-        self.delivery = plug(Delivery(links))
-        self.sending = Sending(self.context, self.visits, self.delivery)
+        self._extend(Pruning(index))
 
-        self.choosing = plug(Choosing(links, self.visits))
+        self.markers = self._extend(MoveMarkers(links))
+
+        # Walks
+        plug(Reports(links, self._extensions))
+        self.subqueries = plug(Subqueries(links, self._extensions))
+        self.visits = plug(Visits(links, self.lookups))
+        self.walks = walks = plug(Walks(links, self.visits, self.subqueries))
+        self.coordinator = plug(Coordinator(links, self.subqueries, walks, self._extensions))
+
+        # Payloads
+        self.delivery = plug(Delivery(links))
+        self.sending = Sending(self.context, walks, self.delivery)
+
+        self.choosing = plug(Choosing(links, walks))
         self.moving = plug(Moving(links, self.joining, self.leaving, self.markers, self._is_busy))
-        self.leases = plug(Leases(links))
-        self.watches = plug(Watches(links, self.visits))
-        reports.grant = self.leases.grant
+
+        # Watching
+        self.leases = self._extend(Leases(links))
+        self.watches = plug(Watches(links, walks))
+
+    def _extend(self, extension: E) -> E:
+        """Plug in a mechanism that also takes part in the walks that reach this peer."""
+        self._extensions.append(extension)
+        return self.plug(extension)
 
     def succeed(self, old: "FastCore") -> None:
-        """Become the next instance of a peer that moves. See `Moving`."""
+        """Become the next incarnation of a peer that moves. See `Moving`."""
         self.inherit(old)
         self.moving.succeed(old.moving)
 
     def inherit(self, old: "FastCore") -> None:
-        """Take over what belongs to the peer, and not to one run of its core."""
+        """Take over what belongs to the peer, and not to one incarnation."""
         context, earlier = self.context, old.context
         context.tags, context.is_founder = earlier.tags, earlier.is_founder
         context.services, context.offered = earlier.services, earlier.offered
@@ -224,7 +240,8 @@ class FastCore(Core):
         self.choosing.memory.inherit(old.choosing.memory)
 
     def _is_busy(self) -> bool:
-        return bool(self.lookups or self.sending or self.choosing) or self.visits.is_busy
+        """Whether the application is waiting for a query on this incarnation."""
+        return bool(self.lookups or self.sending or self.choosing) or self.walks.is_busy
 
     def shed(self, envelope: Envelope | None, now: float) -> None:
         """The driver cannot keep up, and drops this envelope or some other query."""

@@ -19,6 +19,7 @@ from quadpeer.protocol.links.detector import Suspicion
 from quadpeer.protocol.links.retransmission import Timer
 from quadpeer.protocol.links.round_trips import Estimate
 from quadpeer.protocol.membership.founders import Absence
+from quadpeer.protocol.moving.markers import Marker
 from quadpeer.protocol.services.announcements import Branch, Echo
 from quadpeer.protocol.services.index import Held
 from quadpeer.protocol.services.names import NAMES_BITS
@@ -174,8 +175,7 @@ def _queries(core: FastCore, garbage: Garbage) -> None:
     rng, asker = garbage.rng, garbage.peer()
     core.subqueries._coordinators[rng.choice([1, asker.incarnation])] = asker, garbage.time()
     core.table.evicted_at, core.table.settled_at = garbage.time(), (garbage.time(), garbage.mask())
-    core.visits._prompt, core.visits._window = garbage.count(), garbage.count()
-    core.visits._own.add(garbage.count())
+    core.visits._in_flight, core.visits._window = garbage.count(), garbage.count()
     space = garbage.space
     question = Question(Box(space, space.low, space.high), rng.choice([None, 1]))
     garbage.in_channel(m.Ask(1, asker, question, asker.key, 8, garbage.flag(), math.inf, 1e9, 7))
@@ -226,7 +226,7 @@ def _founders(core: FastCore, garbage: Garbage) -> None:
 
 
 def _moving_and_watching(core: FastCore, garbage: Garbage) -> None:
-    core.markers._markers = [(garbage.time(), garbage.time())]
+    core.markers._markers = [Marker(garbage.time(), garbage.time())]
     core.markers._told, core.markers._was_leaving = [garbage.peer(), None], garbage.flag()
     core.moving._leave_at, core.moving._ready_at = garbage.time(), garbage.time()
     lease = m.Lease(garbage.count(), garbage.peer())

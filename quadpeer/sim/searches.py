@@ -9,7 +9,7 @@ from quadpeer.geometry.notation import Position, format_position
 from quadpeer.geometry.regions import Region
 from quadpeer.protocol.base.messages import Found
 from quadpeer.protocol.base.refs import Ref, Tags, same
-from quadpeer.protocol.queries.region_query import Answer
+from quadpeer.protocol.queries.collector import Answer
 from quadpeer.query.filters import Filter
 from quadpeer.query.question import Question
 from quadpeer.sim.checkers import Legitimacy
@@ -78,7 +78,7 @@ def ask_all(
     for index, (origin, region) in enumerate(questions):
         with network.driving(origin):
             done = partial(answers.__setitem__, index)
-            origin.fast.visits.start(
+            origin.fast.walks.start(
                 Question(region, k, Filter(tags, service=service)), timeout, done
             )
     network.run_until(lambda: len(answers) == len(questions), timeout + 1, step=0.01)

@@ -49,7 +49,7 @@ def _ask(network: Network, origin: Host, centre: Any, asked: Json, done: Callabl
     tags = {asked["tag"]: "yes"} if asked["tag"] else {}
     question = Question(region, asked["k"], Filter(tags or None))
     with network.driving(origin):
-        origin.fast.visits.start(question, asked["timeout"], done)
+        origin.fast.walks.start(question, asked["timeout"], done)
 
 
 def _play_round(

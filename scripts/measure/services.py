@@ -6,7 +6,7 @@ from statistics import median
 
 from quadpeer.geometry.regions import Ball
 from quadpeer.protocol.base import messages as m
-from quadpeer.protocol.queries.region_query import Answer
+from quadpeer.protocol.queries.collector import Answer
 from quadpeer.query.filters import Filter
 from quadpeer.query.question import Question
 from quadpeer.query.services import Offer
@@ -45,7 +45,7 @@ def _nearest(
         ball = Ball(network.space, network.rng.choice(hosts).ref.position)
         with network.driving(origin):
             question = Question(ball, 1, Filter(service=service))
-            origin.fast.visits.start(question, TIMEOUT, partial(note, ball))
+            origin.fast.walks.start(question, TIMEOUT, partial(note, ball))
     network.run_until(lambda: len(seconds) == len(origins), TIMEOUT + 1)
     return seconds, len(origins) - sum(right)
 

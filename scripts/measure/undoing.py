@@ -10,7 +10,7 @@ from quadpeer.protocol.choosing.attempt import Attempt
 from quadpeer.protocol.choosing.choosing import Choice, Choosing
 from quadpeer.protocol.links.gap_proof import GapProof
 from quadpeer.protocol.membership.joining import Joining
-from quadpeer.protocol.queries.sending import Sending
+from quadpeer.protocol.payloads.sending import Sending
 from tests.trials.mixed.trial import mixed_faults, plan_of
 from tests.trials.oracle.report import Wrong
 

@@ -9,7 +9,7 @@ import quadpeer
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.links.reliable_sender import ReliableSender
 from quadpeer.protocol.queries.lookups import Lookups
-from quadpeer.protocol.queries.visits import Visits
+from quadpeer.protocol.queries.walks import Walks
 from tests.support import PATIENCE, eventually, free_port, overlay
 from tests.trials.scenarios import settled_overlay
 
@@ -29,8 +29,8 @@ def never_joined():
 @pytest.mark.parametrize("step", ["poll", "tick"])
 async def test_the_later_mechanisms_run_after_one_that_raises(step, monkeypatch, caplog):
     monkeypatch.setattr(ReliableSender, step, fail_after(getattr(ReliableSender, step)))
-    later = Mock(wraps=getattr(Visits, step))
-    monkeypatch.setattr(Visits, step, lambda visits: later(visits))
+    later = Mock(wraps=getattr(Walks, step))
+    monkeypatch.setattr(Walks, step, lambda walks: later(walks))
     async with asyncio.timeout(PATIENCE), never_joined() as peer:
         assert not (await peer.peers(timeout=0.1)).complete
         await eventually(lambda: later.called)
@@ -38,7 +38,7 @@ async def test_the_later_mechanisms_run_after_one_that_raises(step, monkeypatch,
     assert caplog.text.count("internal error") == 1
 
 
-@pytest.mark.parametrize("mechanism", [Lookups, Visits])
+@pytest.mark.parametrize("mechanism", [Lookups, Walks])
 async def test_a_query_times_out_although_its_own_mechanism_raises(mechanism, monkeypatch):
     monkeypatch.setattr(mechanism, "poll", fail)
     async with asyncio.timeout(PATIENCE), never_joined() as peer:

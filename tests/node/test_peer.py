@@ -149,7 +149,7 @@ async def test_cancelled_queries_and_stopped_peers_leave_nothing_behind():
         for query in (joining.search, joining.nearest):
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(query((0, 0)), 0.01)
-        assert len(core.lookups) == len(core.visits) == 0
+        assert len(core.lookups) == len(core.walks) == len(core.visits) == 0
         with pytest.raises(quadpeer.QueryTimeout, match="is joining"):
             await joining.search((0, 0), timeout=0.01)
         assert not (await joining.nearest((0, 0), timeout=0.01)).complete

@@ -43,7 +43,7 @@ def ask(network, origin, timeout=5.0):
     """Every peer."""
     space, result = network.space, []
     with network.driving(origin) as core:
-        core.visits.start(Question(Box(space, space.low, space.high)), timeout, result.append)
+        core.walks.start(Question(Box(space, space.low, space.high)), timeout, result.append)
     return result
 
 

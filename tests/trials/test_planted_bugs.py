@@ -14,10 +14,10 @@ from quadpeer.protocol.base.messages import Delivered, Found
 from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.choosing import choosing
 from quadpeer.protocol.links.detours import Detours
-from quadpeer.protocol.queries.delivery import Delivery
+from quadpeer.protocol.payloads.delivery import Delivery
+from quadpeer.protocol.payloads.sending import Sending
 from quadpeer.protocol.queries.lookups import Lookups
-from quadpeer.protocol.queries.region_query import RegionQuery
-from quadpeer.protocol.queries.sending import Sending
+from quadpeer.protocol.queries.walk import Walk
 from quadpeer.protocol.watching.view import View
 from quadpeer.query.filters import Filter
 from scripts.measure.undoing import wait_for_a_complete_answer
@@ -106,11 +106,11 @@ def wrapping(owner, name, wrapper):
 
 
 def answers_are(change):
-    def changed(answer, query, **options):
-        right = answer(query, **options)
+    def changed(answer, walk, **options):
+        right = answer(walk, **options)
         return right._replace(matches=change(right.matches))
 
-    return wrapping(RegionQuery, "answer", changed)
+    return wrapping(Walk, "answer", changed)
 
 
 def answers_come_reversed():
@@ -122,7 +122,7 @@ def answers_lack_the_nearest():
 
 
 def no_answer_is_complete():
-    return wrapping(RegionQuery, "answer", lambda answer, q, complete: answer(q, complete=False))
+    return wrapping(Walk, "answer", lambda answer, walk, **_: answer(walk))
 
 
 def filters_admit_everyone():

@@ -208,9 +208,14 @@ class Report:
     vacant: int | None = None  # areas that lie in its own proven gaps
     services: Services | None = None  # sent along with the tags
     position: Position | None = None  # sent along too, if the peer is not at its anchor
-    moved_ago: float | None = None  # see `MoveMarkers`
+    max_walk_age: float | None = None  # an older walk may have missed a peer that moved
     monitor: Ref | None = None  # with a lease: a neighbour that would see this peer crash
     is_leased: bool = False
+
+    @property
+    def added_size(self) -> int:
+        """The bytes of the optional fields that leave less room for edges."""
+        return self.monitor.size if self.monitor else 0
 
 
 @struct
@@ -266,7 +271,7 @@ class Results:
     start: int = 0
     matches: tuple[PeerRecord, ...] = ()
     ends_burst: bool = True
-    moved_ago: float | None = None  # the least of its reports'
+    max_walk_age: float | None = None  # the least of its reports'
     is_leased: bool = True
 
 

@@ -1,4 +1,4 @@
-"""One walk for a choice. It finds what an exact query would, unless only silence is left.
+"""One walk for a choice. It finds what an exact query would, but waits little for silent peers.
 
 It differs from an exact walk in three ways, none of which changes its result when all peers answer:
 
@@ -6,42 +6,56 @@ It differs from an exact walk in three ways, none of which changes its result wh
 - It hedges. When a reply is late or a gap cannot be proven, it also visits every instance that it
   remembers, and enters the blocked area by way of other peers. These visits are optional: the
   walk can be complete without their replies.
-- It is *stalled* when all that it waits for has been late for a while. A walk that is merely far
-  has replies on their way, and is not stalled.
+- It is *stalled* when all that it waits for has been late for a while, and may then end with the
+  instances that it has. A walk that is merely far has replies on their way, and is not stalled.
 """
 
 import math
+from typing import NamedTuple
 
 from quadpeer import limits
 from quadpeer.geometry.keys import Area, shared_bits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.messages import PeerRecord
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.choosing.memory import InstanceMemory
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.queries.collector import Answer, Collector, OnAnswer
 from quadpeer.protocol.queries.frontier import Entry
-from quadpeer.protocol.queries.region_query import Answer, OnAnswer, RegionQuery
-from quadpeer.protocol.queries.visits import Awaited, Visits
+from quadpeer.protocol.queries.visits import is_known_silent
+from quadpeer.protocol.queries.walks import Walks
 from quadpeer.query.question import Question
 
 _WAYS_AT_ONCE = 3
 _WAYS_INTO_AN_AREA = 9
 
 
+class _Awaited(NamedTuple):
+    """What the walk waits for: a report, or with no next hop the results of a subquery."""
+
+    next_hop: Ref | None
+    entries: list[Entry]
+    due_at: float
+    is_doubtful: bool  # there is other evidence that no useful reply will come
+    is_silent: bool  # as opposed to unable to prove a gap
+
+
 class Attempt:
     """For a question with no spread it is an exact walk, and does none of the three."""
 
     def __init__(
-        self, links: Links, visits: Visits, memory: InstanceMemory, question: Question
+        self, links: Links, walks: Walks, memory: InstanceMemory, question: Question
     ) -> None:
         self._context = context = links.context
         self._links = links
-        self._visits = visits
         self._memory = memory
-        self._query = RegionQuery(context, question)
+        self._collector = Collector(question)
+        self._walk = walks.new(self._collector, limits.TIMEOUT_SECONDS_MAX)
+        self._walk.delegates = False  # this peer could not see what a coordinator waits for
         self._is_exact = question.spread is None
         self._service = question.filter.service or ""
         self._unvisited = [] if self._is_exact else memory.recall(question)
-        self._ways_tried: dict[tuple[int, int], set[int]] = {}  # by area: the next_hops' instances
+        self._ways_tried: dict[tuple[int, int], set[int]] = {}  # next hops' incarnations, by area
         self._ways_left = limits.HEDGED_VISITS
         self._review_at = math.inf
         self._has_met_a_fault = False
@@ -49,69 +63,82 @@ class Attempt:
         self.is_stalled = False
 
     def start(self, done: OnAnswer) -> None:
-        context, query = self._context, self._query
+        context, collector = self._context, self._collector
         if not self._is_exact and not context.is_leaving:
             own = PeerRecord(
                 context.me, context.tags, context.now, context.services, context.position
             )
-            query.consider(own)
+            collector.add(own)
         if self._unvisited:
-            nearest = self._unvisited[0][0] + (query.question.spread or 0.0)
-            query.resume(self._recall(nearest))
+            nearest = self._unvisited[0][0] + (collector.question.spread or 0.0)
+            self._walk.add_entries(self._recall(nearest))
 
         def on_answer(answer: Answer) -> None:
             self._remember(answer)
             done(answer)
 
-        self._walk = self._visits.attempt(query, on_answer, self._review_soon)
+        self._walk.start(on_answer, self._review_soon)
 
     def cancel(self) -> Answer:
         """Returns what it has found so far."""
-        for each in self._visits.awaited(self._walk) if self.is_stalled else ():
-            if (
-                each.next_hop and not each.is_doubtful
-            ):  # so that the next choice need not wait for it
+        # Report the silent peers to the failure detector, so that the next choice need not wait.
+        for each in self._awaited() if self.is_stalled else ():
+            if each.next_hop and not each.is_doubtful:
                 self._links.detector.suspect(each.next_hop)
-        self._visits.cancel(self._walk)
+        self._walk.cancel()
         self._remember(answer := self.so_far())
         return answer
 
     def so_far(self) -> Answer:
-        return self._query.answer(complete=False)
+        return self._walk.answer()
 
     def review(self) -> bool:
         """Hedge where that is due. Returns whether to make do with the instances found so far."""
-        context, query = self._context, self._query
+        context, walk, matches = self._context, self._walk, self._collector.matches
         if self._is_exact or not context.is_due(self._review_at):
             return False
-        now, awaited = context.now, self._visits.awaited(self._walk)
+        now, awaited = context.now, self._awaited()
         hurry_at = self.began + timing.CHOICE_HURRY * context.period
         late = [each for each in awaited if each.is_doubtful or each.due_at <= now]
         # A routed question may be late merely for its many hops.
         self._has_met_a_fault |= any(each.next_hop for each in late)
         if late or hurry_at <= now:
-            entries = self._recall(query.reach) + self._ways_round(late)
-            if entries or not query.is_eager:
-                query.is_eager = True
-                self._visits.add_entries(self._walk, entries)
-                if not self._visits.is_running(self._walk):
+            entries = self._recall(self._collector.reach) + self._ways_round(late)
+            if entries or not walk.is_eager:
+                walk.is_eager = True
+                walk.add_entries(entries)
+                if not walk.is_running:
                     return False
-                awaited = self._visits.awaited(self._walk)
+                awaited = self._awaited()
         grace = timing.choice_grace(context.period)
         stalls_at = max((w.due_at + grace * (not w.is_doubtful) for w in awaited), default=now)
         self.is_stalled, ends_at = stalls_at <= now, stalls_at
-        # Each way round a fault may meet another. And at no distance, nothing can be nearer.
-        if self._has_met_a_fault or query.nearest == 0:
+        # Bound the wait after a fault, because each way round it may meet another. Bound it too if
+        # an instance is at distance 0, because none can be nearer.
+        if self._has_met_a_fault or (matches and matches[0].distance == 0):
             ends_at = min(ends_at, self.began + timing.CHOICE_PATIENCE_GRACES * grace)
         moments = (hurry_at, ends_at, *(each.due_at for each in awaited))
         self._review_at = min((at for at in moments if at > now), default=math.inf)
         context.wake_by(self._review_at)
-        return query.nearest is not None and ends_at <= now
+        return bool(matches) and ends_at <= now
+
+    def _awaited(self) -> list[_Awaited]:
+        links, walk = self._links, self._walk
+        due_at = walk.began + timing.SUBQUERY_OVERDUE * self._context.retry
+        awaited = [_Awaited(None, [each], due_at, False, True) for each in walk.delegated.values()]
+        for visit in walk.open.values():
+            peer, is_silent = visit.peer, not visit.has_obstacle
+            is_doubtful = not is_silent or is_known_silent(links, peer)
+            # A peer that was evicted some time ago may be back, so it gets one timeout.
+            is_hopeless = is_doubtful and not (is_silent and peer in links.tombstones)
+            due_at = -math.inf if is_hopeless else visit.due_at
+            awaited.append(_Awaited(peer, visit.entries, due_at, is_doubtful, is_silent))
+        return awaited
 
     def _review_soon(self) -> None:
-        """Not at once, so that one review takes in several replies."""
+        """Ask for a review after a short delay, so that one takes in several replies."""
         pace = self._links.round_trips.pace
-        is_idle = self.is_stalled and self._query.nearest is None
+        is_idle = self.is_stalled and not self._collector.matches
         self._review_at = min(self._review_at, self._context.now + (pace if is_idle else pace / 4))
         self._context.wake_by(self._review_at)
 
@@ -122,8 +149,8 @@ class Attempt:
         del self._unvisited[: len(due)]
         return [Entry(rank, Area.around(w.key, bits, bits), w, is_optional=True) for rank, w in due]
 
-    def _ways_round(self, late: list[Awaited]) -> list[Entry]:
-        """Other peers have other edges into an area. Those closest to it in the tree come first."""
+    def _ways_round(self, late: list[_Awaited]) -> list[Entry]:
+        """Optional entries into each blocked area, through the known peers closest to it."""
         bits, links = self._context.bits, self._links
         silent = set()
         for each in late:
@@ -136,7 +163,7 @@ class Attempt:
             self._context.me,
             *links.table.known(),
             *links.reverse_edges,
-            *self._query.heard_of(),
+            *self._walk.frontier.heard_of(),
         )
         next_hops = {
             w.incarnation: w
@@ -163,9 +190,9 @@ class Attempt:
         return ways
 
     def _remember(self, answer: Answer) -> None:
-        question, found = self._query.question, {m.peer.incarnation for m in answer.matches}
+        question, found = self._collector.question, {m.peer.incarnation for m in answer.matches}
         if answer.complete:
             for distance, peer in self._memory.recall(question):
-                if distance <= self._query.reach and peer.incarnation not in found:
+                if distance <= self._collector.reach and peer.incarnation not in found:
                     self._memory.forget(self._service, peer)
         self._memory.note(self._service, answer.matches)

@@ -1,4 +1,4 @@
-"""Choices for DNS and for requests: who waits for which walk, and when the wait ends.
+"""Choosing an instance for DNS or a request: which callers share a walk, and how long they wait.
 
 Invariant 7: to ask is exact, and to choose is available. A choice takes the nearest instances that
 answer, and with no fault those are the nearest of all. "There is none" still needs a complete walk.
@@ -26,8 +26,8 @@ from quadpeer.protocol.choosing.attempt import Attempt
 from quadpeer.protocol.choosing.groups import in_groups
 from quadpeer.protocol.choosing.memory import InstanceMemory
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.queries.region_query import Answer, Match
-from quadpeer.protocol.queries.visits import Visits
+from quadpeer.protocol.queries.collector import Answer, Match
+from quadpeer.protocol.queries.walks import Walks
 from quadpeer.query.question import Question
 
 _ATTEMPTS_AT_ONCE = 3  # for one question
@@ -54,7 +54,8 @@ class _Waiter:
 
 @dataclass(slots=True, eq=False)
 class _Topic:
-    """One question. An attempt serves the waiters whose ids are below its own."""
+    """One question, with the choices that wait for it and the walks that serve them. Ids grow with
+    time, so an attempt serves the waiters whose ids are below its own."""
 
     key: Hashable
     question: Question
@@ -66,10 +67,10 @@ class _Topic:
 
 
 class Choosing(Mechanism):
-    def __init__(self, links: Links, visits: Visits) -> None:
+    def __init__(self, links: Links, walks: Walks) -> None:
         self._context = links.context
         self._links = links
-        self._visits = visits
+        self._walks = walks
         self.memory = InstanceMemory(links.context)
         self._topics: dict[Hashable, _Topic] = {}
         self._waiters: dict[int, _Waiter] = {}
@@ -90,8 +91,8 @@ class Choosing(Mechanism):
     ) -> int:
         """The question has a ball, a k and a service. With no spread it is exact.
 
-        The instances in `tried` are left out. A founder that has only just started alone may soon
-        be found by an overlay that it had before: a `patient` choice waits for that.
+        The instances in `tried` are left out. A peer that has just started with no seed may soon be
+        found by the overlay that it was in before, and a `patient` choice waits for that.
         """
         context, service = self._context, question.filter.service or ""
         if len(self._waiters) >= limits.CHOICES:
@@ -112,7 +113,7 @@ class Choosing(Mechanism):
         return choice_id
 
     def cancel(self, choice_id: int) -> None:
-        """Its walk ends at the next poll, if it serves no one else."""
+        """The walk for it ends at the next poll, if it serves no one else."""
         if waiter := self._waiters.pop(choice_id, None):
             del waiter.topic.waiters[choice_id]
 
@@ -133,7 +134,7 @@ class Choosing(Mechanism):
             self._tidy(topic)
 
     def _skipped_in(self, question: Question) -> set[int]:
-        """A peer that takes no requests over TCP may still serve its own port to DNS's clients."""
+        """Only requests skip a peer that TCP could not reach. Its service's own port may work."""
         is_for_requests = question.filter.handler and question.spread is not None
         return self.memory.skipped if is_for_requests else set()
 
@@ -149,7 +150,7 @@ class Choosing(Mechanism):
             is_due = context.is_due(latest.began + wait * context.period)
             if not is_due or not (has_newcomers or latest.is_stalled):
                 return
-            if latest.is_stalled and len(attempts) > 1:  # the oldest keeps looking for a way round
+            if latest.is_stalled and len(attempts) > 1:  # the oldest goes on hedging
                 self._drop(topic, latest_id)
             elif len(attempts) >= _ATTEMPTS_AT_ONCE:
                 return
@@ -160,7 +161,7 @@ class Choosing(Mechanism):
 
     def _walk(self, topic: _Topic) -> None:
         attempt_id = self._context.new_id()
-        attempt = Attempt(self._links, self._visits, self.memory, topic.question)
+        attempt = Attempt(self._links, self._walks, self.memory, topic.question)
         topic.attempts[attempt_id] = attempt
         self._walking[topic.allowance] += 1
         attempt.start(partial(self._on_answer, topic, attempt_id))

@@ -6,7 +6,7 @@ decides within a group and never between groups, so an operator can predict wher
 
 from collections.abc import Iterable
 
-from quadpeer.protocol.queries.region_query import Match
+from quadpeer.protocol.queries.collector import Match
 
 
 def in_groups(matches: Iterable[Match], spread: float) -> list[list[Match]]:

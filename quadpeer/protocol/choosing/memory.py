@@ -1,7 +1,7 @@
 """The instances that earlier choices found, and those that could not be reached.
 
-This only suggests whom to visit: an instance is chosen on its own fresh report. A name enters only
-once it has had an instance, so a flood of made-up names displaces nothing.
+The memory only suggests whom to visit: an instance is chosen on its own fresh report. A name is
+kept only once it has had an instance, so a flood of made-up names displaces nothing.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.structs import struct
-from quadpeer.protocol.queries.region_query import Match
+from quadpeer.protocol.queries.collector import Match
 from quadpeer.query.question import Question
 
 
@@ -26,7 +26,7 @@ class Remembered:
 class InstanceMemory:
     def __init__(self, context: Context) -> None:
         self._context = context
-        # By service, and then by the peer's instance. Both have the least recently seen first.
+        # By service, and then by the peer's incarnation. Both have the least recently seen first.
         self._seen: dict[str, dict[int, Remembered]] = {}
         self._skipped_at: dict[int, float] = {}
 
@@ -56,9 +56,9 @@ class InstanceMemory:
         ]
         return sorted(ranked, key=lambda pair: pair[0])
 
-    def skip(self, instance: int) -> None:
-        self._skipped_at.pop(instance, None)
-        self._skipped_at[instance] = self._context.now
+    def skip(self, incarnation: int) -> None:
+        self._skipped_at.pop(incarnation, None)
+        self._skipped_at[incarnation] = self._context.now
         _keep_the_latest(self._skipped_at, limits.SKIPPED_INSTANCES)
 
     @property
@@ -66,18 +66,18 @@ class InstanceMemory:
         return set(self._skipped_at)
 
     def inherit(self, earlier: "InstanceMemory") -> None:
-        """Share the memory of an earlier run of this peer's core, which is on the same clock."""
+        """Share the memory of an earlier incarnation of this peer, which is on the same clock."""
         self._seen, self._skipped_at = earlier._seen, earlier._skipped_at
 
     def expire(self) -> None:
         now, period = self._context.now, self._context.period
-        for instance, at in list(self._skipped_at.items()):
+        for incarnation, at in list(self._skipped_at.items()):
             if not 0 <= now - at < timing.SKIP_UNREACHABLE * period:
-                del self._skipped_at[instance]
+                del self._skipped_at[incarnation]
         for service, seen in list(self._seen.items()):
-            for instance, each in list(seen.items()):
+            for incarnation, each in list(seen.items()):
                 if not 0 <= now - each.seen_at < timing.INSTANCE_MEMORY * period:
-                    del seen[instance]
+                    del seen[incarnation]
             if not seen:
                 del self._seen[service]
 

@@ -1,12 +1,12 @@
-"""One peer's moves, which outlast each of its instances.
+"""A peer's position and anchors over time. All of its incarnations share this one record.
 
-A key cannot change under an edge (invariant 2). So an instance has an *anchor*, which gives its
-key, and the peer has a *position*, which all its instances report. The position always lies within
-the overlay's slack of the *current* instance's anchor, and queries look that much farther.
+A key cannot change under an edge (invariant 2). So an incarnation has a fixed *anchor*, which gives
+its key, and the peer has a *position*, which all its incarnations report. The position always lies
+within the overlay's slack of the *current* incarnation's anchor. Queries look that much farther.
 
-Before it would pass the slack, the peer joins at a new anchor. That instance becomes the current
-one when it is ready, and only after a while does the old one leave. Moves that come meanwhile
-collapse into the last.
+Before it would pass the slack, the peer joins at a new anchor. That incarnation becomes the current
+one when it is ready, and the old one leaves a while later. Of the moves that are asked for
+meanwhile, only the last is carried out.
 """
 
 from collections.abc import Callable
@@ -29,14 +29,15 @@ class _Move(NamedTuple):
 class _Preparation:
     move: _Move
     anchor: Position
-    instance: Context | None = None
+    incarnation: Context | None = None
 
 
 class Journey:
     def __init__(self, space: Space, first: Context) -> None:
         self._space = space
         self.current = first
-        self.instances = [first]
+        self.incarnations = [first]
+        # The move that queries see, and the latest that was asked for.
         self._shown = self._wanted = _Move(0, first.me.position)
         self._previous = first.me.position
         self._preparation: _Preparation | None = None
@@ -60,59 +61,61 @@ class Journey:
         self._waiting = [entry for entry in self._waiting if entry[1] is not done]
 
     def anchor_due(self) -> Position | None:
-        """Once for each new anchor. The driver then starts an instance there, and `enter`s it."""
+        """A new anchor, returned once. The driver starts a core there, which calls `enter`."""
         space, anchor, position = self._space, self.current.me.position, self._wanted.position
-        if self._preparation or len(self.instances) >= limits.INSTANCES:
+        if self._preparation or len(self.incarnations) >= limits.INSTANCES:
             return None
         is_behind = self._wanted is not self._shown
         if not is_behind and not anchors.is_wearing_out(space, anchor, self._previous, position):
             return None
         ahead = anchors.choose(space, self._previous, position)
-        # Two instances cannot have one key, so a return to an old anchor waits for it to go.
-        if any(space.point_key(ahead) == space.point_key(c.me.position) for c in self.instances):
+        # Two incarnations cannot share a key, so a return to an old anchor waits until it is free.
+        if any(space.point_key(ahead) == space.point_key(c.me.position) for c in self.incarnations):
             return None
         self._preparation = _Preparation(self._wanted, ahead)
         return ahead
 
-    def enter(self, instance: Context) -> None:
-        self.instances.append(instance)
-        self._preparation = self._preparation or _Preparation(self._shown, instance.me.position)
-        self._preparation.instance = instance
+    def enter(self, incarnation: Context) -> None:
+        self.incarnations.append(incarnation)
+        self._preparation = self._preparation or _Preparation(self._shown, incarnation.me.position)
+        self._preparation.incarnation = incarnation
         self._show(self._shown)
 
-    def is_preparing(self, instance: Context) -> bool:
-        return self._preparation is not None and self._preparation.instance is instance
+    def is_preparing(self, incarnation: Context) -> bool:
+        return self._preparation is not None and self._preparation.incarnation is incarnation
 
     def hand_over(self) -> bool:
-        """The prepared instance is ready. False if the peer has turned back, and cannot use it."""
+        """Make the prepared incarnation the current one. False if the peer has turned back."""
         preparation, self._preparation = self._preparation, None
-        if preparation and preparation.instance:
+        if preparation and preparation.incarnation:
             for move in (self._wanted, preparation.move, self._shown):
                 is_fresh = move.number >= self._shown.number
                 if is_fresh and anchors.holds(self._space, preparation.anchor, move.position):
-                    self.current = preparation.instance
+                    self.current = preparation.incarnation
                     self._show(move)
                     return True
         return False
 
-    def replace_all(self, instance: Context) -> None:
-        """With one that owes the others nothing, as at a new address. It is anchored where the peer
-        is, or where it is wanted."""
-        self.current, self.instances, self._preparation = instance, [instance], None
-        there = anchors.holds(self._space, instance.me.position, self._wanted.position)
+    def replace_all(self, incarnation: Context) -> None:
+        """Make this the only incarnation, with no handover, as after a change of address. Its
+        anchor must hold the peer's present position, or the one that was last asked for."""
+        self.current, self.incarnations, self._preparation = incarnation, [incarnation], None
+        there = anchors.holds(self._space, incarnation.me.position, self._wanted.position)
         self._show(self._wanted if there else self._shown)
 
-    def drop(self, instance: Context) -> None:
-        if self.is_preparing(instance):
+    def drop(self, incarnation: Context) -> None:
+        if self.is_preparing(incarnation):
             self._preparation = None
-        if instance is not self.current and instance in self.instances:
-            self.instances.remove(instance)
+        if incarnation is not self.current and incarnation in self.incarnations:
+            self.incarnations.remove(incarnation)
 
     def _show(self, move: _Move) -> None:
         self._shown = move
-        for instance in self.instances:
-            instance.position = None if move.position == instance.me.position else move.position
-            instance.wake_by(instance.now)
+        for incarnation in self.incarnations:
+            incarnation.position = (
+                None if move.position == incarnation.me.position else move.position
+            )
+            incarnation.wake_by(incarnation.now)
         arrived = [done for number, done in self._waiting if number <= move.number]
         del self._waiting[: len(arrived)]
         for done in arrived:

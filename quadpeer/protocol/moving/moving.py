@@ -1,7 +1,7 @@
-"""One instance's part in a journey: it asks for its successor, takes over, lingers, and leaves.
+"""One incarnation's part in a move: ask for a successor, or take over, then linger and leave.
 
-A driver owes it this: at `AnchorDue`, start a core there and call its `succeed`; and after `move`
-and at `TookOver`, look at the alarm of each of the peer's cores.
+The driver must do two things. At `AnchorDue`, start a core at that anchor and call its `succeed`.
+After `move` and at `TookOver`, look at the alarm of each of the peer's cores.
 """
 
 import math
@@ -54,12 +54,12 @@ class Moving(Mechanism):
         self._context.wake_by(self._context.now)
 
     def succeed(self, old: "Moving") -> None:
-        """Join at this core's anchor, for the peer whose current instance that is."""
+        """Join at this core's anchor, for the peer whose current incarnation is `old`."""
         self.journey = journey = old.journey
         assert journey, "only a peer that has moved needs a new anchor"
         if old._context.state is State.READY:
             journey.enter(self._context)
-            # Not spares or contacts: those send no farewell here, and may have left long ago.
+            # Spares and contacts are left out. They do not tell this peer when they leave.
             edges = [*old._table.quad.values(), *filter(None, old._table.neighbours)]
             self._joining.begin_beside(old._context.me, edges)
         else:  # no one knows the old one, so there is nothing to hand over
@@ -96,12 +96,12 @@ class Moving(Mechanism):
     def _retire(self, journey: Journey) -> None:
         context = self._context
         context.is_superseded = True
-        # One that the journey has dropped no longer knows where the peer is, so it must not stay.
-        may_stay = context in journey.instances
+        # Once the journey has dropped it, it no longer knows where the peer is, and must not stay.
+        may_stay = context in journey.incarnations
         if self._leave_at == math.inf:
             linger = self._linger() if may_stay else 0.0
             self._leave_at = context.now + linger
-            self._markers.leave_one(linger)
+            self._markers.mark_own_move(linger)
         if context.is_due(self._leave_at) or not may_stay:
             patience_ends = self._leave_at + timing.LINGER_WHILE_BUSY * context.period
             if may_stay and self._is_busy() and not context.is_due(patience_ends):
@@ -112,15 +112,16 @@ class Moving(Mechanism):
                 self._leaving.begin()
 
     def _introduce(self, successor: Ref) -> None:
-        """The two instances may be all that joins two parts of the overlay. The neighbours stay, so
-        they can see the reference through."""
+        """The two incarnations may be all that joins two parts of the overlay. So hand the
+        successor to the list neighbours, which stay, and can delegate it until it is placed."""
         neighbours = [*filter(None, self._table.neighbours)]
         if successor not in neighbours:
             for neighbour in neighbours:
                 self._reliable.deliver(neighbour, Linearize(successor))
 
     def _is_indexed(self) -> bool:
-        """A query for a service looks only where the index has it, and that takes a while."""
+        """Whether the index has had time to list its services at the new anchor. Until then, a
+        query for one of them would skip that area."""
         context = self._context
         self._ready_at = min(context.now, self._ready_at)  # in this order it mends a NaN too
         return not context.services or context.is_due(self._ready_at + self._spreading())

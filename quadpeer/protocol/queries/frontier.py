@@ -1,9 +1,11 @@
-"""The proof that a walk has missed nothing: every area is split, pruned, or vouched for.
+"""A walk's frontier: the areas that it has still to account for, nearest first.
 
-A peer that is visited about an area reports its edges inside it, which split the rest exactly.
+An area leaves the frontier in one of three ways, and together they show that no peer is missed:
 
-Edges only show the way. That a peer has none into an area is hearsay, so the walk goes on to the
-peer that borders the area, and skips it only when that *witness* vouches for it (invariant 6).
+- It is *split*. A peer inside it reports its edges there, which divide the rest of it exactly.
+- It is *pruned*, because it lies outside the region or beyond the collector's reach.
+- It is *proven empty*. A missing edge is no evidence of that (invariant 6), so the walk goes on to
+  the peer that borders the area, and skips the area only on that peer's gap proof.
 """
 
 import heapq
@@ -11,6 +13,7 @@ from collections.abc import Iterator
 from dataclasses import field
 from enum import Enum, auto
 from itertools import count
+from typing import Self
 
 from quadpeer.geometry.keys import NAME_BITS, Area, shared_bits
 from quadpeer.geometry.regions import Region
@@ -19,37 +22,44 @@ from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.table import levels_in
 
-# Peers at one site are dozens of empty levels below the rest. Past this many, those share a entry.
+# Peers at one position lie dozens of empty levels below all others. In a run of empty levels, only
+# this many get an entry each, and the rest share one.
 _SEPARATE_EMPTY_LEVELS = 6
 
 
 @struct
 class Entry:
-    """An area still to be accounted for. Its next_hop lies inside it, or on the way to it."""
+    """An area still to be accounted for. Its next hop lies inside it, or on the way to it."""
 
-    best_rank: float
+    best_rank: float  # the least distance that a peer in the area could have
     area: Area
     next_hop: Ref
     population: int = 0  # about how many peers it holds
-    nearer: int = 0  # levels between it and the key `beside`, which one witness should vouch for
+    # A shared entry also stands for the levels in `nearer`, between its area and the key `beside`.
+    nearer: int = 0
     beside: int = 0
-    waits: int = 0
-    is_optional: bool = False  # another way into an area: the proof does not need it
-    is_hedged: bool = False  # such ways have been added for it
+    waits: int = 0  # how often its next hop has failed to prove it empty
+    is_optional: bool = False  # a second way into an area, which the answer does not need
+    is_hedged: bool = False  # optional entries have been added for its area
+
+    @classmethod
+    def for_peer(cls, peer: Ref, bits: int) -> Self:
+        """An area that holds only this peer, and so leads to one direct visit."""
+        return cls(0.0, Area.around(peer.key, bits, bits), peer)
 
 
 class Obstacle(Enum):
-    UNSURE = auto()  # the next_hop cannot vouch for the area yet
-    LEAVING = auto()  # and never will
+    UNSURE = auto()  # the next hop cannot prove the area empty yet
+    LEAVING = auto()  # it is leaving, and never will
 
 
 @struct
 class Need:
-    """The walk can go on when this entry's next_hop has reported from `depth` down."""
+    """The walk can go on when this entry's next hop has reported from `depth` down."""
 
     entry: Entry
     depth: int
-    obstacle: Obstacle | None = None  # if it has been asked already
+    obstacle: Obstacle | None = None  # why its earlier report was not enough
 
 
 @struct
@@ -57,7 +67,6 @@ class _Reported:
     """All that one peer has reported. `told` and `vacant` are masks of levels."""
 
     peer: Ref
-    stays: bool
     edges: dict[int, Ref] = field(default_factory=dict)
     told: int = 0
     vacant: int = 0
@@ -66,7 +75,7 @@ class _Reported:
 class Frontier:
     """The open entries, best first, and the reports to follow them by."""
 
-    def __init__(self, bits: int, region: Region, first: Entry) -> None:
+    def __init__(self, bits: int, region: Region) -> None:
         self._bits = bits
         self._all_levels = (1 << bits) - 1
         self._region = region
@@ -74,13 +83,10 @@ class Frontier:
         self._heap: list[tuple[float, int, int, Entry]] = []
         self._reported: dict[int, _Reported] = {}
         self._ways: set[tuple[int, int, int]] = set()
-        self.push(first)
+        self.met: dict[int, bool] = {}  # each incarnation that has reported: whether it stays
 
     def __len__(self) -> int:
         return len(self._heap)
-
-    def best(self) -> Entry | None:
-        return self._heap[0][-1] if self._heap else None
 
     def push(self, entry: Entry) -> None:
         entry.is_hedged = False
@@ -96,12 +102,13 @@ class Frontier:
     def forget_reports(self) -> None:
         self._reported.clear()
 
-    def absorb(self, depth: int, report: Report, *, stays: bool) -> None:
+    def absorb(self, depth: int, report: Report) -> None:
         peer, bits = report.peer, self._bits
+        self.met.setdefault(peer.incarnation, report.tags is not None)
         page = ((1 << (bits if report.rest is None else report.rest)) - 1) >> depth << depth
         reported = self._reported.get(peer.incarnation)
         if reported is None:
-            reported = self._reported[peer.incarnation] = _Reported(peer, stays)
+            reported = self._reported[peer.incarnation] = _Reported(peer)
         else:
             reported.edges = {at: w for at, w in reported.edges.items() if not page >> at & 1}
         inhabited = 0
@@ -110,13 +117,26 @@ class Frontier:
                 reported.edges[level] = w
                 inhabited |= 1 << level
         reported.told |= page
-        if report.vacant is None:  # the first release offers only its belief
+        if report.vacant is None:  # release 0.1.0 has no gap proof, so its missing edges must do
             reported.vacant |= page & ~report.doubts & ~inhabited
         else:
             reported.vacant |= report.vacant
 
-    def follow_the_best(self) -> Need | None:
-        """Take it one step on, or say what that needs."""
+    def next_need(self, reach: float, *, only_ties: bool = False) -> Need | None:
+        """Follow the best entries as far as the reports allow, and say which report is needed next.
+
+        `only_ties` stops at any area that is larger than one position. Peers at one position tie,
+        and ties go by name, so a visit to one of those is never wasted.
+        """
+        heap, position_bits = self._heap, self._bits - NAME_BITS
+        while heap and (entry := heap[0][-1]).best_rank <= reach:
+            if only_ties and entry.area.depth <= position_bits:
+                break
+            if need := self._follow_the_best():
+                return need
+        return None
+
+    def _follow_the_best(self) -> Need | None:
         entry = heapq.heappop(self._heap)[-1]
         next_hop, area = entry.next_hop, entry.area
         inside = area.first <= next_hop.key <= area.last
@@ -134,10 +154,11 @@ class Frontier:
         if inside and self._split(entry, reported):
             return None
         entry.waits += 1
-        return Need(entry, level, Obstacle.UNSURE if reported.stays else Obstacle.LEAVING)
+        stays = self.met[next_hop.incarnation]
+        return Need(entry, level, Obstacle.UNSURE if stays else Obstacle.LEAVING)
 
     def _approach(self, entry: Entry, level: int, reported: _Reported) -> bool:
-        """Close an area that the peer vouches for, or take its longest edge towards the area."""
+        """Close an area that the peer proves empty, or take its longest edge towards the area."""
         wanted = 1 << level | entry.nearer
         if reported.vacant & wanted == wanted:
             return True
@@ -153,10 +174,10 @@ class Frontier:
         return bool(towards)
 
     def _split(self, entry: Entry, reported: _Reported) -> bool:
-        """Replace an area with its parts. False if the next_hop has nothing to say about it yet."""
+        """Replace an area with its parts. False if the next hop has nothing to say about it yet."""
         next_hop, depth, bits, edges = entry.next_hop, entry.area.depth, self._bits, reported.edges
         unproven = (self._all_levels & ~reported.vacant) >> depth << depth
-        if not unproven:  # half of all next_hops are alone in their area
+        if not unproven:  # half of all peers are alone in their area
             return True
         own_depth = max(depth, max(edges, default=-1) + 1)
         if unproven >> own_depth:
@@ -178,7 +199,7 @@ class Frontier:
         return True
 
     def _add_empty(self, parent: Entry, levels: list[int]) -> None:
-        """Take up a run of levels, deepest first, that the parent's next_hop has no edge in."""
+        """Add entries for a run of levels, deepest first, in which the next hop has no edge."""
         next_hop, bits = parent.next_hop, self._bits
         for _ in range(min(len(levels), _SEPARATE_EMPTY_LEVELS)):
             self._add(parent, Area.beside(next_hop.key, levels.pop(), bits), next_hop)
@@ -198,7 +219,7 @@ class Frontier:
         levels.clear()
 
     def _separate(self, entry: Entry) -> None:
-        """The way has led into the run itself, so not all of it is empty."""
+        """A shared entry has led to a peer in one of its own levels, so each needs an entry."""
         for level in levels_in(entry.nearer):
             area = Area.beside(entry.beside, level, self._bits)
             self._push_part(entry, Entry(entry.best_rank, area, entry.next_hop))
@@ -211,7 +232,7 @@ class Frontier:
 
     def _push_part(self, parent: Entry, part: Entry) -> None:
         if parent.is_optional:
-            # Ways into one area soon meet, and need be followed only once from there.
+            # Optional entries into one area soon reach the same peers. Follow each only once.
             if (way := (part.area.first, part.area.depth, part.next_hop.incarnation)) in self._ways:
                 return
             self._ways.add(way)

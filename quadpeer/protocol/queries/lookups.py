@@ -1,4 +1,4 @@
-"""The origin's half of a search: await the answer, try again, and give up at the deadline."""
+"""The origin's half of a search for a point: wait for the answer, retry, and time out."""
 
 from collections.abc import Callable
 from dataclasses import replace

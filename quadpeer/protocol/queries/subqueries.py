@@ -1,14 +1,15 @@
-"""Having another peer coordinate a walk, where round trips are short, and collecting what it finds.
+"""The origin's half of a subquery: have another peer walk an area, and collect the results.
 
-A subquery is sent to one peer, or is routed towards the question's centre. It changes an answer's
-speed and never its content: if it fails in any way, its sender walks the area itself.
+That peer, the *coordinator*, is closer to the area, so its round trips are shorter. A subquery is
+sent to one peer, or is routed towards the question's centre. It changes an answer's speed and never
+its content: if it fails in any way, the origin walks the area itself.
 
-Recent coordinators are remembered, so that a repeated question takes one round trip. Such
-a peer is only a starting point, and passes the question on if it knows a better one. If either of
-the two has evicted anyone since, they may be in different parts of the overlay, and it is not used.
+The origin remembers recent coordinators, so that a repeated question takes one round trip. A
+remembered one is only a starting point, and passes the question on if it knows a better one. If
+either peer has evicted anyone since, a partition may lie between them, so the memory is not used.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import field, replace
 
 from quadpeer import limits
@@ -18,7 +19,8 @@ from quadpeer.protocol.base.messages import Ask, Progress, Results
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.services.index import Index
+from quadpeer.protocol.queries import pacing
+from quadpeer.protocol.queries.extension import Extension
 from quadpeer.query.question import Question
 
 
@@ -29,23 +31,23 @@ class _Subquery:
     on_results: Callable[[Results], None]
     on_end: Callable[[int | None], None]  # the peers visited, or None if it failed
     coordinator: Ref | None
-    run: int | None = None
+    run: int | None = None  # the id of the coordinator's walk, once it has answered
     cursor: int = 0  # all matches of the run before this one have come
-    pages: dict[int, int] = field(default_factory=dict)  # later ones, as start: end
+    pages: dict[int, int] = field(default_factory=dict)  # those that came early, as start: end
     retry_at: float = 0.0
-    silences: int = 0
-    polls: int = 0
+    silences: int = 0  # timeouts in a row
+    polls: int = 0  # timeouts in all
 
 
 class Subqueries(Mechanism):
-    def __init__(self, links: Links, index: Index) -> None:
-        self._index = index
+    def __init__(self, links: Links, extensions: Sequence[Extension]) -> None:
+        self._extensions = extensions
         self._context = links.context
         self._table = links.table
         self._detector = links.detector
         self._round_trips = links.round_trips
         self._subqueries: dict[int, _Subquery] = {}
-        self._coordinators: dict[int, tuple[Ref, float]] = {}  # by instance, least recent first
+        self._coordinators: dict[int, tuple[Ref, float]] = {}  # by incarnation, oldest first
 
     def __len__(self) -> int:
         return len(self._subqueries)
@@ -61,7 +63,7 @@ class Subqueries(Mechanism):
             return None
         if question.k is None and question.region.rank(me.position) is not None:
             return None
-        if (service := question.filter.service) and self._index.areas_without(service) >> level & 1:
+        if any(each.areas_without_match(question) >> level & 1 for each in self._extensions):
             return None
         if self._table.newly_settled() >> level & 1:
             return None
@@ -86,8 +88,11 @@ class Subqueries(Mechanism):
         """With no recipient it is routed. Returns False if there is no one to send it to."""
         if to is None:
             hop = self.next_hop(ask)
-            # On a LAN, only a short walk gains more from the route than the way back costs.
-            if hop is None or (ask.question.k != 1 and self._round_trips.is_lan_towards(hop)):
+            if hop is None:
+                return False
+            if not pacing.should_route(
+                ask.question.k, is_lan=self._round_trips.is_lan_towards(hop)
+            ):
                 return False
             to = self._remembered(ask, better_than=hop)
             ask.remembered = (
@@ -104,7 +109,7 @@ class Subqueries(Mechanism):
         subquery = self._subqueries.get(results.id)
         if subquery is None:
             return
-        if not results.run and self._turns_from_memory(subquery):  # it was refused
+        if not results.run and self._drop_remembered(subquery):  # it was refused
             self._send(subquery)
             return
         if results.run != subquery.run:  # it was started again, or a second peer has taken it up
@@ -132,19 +137,17 @@ class Subqueries(Mechanism):
     def tick(self) -> None:
         table = self._table
         table.evicted_at = self._context.no_later(table.evicted_at)
-        for instance, (coordinator, at) in list(self._coordinators.items()):
-            if instance != coordinator.incarnation or not at <= self._context.now:
-                del self._coordinators[instance]
+        for incarnation, (coordinator, at) in list(self._coordinators.items()):
+            if incarnation != coordinator.incarnation or not at <= self._context.now:
+                del self._coordinators[incarnation]
 
     def poll(self) -> None:
-        for subquery in list(self._subqueries.values()):
-            if subquery.ask.id not in self._subqueries or not self._context.is_due(
-                subquery.retry_at
-            ):
+        for subquery_id, subquery in list(self._subqueries.items()):
+            if subquery_id not in self._subqueries or not self._context.is_due(subquery.retry_at):
                 continue
             subquery.silences += 1
             subquery.polls += 1
-            self._turns_from_memory(subquery)
+            self._drop_remembered(subquery)
             most = (
                 timing.SILENT_SUBQUERIES
                 if subquery.coordinator
@@ -155,8 +158,8 @@ class Subqueries(Mechanism):
             else:
                 self._send(subquery)
 
-    def _turns_from_memory(self, subquery: _Subquery) -> bool:
-        """If it went to a remembered coordinator, route it after all."""
+    def _drop_remembered(self, subquery: _Subquery) -> bool:
+        """If it went to a remembered coordinator, forget that one, so that it is routed instead."""
         if subquery.ask.routed and subquery.run is None and subquery.coordinator:
             self._coordinators.pop(subquery.coordinator.incarnation, None)
             subquery.coordinator, subquery.ask.remembered = None, None
@@ -198,7 +201,7 @@ class Subqueries(Mechanism):
         if subquery.coordinator is None:
             wait = timing.SEARCH_RETRY * context.retry
         else:
-            # A coordinator says within one pace that it is at work.
+            # A coordinator sends a first page, even an empty one, within `pace`.
             wait = round_trips.timeout(subquery.coordinator) + 2 * round_trips.pace
             if subquery.run is None and subquery.ask.routed:
                 wait += context.retry  # it may pass the question on

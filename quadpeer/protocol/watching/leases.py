@@ -6,10 +6,12 @@ crashes. A poke only says to look again, so one is enough until the next visit r
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.mechanism import Mechanism
-from quadpeer.protocol.base.messages import Invalidation, Lease, Why
+from quadpeer.protocol.base.messages import Ask, Invalidation, Lease, Report, Visit, Why
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.queries.extension import Extension
+from quadpeer.protocol.queries.reports import room_in
+from quadpeer.protocol.watching.collector import LeaseCollector
 
 
 @struct
@@ -20,7 +22,7 @@ class HeldLease:
     poked: Why | None = None
 
 
-class Leases(Mechanism):
+class Leases(Extension):
     def __init__(self, links: Links) -> None:
         self._context = links.context
         self._table = links.table
@@ -30,7 +32,19 @@ class Leases(Mechanism):
     def __len__(self) -> int:
         return len(self._held)
 
-    def grant(self, lease: Lease) -> bool:
+    def on_visit(self, visit: Visit, report: Report) -> None:
+        if not visit.lease:
+            return
+        report.is_leased = self._grant(visit.lease) if visit.first_page else True
+        key, neighbours = self._context.me.key, filter(None, self._table.neighbours)
+        monitor = min(neighbours, key=lambda w: w.key ^ key, default=None)
+        if visit.first_page and monitor and monitor.size <= room_in(report, self._context.bits):
+            report.monitor = monitor
+
+    def collector_for(self, ask: Ask) -> LeaseCollector | None:
+        return LeaseCollector(ask.question, ask.lease) if ask.lease else None
+
+    def _grant(self, lease: Lease) -> bool:
         if lease.watch not in self._held and len(self._held) >= limits.LEASES:
             self._context.counters["leases_refused"] += 1
             return False

@@ -7,14 +7,15 @@ have poked, as the way to them may lead through the silent peer.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.messages import Lease
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.protocol.queries.region_query import Answer, Match
-from quadpeer.protocol.queries.visits import Visits
+from quadpeer.protocol.queries.collector import Answer, Match
+from quadpeer.protocol.queries.walk import Walk
+from quadpeer.protocol.queries.walks import Walks
+from quadpeer.protocol.watching.collector import LeaseCollector
 from quadpeer.query.question import Question
 
 
@@ -24,26 +25,33 @@ class Round:
     def __init__(
         self,
         context: Context,
-        visits: Visits,
+        walks: Walks,
         question: Question,
         lease: Lease,
         pokers: dict[int, Ref],
         on_answer: Callable[[Answer, bool], None],
     ) -> None:
         self._context = context
-        self._visits = visits
+        self._walks = walks
         self._pokers = pokers
         self._on_answer = on_answer
-        self._start = partial(visits.start, question, lease=lease)
+        self._question, self._lease = question, lease
         self._latest: dict[int, Match] = {}  # by instance
         self._departed: set[int] = set()
         self._began = self._looked_at = context.now
-        self._glance: int | None = None
-        self._walk = self._start(self._timeout(), self._end)
+        self._glance: Walk[LeaseCollector] | None = None
+        self._walk = self._last = self._new_walk(self._timeout())
+
+    def start(self) -> None:
+        self._walk.start(self._end)
+
+    @property
+    def is_leased(self) -> bool:
+        return self._last.collector.is_leased
 
     @property
     def is_running(self) -> bool:
-        return self._visits.is_running(self._walk)
+        return self._walk.is_running
 
     def end_if_overdue(self) -> None:
         """A walk that began while replies were slow has long waits, which no longer fit."""
@@ -51,9 +59,9 @@ class Round:
             self._end(Answer([], False, 0))
 
     def cancel(self) -> None:
-        self._visits.cancel(self._walk)
+        self._walk.cancel()
         if self._glance is not None:
-            self._visits.cancel(self._glance)
+            self._glance.cancel()
 
     def note_departure(self, instance: int) -> None:
         """A walk may have met it before it left."""
@@ -65,15 +73,23 @@ class Round:
         if self._glance is None and context.is_due(self._looked_at + rest + timeout):
             self._looked_at = context.now
             pokers = (self._pokers | later_pokers).values()
-            self._glance = self._start(timeout, self._on_glance, also=pokers)
+            self._glance = self._new_walk(timeout)
+            self._glance.add_peers(pokers)
+            self._glance.start(self._on_glance)
+
+    def _new_walk(self, timeout: float) -> Walk[LeaseCollector]:
+        walk = self._walks.new(LeaseCollector(self._question, self._lease), timeout)
+        walk.restarts = True
+        return walk
 
     def _timeout(self) -> float:
         context = self._context
         return timing.WATCH_TIMEOUT * context.period + timing.WATCH_TIMEOUT_RETRIES * context.retry
 
     def _on_glance(self, answer: Answer) -> None:
-        self._glance = None
-        if answer.complete:
+        glance, self._glance = self._glance, None
+        if glance and answer.complete:
+            self._last = glance
             self._latest.clear()
             self._end(answer)
         else:

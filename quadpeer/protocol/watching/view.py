@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 from quadpeer import limits
 from quadpeer.geometry.regions import Ball, Region
 from quadpeer.protocol.base.refs import Identity, Ref
-from quadpeer.protocol.queries.region_query import Match
+from quadpeer.protocol.queries.collector import Match
 from quadpeer.query.question import Question
 
 

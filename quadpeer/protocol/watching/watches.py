@@ -21,8 +21,8 @@ from quadpeer.protocol.base.messages import Invalidation, Lease, Why
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.queries.region_query import Answer
-from quadpeer.protocol.queries.visits import Visits
+from quadpeer.protocol.queries.collector import Answer
+from quadpeer.protocol.queries.walks import Walks
 from quadpeer.protocol.watching.rounds import Round
 from quadpeer.protocol.watching.view import Change, Kind, Reason, View
 from quadpeer.query.question import Question
@@ -52,12 +52,12 @@ class Watch:
 
 
 class Watches(Mechanism):
-    def __init__(self, links: Links, visits: Visits) -> None:
+    def __init__(self, links: Links, walks: Walks) -> None:
         self._context = links.context
         self._table = links.table
         self._gap_proof = links.gap_proof
         self._tombstones = links.tombstones
-        self._visits = visits
+        self._walks = walks
         self._watches: dict[int, Watch] = {}
 
     def __len__(self) -> int:
@@ -167,7 +167,8 @@ class Watches(Mechanism):
         done = partial(self._on_answer, watch, question, outer, context.now)
         lease = Lease(watch.id, context.me)
         pokers, watch.pokers = watch.pokers, {}
-        watch.round = Round(context, self._visits, Question(outer), lease, pokers, done)
+        watch.round = Round(context, self._walks, Question(outer), lease, pokers, done)
+        watch.round.start()
         self._look_if_due(watch)
 
     def _on_answer(
@@ -191,11 +192,11 @@ class Watches(Mechanism):
 
     def _plan_the_next_round(self, watch: Watch, began: float, answer: Answer) -> None:
         context, period = self._context, self._context.period
-        watch.round = None
+        is_leased, watch.round = watch.round is not None and watch.round.is_leased, None
         watch.rest = rest = max(timing.WATCH_REST, answer.visited / _VISITS_PER_PERIOD) * period
         watch.rest_until = began + (rest if answer.complete else max(rest, period))
         # A peer that holds no lease says nothing of its changes, so it is asked each period.
-        is_covered = answer.complete and answer.is_leased
+        is_covered = answer.complete and is_leased
         watch.renew_at = began + max(rest, period * (timing.WATCH_RENEWAL if is_covered else 1))
         context.wake_by(watch.rest_until if watch.is_poked else watch.renew_at)
 

@@ -77,7 +77,7 @@ def test_an_overlay_answers_as_shapely_does(seed, vertices):
     asker, answers = rng.choice([*network.hosts.values()]), []
     question = Query.of("within", {"polygon": shape}).placed_in(network.space, (), ("", 0))
     with network.driving(asker) as core:
-        core.visits.start(question, 5, answers.append)
+        core.walks.start(question, 5, answers.append)
     network.run(1)
     refs = [host.ref for host in network.hosts.values()]
     inside = sorted(ref.name for ref in refs if shape.covers(shapely.Point(ref.position)))

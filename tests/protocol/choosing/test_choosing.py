@@ -212,7 +212,7 @@ def test_made_up_names_during_a_fault_disturb_no_name_in_use():
     assert all(not choice.groups for choice, _ in flood)
     choosing = origin.fast.choosing
     assert "web" in choosing.memory and "n1" not in choosing.memory
-    assert len(choosing) == len(origin.fast.visits) == 0
+    assert len(choosing) == len(origin.fast.walks) == len(origin.fast.visits) == 0
 
 
 def test_more_questions_than_walks_all_get_their_turn():

@@ -102,7 +102,7 @@ def test_a_peer_may_return_to_where_it_was():
     assert position_of(network, host) == host.ref.position
 
 
-def rejoins_a_survivor_that_only_its_old_instance_knows(*, is_busy):
+def rejoins_a_survivor_that_only_its_old_incarnation_knows(*, is_busy):
     network = with_slack(0)
     old, survivor, *others = in_order(network)
     assert network.run_until(move(network, old, (0.9, 0.4)).__len__, 3, step=0.005) is not None
@@ -116,10 +116,10 @@ def rejoins_a_survivor_that_only_its_old_instance_knows(*, is_busy):
 
 
 @pytest.mark.parametrize("is_busy", [False, True])
-def test_an_old_instance_introduces_its_successor(is_busy, monkeypatch):
-    assert rejoins_a_survivor_that_only_its_old_instance_knows(is_busy=is_busy)
+def test_an_old_incarnation_introduces_its_successor(is_busy, monkeypatch):
+    assert rejoins_a_survivor_that_only_its_old_incarnation_knows(is_busy=is_busy)
     monkeypatch.setattr(Moving, "_introduce", lambda *_: None)
-    assert not rejoins_a_survivor_that_only_its_old_instance_knows(is_busy=is_busy)
+    assert not rejoins_a_survivor_that_only_its_old_incarnation_knows(is_busy=is_busy)
 
 
 def test_a_steady_motion_rarely_needs_a_new_anchor():
@@ -158,7 +158,7 @@ def test_a_peer_that_has_not_joined_can_move():
     assert current(network, joiner).ref.position == (0.3, 0.3)
 
 
-def test_an_instance_that_never_joined_goes_at_once_even_with_a_query_open():
+def test_an_incarnation_that_never_joined_goes_at_once_even_with_a_query_open():
     network = with_slack(0, peers=4)
     seed, joiner = in_order(network)[0], new_host(network, "joiner")
     network.cut(joiner, seed)
@@ -226,7 +226,7 @@ def test_a_slow_walk_does_not_miss_a_mover():
 
 
 def test_it_would_without_move_markers(monkeypatch):
-    monkeypatch.setattr(MoveMarkers, "moved_ago", lambda _: None)
+    monkeypatch.setattr(MoveMarkers, "_max_walk_age", lambda _: None)
     assert a_slow_walk_that_a_peer_moves_past() == (True, False)
 
 

@@ -93,7 +93,7 @@ def test_a_filter_that_matches_no_one_keeps_few_visits_in_flight():
     network, hosts = settled(PLANE, random_sites(PLANE, 300, Network(PLANE, 1).rng), seed=1)
     in_flight = []
     network.on_send = lambda host, m: (
-        isinstance(m, Visit) and in_flight.append(len(host.fast.visits) - 1)
+        isinstance(m, Visit) and in_flight.append(len(host.fast.visits))
     )
     (answer,) = ask_all(network, [(hosts[0], Ball(PLANE, (0.5, 0.5)))], 1, {"role": "rare"})
     assert (answer.matches, answer.complete, answer.visited) == ([], True, 300)

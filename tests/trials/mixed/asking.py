@@ -15,8 +15,8 @@ from quadpeer.geometry.regions import Ball, Box, Region
 from quadpeer.protocol.base.messages import Found
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.choosing.choosing import Choice
-from quadpeer.protocol.queries.region_query import Answer, Match
-from quadpeer.protocol.queries.sending import Sent
+from quadpeer.protocol.payloads.sending import Sent
+from quadpeer.protocol.queries.collector import Answer, Match
 from quadpeer.query import question as asked
 from quadpeer.query.filters import Filter
 from quadpeer.sim.network import Host
@@ -59,8 +59,7 @@ def _list(world: World, question: Question, ended: _Ended) -> None:
         ended()
         world.oracle.judge_answer(question, _peers(answer.matches), answer.complete)
 
-    visits = question.origin.host.fast.visits
-    visits.start(_for_the_core(question), question.timeout, done)
+    question.origin.host.fast.walks.start(_for_the_core(question), question.timeout, done)
 
 
 def _send(world: World, question: Question, ended: _Ended) -> None:

@@ -12,12 +12,12 @@ from quadpeer import limits
 from quadpeer.errors import Overloaded
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.structs import struct
-from quadpeer.protocol.queries.delivery import Delivery
-from quadpeer.protocol.queries.region_query import Answer, Match
-from quadpeer.protocol.queries.visits import Visits
+from quadpeer.protocol.payloads.delivery import Delivery
+from quadpeer.protocol.queries.collector import Answer, Match
+from quadpeer.protocol.queries.walks import Walks
 from quadpeer.query.question import Question
 
-_FINDING_SHARE = 0.75
+_FINDING_SHARE = 0.75  # of the timeout; the rest is for delivery
 
 
 class Sent(NamedTuple):
@@ -38,13 +38,13 @@ class _Send:
     deadline: float
     done: OnSent
     walk: int = 0
-    mailing: int = 0
+    batch: int = 0
 
 
 class Sending:
-    def __init__(self, context: Context, visits: Visits, delivery: Delivery) -> None:
+    def __init__(self, context: Context, walks: Walks, delivery: Delivery) -> None:
         self._context = context
-        self._visits = visits
+        self._walks = walks
         self._delivery = delivery
         self._sends: dict[int, _Send] = {}
 
@@ -71,14 +71,14 @@ class Sending:
             done,
         )
         found = partial(self._on_found, send)
-        send.walk = self._visits.start(question, timeout * _FINDING_SHARE, found)
+        send.walk = self._walks.start(question, timeout * _FINDING_SHARE, found)
         self._sends[send.id] = send
         return send.id
 
     def cancel(self, send_id: int) -> None:
         if send := self._sends.pop(send_id, None):
-            self._visits.cancel(send.walk)
-            self._delivery.cancel(send.mailing)
+            self._walks.cancel(send.walk)
+            self._delivery.cancel(send.batch)
 
     def _recipients(self, send: _Send, answer: Answer) -> list[Match]:
         return answer.matches if answer.complete or not send.nearest_only else []
@@ -93,6 +93,6 @@ class Sending:
             send.done(Sent(reached, silent, answer.complete))
 
         time_left = send.deadline - self._context.now
-        send.mailing = self._delivery.start(
+        send.batch = self._delivery.start(
             recipients, send.payload_id, send.payload, time_left, finish
         )

@@ -1,8 +1,8 @@
-"""Payloads: repeated until acknowledged, and handed to the application at most once.
+"""Delivering a payload: repeated until acknowledged, and handed to the application at most once.
 
-A recipient remembers the payloads it has had, up to a bound. Each Deliver quotes a stamp from the
-recipient's own clock. When it forgets a payload it refuses every stamp as old as that one's, so
-not even a recording played much later is delivered twice.
+A recipient remembers the ids of the payloads that it has had, up to a bound. Each Deliver quotes a
+stamp from the recipient's own clock. When the recipient forgets a payload, it refuses every stamp
+as old as that one's, so not even a replay much later is delivered twice.
 """
 
 import math
@@ -17,7 +17,7 @@ from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Deliver, Delivered
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.queries.region_query import Match
+from quadpeer.protocol.queries.collector import Match
 
 _DELIVER_BYTES = 36  # of ids, the stamp and lengths
 
@@ -26,21 +26,25 @@ OnDelivered: TypeAlias = Callable[[list[Match]], None]
 
 
 @struct
-class _Letter:
+class _Copy:
+    """The payload on its way to one recipient."""
+
     to: Match
     resend_at: float = 0.0
     tries: int = 0
 
 
 @struct
-class _Mailing:
+class _Batch:
+    """One payload, for all its recipients."""
+
     payload_id: int
     payload: bytes
     waiting: list[Match]
     deadline: float
     done: OnDelivered
     id: int
-    in_flight: dict[int, _Letter] = field(default_factory=dict)
+    in_flight: dict[int, _Copy] = field(default_factory=dict)
     acknowledged: list[Match] = field(default_factory=list)
 
 
@@ -55,11 +59,11 @@ class Delivery(Mechanism):
         self._context = links.context
         self._detector = links.detector
         self._round_trips = links.round_trips
-        self._mailings: dict[int, _Mailing] = {}
+        self._batches: dict[int, _Batch] = {}
         self._memory = _Memory()
 
     def __len__(self) -> int:
-        return len(self._mailings) + len(self._memory.received)
+        return len(self._batches) + len(self._memory.received)
 
     def handlers(self) -> Handlers:
         return {Deliver: self.on_deliver, Delivered: self.on_delivered}
@@ -69,18 +73,18 @@ class Delivery(Mechanism):
     ) -> int:
         context = self._context
         deadline = context.now + timeout
-        mailing = _Mailing(payload_id, payload, to[::-1], deadline, done, context.new_id())
-        self._mailings[mailing.id] = mailing
+        batch = _Batch(payload_id, payload, to[::-1], deadline, done, context.new_id())
+        self._batches[batch.id] = batch
         context.wake_by(deadline)
-        self._advance(mailing)
-        return mailing.id
+        self._advance(batch)
+        return batch.id
 
     def inherit(self, earlier: "Delivery") -> None:
-        """Share the memory of another instance of this peer, which is on the same clock."""
+        """Share the memory of another incarnation of this peer, which is on the same clock."""
         self._memory = earlier._memory
 
-    def cancel(self, mailing_id: int) -> None:
-        self._mailings.pop(mailing_id, None)
+    def cancel(self, batch_id: int) -> None:
+        self._batches.pop(batch_id, None)
 
     def on_deliver(self, deliver: Deliver) -> None:
         context, received = self._context, self._memory.received
@@ -103,10 +107,10 @@ class Delivery(Mechanism):
         context.send(deliver.sender, Delivered(deliver.id))
 
     def on_delivered(self, receipt: Delivered) -> None:
-        for mailing in self._mailings.values():
-            if letter := mailing.in_flight.pop(receipt.id, None):
-                mailing.acknowledged.append(letter.to)
-                self._advance(mailing)
+        for batch in self._batches.values():
+            if copy := batch.in_flight.pop(receipt.id, None):
+                batch.acknowledged.append(copy.to)
+                self._advance(batch)
                 return
 
     def tick(self) -> None:
@@ -114,42 +118,41 @@ class Delivery(Mechanism):
 
     def poll(self) -> None:
         context = self._context
-        for mailing in list(self._mailings.values()):
-            if context.is_due(mailing.deadline):
-                self._finish(mailing)
+        for batch in list(self._batches.values()):
+            if context.is_due(batch.deadline):
+                self._finish(batch)
                 continue
-            for letter_id, letter in mailing.in_flight.items():
-                if context.is_due(letter.resend_at):
-                    self._send(mailing, letter_id)
-            self._advance(mailing)
+            for copy_id, copy in batch.in_flight.items():
+                if context.is_due(copy.resend_at):
+                    self._send(batch, copy_id)
+            self._advance(batch)
 
-    def _advance(self, mailing: _Mailing) -> None:
-        # Silent recipients do not use up the window, within a bound.
-        in_flight, window = mailing.in_flight, limits.PAYLOADS_IN_FLIGHT
-        prompt = sum(letter.tries == 1 for letter in in_flight.values())
-        for _ in range(min(window - prompt, 4 * window - len(in_flight), len(mailing.waiting))):
-            letter_id = self._context.new_id()
-            in_flight[letter_id] = _Letter(mailing.waiting.pop())
-            self._send(mailing, letter_id)
+    def _advance(self, batch: _Batch) -> None:
+        # Only first tries use the window, so silent recipients hold up no others, up to a bound.
+        in_flight, window = batch.in_flight, limits.PAYLOADS_IN_FLIGHT
+        first_tries = sum(copy.tries == 1 for copy in in_flight.values())
+        for _ in range(min(window - first_tries, 4 * window - len(in_flight), len(batch.waiting))):
+            copy_id = self._context.new_id()
+            in_flight[copy_id] = _Copy(batch.waiting.pop())
+            self._send(batch, copy_id)
         if not in_flight:
-            self._finish(mailing)
+            self._finish(batch)
 
-    def _send(self, mailing: _Mailing, letter_id: int) -> None:
-        context, letter = self._context, mailing.in_flight[letter_id]
-        to, stamp = letter.to.peer, letter.to.stamp
-        letter.tries += 1
-        letter.resend_at = context.now + timing.backoff(letter.tries) * self._round_trips.timeout(
-            to
-        )
-        context.wake_by(letter.resend_at)
-        deliver = Deliver(letter_id, context.me, mailing.payload_id, stamp, mailing.payload)
-        size = _DELIVER_BYTES + context.me.size + len(mailing.payload)
+    def _send(self, batch: _Batch, copy_id: int) -> None:
+        context, copy = self._context, batch.in_flight[copy_id]
+        to, stamp = copy.to.peer, copy.to.stamp
+        copy.tries += 1
+        wait = timing.backoff(copy.tries) * self._round_trips.timeout(to)
+        copy.resend_at = context.now + wait
+        context.wake_by(copy.resend_at)
+        deliver = Deliver(copy_id, context.me, batch.payload_id, stamp, batch.payload)
+        size = _DELIVER_BYTES + context.me.size + len(batch.payload)
         if context.position and size + 9 * len(context.position) <= limits.MESSAGE_BYTES:
             deliver.position = context.position
         context.send(to, deliver)
-        if letter.tries > timing.TRIES_TO_SUSPECT:
+        if copy.tries > timing.TRIES_TO_SUSPECT:
             self._detector.suspect(to)
 
-    def _finish(self, mailing: _Mailing) -> None:
-        del self._mailings[mailing.id]
-        mailing.done(sorted(mailing.acknowledged))
+    def _finish(self, batch: _Batch) -> None:
+        del self._batches[batch.id]
+        batch.done(sorted(batch.acknowledged))

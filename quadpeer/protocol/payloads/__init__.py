@@ -1,0 +1,1 @@
+"""`send`: delivering a payload to the peers that a region query finds. See docs/queries.md."""
