@@ -15,8 +15,8 @@ from quadpeer.api.addresses import DEFAULT_ADDRESS, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
 from quadpeer.api.asking import Asking, Requester
 from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult, Status
-from quadpeer.client.dialer import Dialer
-from quadpeer.errors import QueryTimeout, Refused
+from quadpeer.client.dialer import Dialer, require_edition
+from quadpeer.errors import QueryTimeout
 from quadpeer.geometry.notation import Position
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.values import check_tags
@@ -201,7 +201,7 @@ class Client(Asking):
             connection = await self._dialer.open(timeout, only, **(LONG_FRAMES if is_long else {}))
             only = connection.name if is_of_one_peer else None
             try:
-                self._require(connection, newer_than)
+                require_edition(connection, newer_than(connection.edition))
                 if is_long and connection.edition >= outlines.EDITION:
                     return connection, connection.stream(*_with_outline_as_body(head))
                 return connection, connection.stream(head)
@@ -240,7 +240,7 @@ class Client(Asking):
         deadline, head = self._deadline(timeout), {"op": op, **arguments}
 
         def ask(connection: Connection) -> Awaitable[Json]:
-            self._require(connection, newer_than)
+            require_edition(connection, newer_than(connection.edition))
             return _ask(connection, head, deadline)
 
         return await self._run(self._pool, op, deadline, ask)
@@ -250,7 +250,7 @@ class Client(Asking):
         deadline, head = self._deadline(timeout), {"op": query.kind, **query.to_json()}
 
         async def ask(connection: Connection) -> Json:
-            self._require(connection, query.newer_than)
+            require_edition(connection, query.newer_than(connection.edition))
             if connection.edition >= outlines.EDITION:
                 short_head, body = _with_outline_as_body(head)
                 return await _ask(connection, short_head, deadline, body)
@@ -285,14 +285,6 @@ class Client(Asking):
 
     def _deadline(self, timeout: float | None) -> float:
         return asyncio.get_running_loop().time() + self._seconds(timeout)
-
-    def _require(self, connection: Connection, newer_than: _Novelties) -> None:
-        """Refuses options that the peer is too old for, since it would silently ignore them."""
-        if unknown := newer_than(connection.edition):
-            raise Refused(
-                f"the peer at {connection.name} is too old for {' and '.join(unknown)}: "
-                "upgrade it, or ask another"
-            )
 
     async def _open_shared(self, _address: str, timeout: float) -> Connection:
         connection = await self._dialer.open(timeout)

@@ -12,8 +12,17 @@ from quadpeer.api.key_file import read_keys
 from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import Json
 from quadpeer.client.failover import Failover, parse_addresses
-from quadpeer.errors import Unreachable
+from quadpeer.errors import Refused, Unreachable
 from quadpeer.rpc.connection import Connection
+
+
+def require_edition(connection: Connection, unknown: list[str]) -> None:
+    """Refuses the options that the peer is too old for, since it may silently ignore them."""
+    if unknown:
+        raise Refused(
+            f"the peer at {connection.name} is too old for {' and '.join(unknown)}: "
+            "upgrade it, or ask another"
+        )
 
 
 class Dialer:

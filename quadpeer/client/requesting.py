@@ -8,8 +8,8 @@ from functools import partial
 from quadpeer import limits
 from quadpeer.api.requests import Failure, Order, RepliesResult, Reply
 from quadpeer.api.results import PeerInfo
+from quadpeer.client.dialer import require_edition
 from quadpeer.client.failover import Failover
-from quadpeer.errors import Refused
 from quadpeer.query.values import inert
 from quadpeer.rpc.connection import Connection
 from quadpeer.rpc.pool import Pool
@@ -72,11 +72,8 @@ class RequestsThroughPeer:
     async def _call_on(self, pool: Pool, head: Frame, order: Order, deadline: float) -> list[Frame]:
         def call(connection: Connection) -> Awaitable[list[Frame]]:
             # An older peer would ignore `spread`, and send every request to the one nearest.
-            if order.spread and connection.edition < _SPREAD_EDITION:
-                raise Refused(
-                    f"the peer at {connection.name} is too old for spread: "
-                    "upgrade it, or ask another"
-                )
+            unknown = ["spread"] if order.spread and connection.edition < _SPREAD_EDITION else []
+            require_edition(connection, unknown + order.query.newer_than(connection.edition))
             to_all, margin = head["op"] == "request_all", _RELAY_MARGIN_SECONDS
             return connection.call(
                 head, deadline, order.payload, margin=margin, expects_many=to_all

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypedDict
 
 from quadpeer.errors import InvalidInput
-from quadpeer.query.selectors import check_selector, parse_selector
+from quadpeer.query.selectors import check_selector, compares, parse_selector
 from quadpeer.query.services import Offer, Services, check_service
 from quadpeer.query.values import check_name, check_tags
 
@@ -83,6 +83,11 @@ class Filter:
         if self is ANY_PEER:
             return {}
         return {name: value for name in OPTIONS if (value := getattr(self, name)) is not None}
+
+    @property
+    def edition(self) -> int:
+        """The first edition whose peers can read it in a question."""
+        return 2 if self.where and compares(self.where) else 1
 
     @property
     def size(self) -> int:

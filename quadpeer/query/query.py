@@ -73,6 +73,8 @@ class Query:
         if edition < 1:
             unknown += [HERE] * (self.position == HERE) + ["polygon"] * bool(self.outline)
             unknown += ["radius"] * (self.kind == "nearest" and self.radius is not None)
+        elif edition < self.filter.edition:
+            unknown.append("> or < in a selector")
         return unknown
 
     def placed_in(self, space: "Space", here: Position, asked: tuple[str, int]) -> "Question":

@@ -20,7 +20,7 @@ class Question(NamedTuple):
     @property
     def edition(self) -> int:
         """The first wire edition whose peers can coordinate this query."""
-        return 1 if self.spread is None else 2
+        return self.filter.edition if self.spread is None else 2
 
     @property
     def size(self) -> int:

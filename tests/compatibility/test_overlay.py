@@ -167,6 +167,26 @@ def test_new_filters_are_exact_among_released_peers(old, new):
 
 
 @pytest.mark.slow
+def test_a_released_peer_is_given_no_comparison(old, new):
+    never_give_up_on_silence(new)
+    new.set_constants(TIMING, WIDE_AREA_SECONDS=0)
+    overlay = Mixed((old, new), 16, seed=1)
+    for cores, member in enumerate(overlay.members):
+        member.call("update_tags", {"cores": str(cores)})
+    passes, where = overlay.members[5:12].__contains__, "cores>4,cores<12"
+    for asked in overlay.of(new):
+        centre = overlay.somewhere()
+        assert listed(asked.call("peers", where=where)) == overlay.brute_force(passes=passes)
+        nearest = asked.call("nearest", centre, where=where)
+        assert listed(nearest) == overlay.brute_force(centre, 1, passes=passes)
+    assert dropped(overlay, old) == 0
+    released = overlay.of(old)[0].address
+    for words in ["peers"], ["request", "web"], ["watch", "0.5,0.5", "--radius=1"]:
+        status, _, errors = new.command(*words, "--where", where, "--via", released)
+        assert status == 1 and f"{released} is too old" in errors, errors
+
+
+@pytest.mark.slow
 def test_a_released_peer_hides_no_service(old, new):
     overlay = Mixed((old, new), 20, seed=1)
     members = overlay.of(new)

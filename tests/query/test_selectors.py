@@ -43,6 +43,22 @@ def test_a_selector_means_what_its_parts_mean(parts, tags, gap):
 
 
 @pytest.mark.parametrize(
+    ("selector", "passing"),
+    [
+        ("cores>4", ["5", "+8", "010", "16"]),
+        ("cores > 4, cores < 16", ["5", "+8", "010"]),
+        ("cores<5", ["-2", "4"]),
+        ("cores<-1", ["-2"]),
+    ],
+)
+def test_only_whole_numbers_compare_and_as_numbers(selector, passing):
+    wanted = Filter.of({"where": selector})
+    values = "-2", "4", "5", "+8", "010", "16", "", "many", "8.0", " 8", "1_0", "८", str(2**63)
+    assert [v for v in values if wanted.admits("p", {"cores": v}, {}, was_asked=False)] == passing
+    assert not wanted.admits("p", {}, {}, was_asked=False)
+
+
+@pytest.mark.parametrize(
     ("selector", "message"),
     [
         ("role=cache,", "a tag's key after 'role=cache,', but has its end"),
@@ -53,7 +69,11 @@ def test_a_selector_means_what_its_parts_mean(parts, tags, gap):
         ("zone in (a,b", "a comma or ) after 'zone in (a,b', but has its end"),
         ("zone in ()", "a value after 'zone in ('"),
         ("!gpu=1", "a comma after '!gpu'"),
-        ("cores>4", "has '>' at character 6"),
+        ("cores>=4", "a whole number after 'cores>', but has '=' at character 7"),
+        ("cores<4.5", "a whole number after 'cores<', but has '4.5'"),
+        ("cores>", "a whole number after 'cores>', but has its end"),
+        (f"cores>{2**63}", "a whole number"),
+        ("!cores>4", "a comma after '!cores'"),
         ("a=1 && b=2", "has '&' at character 5"),
         ("role='cache'", "at character 6"),
         ("a\x1b[2J", "control character"),
@@ -67,6 +87,6 @@ def test_a_mistake_is_pointed_at(selector, message):
     assert message in str(refusal.value)
 
 
-@given(st.text("ab=!(), in\té", max_size=20))
+@given(st.text("ab=!<>1-(), in\té", max_size=20))
 def test_any_text_is_read_or_refused(text):
     assert fuzz_targets.selectors(text.encode()) is None
