@@ -9,6 +9,7 @@ from aiohttp import web
 
 from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import Json, Status
+from quadpeer.api.watching import Watch
 from quadpeer.errors import InvalidInput
 from quadpeer.query.filters import OPTIONS
 from quadpeer.query.hints import hints
@@ -62,9 +63,14 @@ def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
         return web.get(f"/v1/{name}", handle)
 
     async def watch(request: web.Request) -> web.StreamResponse:
-        peer, query = source(), _query("within", request)
-        hint = "; ".join([*_unknown("watch", request), *hints(query, peer.space, "{}=")])
-        return await watching.stream(request, peer.follow(query, request.query.get("margin")), hint)
+        query = _query("within", request)
+
+        def begin() -> tuple[Watch, str]:
+            peer = source()
+            hint = "; ".join([*_unknown("watch", request), *hints(query, peer.space, "{}=")])
+            return peer.follow(query, request.query.get("margin")), hint
+
+        return await watching.stream(request, begin)
 
     return [
         web.get("/healthz", health),

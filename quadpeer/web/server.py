@@ -1,10 +1,8 @@
 """The HTTP server, and the guards that keep other web pages from reading it."""
 
 import contextlib
-import socket
 import traceback
 from collections.abc import AsyncIterator, Callable, Iterable
-from urllib.parse import urlsplit
 
 from aiohttp import HttpVersion10, web
 from aiohttp.typedefs import Handler, Middleware
@@ -13,7 +11,6 @@ from quadpeer import limits
 from quadpeer.api.addresses import (
     DEFAULT_HTTP_PORT,
     format_address,
-    is_ip,
     is_wildcard,
     parse_http_address,
 )
@@ -23,6 +20,7 @@ from quadpeer.node.transport import sockets
 from quadpeer.web import api, page
 from quadpeer.web.api import Source
 from quadpeer.web.feed import Feed
+from quadpeer.web.hosts import KnownHosts
 from quadpeer.web.listener import Listener
 
 _HEADERS = {
@@ -42,11 +40,11 @@ async def serve(
     With no address, it takes the default port on loopback, or a free one if that is taken.
     """
     written = parse_http_address(address or str(DEFAULT_HTTP_PORT))
+    known = KnownHosts([written[0], *hosts])
     host, port = await sockets.resolve_own(written, "serve HTTP on")
-    names = set(map(_host_of, ("localhost", socket.gethostname(), written[0], *hosts))) - {""}
     log = Log()
     app = web.Application(
-        middlewares=[_guard(names), _errors(log)], client_max_size=limits.REQUEST_BYTES
+        middlewares=[_guard(known), _errors(log)], client_max_size=limits.REQUEST_BYTES
     )
     feed, listener = Feed(source, log), Listener(log)
     app.add_routes([*api.routes(source), *page.routes(feed)])
@@ -75,29 +73,13 @@ async def serve(
         yield f"http://{format_address((shown, listening.sockets[0].getsockname()[1]))}/"
 
 
-def _host_of(authority: str) -> str:
-    """As browsers send it, less the port and the final dot. Empty if there is none."""
-    try:
-        host = urlsplit(authority if "://" in authority else f"//{authority}").hostname or ""
-        return (host if host.isascii() else host.encode("idna").decode()).removesuffix(".")
-    except ValueError:
-        return ""
-
-
-def _guard(names: set[str]) -> Middleware:
-    def is_known(host: str) -> bool:
-        # The machine may have been renamed since the start.
-        return bool(host) and (
-            is_ip(host) or host in names or host == _host_of(socket.gethostname())
-        )
-
+def _guard(known: KnownHosts) -> Middleware:
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         authority = request.headers.get("Host", "")
-        # A page that rebinds its own DNS name to this address still sends that name. No browser
-        # leaves it out, as a health check in HTTP/1.0 may.
+        # A health check in HTTP/1.0 may leave Host out, which no browser does.
         is_bare = request.version == HttpVersion10 and not authority
-        if not is_bare and not is_known(_host_of(authority)):
+        if not is_bare and authority not in known:
             return _error(403, "this Host is not known here: add it with --http-host")
         own_origins = (None, f"http://{authority}", f"https://{authority}")
         from_elsewhere = request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")

@@ -26,7 +26,10 @@ async def peer():
 
 @pytest.fixture
 async def http(peer):
-    async with serve("0", lambda: peer, ["Map.Example"]) as url, aiohttp.ClientSession(url) as http:
+    async with (
+        serve("0", lambda: peer, ["Map.Example", "*.Fleet.example"]) as url,
+        aiohttp.ClientSession(url) as http,
+    ):
         yield http
 
 
@@ -103,6 +106,13 @@ async def test_a_peer_is_not_ready_before_it_starts_or_while_it_joins():
         ({"Host": "localhost:1"}, 200),
         ({"Host": "[::1]:8420"}, 200),
         ({"Host": "map.example"}, 200),
+        ({"Host": "10-1-0-11.addr.quadpeer.internal:8420"}, 200),
+        ({"Host": "Web.Service.Quadpeer.Internal."}, 200),
+        ({"Host": "quadpeer.internal.rebound.example"}, 403),
+        ({"Host": "van.fleet.example:8420"}, 200),
+        ({"Host": "a.van.fleet.example"}, 200),
+        ({"Host": "fleet.example"}, 403),
+        ({"Host": "otherfleet.example"}, 403),
         ({"Host": "rebound.example"}, 403),
         ({"Host": "localhost.rebound.example"}, 403),
         ({"Host": "[broken"}, 403),
@@ -118,6 +128,27 @@ async def test_only_its_own_hosts_and_origin_may_read(http, headers, status):
         assert response.status == status
         assert "Access-Control-Allow-Origin" not in response.headers
         assert response.headers["Cross-Origin-Resource-Policy"] == "same-origin"
+
+
+@pytest.mark.parametrize("pattern", ["*", "*.", "web*.example", "a.*.example", ".example", "[x"])
+async def test_a_host_pattern_that_would_match_nothing_is_refused(peer, pattern):
+    with pytest.raises(quadpeer.InvalidInput, match="--http-host takes a name"):
+        await serve("0", lambda: peer, [pattern]).__aenter__()
+
+
+async def test_a_watch_is_stale_while_the_peer_is_away_and_starts_when_it_is_back(monkeypatch):
+    monkeypatch.setattr("quadpeer.web.watching._RETRY_SECONDS", 0.02)
+    address = f"127.0.0.1:{free_port()}"
+    client = quadpeer.connect(address)
+    async with serve("0", lambda: client) as url, aiohttp.ClientSession(url) as http:
+        assert (await ask(http, "/v1/watch?at=0.5,0.5&radius=1&margin=wide"))[0] == 400
+        async with asyncio.timeout(PATIENCE), http.get("/v1/watch?box=0,0:1,1") as response:
+            assert (response.status, response.content_type) == (200, "text/event-stream")
+            kinds = (line[6:].strip() async for line in response.content if line[:6] == b"event:")
+            assert await anext(kinds) == b"stale"
+            async with quadpeer.Peer((0.5, 0.5), listen=address):
+                assert [await anext(kinds), await anext(kinds)] == [b"enter", b"synced"]
+    await client.close()
 
 
 async def test_a_link_from_elsewhere_opens_the_map(http):

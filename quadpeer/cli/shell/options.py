@@ -135,7 +135,7 @@ http_host_option = click.option(
     multiple=True,
     type=ADDRESSES,
     metavar="NAME",
-    help="A further host name to answer HTTP under.",
+    help="A further host name to answer HTTP under, or *.NAME for all below it.",
 )
 map_options = stack(
     click.option(
