@@ -1,7 +1,7 @@
-"""The part of `Peer` that moves: by a call, or after a gpsd."""
+"""`Mover`: a peer's moves, whether a call asks for them or a gpsd reports them."""
 
 import asyncio
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -10,17 +10,17 @@ from quadpeer.api.arguments import check_timeout
 from quadpeer.errors import DuplicatePeer, InvalidInput, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.notation import Position, format_position
 from quadpeer.geometry.spaces import Space
-from quadpeer.node.member import Member
+from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.runtime.log import Log
+from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.runtime.supervisor import Supervisor
-from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.query.query import HERE, PositionLike, to_place
 
 if TYPE_CHECKING:
     from quadpeer.node.gpsd import Gpsd
 
-_PATIENCE_PERIODS = 16  # a return to an old anchor waits for the instance there to leave
+_PATIENCE_PERIODS = 16  # a return to an old anchor waits for the incarnation there to leave
 
 
 def gpsd_address(given: str | bool | None, space: Space) -> Address | None:
@@ -33,44 +33,54 @@ def gpsd_address(given: str | bool | None, space: Space) -> Address | None:
     return parse_address("127.0.0.1" if given is True else given, DEFAULT_PORT)
 
 
-class Motion(ABC):
-    _space: Space
-    _timeout: float
-    _period: float
-    _member: Member
-    _log: Log
-    _first_position: Position
-    _moves: set[asyncio.Future[None]]
-    _gpsd_address: Address | None
-    _gpsd: "Gpsd | None" = None
+async def first_fix(address: Address) -> Position:
+    from quadpeer.node.gpsd import Gpsd
+
+    fixes: asyncio.Queue[Position] = asyncio.Queue()
+    jobs = Supervisor(log := Log())
+    jobs.keep("gpsd", Gpsd(address, fixes.put_nowait, log).run)
+    try:
+        return await fixes.get()
+    finally:
+        await jobs.stop()
+
+
+class Mover:
+    """`check_room` raises if the peer's description would not fit once it has moved."""
+
+    def __init__(
+        self,
+        shared: Shared,
+        incarnations: Incarnations,
+        check_room: Callable[[], None],
+        own_trouble: Callable[[], str | None],
+    ) -> None:
+        self._shared = shared
+        self._incarnations = incarnations
+        self._check_room = check_room
+        self._own_trouble = own_trouble
+        self._jobs = shared.supervisor()
+        self._arrivals: set[asyncio.Future[None]] = set()
+        self._gpsd: Gpsd | None = None
 
     @property
     def position(self) -> Position:
-        """Where queries find this peer now."""
-        if member := getattr(self, "_member", None):
-            position: Position = member.instance.core.context.whereabouts
-            return position
-        return self._first_position
+        position: Position = self._incarnations.current.core.context.whereabouts
+        return position
 
-    @position.setter
-    def position(self, _: object) -> None:
-        raise AttributeError(
-            "a peer's position cannot be assigned: use `await peer.move(position)`"
-        )
+    @property
+    def gpsd_problem(self) -> str | None:
+        return self._gpsd.problem if self._gpsd else None
 
-    async def move(self, position: PositionLike, *, timeout: float | None = None) -> Position:
-        """Returns when queries find this peer there, or where a later move has put it.
-
-        A move that times out or is cancelled is still carried out, unless a later one replaces it.
-        """
-        place = to_place(position)
-        target = self.position if place == HERE else self._space.position(place)
-        patience = max(self._timeout, _PATIENCE_PERIODS * self._period)
+    async def move(self, position: PositionLike, timeout: float | None) -> Position:
+        shared, place = self._shared, to_place(position)
+        target = self.position if place == HERE else shared.space.position(place)
+        patience = max(shared.timeout, _PATIENCE_PERIODS * shared.period)
         seconds = patience if timeout is None else check_timeout(timeout)
         arrival: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         done = partial(_settle, arrival)
         self._set_out(target, done)
-        self._moves.add(arrival)
+        self._arrivals.add(arrival)
         try:
             async with asyncio.timeout(seconds):
                 await arrival
@@ -81,63 +91,43 @@ class Motion(ABC):
                 + cause
             ) from None
         finally:
-            self._moves.discard(arrival)
-            if journey := self._member.instance.core.moving.journey:
+            self._arrivals.discard(arrival)
+            if journey := self._incarnations.current.core.moving.journey:
                 journey.forget(done)
         return self.position
 
-    @abstractmethod
-    def _running(self) -> Engine: ...
-
-    @abstractmethod
-    def _own_trouble(self) -> str | None: ...
-
-    @abstractmethod
-    def _check_room_to_move(self) -> None: ...
-
-    def _set_out(self, target: Position, done: partial[None] | None = None) -> None:
-        context = self._running().core.context
-        if context.is_leaving:
-            raise Unreachable("this peer is leaving the overlay")
-        if not self._member.instance.core.moving.has_moved:
-            self._check_room_to_move()
-        self._member.instances.move(target, done)
-
-    async def _start_at_the_first_fix(self) -> None:
-        """Before the peer runs, in place of the position that it was made with."""
-        from quadpeer.node.gpsd import Gpsd
-
-        assert self._gpsd_address
-        fixes: asyncio.Queue[Position] = asyncio.Queue()
-        jobs = Supervisor(log := Log())
-        jobs.keep("gpsd", Gpsd(self._gpsd_address, fixes.put_nowait, log).run)
-        try:
-            self._first_position = self._space.position(await fixes.get())
-        finally:
-            await jobs.stop()
-
-    def _follow(self, address: Address, jobs: Supervisor) -> None:
+    def follow_gpsd(self, address: Address) -> None:
         from quadpeer.node.gpsd import Gpsd
 
         def on_fix(position: Position) -> None:
-            self._set_out(self._space.position(position))
+            self._set_out(self._shared.space.position(position))
 
-        self._gpsd = Gpsd(address, on_fix, self._log)
-        jobs.keep(("gpsd", format_address(address)), self._gpsd.run)
+        self._gpsd = Gpsd(address, on_fix, self._shared.log)
+        self._jobs.keep(("gpsd", format_address(address)), self._gpsd.run)
 
-    def _turn_back(self, twin: Ref) -> None:
+    async def stop_following(self) -> None:
+        await self._jobs.stop()
+
+    def on_anchor_taken(self, twin: Ref) -> None:
         cause = (
             f"a live peer named {twin.name!r} is already at {format_position(twin.position)} "
             f"({format_address(twin.address)})"
         )
-        self._log.recurring("this peer stays where it is", cause)
-        self._fail_moves(DuplicatePeer(f"{cause}, so this one stays where it is"))
-        self._member.instances.move(self.position, None)
+        self._shared.log.recurring("this peer stays where it is", cause)
+        self.fail_moves(DuplicatePeer(f"{cause}, so this one stays where it is"))
 
-    def _fail_moves(self, error: QuadpeerError) -> None:
-        for arrival in self._moves:
+    def fail_moves(self, error: QuadpeerError) -> None:
+        for arrival in self._arrivals:
             if not arrival.done():
                 arrival.set_exception(error)
+
+    def _set_out(self, target: Position, done: Callable[[], None] | None = None) -> None:
+        core = self._incarnations.active().core
+        if core.context.is_leaving:
+            raise Unreachable("this peer is leaving the overlay")
+        if not core.moving.has_moved:
+            self._check_room()
+        self._incarnations.move(target, done)
 
 
 def _settle(arrival: asyncio.Future[None]) -> None:

@@ -7,9 +7,10 @@ from quadpeer.api.addresses import format_address
 from quadpeer.api.counters import COUNTERS
 from quadpeer.api.results import Detour, Status
 from quadpeer.geometry.keys import Area
-from quadpeer.geometry.spaces import Bounds, Space
-from quadpeer.node.queries import describe
-from quadpeer.node.runtime.log import Log, dropped_lines
+from quadpeer.geometry.spaces import Bounds
+from quadpeer.node.describing import describe
+from quadpeer.node.runtime.log import dropped_lines
+from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.base import events as core_events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
@@ -20,34 +21,28 @@ _PERIODS_REMEMBERED = 16
 
 
 class Reporter:
-    def __init__(
-        self, core: FastCore, space: Space, cluster: str, hub: events.EventHub, log: Log
-    ) -> None:
-        self._context = core.context
-        self._table = core.table
-        self._detours = core.links.detours
-        self._detector = core.links.detector
-        self._reverse_edges = core.links.reverse_edges
-        self._space = space
-        self._cluster = cluster
-        self._hub = hub
-        self._log = log
+    def __init__(self, shared: Shared, core: FastCore) -> None:
+        self._space = shared.space
+        self._cluster = shared.cluster
+        self._hub = shared.hub
+        self._log = shared.log
+        self._read_from(core)
         self._announced_area = self._area()
         self._knockers: deque[int] = deque(maxlen=_KNOCKERS_REMEMBERED)
-        self._periods_seen = {core.context.period}
+        self._periods_seen = {shared.period}
 
-    def succeed(self, old: "Reporter") -> None:
-        """To the event streams, one instance's edges become another's."""
-        self._announced_area, self._periods_seen = old._announced_area, old._periods_seen
-        self._knockers = old._knockers
-        before, after = old._edges(), self._edges()
-        for role, instance in before.keys() - after.keys():
-            self._report_edge(role, before[role, instance], None)
-        for role, instance in after.keys() - before.keys():
-            self._report_edge(role, None, after[role, instance])
+    def follow(self, core: FastCore) -> None:
+        """Report on a new incarnation. Event streams see only the edges in which the two differ."""
+        before = self._edges()
+        self._read_from(core)
+        after = self._edges()
+        for role, number in before.keys() - after.keys():
+            self._report_edge(role, before[role, number], None)
+        for role, number in after.keys() - before.keys():
+            self._report_edge(role, None, after[role, number])
         self._report_area()
 
-    def status(self, problem: str | None, unhealthy: dict[str, str], gpsd: str | None) -> Status:
+    def status(self, problem: str | None) -> Status:
         context, table = self._context, self._table
         left, right = (describe(w) if w else None for w in table.neighbours)
         edges = [*filter(None, table.neighbours), *table.quad.values()]
@@ -67,10 +62,8 @@ class Reporter:
             instance=f"{context.me.incarnation:016x}",
             edge_instances=sorted({f"{w.incarnation:016x}" for w in edges}),
             detours=[Detour(describe(d.peer), describe(d.helper)) for d in self._detours.broken()],
-            unhealthy=unhealthy,
             slack=self._space.slack,
             anchor=context.position and context.me.position,
-            gpsd=gpsd,
         )
 
     def report(self, event: core_events.Event) -> None:
@@ -88,6 +81,13 @@ class Reporter:
                 self._report_knock(peer, is_new=is_new, is_released=period is None)
             case core_events.Welcomed(peer, period):
                 self._compare_periods(peer, period)
+
+    def _read_from(self, core: FastCore) -> None:
+        self._context = core.context
+        self._table = core.table
+        self._detours = core.links.detours
+        self._detector = core.links.detector
+        self._reverse_edges = core.links.reverse_edges
 
     def _silence(self) -> str | None:
         if self._context.state is State.ISOLATED:

@@ -5,14 +5,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from quadpeer.api.addresses import format_address
-from quadpeer.api.asking import Candidates, Requester
 from quadpeer.api.events import EventStream
 from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
 from quadpeer.errors import InvalidInput, Overloaded, Refused
 from quadpeer.geometry.notation import Position
-from quadpeer.node.runtime.log import Log
-from quadpeer.node.services.offers import Offers
-from quadpeer.node.transport.engine import Engine
+from quadpeer.node.node import Node
 from quadpeer.protocol.base.refs import EDITION
 from quadpeer.query.query import Query
 from quadpeer.rpc.dispatch import Budget, Call, Operation, Router
@@ -22,29 +19,20 @@ from quadpeer.wire.channel import Frame
 
 if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no larger
     from quadpeer.api.watching import Watch
-    from quadpeer.node.choosing import Chooser
-    from quadpeer.node.services.requests.routing import Requests
     from quadpeer.node.services.requests.serving import RequestOperations
 
 
 class Served(Protocol):
     """What a client may use of a `Peer`, which checks every argument whoever calls it."""
 
-    address: str
     cluster: str
     space: str
     slack: float
-    name: str
-    _keys: tuple[bytes, ...]
-    _offers: Offers
-    _log: Log
-    _engine: Engine | None
-    _get_requester: Callable[[], Requester]
 
     @property
-    def position(self) -> Position: ...
+    def address(self) -> str: ...
     @property
-    def chooser(self) -> "Chooser": ...
+    def position(self) -> Position: ...
     async def search(self, position: Any, *, trace: Any, timeout: Any) -> SearchResult: ...
     async def answer(self, query: Query, timeout: Any) -> PeersResult: ...
     async def deliver(self, query: Query, payload: Any, id: Any, timeout: Any) -> SendResult: ...
@@ -55,19 +43,14 @@ class Served(Protocol):
     async def join(self, address: Any, *, timeout: Any) -> PeerInfo: ...
     def follow(self, query: Query, margin: Any) -> "Watch": ...
     def events(self) -> EventStream: ...
-    def _running(self) -> Engine: ...
-    def _was(self, instance: object) -> bool: ...
-    async def _candidates(self, query: Query, seconds: float) -> Candidates: ...
 
 
 class PeerService:
-    def __init__(self, peer: Served, depart: Callable[[], Awaitable[None]]) -> None:
+    def __init__(self, peer: Served, node: Node) -> None:
         self._peer = peer
-        self._depart = depart
-        self._requests: Requests | None = None
+        self._node = node
         self._request_operations: RequestOperations | None = None
         self._outlines = Budget()
-        peer._get_requester = self._get_requests
 
     def hello(self, caller: Caller) -> Frame:
         peer, wanted = self._peer, caller.hello.get("cluster")
@@ -90,7 +73,7 @@ class PeerService:
             from quadpeer.node.services.requests.serving import RequestOperations
 
             if self._request_operations is None:
-                self._request_operations = RequestOperations(self._get_requests())
+                self._request_operations = RequestOperations(self._node.requests())
             return self._request_operations.router(caller.hello)
         plain = Operation(partial(self._run, caller))
         with_outline = Operation(plain.run, self._outlines, outlines.most_bytes())
@@ -100,13 +83,8 @@ class PeerService:
 
         return route
 
-    def begin_leaving(self) -> None:
-        if self._requests:
-            self._requests.handlers.end_reservations()
-
     async def finish(self, deadline: float) -> None:
-        if self._requests:
-            await self._requests.close(deadline)
+        await self._node.finish_requests(deadline)
 
     async def _run(self, caller: Caller, call: Call) -> list[Frame]:
         request = call.head
@@ -144,7 +122,7 @@ class PeerService:
             case "edge_status":
                 return (await self._status_of_an_edge(given("address"), timeout)).to_json()
             case "leave":
-                await self._depart()
+                await self._node.depart()
                 return {}
             case "watch":
                 await self._watch(push)
@@ -154,16 +132,9 @@ class PeerService:
                 return {}
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
 
-    def _get_requests(self) -> "Requests":
-        if self._requests is None:
-            from quadpeer.node.services.requests.routing import Requests
-
-            self._requests = Requests(self._peer)
-        return self._requests
-
     async def _status_of_an_edge(self, address: object, timeout: float | None) -> Status:
         """Only of a peer in its table, so that a client cannot make it connect where it likes."""
-        for peer in self._peer._running().core.table.known():
+        for peer in self._node.incarnations.active().core.table.known():
             if (known := format_address(peer.address)) == address:
                 return await self._peer.status_at(known, timeout=timeout)
         raise InvalidInput(f"this peer has no edge to {address!r:.80}")

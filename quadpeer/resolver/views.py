@@ -21,7 +21,7 @@ from dns.rcode import Rcode
 from quadpeer import limits
 from quadpeer.api.addresses import parse_address
 from quadpeer.errors import QuadpeerError
-from quadpeer.node.choosing import Candidate
+from quadpeer.node.asking.choosing import Candidate
 from quadpeer.node.peer import Peer
 from quadpeer.node.runtime.log import Log
 from quadpeer.query.query import HERE, Query
@@ -105,7 +105,7 @@ class Views:
 
     def _is_in_use(self, service: str) -> bool:
         has_view = (service, 1) in self._offered or (service, limits.DNS_RECORDS) in self._offered
-        return has_view or self._source()._offers.get(service) is not None
+        return has_view or self._source().has_offered(service)
 
     def _take_token(self, now: float) -> bool:
         """From the token bucket that limits choices for unknown names."""

@@ -13,10 +13,11 @@ from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import AnchorDue, Departed, Event, Outranked, SeedsDue, TookOver
+from quadpeer.protocol.base.events import Event, Outranked, SeedsDue
 from quadpeer.protocol.base.messages import Message
 from quadpeer.protocol.base.refs import ANYONE, Address, Ref
 from quadpeer.protocol.core import Core, FastCore
+from quadpeer.protocol.succession import Succession
 
 PERIOD = 1.0
 # The clock moves in whole instants, so that the queue is a calendar, which needs no sorting.
@@ -30,13 +31,20 @@ Latency: TypeAlias = Callable[["Host", "Host"], float]
 
 @dataclass(slots=True, eq=False)
 class Host:
+    """One incarnation of a peer."""
+
     core: Core
     ref: Ref
     seeds: list[Address] = field(default_factory=list)
     alive: bool = True
     stalled_until: float = 0.0
     alarm: float = math.inf
-    instances: "list[Host]" = field(default_factory=list)  # all of its peer's, itself among them
+    succession: "_Succession" = field(init=False, repr=False)
+
+    @property
+    def incarnations(self) -> "list[Host]":
+        """All of its peer's that run."""
+        return self.succession.running
 
     @property
     def fast(self) -> FastCore:
@@ -69,11 +77,11 @@ class Network:
         self.now = 0.0
         self.messages_sent = 0
         self.hosts: dict[Address, Host] = {}
-        self.other_instances: dict[int, Host] = {}  # of peers that move: joining, or lingering
+        self.other_incarnations: dict[int, Host] = {}  # of peers that move: joining, or lingering
         self.latency: Latency | None = None  # takes the place of `delay`
         self.is_cut: Callable[[Address, Address], bool] | None = None
         self.on_event: Callable[[Host, Event], None] | None = None
-        self.on_instance: Callable[[Host, Host], None] | None = None  # the old one, and the new
+        self.on_incarnation: Callable[[Host, Host], None] | None = None  # the old one, and the new
         self.on_send: Callable[[Host, Message], None] | None = None
         # Told of each datagram that is dropped or late, by sender and recipient, and of each delay
         # at a stalled peer, by its address twice. Last comes the time until which it has effect.
@@ -89,15 +97,13 @@ class Network:
         if address is None:
             number = next(self._addresses)
             address = f"10.{number >> 16}.{number >> 8 & 255}.{number & 255}", 7420
-        self.hosts[address] = host = self._start(site, address)
-        host.instances.append(host)
+        self.hosts[address] = host = self.start_core(site, address)
+        host.succession = _Succession(self, host)
         return host
 
     def move(self, host: Host, position: Position, done: Callable[[], None] = lambda: None) -> None:
-        """Any instance stands for its peer."""
-        with self.driving(current := self.hosts[host.ref.address]):
-            current.fast.moving.move(self.space, position, done)
-        self._rouse(host)
+        """Any incarnation stands for its peer."""
+        host.succession.move(position, done)
 
     def join(self, host: Host, seeds: Iterable[Host]) -> None:
         with self.driving(host) as core:
@@ -109,14 +115,11 @@ class Network:
                     core.build_list.linearize(seed.ref)
 
     def leave(self, host: Host) -> None:
-        for each in list(host.instances):
-            with self.driving(each) as core:
-                core.context.is_superseded = False
-                each.fast.leaving.begin()
+        host.succession.leave()
 
     def crash(self, host: Host) -> None:
-        for each in list(host.instances):
-            self._stop(each)
+        while host.incarnations:
+            self.stop_core(host.incarnations.pop())
 
     def cut(self, a: Host, b: Host, both_ways: bool = True) -> None:
         """Drop what a sends to b from now on. A link is two addresses, so it outlasts a restart."""
@@ -163,7 +166,7 @@ class Network:
             self.run(step)
         return None
 
-    def _start(self, site: Site, address: Address) -> Host:
+    def start_core(self, site: Site, address: Address) -> Host:
         key = self.space.peer_key(site.position, site.name)
         ref = Ref(key, self.rng.randrange(1, 1 << 63), site.name, site.position, address)
         host = Host(self.protocol(ref, self.space.bits, PERIOD, self.rng, self.now), ref)
@@ -171,40 +174,10 @@ class Network:
             self._schedule(self.now + self.rng.random(), self._tick, host, timeout)
         return host
 
-    def _stop(self, host: Host) -> None:
+    def stop_core(self, host: Host) -> None:
         host.alive = False
-        host.instances.remove(host)
-        if not self.other_instances.pop(host.ref.incarnation, None):
+        if not self.other_incarnations.pop(host.ref.incarnation, None):
             del self.hosts[host.ref.address]
-        if isinstance(host.core, FastCore) and (journey := host.core.moving.journey):
-            journey.drop(host.core.context)
-            self._rouse(host)
-
-    def _anchor(self, old: Host, anchor: Position) -> None:
-        new = self._start(Site(old.ref.name, anchor), old.ref.address)
-        new.seeds, new.instances, self.other_instances[new.ref.incarnation] = (
-            old.seeds,
-            old.instances,
-            new,
-        )
-        new.instances.append(new)
-        if self.on_instance:
-            self.on_instance(old, new)
-        with self.driving(new):
-            new.fast.succeed(old.fast)
-
-    def _take_over(self, new: Host) -> None:
-        old, self.hosts[new.ref.address] = self.hosts[new.ref.address], new
-        self.other_instances[old.ref.incarnation] = old
-        del self.other_instances[new.ref.incarnation]
-        new.fast.watches.take_over(old.fast.watches)
-        self._rouse(new)
-
-    def _rouse(self, host: Host) -> None:
-        for each in host.instances:
-            each.core.context.wake_by(self.now)
-            each.alarm = each.core.context.alarm
-            self._schedule(self.now, self._wake, each, each.alarm)
 
     def _schedule(self, time: float, action: _Action, host: Host, argument: Any) -> None:
         self._calendar[_instants(time)].append((action, host, argument))
@@ -228,10 +201,8 @@ class Network:
 
     def _flush(self, host: Host) -> None:
         context = host.core.context
-        if context.events:
-            events, context.events = context.events, []
-            for event in events:
-                self._handle(host, event)
+        while context.events:
+            self._handle(host, context.events.pop(0))
         if context.outbox:
             self._transmit(host, context.outbox)
             context.outbox.clear()
@@ -245,23 +216,21 @@ class Network:
         if type(event) is SeedsDue:
             for seed in host.seeds:
                 host.fast.joining.request_join(seed)
-        elif type(event) is AnchorDue:
-            self._anchor(host, event.anchor)
-        elif type(event) is TookOver:
-            self._take_over(host)
-        elif isinstance(event, Departed | Outranked) and host.alive:
-            self._stop(host)
+        elif type(event) is Outranked and host is host.succession.current:
+            self.crash(host)
+        elif host.alive:
+            host.succession.handle(host, event)
 
     def _transmit(self, sender: Host, outbox: list[tuple[Address, int, Message]]) -> None:
         random, cut_links, latency = self.rng.random, self._cut_links, self.latency
         self.messages_sent += len(outbox)
-        for address, instance, message in outbox:
+        for address, recipient, message in outbox:
             if self.on_send:
                 self.on_send(sender, message)
             host = self.hosts.get(address)
-            if self.other_instances:
-                host = self.other_instances.get(instance, host)
-            if host is None or (instance != host.ref.incarnation and instance != ANYONE):
+            if self.other_incarnations:
+                host = self.other_incarnations.get(recipient, host)
+            if host is None or (recipient != host.ref.incarnation and recipient != ANYONE):
                 continue
             if (
                 (self.loss and random() < self.loss)
@@ -288,6 +257,43 @@ class Network:
         else:
             self.on_timely(sender.ref.address, host.ref.address)
         self._calendar[arrival].append((self._receive, host, message))
+
+
+class _Succession(Succession[Host]):
+    def __init__(self, network: Network, first: Host) -> None:
+        super().__init__(network.space, first)
+        self._network = network
+
+    def _core(self, run: Host) -> FastCore:
+        return run.fast
+
+    @contextmanager
+    def _driving(self, run: Host) -> Iterator[FastCore]:
+        with self._network.driving(run):
+            yield run.fast
+
+    def _start_successor(self, old: Host, anchor: Position) -> Host:
+        network = self._network
+        new = network.start_core(Site(old.ref.name, anchor), old.ref.address)
+        new.seeds, new.succession = old.seeds, self
+        network.other_incarnations[new.ref.incarnation] = new
+        if network.on_incarnation:
+            network.on_incarnation(old, new)
+        return new
+
+    def _stop(self, run: Host) -> None:
+        self._network.stop_core(run)
+
+    def _on_takeover(self, old: Host) -> None:
+        network, new = self._network, self.current
+        network.hosts[new.ref.address] = network.other_incarnations.pop(new.ref.incarnation)
+        network.other_incarnations[old.ref.incarnation] = old
+
+    def _on_anchor_taken(self, twin: Ref) -> None:
+        pass
+
+    def _on_departure(self) -> None:
+        self._network.crash(self.current)
 
 
 def _instants(periods: float) -> int:

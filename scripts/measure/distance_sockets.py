@@ -11,7 +11,7 @@ from unittest import mock
 from quadpeer import Peer, PeersResult
 from quadpeer.api.addresses import Address
 from quadpeer.geometry.notation import Position
-from quadpeer.node.transport.engine import Engine
+from quadpeer.node.transport.udp import UdpSocket
 from scripts.measure.common import local_overlay, percentile
 from scripts.measure.distance_scenes import GEO, Round, Scene
 
@@ -23,24 +23,24 @@ _IN_FLIGHT = 4
 def _delayed(scene: Scene) -> Iterator[list[float]]:
     """Delays each datagram. Yields a list of how late each one left, which is the error that comes
     of sharing one process."""
-    loop, send, lateness = asyncio.get_running_loop(), Engine._send, []
+    loop, send, lateness = asyncio.get_running_loop(), UdpSocket.send, []
     by_name = {site.name: index for index, site in enumerate(scene.sites)}
     by_address: dict[Address, int] = {}
 
-    def hold(engine: Engine, data: bytes, address: Address) -> None:
-        me = engine.core.context.me
+    def hold(udp: UdpSocket, data: bytes, address: Address) -> None:
+        me = udp.current.core.context.me
         sender = by_address[me.address] = by_name[me.name]
         # An address that has sent nothing yet can only be the seed's, which is index 0.
         delay = scene.delays[sender][by_address.get(address, 0)]
-        loop.call_later(delay, release, engine, data, address, time.perf_counter() + delay)
+        loop.call_later(delay, release, udp, data, address, time.perf_counter() + delay)
 
-    def release(engine: Engine, data: bytes, address: Address, due: float) -> None:
+    def release(udp: UdpSocket, data: bytes, address: Address, due: float) -> None:
         lateness.append(time.perf_counter() - due)
-        send(engine, data, address)
+        send(udp, data, address)
 
     gc.disable()  # one collection would stall all the peers
     try:
-        with mock.patch.object(Engine, "_send", hold):
+        with mock.patch.object(UdpSocket, "send", hold):
             yield lateness
     finally:
         gc.enable()

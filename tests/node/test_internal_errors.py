@@ -45,12 +45,14 @@ async def test_a_query_times_out_although_its_own_mechanism_raises(mechanism, mo
         ask = peer.search if mechanism is Lookups else peer.nearest
         with pytest.raises(quadpeer.QueryTimeout, match="internal error"):
             await ask((0.1, 0.1), timeout=0.1)
-        assert not peer._engine.core.lookups and not peer._backstops
+        assert (
+            not peer._node.incarnations.current.core.lookups and not peer._node.queries._backstops
+        )
 
 
 async def test_what_a_handler_sent_before_it_raised_goes_out():
     async with overlay([(0.1, 0.1)]) as (seed,):
-        handlers = seed._engine.core._handlers
+        handlers = seed._node.incarnations.current.core._handlers
         for kind in handlers:
             handlers[kind] = fail_after(handlers[kind])
         async with quadpeer.Peer((0.9, 0.9), period=0.25) as other:

@@ -18,7 +18,7 @@ from quadpeer.node.bootstrap.interfaces import Shortage, is_own
 from quadpeer.node.bootstrap.own_address import OwnAddress
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
-from quadpeer.node.transport import engine
+from quadpeer.node.transport import udp
 from quadpeer.node.transport.suspension import ClockJumps
 from tests.node.services.test_offering import no_descriptor_to_spare
 from tests.support import PATIENCE, PERIOD, eventually, free_port, legitimate, overlay
@@ -121,9 +121,12 @@ async def test_a_query_goes_on_in_the_core_that_replaces_its_own(monkeypatch):
 
 async def test_a_suspension_counts_as_a_stall(monkeypatch):
     async with overlay([(0.1, 0.1), (0.9, 0.9)]) as (peer, _):
-        gap_proof, real = peer._engine.core.links.gap_proof, engine.seconds_suspended
+        gap_proof, real = (
+            peer._node.incarnations.current.core.links.gap_proof,
+            udp.seconds_suspended,
+        )
         monkeypatch.setattr(gap_proof, "on_stall", Mock(wraps=gap_proof.on_stall))
-        monkeypatch.setattr(engine, "seconds_suspended", lambda: real() + 3600)
+        monkeypatch.setattr(udp, "seconds_suspended", lambda: real() + 3600)
         await eventually(lambda: gap_proof.on_stall.called)
         assert (await peer.peers()).complete
 
@@ -155,10 +158,10 @@ async def test_announcements_come_ever_more_rarely_and_end(monkeypatch):
 async def test_a_snapshot_that_may_have_been_restored_gets_a_new_salt(sign, tmp_path, monkeypatch):
     write_new_key(key := tmp_path / "key")
     async with overlay([(0.1, 0.1), (0.9, 0.9)], key_file=key) as (peer, _):
-        seal, suspended, wall = peer._engine._seal, engine.seconds_suspended, time.time
+        seal, suspended, wall = peer._node.incarnations._udp._seal, udp.seconds_suspended, time.time
         before = seal.seal(b"")[:18]
         if sign == "suspension":
-            monkeypatch.setattr(engine, "seconds_suspended", lambda: suspended() + 0.05)
+            monkeypatch.setattr(udp, "seconds_suspended", lambda: suspended() + 0.05)
         elif sign == "wall clock":
             monkeypatch.setattr(time, "time", lambda: wall() + 60)
         else:

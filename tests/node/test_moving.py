@@ -90,7 +90,7 @@ async def test_moves_that_come_too_fast_collapse_into_the_last():
         targets = [(0.2 + n / 400, 0.3) for n in range(200)]
         await asyncio.gather(*map(mover.move, targets))
         assert places(await other.peers(name="p0")) == [("p0", targets[-1])]
-        assert len(mover._member.instances.numbers) <= 3
+        assert len(mover._node.incarnations._recent_numbers) <= 3
 
 
 async def test_a_bad_position_changes_nothing():
@@ -120,7 +120,7 @@ async def test_a_leave_in_mid_move_leaves_nothing_behind():
     async with overlay(CORNERS) as (mover, other, *_):
         await mover.move((0.3, 0.3))
         moving = asyncio.create_task(mover.move((0.7, 0.3)))
-        await eventually(lambda: len(mover._member.instances.numbers) == 3)
+        await eventually(lambda: len(mover._node.incarnations._recent_numbers) == 3)
         await mover.leave()
         with contextlib.suppress(quadpeer.Unreachable):
             await moving
@@ -138,8 +138,8 @@ async def test_a_new_address_in_mid_move_keeps_the_move_and_the_watch():
         await van.ready(PATIENCE)
         await van.move((0.4, 0.4))
         moving = asyncio.create_task(van.move((0.85, 0.1), timeout=PATIENCE))
-        await eventually(lambda: len(van._member.instances.numbers) == 3)
-        van._member.instances.readdress(("127.0.0.2", int(van.address.rpartition(":")[2])))
+        await eventually(lambda: len(van._node.incarnations._recent_numbers) == 3)
+        van._node.incarnations.readdress(("127.0.0.2", int(van.address.rpartition(":")[2])))
         await moving
         await legitimate(seed, 4)
         assert [(p.position, p.address) for p in await seed.peers(name="van")] == [

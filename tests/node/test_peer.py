@@ -145,7 +145,7 @@ async def test_join_merges_two_overlays_and_leave_stops_a_peer():
 async def test_cancelled_queries_and_stopped_peers_leave_nothing_behind():
     before = asyncio.all_tasks()
     async with quadpeer.Peer((0.5, 0.5), join=["127.0.0.1:9"], period=PERIOD) as joining:
-        core = joining._engine.core
+        core = joining._node.incarnations.current.core
         for query in (joining.search, joining.nearest):
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(query((0, 0)), 0.01)

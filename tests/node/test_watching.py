@@ -49,11 +49,11 @@ async def test_the_members_come_first_and_each_exit_says_why(through):
             assert await said(watch) == ["exit p1 filtered"]
             await peers[2].leave()
             assert await said(watch) == ["exit p2 left"]
-            await peers[4]._member.stop()
+            await peers[4]._node.stop_overlay()
             assert await said(watch) == ["exit p4 lost"]
-            peers[4]._departed.set()
+            peers[4]._node._departed.set()
             assert watch.peers == []
-        await eventually(lambda: len(peers[0]._engine.core.watches) == 0)
+        await eventually(lambda: len(peers[0]._node.incarnations.current.core.watches) == 0)
 
 
 async def test_a_region_round_here_follows_its_owner_to_a_new_anchor():
@@ -95,7 +95,7 @@ async def test_mistakes_and_the_limit_are_raised_at_the_start():
         async for event in peer.watch("here", 1):
             assert event.kind == "enter"
             break
-        await eventually(lambda: len(peer._engine.core.watches) == 0)
+        await eventually(lambda: len(peer._node.incarnations.current.core.watches) == 0)
 
 
 async def test_after_a_lost_connection_come_stale_and_then_the_differences():
@@ -109,7 +109,7 @@ async def test_after_a_lost_connection_come_stale_and_then_the_differences():
         ):
             assert await said(watch, 2) == ["enter p0", "enter p1"]
             assert await anext(watch) == Synced()
-            await first._server.stop()
+            await first._node.server.stop()
             assert await anext(watch) == Stale()
             await asyncio.gather(first.leave(), goes.leave(), comes.move((0.5, 0.45)))
             async with quadpeer.Peer(SITES[0], **options):
@@ -161,4 +161,4 @@ async def test_http_gives_server_sent_events_and_a_client_that_goes_leaves_nothi
             await peers[1].move((0.2, 0.8))
             gone = await anext(event async for event in events if "reason" in event)
             assert (gone["event"], gone["reason"]) == ("exit", "moved")
-        await eventually(lambda: len(peers[0]._engine.core.watches) == 0)
+        await eventually(lambda: len(peers[0]._node.incarnations.current.core.watches) == 0)

@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import count
 
 from quadpeer import PeerInfo
-from quadpeer.node.choosing import Candidate, Chosen
+from quadpeer.node.asking.choosing import Candidate, Chosen
 
 
 class Source:
@@ -16,11 +16,14 @@ class Source:
     """
 
     def __init__(self, *groups):
-        self.chooser, self._offers = self, {"own": "an offer"}
+        self.chooser = self
         self.groups = groups or ([("10.0.0.7", 80)],)
         self.period, self.problem = 1.0, None
         self.choices = Counter()
         self.released = asyncio.Event()
+
+    def has_offered(self, name):
+        return name == "own"
 
     async def choose(self, query, spread, seconds, *, patient):
         assert not patient

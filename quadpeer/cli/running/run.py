@@ -178,7 +178,7 @@ async def _start(
 async def _place_by_gpsd(peer: Peer) -> None:
     daemon.notify_systemd("STATUS=waiting for a first fix")
     Log().info("waiting for a first fix from gpsd")
-    await peer._start_at_the_first_fix()
+    await peer.place_at_first_fix()
 
 
 async def _live(peer: Peer) -> None:

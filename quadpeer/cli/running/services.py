@@ -146,7 +146,9 @@ class Offerer:
                 if service.command:
                     handler = _handler(service.command)
                     capacity = service.capacity or limits.COMMANDS_AT_ONCE
-                self._peer._begin_offer(name, handler, service.port, service.health, capacity)
+                self._peer.offering.begin_offer(
+                    name, handler, service.port, service.health, capacity
+                )
                 self._applied[name] = service
 
 

@@ -5,7 +5,9 @@ import contextlib
 import socket
 from collections import deque
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from functools import partial
+from typing import Self
 
 from quadpeer import limits
 from quadpeer.api.addresses import (
@@ -23,10 +25,10 @@ from quadpeer.node.bootstrap.refusals import Hello, Refusals, examine
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.node.transport import nat
-from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.core import FastCore
 from quadpeer.rpc.errors import TcpBlocked
 
 _KNOCKS_AT_ONCE = 8
@@ -40,10 +42,16 @@ _DISCOVERED = "a discovered peer cannot be joined"
 
 class Seeds:
     def __init__(
-        self, engine: Engine, shared: Shared, keys: Sequence[bytes], jobs: Supervisor
+        self,
+        core: FastCore,
+        driving: AbstractContextManager[FastCore],
+        shared: Shared,
+        keys: Sequence[bytes],
+        jobs: Supervisor,
     ) -> None:
-        self._engine = engine
-        self._context = engine.core.context
+        self._core = core
+        self._driving = driving
+        self._context = core.context
         self.me = self._context.me
         self._shared = shared
         self._listening = shared.listening[0]
@@ -67,7 +75,7 @@ class Seeds:
 
     @property
     def problem(self) -> str | None:
-        core = self._engine.core
+        core = self._core
         known = {w.address for w in (*core.table.known(), *core.links.reverse_edges)}
         refusal = self._refusals.problem(self._seeds(), core.joining.lost, len(known))
         if self._is_outside:
@@ -82,7 +90,7 @@ class Seeds:
     def _is_outside(self) -> bool:
         return self._context.state in (State.JOINING, State.ISOLATED)
 
-    def inherit(self, old: "Seeds", acquaintances: list[Address], *, was_member: bool) -> None:
+    def inherit(self, old: Self, acquaintances: list[Address], *, was_member: bool) -> None:
         """One that was a member of an overlay founds no other, even if it is its own seed."""
         self.names, self.hearsay, self._resolved = old.names, old.hearsay, old._resolved
         self._former.extend([*dict.fromkeys([*acquaintances, *old._former])][: limits.SEEDS])
@@ -95,7 +103,7 @@ class Seeds:
         self.keys = keys
         self._refusals.hasten()
 
-    def accompany(self, current: "Seeds") -> None:
+    def accompany(self, current: Self) -> None:
         """For the same peer at another anchor, which has the same seeds and the same troubles."""
         self.inherit(current, [], was_member=False)
         self._unanswered_rounds, self._no_answer = current._unanswered_rounds, current._no_answer
@@ -130,13 +138,13 @@ class Seeds:
             return
         addresses = self._some_of([*self.hearsay]) + self._some_of([*self._former])
         self._knock(addresses)
-        for address in (*addresses, *self._some_of([*self._engine.core.joining.lost])):
+        for address in (*addresses, *self._some_of([*self._core.joining.lost])):
             self.doubt(address)
         for name in self.names:
             self._jobs.once(name, partial(self._knock_at_name, name))
         if self._is_outside:
             self._unanswered_rounds += 1
-            others = [*self._former, *self.hearsay, *self._engine.core.joining.lost]
+            others = [*self._former, *self.hearsay, *self._core.joining.lost]
             candidates = [*self.names] or others
             if candidates and self._unanswered_rounds > _QUIET_ROUNDS:
                 seed = candidates[self._unanswered_rounds % len(candidates)]
@@ -146,10 +154,10 @@ class Seeds:
         if address not in self.hearsay:
             self.hearsay.append(address)
             # If everyone knocked at everyone, a start would cost n² messages.
-            if len(self.hearsay) <= _KNOCKS_AT_ONCE or self._engine.core.table.alone:
+            if len(self.hearsay) <= _KNOCKS_AT_ONCE or self._core.table.alone:
                 self._knock([address])
                 self.doubt(address)
-            if self._engine.core.table.alone:
+            if self._core.table.alone:
                 self._jobs.once("loneliness", partial(self._report_if_still_alone, address))
 
     def doubt(self, address: Address) -> None:
@@ -181,7 +189,7 @@ class Seeds:
             return _NOT_JOINED
         if refuser in self._seeds():
             return "a seed cannot be joined"
-        is_former = refuser in self._engine.core.joining.lost or refuser in self.remembered
+        is_former = refuser in self._core.joining.lost or refuser in self.remembered
         return "a former peer cannot be joined" if is_former else _DISCOVERED
 
     def _seeds(self) -> list[Address]:
@@ -245,7 +253,7 @@ class Seeds:
 
     def _knock(self, addresses: list[Address]) -> None:
         if self._context.state is not State.LEAVING:
-            with self._engine as core:
+            with self._driving as core:
                 for address in addresses:
                     core.joining.request_join(address)
 
@@ -300,7 +308,7 @@ class Seeds:
     async def _report_if_still_alone(self, discovered: Address) -> None:
         """With no seed this peer founds an overlay and is ready, so nothing else would tell."""
         await asyncio.sleep(_LONELY_PERIODS * self._context.period)
-        if (problem := await self._diagnose(discovered)) and self._engine.core.table.alone:
+        if (problem := await self._diagnose(discovered)) and self._core.table.alone:
             self._out_of_reach = problem
             self._log.recurring(_DISCOVERED, problem)
 

@@ -1,7 +1,6 @@
-"""What all of a `Peer`'s instances have in common."""
+"""`Shared`: the settings, counters, event hub and log that each part of a peer is given."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from quadpeer.api.addresses import Address
@@ -9,7 +8,6 @@ from quadpeer.api.events import EventHub
 from quadpeer.geometry.spaces import Space
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
-from quadpeer.protocol.base import events as core_events
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +21,6 @@ class Shared:
     counters: defaultdict[str, int]
     hub: EventHub
     log: Log
-    on_event: Callable[[core_events.Event], None]
 
     def supervisor(self) -> Supervisor:
         def count_failure() -> None:

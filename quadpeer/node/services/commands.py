@@ -1,7 +1,7 @@
 """Running a command, as a health check or as a handler. A request's payload is its standard input,
 and its standard output the reply.
 
-Its arguments and environment are fixed before any request comes. Each run has a `warden`, which
+Its arguments and environment are fixed before any request comes. Each run has a `subreaper`, which
 does the killing. The pipes are made here because uvloop would give the command sockets, on which
 /dev/stdin and /dev/stderr cannot be opened.
 """
@@ -24,7 +24,7 @@ from quadpeer.errors import Declined, InvalidInput, RequestFailed
 from quadpeer.node.runtime.open_files import original_limit
 from quadpeer.query.values import inert
 
-_WARDEN = (sys.executable, "-I", "-S", str(Path(__file__).with_name("warden.py")))
+_SUBREAPER = (sys.executable, "-I", "-S", str(Path(__file__).with_name("subreaper.py")))
 _CHUNK_BYTES = 64 << 10
 _REAP_SECONDS = 2.0
 _REAP_PAUSE_SECONDS = 0.002
@@ -90,8 +90,8 @@ class _Run:
         self._lifeline, far_end = socket.socketpair()
         stack.enter_context(self._lifeline)
         with far_end:
-            self._warden = subprocess.Popen(
-                [*_WARDEN, str(far_end.fileno()), str(original_limit() or 0), *command],
+            self._subreaper = subprocess.Popen(
+                [*_SUBREAPER, str(far_end.fileno()), str(original_limit() or 0), *command],
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -101,16 +101,18 @@ class _Run:
                 start_new_session=True,  # Ctrl-C is for the peer
             )
         # The pipes close after the kill, or the command could take half a payload for the whole.
-        for pipe in filter(None, (self._warden.stdin, self._warden.stdout, self._warden.stderr)):
+        for pipe in filter(
+            None, (self._subreaper.stdin, self._subreaper.stdout, self._subreaper.stderr)
+        ):
             stack.enter_context(pipe)
         stack.push_async_callback(self._reap)
 
     async def reply(self, payload: bytes) -> bytes:
-        warden = self._warden
-        assert warden.stdin and warden.stdout and warden.stderr
-        self._feed(warden.stdin.fileno(), memoryview(payload), warden.stdin.close)
-        read_output = self._follow(warden.stdout.fileno(), self._on_output)
-        read_errors = self._follow(warden.stderr.fileno(), self._on_errors)
+        subreaper = self._subreaper
+        assert subreaper.stdin and subreaper.stdout and subreaper.stderr
+        self._feed(subreaper.stdin.fileno(), memoryview(payload), subreaper.stdin.close)
+        read_output = self._follow(subreaper.stdout.fileno(), self._on_output)
+        read_errors = self._follow(subreaper.stderr.fileno(), self._on_errors)
         self._follow(self._lifeline.fileno(), self._on_lifeline)
         await self._is_over.wait()
         while len(self._output) <= limits.BODY_BYTES and read_output():
@@ -182,7 +184,7 @@ class _Run:
         self._lifeline.close()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_REAP_SECONDS):
-                while self._warden.poll() is None:
+                while self._subreaper.poll() is None:
                     await asyncio.sleep(_REAP_PAUSE_SECONDS)
 
 

@@ -2,82 +2,53 @@
 
 import asyncio
 import contextlib
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING
 
 from quadpeer.errors import InvalidInput
+from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.node.services.offers import Check, Handler, Offered, Offers, check_capacity
-from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base import timing
-from quadpeer.query.services import check_port, check_service
+from quadpeer.query.services import Services, check_port, check_service
 
 if TYPE_CHECKING:
-    from quadpeer.node.services.checks import CheckOptions, HealthCheck
+    from quadpeer.node.services.checks import HealthCheck
 
 
-class Offering(ABC):
-    """The part of `Peer` that offers services."""
+class Offering:
+    """`check_room` raises unless the peer's description has room for the services."""
 
-    address: str
-    _offers: Offers
-    _tags: dict[str, str]
-    _shared: Shared
-    _monitors: Supervisor  # of health checks, by the service's name
+    def __init__(
+        self,
+        shared: Shared,
+        incarnations: Incarnations,
+        check_room: Callable[[Iterable[str]], None],
+    ) -> None:
+        self._shared = shared
+        self._incarnations = incarnations
+        self._check_room = check_room
+        self._monitors = shared.supervisor()  # of health checks, by the service's name
+        self.offers = Offers(self._publish)
 
     async def offer(
         self,
         name: str,
-        handler: Handler | None = None,
-        *,
-        port: int | None = None,
-        health: str | Sequence[str] | None = None,
-        capacity: int | None = None,
-        **options: Unpack["CheckOptions"],
+        handler: Handler | None,
+        port: int | None,
+        health: "HealthCheck | None",
+        capacity: int | None,
     ) -> None:
-        """Offer a service, with a handler for requests, a port of this machine, both or neither.
-
-        `health` is "tcp", a URL, or a command as a list of words: the service is then found only
-        while that check passes. `interval`, `timeout`, `status` and `server_name` adjust it.
-        The handler takes `capacity` requests at once, and further ones go to the next instance.
-        This takes the place of an earlier offer of the name.
-
-        On a peer that has joined, it returns when every peer can find the service, or after two
-        periods.
-        """
         name = check_service(name)
-        check = None
-        if health is not None or options:
-            from quadpeer.node.services.checks import parse_check
-
-            check = parse_check(health, port, options)
-        offered = self._begin_offer(name, handler, port, check, capacity)
+        offered = self.begin_offer(name, handler, port, health, capacity)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timing.SERVICE_SPREADING * self._shared.period):
                 await self._announce(name)
                 if offered.check:
                     await offered.check.settled.wait()
 
-    async def withdraw(self, name: str) -> None:
-        """From now on no query finds the service here. Requests that it has begun go on."""
-        name = check_service(name)
-        self._running()
-        self._monitors.cancel(name)
-        self._offers.remove(name)
-
-    @abstractmethod
-    def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None: ...
-
-    @abstractmethod
-    def _running(self) -> Engine: ...
-
-    @abstractmethod
-    async def _announce(self, name: str) -> None: ...
-
-    def _begin_offer(
+    def begin_offer(
         self,
         name: str,
         handler: Handler | None,
@@ -87,18 +58,41 @@ class Offering(ABC):
     ) -> Offered:
         """`offer` without its wait."""
         offered = _checked_offer(handler, port, health, capacity)
-        self._running()
-        self.check_fit(self._tags, {*self._offers.all(), name})
-        earlier = self._offers.get(name)
-        self._offers.put(name, offered)
+        self._incarnations.active()
+        self._check_room({*self.offers.all(), name})
+        earlier = self.offers.get(name)
+        self.offers.put(name, offered)
         if offered.check is not (earlier and earlier.check):
             self._monitors.cancel(name)
             if offered.check:
                 from quadpeer.node.services.health.monitor import monitor
 
-                arguments = name, offered.check, lambda: self.address, self._offers, self._shared
+                arguments = name, offered.check, self._address, self.offers, self._shared
                 self._monitors.keep(name, partial(monitor, *arguments))
         return offered
+
+    def withdraw(self, name: str) -> None:
+        name = check_service(name)
+        self._incarnations.active()
+        self._monitors.cancel(name)
+        self.offers.remove(name)
+
+    async def stop(self) -> None:
+        await self._monitors.stop()
+
+    def _address(self) -> str:
+        return self._incarnations.current.address
+
+    def _publish(self, services: Services, names: Iterable[str]) -> None:
+        for core in self._incarnations.cores():
+            core.context.offer(services, names)
+
+    async def _announce(self, name: str) -> None:
+        """Return when every peer's index has the name."""
+        has_spread = asyncio.Event()
+        with self._incarnations.active() as core:
+            core.announcements.announce(name, has_spread.set)
+        await has_spread.wait()
 
 
 def _checked_offer(

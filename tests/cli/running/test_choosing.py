@@ -45,7 +45,7 @@ async def test_every_caller_has_exact_and_spread(way, monkeypatch):
 
         # In place of chance, the farthest of a group is taken, which shows how wide the group is.
         monkeypatch.setattr(
-            "quadpeer.node.choosing.Chooser.pick",
+            "quadpeer.node.asking.choosing.Chooser.pick",
             lambda _, group: max(group, key=lambda candidate: candidate.peer.distance),
         )
         await asyncio.gather(*(server.offer("job", echo) for server in servers))

@@ -89,7 +89,7 @@ async def test_check_names_the_edges_that_lead_to_a_dead_peer(run_peer, monkeypa
     async with overlay(STAYING[:1], period=60) as (peer,):  # too slow to notice
         victim = run_peer("victim", "0.9,0.9", "--join", peer.address)
         await blocking(victim.wait_for, "reachable at")
-        await eventually(lambda: peer._engine.core.table.neighbours[1])
+        await eventually(lambda: peer._node.incarnations.current.core.table.neighbours[1])
         victim.stop(signal.SIGKILL)
         result = await blocking(cli, "check", "--via", peer.address)
     assert result.returncode == 1
@@ -105,7 +105,7 @@ async def test_a_frozen_peer_comes_back_and_evicts_no_one(run_peer):
         frozen = run_peer("frozen", "0.5,0.5", "--join", peers[0].address)
         await legitimate(peers[0], 5)
         frozen.popen.send_signal(signal.SIGSTOP)
-        tables = [peer._engine.core.table for peer in peers]  # a crawl would wait out its timeout
+        tables = [peer._node.incarnations.current.core.table for peer in peers]
         await eventually(lambda: all(w.name != "frozen" for t in tables for w in t.routes()))
         await legitimate(peers[0], 4)
         frozen.popen.send_signal(signal.SIGCONT)

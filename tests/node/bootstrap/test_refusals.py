@@ -54,7 +54,7 @@ async def test_two_peers_that_miss_a_rotation_say_that_their_seed_has_another_ke
             assert "wrong key" in (await client.status()).refusals[0]
         assert "wrong key" in caplog.text
         for peer in rotated:
-            await eventually(lambda peer=peer: not peer._member.problem)
+            await eventually(lambda peer=peer: not peer._node.bootstrapper.problem)
 
         old.write_bytes(new.read_bytes())
         for peer in a, b:
@@ -125,12 +125,12 @@ def test_which_refusals_are_a_problem(seeds, evicted, known, is_problem):
 async def test_a_join_that_succeeds_ends_the_summaries_of_its_trouble(caplog, monkeypatch):
     address = f"127.0.0.1:{free_port()}"
     async with quadpeer.Peer((0.9, 0.9), join=[address], period=FAST / 2) as peer:
-        await eventually(lambda: any(peer._log._repeats.values()))
+        await eventually(lambda: any(peer._node.shared.log._repeats.values()))
         async with quadpeer.Peer((0.1, 0.1), listen=address, period=FAST / 2):
             await peer.ready(PATIENCE)
             caplog.clear()
             monkeypatch.setattr(log, "_SUMMARY_SECONDS", 0)
-            peer._log.summarize_if_due()
+            peer._node.shared.log.summarize_if_due()
     assert "not joined" not in caplog.text
 
 

@@ -167,14 +167,14 @@ async def test_offer_waits_for_the_first_pass_or_a_withdrawal(patient_peer):
     peer, answers = patient_peer, asyncio.Queue()
     async with web_server(answers.get) as port, asyncio.timeout(PATIENCE):
         offering = asyncio.create_task(peer.offer("web", health=f"http://127.0.0.1:{port}/"))
-        await eventually(lambda: peer._offers.get("web"))
+        await eventually(lambda: peer.offering.offers.get("web"))
         assert not await matches(peer) and not offering.done()
         answers.put_nowait(OK)
         await offering
         assert await matches(peer)
 
         offering = asyncio.create_task(peer.offer("db", port=free_port(), health="tcp"))
-        await eventually(lambda: "refused" in peer._offers.problems().get("db", ""))
+        await eventually(lambda: "refused" in peer.offering.offers.problems().get("db", ""))
         assert not offering.done()
         await peer.withdraw("db")
         await offering
@@ -195,7 +195,7 @@ async def test_a_handover_never_leaves_a_complete_and_empty_answer(health):
 
 async def test_a_name_is_announced_while_its_check_is_pending_or_fails(peer):
     await peer.offer("web", port=free_port(), health="tcp")
-    context = peer._engine.core.context
+    context = peer._node.incarnations.current.core.context
     assert (context.offered, context.services) == (("web",), {})
     await peer.withdraw("web")
     assert context.offered == ()
@@ -222,7 +222,7 @@ async def test_an_edit_leaves_no_gap_and_the_new_check_decides(
             await asyncio.gather(*edits)
             assert await endpoints(peer) == [f"127.0.0.1:{new}"]
         else:
-            await eventually(peer._offers.problems)
+            await eventually(peer.offering.offers.problems)
             assert await endpoints(peer) == []
         await peer.withdraw("web")
         await asyncio.gather(*edits)
@@ -244,12 +244,12 @@ async def test_a_peer_out_of_descriptors_keeps_its_verdict(peer, health):
     async with web_server() as port:
         await peer.offer("web", port=port, health=health.format(port))
         await eventually(lambda: matches(peer))
-        peer._shared.log.recurring = lambda *said, **_: skipped.append(said)
+        peer._node.shared.log.recurring = lambda *said, **_: skipped.append(said)
         expected = "a health check could not be run", "too many open files"
         with no_descriptor_to_spare():
-            await eventually(lambda: skipped.count(expected) > 2 or peer._offers.problems())
+            await eventually(lambda: skipped.count(expected) > 2 or peer.offering.offers.problems())
             assert await matches(peer)
-    await eventually(peer._offers.problems)
+    await eventually(peer.offering.offers.problems)
 
 
 @pytest.mark.parametrize("name", ["ENFILE", "ENOBUFS", "ENOMEM", "EADDRNOTAVAIL"])

@@ -58,7 +58,7 @@ async def offer(asker, server, handler, service="job", **options):
 
 
 def request_connections(peer):
-    return [c for c in peer._server.connections if c.dialect.tracks_calls]
+    return [c for c in peer._node.server.connections if c.dialect.tracks_calls]
 
 
 @pytest.fixture(params=["peer", "client", "itself"])
@@ -68,7 +68,7 @@ async def ends(request):
         async with quadpeer.connect(first.address, timeout=30) as client:
             yield {"peer": first, "client": client, "itself": second}[request.param], second
         for peer in (first, second):
-            assert peer._server.accounts.counters["internal_errors"] == 0
+            assert peer._node.server.accounts.counters["internal_errors"] == 0
 
 
 @pytest.fixture
@@ -192,7 +192,7 @@ async def test_requests_that_come_together_share_walks(three, monkeypatch):
     await offer(asker, server, echo)
     count = 2 * limits.REGION_QUERIES
     monkeypatch.setattr(
-        asker._requester()._walks, "_walk", walk := AsyncMock(wraps=asker._candidates)
+        asker._requester()._walks, "_walk", walk := AsyncMock(wraps=asker._node.queries.candidates)
     )
     every = await asyncio.gather(*(asker.request_all("job") for _ in range(count)))
     assert all(len(each) == 1 and each.complete for each in every)
@@ -225,7 +225,7 @@ async def test_an_incomplete_answer_serves_all_but_an_exact_request(three, monke
     asker, server, _ = three
     await offer(asker, server, held := Held())
     held.release.set()
-    find, choose = asker._candidates, asker.chooser.choose
+    find, choose = asker._node.queries.candidates, asker.chooser.choose
 
     async def incomplete(query, seconds):
         return Candidates((await find(query, seconds)).peers, "an area is silent")
@@ -233,7 +233,7 @@ async def test_an_incomplete_answer_serves_all_but_an_exact_request(three, monke
     async def unsure(*arguments, **options):
         return (await choose(*arguments, **options))._replace(problem="an area is silent")
 
-    monkeypatch.setattr(asker, "_candidates", incomplete)
+    monkeypatch.setattr(asker._node.queries, "candidates", incomplete)
     monkeypatch.setattr(asker.chooser, "choose", unsure)
     with pytest.raises(quadpeer.QueryTimeout, match="nearest is unknown"):
         await asker.request("job", exact=True)
@@ -304,7 +304,7 @@ async def test_only_the_peer_that_was_meant_is_reached(three):
 async def test_cut_tcp_and_old_peers_are_named(three, monkeypatch):
     asker, server, old = three
     await offer(asker, server, echo)
-    server._server._listener.close()
+    server._node.server._listener.close()
     async with quadpeer.connect(asker.address) as client:
         for caller in (asker, client):
             with pytest.raises(quadpeer.Unreachable, match="TCP does not get through"):
@@ -343,7 +343,7 @@ async def test_past_the_limits_requests_wait_or_are_refused(three, monkeypatch):
     monkeypatch.setattr(limits, "PENDING_REQUESTS", 5)
     replies = asyncio.gather(*(asker.request("job", bytes(1000), to=info) for _ in range(5)))
     await eventually(
-        lambda: server._server.accounts.counters["requests_refused"] and held.began == 2
+        lambda: server._node.server.accounts.counters["requests_refused"] and held.began == 2
     )
     with pytest.raises(quadpeer.Overloaded, match="already waits for 5"):
         await asker.request("job")
@@ -368,7 +368,7 @@ async def test_a_caller_that_does_not_read_stops_its_handlers_from_starting(thre
     await eventually(lambda: len(request_connections(server)[0].dispatcher.calls) > 150)
     assert 0 < len(made) < 50
     connection.close()
-    await eventually(lambda: server._server.service._request_operations._handled.calls == 0)
+    await eventually(lambda: server._node.server.service._request_operations._handled.calls == 0)
 
 
 async def test_absurd_frames_are_refused_and_meet_no_bug(three):
@@ -404,7 +404,7 @@ async def test_an_idle_connection_makes_room_for_a_client(three, monkeypatch):
     asker, server, _ = three
     await offer(asker, server, echo)
     await asker.request("job")
-    await eventually(lambda: len(server._server.connections) == 1)
+    await eventually(lambda: len(server._node.server.connections) == 1)
     monkeypatch.setattr(limits, "CONNECTIONS", 1)
     async with quadpeer.connect(server.address):
         assert request_connections(server) == []

@@ -21,7 +21,7 @@ IN_A_ROW = [(0.1, 0.1), (0.3, 0.3), (0.5, 0.5), (0.9, 0.9)]
 async def four():
     async with overlay(IN_A_ROW, period=0.1) as peers:
         yield peers
-        assert not any(peer._server.accounts.counters["internal_errors"] for peer in peers)
+        assert not any(peer._node.server.accounts.counters["internal_errors"] for peer in peers)
 
 
 def start(asker, count=1, **options):
@@ -63,7 +63,7 @@ async def test_the_next_takes_what_tcp_cannot_bring_to_the_nearest(four):
     for server in four[1:]:
         await offer(asker, server, echo)
     for server in (refusing, silent):
-        server._server._listener.close()
+        server._node.server._listener.close()
     accepted = []
     address = parse_address(silent.address)
     async with await asyncio.start_server(lambda _, writer: accepted.append(writer), *address):

@@ -6,7 +6,7 @@ import pytest
 
 from quadpeer import NoSuchService, Overloaded, PeerInfo, QueryTimeout, Refused, Unreachable, limits
 from quadpeer.api.requests import Order
-from quadpeer.node.choosing import Candidate, Chosen
+from quadpeer.node.asking.choosing import Candidate, Chosen
 from quadpeer.node.services.requests.backlog import Backlog, Entry
 from quadpeer.node.services.requests.capacity import time_needed
 from quadpeer.node.services.requests.failover import Failover, Unresponsive, pause_before

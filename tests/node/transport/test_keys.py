@@ -10,7 +10,7 @@ import pytest
 import quadpeer
 from quadpeer.api.addresses import parse_address
 from quadpeer.api.key_file import read_keys, write_new_key
-from quadpeer.node.transport.engine import Engine
+from quadpeer.node.transport.udp import UdpSocket
 from quadpeer.rpc.connection import Connection
 from tests.support import eventually, overlay
 
@@ -116,13 +116,13 @@ async def test_an_unusable_key_file_leaves_the_old_keys_in_place(key):
 
 
 async def test_recorded_datagrams_do_nothing_when_played_again(key, monkeypatch):
-    recording, receive = [], Engine.datagram_received
+    recording, receive = [], UdpSocket.datagram_received
 
-    def record(engine, data, source):
-        recording.append((engine.core.context.me.address, data))
-        receive(engine, data, source)
+    def record(udp, data, source):
+        recording.append((udp.current.core.context.me.address, data))
+        receive(udp, data, source)
 
-    monkeypatch.setattr(Engine, "datagram_received", record)
+    monkeypatch.setattr(UdpSocket, "datagram_received", record)
     async with overlay(POSITIONS[:3], key_file=key) as (sender, recipient, leaver):
         await sender.send(recipient.position, b"once")
         await leaver.leave()

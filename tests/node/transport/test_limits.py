@@ -153,7 +153,7 @@ async def test_overload_sheds_queries_and_not_upkeep():
                 Ref(0, 1, "other", (0.1, 0.1), udp.getsockname()),
                 Codec("default", SPACE, 1),
             )
-            peer._engine._busy_until = float("inf")
+            peer._node.incarnations.current._busy_until = float("inf")
             instance = int((await peer.status()).instance, 16)
             for message in (Search(1, other, 0, 64), Ping(other, 2.5, False)):
                 udp.sendto(codec.encode(instance, message), parse_address(peer.address))
@@ -165,8 +165,10 @@ async def test_overload_sheds_queries_and_not_upkeep():
 async def test_a_full_send_queue_drops_datagrams_and_the_socket_keeps_serving(monkeypatch):
     async with overlay([(0.1, 0.1), (0.9, 0.9)], period=1) as (peer, other):
         with monkeypatch.context() as patch:
-            full = Mock(wraps=peer._engine._udp, sendto=Mock(side_effect=BlockingIOError))
-            patch.setattr(peer._engine, "_udp", full)
+            full = Mock(
+                wraps=peer._node.incarnations._udp._udp, sendto=Mock(side_effect=BlockingIOError)
+            )
+            patch.setattr(peer._node.incarnations._udp, "_udp", full)
             search = asyncio.create_task(peer.search(other.position))
             await counter_reaches(peer, "send_errors", 1)
         assert (await search).peer.name == other.name

@@ -42,7 +42,7 @@ def position_of(network, host):
 
 
 def settle(network):
-    assert network.run_until(lambda: not network.other_instances, 15) is not None
+    assert network.run_until(lambda: not network.other_incarnations, 15) is not None
     assert periods_to_legitimate(network) is not None
 
 
@@ -81,7 +81,7 @@ def test_moves_that_come_too_fast_collapse_into_the_last():
     host, most, moves = in_order(network)[3], 0, []
     for step in range(200):
         moves.append(move(network, host, (0.1 + step / 250, 0.5)))
-        most = max(most, len(host.instances))
+        most = max(most, len(host.incarnations))
         network.run(0.01)
     assert network.run_until(lambda: all(moves), 3) is not None
     assert position_of(network, host) == (0.1 + 199 / 250, 0.5)

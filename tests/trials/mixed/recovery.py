@@ -97,7 +97,7 @@ class Recovery:
         return self._is_legitimate() and not self._in_a_wrong_state()
 
     def _is_legitimate(self) -> bool:
-        if self._world.network.other_instances:  # a move is under way
+        if self._world.network.other_incarnations:  # a move is under way
             return False
         for index, (part, check) in enumerate(self._overlays):
             if check.hosts != (hosts := [life.host for life in part]):
@@ -114,7 +114,7 @@ class Recovery:
 
     def _diagnosis(self) -> str:
         lines = [f"{life.name} is {_state(life)}" for life in self._in_a_wrong_state()][:4]
-        for host in list(self._world.network.other_instances.values())[:4]:
+        for host in list(self._world.network.other_incarnations.values())[:4]:
             lines.append(f"{host.ref.name} has a second instance, {host.core.context.state}")
         for part, check in self._overlays:
             lines += check.problems()[:3]

@@ -59,7 +59,7 @@ def _toggle(world: World, life: Life, service: str) -> None:
         spells.append((world.now, math.inf))
     else:
         spells[-1] = spells[-1][0], world.now
-    for host in life.host.instances:
+    for host in life.host.incarnations:
         with world.network.driving(host) as core:
             core.context.offer(services)
     if world.has_services:

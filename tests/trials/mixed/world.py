@@ -42,7 +42,7 @@ class World:
         sites = [self.new_site() for _ in range(plan.peers)]
         self.network = network = overlay(sites, plan.seed, self.space, plan.latency)
         network.loss, network.duplication = plan.loss, plan.duplication
-        network.on_event, network.on_instance = self._on_event, self._on_instance
+        network.on_event, network.on_incarnation = self._on_event, self._on_incarnation
 
         self.lives: dict[int, Life] = {}  # by instance
         self.rifts = Rifts(lambda: network.now, self.lives, self.present, self.log)
@@ -230,7 +230,7 @@ class World:
 
     def stall(self, life: Life, periods: float) -> None:
         if not self._strays([[life]]):
-            for host in life.host.instances:
+            for host in life.host.incarnations:
                 host.stalled_until = self.now + periods
             self._begin_split("stall", [[life]], periods, blocks=False)
 
@@ -310,7 +310,7 @@ class World:
         host.core.context.tags = dict(life.tags)
         return life
 
-    def _on_instance(self, old: Host, new: Host) -> None:
+    def _on_incarnation(self, old: Host, new: Host) -> None:
         self.lives[new.ref.incarnation] = self.lives[old.ref.incarnation]
 
     def _on_event(self, host: Host, event: events.Event) -> None:

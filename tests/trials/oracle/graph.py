@@ -12,7 +12,7 @@ Link: TypeAlias = tuple[Life, Life]
 
 def references(lives: list[Life]) -> Iterator[Link]:
     """Edges, contacts, spares and in-neighbours, among these peers."""
-    hosts = {life: life.host.instances or [life.host] for life in lives}  # it may have crashed
+    hosts = {life: life.host.incarnations or [life.host] for life in lives}  # it may have crashed
     by_instance = {host.ref.incarnation: life for life in lives for host in hosts[life]}
     for life in lives:
         for core in (host.fast for host in hosts[life]):

@@ -11,7 +11,7 @@ from quadpeer.errors import (
     Refused,
     Unreachable,
 )
-from quadpeer.node.choosing import Candidate, Chosen
+from quadpeer.node.asking.choosing import Candidate, Chosen
 from quadpeer.rpc.errors import AtCapacity, TcpBlocked, WasDeclined
 
 NOT_RUN = (NoSuchService, Unreachable, Overloaded, Refused)  # raised only where no handler ran

@@ -5,30 +5,18 @@ import inspect
 import traceback
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
 
 from quadpeer import limits
+from quadpeer.api.addresses import format_address
 from quadpeer.api.requests import Request
 from quadpeer.errors import Declined, NoSuchService, RequestFailed, Unreachable
-from quadpeer.node.runtime.log import Log
+from quadpeer.node.incarnations import Incarnations
+from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.services.offers import Handler, Offers
 from quadpeer.node.services.requests.capacity import Slots
-from quadpeer.node.transport.engine import Engine
 from quadpeer.protocol.base.events import State
 from quadpeer.query.values import inert
 from quadpeer.rpc.errors import AtCapacity, WasDeclined
-
-
-class Owner(Protocol):
-    """What handlers need of their `Peer`."""
-
-    name: str
-    address: str
-    _offers: Offers
-    _log: Log
-
-    def _running(self) -> Engine: ...
-    def _was(self, instance: object) -> bool: ...
 
 
 class Handlers:
@@ -37,11 +25,11 @@ class Handlers:
     A `recipient` is the instance that was found, or else a peer's name and position.
     """
 
-    def __init__(self, host: Owner) -> None:
-        self._host = host
-        self._name = host.name
-        self._offers = host._offers
-        self._log = host._log
+    def __init__(self, shared: Shared, incarnations: Incarnations, offers: Offers) -> None:
+        self._incarnations = incarnations
+        self._name = shared.name
+        self._offers = offers
+        self._log = shared.log
         self._slots: dict[str, Slots] = {}
         self.running: set[asyncio.Task[object]] = set()
 
@@ -65,15 +53,15 @@ class Handlers:
             slots.end_reservations()
 
     def _admit(self, service: str, recipient: object) -> tuple[Handler, Slots]:
-        core = self._host._running().core
+        core = self._incarnations.active().core
         me = core.context.me
         if isinstance(recipient, list):
             has_moved = core.moving.has_moved
             is_meant = recipient[:1] == [me.name] and (has_moved or recipient[1:] == [*me.position])
         else:
-            is_meant = self._host._was(recipient)
+            is_meant = self._incarnations.has_had(recipient)
         if not is_meant:
-            raise Unreachable(f"the peer that was at {self._host.address} has gone")
+            raise Unreachable(f"the peer that was at {format_address(me.address)} has gone")
         if core.context.state is State.LEAVING:
             raise NoSuchService(f"{me.name} is leaving")
         offered = self._offers.get(service)

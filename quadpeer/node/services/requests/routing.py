@@ -10,10 +10,8 @@ import itertools
 import random
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import Protocol
 
 from quadpeer import limits
-from quadpeer.api.asking import Candidates
 from quadpeer.api.requests import Failure, Order, RepliesResult, Reply
 from quadpeer.api.results import PeerInfo
 from quadpeer.errors import (
@@ -24,11 +22,13 @@ from quadpeer.errors import (
     Refused,
     Unreachable,
 )
-from quadpeer.node.choosing import Candidate, Chooser
+from quadpeer.node.asking.choosing import Candidate, Chooser
+from quadpeer.node.asking.queries import Queries
+from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.services.requests.backlog import Backlog, Entry
 from quadpeer.node.services.requests.failover import NOT_RUN, Failover, Unresponsive, pause_before
-from quadpeer.node.services.requests.handling import Handlers, Owner
-from quadpeer.node.services.requests.sending import Origin, Sender
+from quadpeer.node.services.requests.handling import Handlers
+from quadpeer.node.services.requests.sending import Sender
 from quadpeer.node.services.requests.waiting import Queues, Turn
 from quadpeer.node.services.requests.walks import Walks
 from quadpeer.query.query import Query
@@ -40,22 +40,22 @@ _TELLING_PATIENCE_SECONDS = 0.2  # a shorter wait for a connection says nothing 
 _LAST_WORD_SECONDS = 0.1  # before a leave ends, for telling queued requests that they did not run
 
 
-class Host(Origin, Owner, Protocol):
-    """What requests need of their `Peer`."""
-
-    @property
-    def chooser(self) -> Chooser: ...
-    async def _candidates(self, query: Query, seconds: float) -> Candidates: ...
-
-
 class Requests:
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(
+        self,
+        incarnations: Incarnations,
+        queries: Queries,
+        chooser: Chooser,
+        handlers: Handlers,
+        sender: Sender,
+    ) -> None:
+        self._incarnations = incarnations
+        self._chooser = chooser
         self._loop = asyncio.get_running_loop()
-        self.handlers = Handlers(host)
-        self._sender = Sender(host, self.handlers)
+        self.handlers = handlers
+        self._sender = sender
         self._queues = Queues(self._sender.reserve)
-        self._walks = Walks(host._candidates)
+        self._walks = Walks(queries.candidates)
         self._backlogs: dict[Hashable, Backlog] = {}  # by question
         self._pending = self._gathered_bytes = 0
 
@@ -115,7 +115,7 @@ class Requests:
             backlog.fail_all(error)
 
     def _admit(self) -> None:
-        self._host._running()
+        self._incarnations.active()
         if self._pending >= limits.PENDING_REQUESTS:
             raise Overloaded(f"this peer already waits for {limits.PENDING_REQUESTS} requests")
         self._pending += 1
@@ -153,7 +153,7 @@ class Requests:
 
     async def _find(self, order: Order, failover: Failover, deadline: float) -> Candidate:
         """The nearest instance that has not been tried, and to which a connection is open."""
-        chooser, spread = self._host.chooser, order.spread or 0.0
+        chooser, spread = self._chooser, order.spread or 0.0
         while True:
             if (candidate := failover.next(chooser.pick)) is None and (k := failover.wanted()):
                 query = order.query if k == 1 else replace(order.query, k=k)
@@ -209,19 +209,19 @@ class Requests:
             self._skip(candidate)
 
     def _note_those_waited_for(self, order: Order, failover: Failover) -> None:
-        while (candidate := failover.next(self._host.chooser.pick)) and (
+        while (candidate := failover.next(self._chooser.pick)) and (
             error := self._queues.refusal(order.service, candidate)
         ):
             failover.failed(candidate, error)
 
     def _skip(self, candidate: Candidate) -> None:
         with contextlib.suppress(Unreachable):  # this peer has left, and chooses no more
-            self._host.chooser.skip(candidate.instance)
+            self._chooser.skip(candidate.instance)
 
     async def _ask_the_nearest(self, order: Order, deadline: float) -> Reply:
         retries = itertools.count()
         while True:
-            chooser, left = self._host.chooser, self._left(deadline)
+            chooser, left = self._chooser, self._left(deadline)
             groups, problem = await chooser.choose(order.query, 0.0, left, exact=True)
             if problem:
                 raise QueryTimeout(f"no one was asked, as the nearest is unknown: {problem}")

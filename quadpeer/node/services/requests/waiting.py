@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 from quadpeer import limits
 from quadpeer.errors import Overloaded, QuadpeerError
-from quadpeer.node.choosing import Candidate
+from quadpeer.node.asking.choosing import Candidate
 from quadpeer.rpc.errors import AtCapacity
 
 _PAUSE_SECONDS = 0.25  # after an instance had no room even for a reservation

@@ -1,30 +1,27 @@
 """A peer's queries: start the work in the core, and await its callback."""
 
 import asyncio
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 
-from quadpeer.api.addresses import format_address
-from quadpeer.api.arguments import check_timeout
-from quadpeer.api.asking import Asking, Candidates, Requester
-from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult
-from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
+from quadpeer.api.asking import Candidates
+from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult
+from quadpeer.errors import QueryTimeout
 from quadpeer.geometry.keys import name_hash
-from quadpeer.geometry.notation import Position, format_position
-from quadpeer.geometry.spaces import Space
-from quadpeer.node.transport.engine import Engine
+from quadpeer.geometry.notation import format_position
+from quadpeer.node.describing import describe, describe_match
+from quadpeer.node.incarnations import Incarnations
+from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.messages import Found
-from quadpeer.protocol.base.refs import Ref, Tags
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.payloads.sending import Sent
 from quadpeer.protocol.queries.collector import Answer, Match
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.question import Question
-from quadpeer.query.services import Offer, Services
 
 T = TypeVar("T")
 
@@ -36,60 +33,36 @@ class _CoreReplaced(Exception):
     """The core that had the work is gone."""
 
 
-def describe(
-    ref: Ref,
-    tags: Tags | None = None,
-    services: Services | None = None,
-    position: Position | None = None,
-) -> PeerInfo:
-    info = PeerInfo(ref.name, position or ref.position, format_address(ref.address), tags)
-    if services:
-        info.services = {name: _offer_json(offer) for name, offer in services.items()}
-    return info
+class Queries:
+    """`why_outside` says why the peer is not in the overlay, if that is known."""
 
-
-def _offer_json(offer: Offer) -> Json:
-    return ({"port": offer.port} if offer.port else {}) | (
-        {"handler": True} if offer.has_handler else {}
-    )
-
-
-class Queries(Asking):
-    """The half of `Peer` that asks the overlay."""
-
-    _loop: asyncio.AbstractEventLoop
-    _get_requester: Callable[[], Requester]  # set by `PeerService`, whose clients share it
-
-    def __init__(self, space: Space, timeout: float) -> None:
-        self._space = space
-        self._timeout = timeout
-        self._engine: Engine | None = None
-        self._why_not_running = "this peer is not running: start it with `async with peer:`"
+    def __init__(
+        self, shared: Shared, incarnations: Incarnations, why_outside: Callable[[], str | None]
+    ) -> None:
+        self._space = shared.space
+        self._incarnations = incarnations
+        self._active = incarnations.active
+        self._why_outside = why_outside
+        self._loop = asyncio.get_running_loop()
         self._waiting: dict[asyncio.Future[Any], tuple[FastCore, float]] = {}  # with its deadline
         self._backstops: dict[asyncio.Future[Any], asyncio.TimerHandle] = {}
 
-    async def search(
-        self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
-    ) -> SearchResult:
-        """The paper's SearchQuad: the peer whose area holds the position.
-
-        In an empty area it ends at a peer beside it, which need not be the nearest.
-        """
-        space, timeout = self._space, self._timeout if timeout is None else check_timeout(timeout)
+    async def search(self, position: PositionLike, trace: bool, timeout: float) -> SearchResult:
+        space = self._space
         if isinstance(position, str) and to_place(position) == HERE:
-            position = self._running().core.context.whereabouts
+            position = self._active().core.context.whereabouts
         target = space.position(position)
-        # Not by way of `_outcome`, whose closures would slow a search down.
+        # Not by way of `outcome`, whose closures would slow a search down.
         future: asyncio.Future[tuple[Found | None, list[Ref]]] = self._loop.create_future()
-        with self._running() as core:
+        with self._active() as core:
             began, key, done = core.context.now, space.point_key(target), partial(_resolve, future)
-            search_id = core.lookups.start(key, space.position_bits, timeout, done, bool(trace))
+            search_id = core.lookups.start(key, space.position_bits, timeout, done, trace)
         try:
             found, path = await self._await_work(
                 future, core, _cancel_search, search_id, began + timeout
             )
         except _CoreReplaced:
-            return await self.search(target, trace=trace, timeout=_left_until(began + timeout))
+            return await self.search(target, trace, _left_until(began + timeout))
         if found is None:
             raise QueryTimeout(self._why_no_answer(format_position(target), timeout))
         peer = describe(found.peer, found.tags.copy(), found.services, found.position)
@@ -97,42 +70,38 @@ class Queries(Asking):
             peer, found.hops, found.in_area, [*map(describe, path)] if trace else None
         )
 
-    async def answer(self, query: Query, timeout: float | None = None) -> PeersResult:
-        answer = await self._walk(query, self._seconds(timeout))
+    async def answer(self, query: Query, seconds: float) -> PeersResult:
+        answer = await self._walk(query, seconds)
         peers = _peers(answer.matches, query)
-        problem = None if answer.complete else self._why_incomplete()
+        problem = None if answer.complete else self.why_incomplete()
         return PeersResult(peers, answer.complete, answer.visited, problem)
 
-    async def _candidates(self, query: Query, seconds: float) -> Candidates:
+    async def candidates(self, query: Query, seconds: float) -> Candidates:
         answer = await self._walk(query, seconds)
         instances = [match.peer.incarnation for match in answer.matches]
         peers = list(zip(_peers(answer.matches, query), instances, strict=True))
-        return Candidates(peers, None if answer.complete else self._why_incomplete())
+        return Candidates(peers, None if answer.complete else self.why_incomplete())
 
     async def _walk(self, query: Query, seconds: float) -> Answer:
-        question = self._placed(query)
-        return await self._outcome(
+        question = self.placed(query)
+        return await self.outcome(
             lambda core, left, done: core.walks.start(question, left, done),
             lambda core, walk_id: core.walks.cancel(walk_id),
             seconds,
         )
 
-    def _requester(self) -> Requester:
-        self._running()
-        return self._get_requester()
-
-    async def _deliver(
-        self, query: Query, payload: bytes, id: str | None, timeout: float | None
+    async def deliver(
+        self, query: Query, payload: bytes, id: str | None, seconds: float
     ) -> SendResult:
-        question, rng = self._placed(query), self._running().core.context.rng
+        question, rng = self.placed(query), self._active().core.context.rng
         payload_id = rng.getrandbits(64) if id is None else name_hash(id)
         try:
-            sent: Sent = await self._outcome(
+            sent: Sent = await self.outcome(
                 lambda core, left, done: core.sending.start(
                     question, payload_id, payload, left, done
                 ),
                 lambda core, send_id: core.sending.cancel(send_id),
-                self._seconds(timeout),
+                seconds,
                 repeatable=False,  # another peer might be the nearest by now, and get it too
             )
         except _CoreReplaced:
@@ -144,42 +113,34 @@ class Queries(Asking):
             outcome = (
                 "nothing was sent, as the nearest is unknown" if query.k else "some may be missing"
             )
-            problems.append(f"{outcome}: {self._why_incomplete()}")
+            problems.append(f"{outcome}: {self.why_incomplete()}")
         if silent:
             problems.append(f"{len(silent):,} of the recipients did not acknowledge in time")
         return SendResult(
             _peers(reached, query), _peers(silent, query), not problems, "; ".join(problems) or None
         )
 
-    def _placed(self, query: Query) -> Question:
-        context = self._running().core.context
+    def placed(self, query: Query) -> Question:
+        context = self._active().core.context
         return query.placed_in(self._space, context.whereabouts, context.me.address)
 
-    def _running(self) -> Engine:
-        if self._engine is None:
-            raise Unreachable(self._why_not_running)
-        return self._engine
+    def on_core_ended(self, core: FastCore) -> None:
+        """What that core was working on starts again in the current one, where that is safe."""
+        self.interrupt(_CoreReplaced(), core)
 
-    def _stop_queries(self, error: QuadpeerError) -> None:
-        self._engine, self._why_not_running = None, "this peer is not running: it has left"
-        self._interrupt(error)
-
-    def _take_queries_from(self, core: FastCore) -> None:
-        self._interrupt(_CoreReplaced(), core)
-
-    def _interrupt(self, error: Exception, only: FastCore | None = None) -> None:
+    def interrupt(self, error: Exception, only: FastCore | None = None) -> None:
         for future, (core, _) in self._waiting.items():
             if not future.done() and only in (None, core):
                 future.set_exception(error)
 
-    def _enforce_timeouts(self) -> None:
+    def enforce_timeouts(self) -> None:
         """The core keeps the timeouts, but after an internal error it may have lost some."""
         for future, (_, deadline) in self._waiting.items():
             if future not in self._backstops:
                 delay = deadline - monotonic() + _BACKSTOP_SECONDS
                 self._backstops[future] = self._loop.call_later(delay, _time_out, future)
 
-    async def _outcome(
+    async def outcome(
         self,
         start: Callable[[FastCore, float, Callable[[T], None]], int],
         cancel: Callable[[FastCore, int], None],
@@ -189,7 +150,7 @@ class Queries(Asking):
     ) -> T:
         while True:
             future: asyncio.Future[T] = self._loop.create_future()
-            with self._running() as core:
+            with self._active() as core:
                 deadline = core.context.now + timeout
                 work_id = start(core, timeout, partial(_resolve, future))
             try:
@@ -218,22 +179,20 @@ class Queries(Asking):
             if self._backstops and (backstop := self._backstops.pop(future, None)):
                 backstop.cancel()
 
-    def _why_incomplete(self) -> str:
-        return self._own_trouble() or "part of the region could not be reached in time"
+    def why_incomplete(self) -> str:
+        return self.own_trouble() or "part of the region could not be reached in time"
 
     def _why_no_answer(self, target: str, timeout: float) -> str:
-        cause = self._own_trouble() or "a peer on the way is down, or the overlay is being repaired"
+        cause = self.own_trouble() or "a peer on the way is down, or the overlay is being repaired"
         return f"no answer to the search for {target} within {timeout:.2g} s: {cause}"
 
-    def _own_trouble(self) -> str | None:
-        state = self._engine.core.context.state if self._engine else State.LEAVING
+    def own_trouble(self) -> str | None:
+        incarnations = self._incarnations
+        state = incarnations.current.core.context.state if incarnations.is_active else State.LEAVING
         if state is State.READY:
             return None
         trouble = "is joining, and has not joined yet" if state is State.JOINING else f"is {state}"
         return ": ".join(filter(None, (f"the peer that was asked {trouble}", self._why_outside())))
-
-    @abstractmethod
-    def _why_outside(self) -> str | None: ...
 
 
 def _cancel_search(core: FastCore, search_id: int) -> None:
@@ -257,11 +216,3 @@ def _time_out(future: asyncio.Future[Any]) -> None:
 
 def _peers(matches: list[Match], query: Query) -> list[PeerInfo]:
     return [describe_match(match, query) for match in matches]
-
-
-def describe_match(match: Match, query: Query) -> PeerInfo:
-    peer = describe(match.peer, dict(match.tags), match.services, match.position)
-    peer.distance = None if query.position is None else match.distance
-    if (offer := match.services.get(query.filter.service or "")) and offer.port:
-        peer.endpoint = format_address((match.peer.address[0], offer.port))
-    return peer

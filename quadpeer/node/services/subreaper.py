@@ -1,6 +1,6 @@
 """A program that runs one command, and sees that nothing it started outlives it or the peer.
 
-    python -I -S warden.py LIFELINE OPEN_FILES PROGRAM [ARGUMENT]...
+    python -I -S subreaper.py LIFELINE OPEN_FILES PROGRAM [ARGUMENT]...
 
 LIFELINE is a socket's descriptor. When its far end closes, as it does however the peer dies, the
 command is killed. The command's exit code, or minus its signal, is written to it. On Linux orphans

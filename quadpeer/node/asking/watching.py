@@ -1,38 +1,38 @@
 """A peer's watches: start one in the core, and turn its changes into users' events."""
 
 import contextlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 
 from quadpeer.api.events import Event
 from quadpeer.api.watching import Changes, Entered, Exited, Stale, Synced, Updated
 from quadpeer.geometry.notation import Position, to_radius
 from quadpeer.geometry.spaces import Space
-from quadpeer.node.queries import describe_match
-from quadpeer.node.transport.engine import Engine
+from quadpeer.node.describing import describe_match
+from quadpeer.node.incarnations import Incarnations
 from quadpeer.protocol.watching.view import Change, Kind
 from quadpeer.query.query import HERE, Query
 from quadpeer.query.question import Question
 
 
 class Watchers:
-    def __init__(self, space: Space, running: Callable[[], Engine]) -> None:
+    def __init__(self, space: Space, incarnations: Incarnations) -> None:
         self._space = space
-        self._running = running
+        self._active = incarnations.active
         self._open: set[Changes] = set()
         self._has_ended = False
 
     @contextlib.asynccontextmanager
     async def follow(self, query: Query, margin: str, changes: Changes) -> AsyncIterator[None]:
         def place(here: Position) -> Question:
-            return query.placed_in(self._space, here, self._running().core.context.me.address)
+            return query.placed_in(self._space, here, self._active().core.context.me.address)
 
         def report(batch: list[Change]) -> None:
             for change in batch:
                 changes.put(_event(change, query))
 
         distance = to_radius(margin, geo=self._space.name == "geo", what="margin")
-        place(self._running().core.context.whereabouts)  # a mistake must not reach the core
-        with self._running() as core:
+        place(self._active().core.context.whereabouts)  # a mistake must not reach the core
+        with self._active() as core:
             watch = core.watches.start(
                 place, distance, report, follows_its_owner=query.position == HERE
             )
@@ -42,7 +42,7 @@ class Watchers:
         finally:
             self._open.discard(changes)
             if not self._has_ended:
-                self._running().core.watches.cancel(watch)
+                self._active().core.watches.cancel(watch)
 
     def end(self) -> None:
         self._has_ended = True

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from quadpeer.api.results import PeerInfo
 from quadpeer.geometry.notation import to_radius
-from quadpeer.geometry.spaces import Space
-from quadpeer.node.queries import Queries, describe_match
+from quadpeer.node.asking.queries import Queries
+from quadpeer.node.describing import describe_match
+from quadpeer.node.incarnations import Incarnations
+from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.choosing.choosing import Choice
 from quadpeer.query.query import Query
 
@@ -26,10 +28,11 @@ class Chosen(NamedTuple):
 
 
 class Chooser:
-    def __init__(self, queries: Queries, space: Space, period: float) -> None:
+    def __init__(self, shared: Shared, incarnations: Incarnations, queries: Queries) -> None:
+        self._incarnations = incarnations
         self._queries = queries
-        self._is_geo = space.name == "geo"
-        self.period = period
+        self._is_geo = shared.space.name == "geo"
+        self.period = shared.period
 
     async def choose(
         self,
@@ -47,10 +50,10 @@ class Chooser:
         `Choosing.start` explains `tried` and `patient`.
         """
         queries = self._queries
-        question = queries._placed(query)
+        question = queries.placed(query)
         if not exact:
             question = question._replace(spread=to_radius(spread, geo=self._is_geo, what="spread"))
-        choice: Choice = await queries._outcome(
+        choice: Choice = await queries.outcome(
             lambda core, left, done: core.choosing.start(
                 question, left, done, tried, patient=patient
             ),
@@ -65,7 +68,7 @@ class Chooser:
 
     def skip(self, instance: int) -> None:
         """Leave an instance that could not be reached out of requests' choices, for a while."""
-        with self._queries._running() as core:
+        with self._incarnations.active() as core:
             core.choosing.memory.skip(instance)
 
     @staticmethod
@@ -74,7 +77,6 @@ class Chooser:
         return random.choices(group, [candidate.weight for candidate in group])[0]
 
     def _why_incomplete(self) -> str:
-        engine = self._queries._engine
-        if engine and engine.core.table.alone and not self._queries._own_trouble():
+        if self._incarnations.current.core.table.alone and not self._queries.own_trouble():
             return "this peer has only just started alone, and others may yet find it"
-        return self._queries._why_incomplete()
+        return self._queries.why_incomplete()

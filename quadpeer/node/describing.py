@@ -1,0 +1,69 @@
+"""A peer's description: its name, position, address, tags and services.
+
+It turns the core's records into the `PeerInfo` that users get, and checks that a peer's own
+description fits the one datagram in which it answers a query.
+"""
+
+from collections.abc import Iterable, Mapping
+
+from quadpeer import limits
+from quadpeer.api.addresses import format_address
+from quadpeer.api.results import Json, PeerInfo
+from quadpeer.errors import InvalidInput
+from quadpeer.geometry.notation import Position
+from quadpeer.geometry.spaces import Space
+from quadpeer.protocol.base.refs import Ref, Tags
+from quadpeer.protocol.queries.collector import Match
+from quadpeer.protocol.queries.reports import room_for_edges
+from quadpeer.query.query import Query
+from quadpeer.query.services import Offer, Services
+
+_WIDEST_ADDRESS = ("f" * 45, 65535)
+
+
+def describe(
+    ref: Ref,
+    tags: Tags | None = None,
+    services: Services | None = None,
+    position: Position | None = None,
+) -> PeerInfo:
+    info = PeerInfo(ref.name, position or ref.position, format_address(ref.address), tags)
+    if services:
+        info.services = {name: _offer_json(offer) for name, offer in services.items()}
+    return info
+
+
+def describe_match(match: Match, query: Query) -> PeerInfo:
+    peer = describe(match.peer, dict(match.tags), match.services, match.position)
+    peer.distance = None if query.position is None else match.distance
+    if (offer := match.services.get(query.filter.service or "")) and offer.port:
+        peer.endpoint = format_address((match.peer.address[0], offer.port))
+    return peer
+
+
+def _offer_json(offer: Offer) -> Json:
+    return ({"port": offer.port} if offer.port else {}) | (
+        {"handler": True} if offer.has_handler else {}
+    )
+
+
+def check_fit(
+    space: Space,
+    name: str,
+    position: Position,
+    tags: Mapping[str, str],
+    services: Iterable[str],
+    *,
+    moves: bool,
+) -> None:
+    """A peer that `moves` reports its position beside its anchor, which takes room."""
+    offers = dict.fromkeys(services, Offer())
+    if len(offers) > limits.SERVICES:
+        raise InvalidInput(f"there are more services than the limit of {limits.SERVICES}")
+    key = space.peer_key(position, name)
+    widest = Ref(key, 1 << 63, name, position, _WIDEST_ADDRESS)  # its address may change
+    room = room_for_edges(widest, space.bits, dict(tags), offers, position if moves else None)
+    if room < 0:
+        raise InvalidInput(
+            f"the tags and services are {-room} bytes over the limit of one datagram together"
+        )
