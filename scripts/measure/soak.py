@@ -13,7 +13,7 @@ from quadpeer.protocol.core import Core, FastCore
 from quadpeer.sim import searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
-from scripts.measure import common, mixed, motion, scaling, services
+from scripts.measure import adjacent, common, mixed, motion, scaling, services
 from scripts.measure.common import verdict
 from scripts.measure.scaling import in_parallel
 from tests.trials import scenarios
@@ -60,6 +60,7 @@ def leaves() -> None:
     trials = in_parallel(_depart, _THOUSAND_SEEDS)
     print(f"\nHalf the peers leave, 1,000 seeds, {sum(t.searches for t in trials):,} searches")
     _summarize(trials)
+    adjacent.schedules()
 
 
 def _mass_crash(pattern: str, seed: int) -> float:
@@ -144,6 +145,7 @@ PARTS = {
     "joins": scaling.joins,
     "monotonic": monotonic,
     "leaves": leaves,
+    "safeguards": adjacent.safeguards,
     "crashes": crashes,
     "evictions": evictions,
     "partitions": partitions,

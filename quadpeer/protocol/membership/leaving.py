@@ -1,9 +1,12 @@
 """Leaving gracefully, so that no search fails. docs/membership.md gives the argument.
 
 A leaver sends a Leave to each list neighbour, naming the other, and to each peer that has an edge
-to it, naming a replacement. From then on it answers every new request with a Leave, but still
-forwards searches. It stops when every Leave is acknowledged and no peer has needed it for a while,
-or at a deadline.
+to it, naming a replacement. From then on it answers every new request with a Leave, and sends no
+heartbeat, offer of an edge or probe. Any of those would hand out a new reference to it, and a peer
+that learns of the leave too late must wait for a timeout and repair it as a crash.
+
+It still forwards searches, which would otherwise wait for a retransmission, and takes other
+leavers' Leaves, to know whom to tell next.
 """
 
 import math
@@ -47,6 +50,9 @@ class Leaving(Mechanism):
         self._context.send(peer, self._leave_message(peer))
 
     def poll(self) -> None:
+        """Depart once every Leave is acknowledged, as any may have been lost, and no peer has
+        turned to this one for a while, as more may follow. The deadline is for a recipient that
+        has crashed."""
         context, neighbours = self._context, self._table.neighbours
         if self._deadline == math.inf or not context.is_leaving:
             return
@@ -77,6 +83,8 @@ class Leaving(Mechanism):
         return len(self._reliable) == 0
 
     def _leave_message(self, to: Ref) -> Leave:
+        """The replacement saves the recipient a search for a new edge. `unsure` keeps it from
+        taking a gap for proven that this peer could not prove itself, as after a crash."""
         context, table = self._context, self._table
         level = table.level(to.key)
         in_same_area = [w for depth, w in table.quad.items() if depth > level]

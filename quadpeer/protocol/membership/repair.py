@@ -66,6 +66,9 @@ class Repair(Mechanism):
                 self._joining.look_for_other_partitions()
 
     def on_leave(self, leave: Leave) -> None:
+        """The tombstone keeps late datagrams and other peers' hints from restoring the leaver. Its
+        successor may have left too, and adopting that one would cost a timeout. The gap is proven
+        at once, so that queries need not wait for the new neighbour's heartbeat."""
         leaver, table = leave.sender, self._table
         if leaver.key == self._context.me.key:
             return
