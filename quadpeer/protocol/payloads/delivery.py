@@ -11,12 +11,12 @@ from dataclasses import field
 from typing import TypeAlias
 
 from quadpeer import limits
-from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import PayloadReceived
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Deliver, Delivered
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.links.retransmission import Timer
 from quadpeer.protocol.queries.collector import Match
 
 _DELIVER_BYTES = 36  # of ids, the stamp and lengths
@@ -30,8 +30,7 @@ class _Copy:
     """The payload on its way to one recipient."""
 
     to: Match
-    resend_at: float = 0.0
-    tries: int = 0
+    timer: Timer = field(default_factory=Timer)
 
 
 @struct
@@ -57,8 +56,7 @@ class _Memory:
 class Delivery(Mechanism):
     def __init__(self, links: Links) -> None:
         self._context = links.context
-        self._detector = links.detector
-        self._round_trips = links.round_trips
+        self._retransmitter = links.retransmitter
         self._batches: dict[int, _Batch] = {}
         self._memory = _Memory()
 
@@ -123,14 +121,14 @@ class Delivery(Mechanism):
                 self._finish(batch)
                 continue
             for copy_id, copy in batch.in_flight.items():
-                if context.is_due(copy.resend_at):
+                if context.is_due(copy.timer.due_at):
                     self._send(batch, copy_id)
             self._advance(batch)
 
     def _advance(self, batch: _Batch) -> None:
         # Only first tries use the window, so silent recipients hold up no others, up to a bound.
         in_flight, window = batch.in_flight, limits.PAYLOADS_IN_FLIGHT
-        first_tries = sum(copy.tries == 1 for copy in in_flight.values())
+        first_tries = sum(copy.timer.tries == 1 for copy in in_flight.values())
         for _ in range(min(window - first_tries, 4 * window - len(in_flight), len(batch.waiting))):
             copy_id = self._context.new_id()
             in_flight[copy_id] = _Copy(batch.waiting.pop())
@@ -141,17 +139,11 @@ class Delivery(Mechanism):
     def _send(self, batch: _Batch, copy_id: int) -> None:
         context, copy = self._context, batch.in_flight[copy_id]
         to, stamp = copy.to.peer, copy.to.stamp
-        copy.tries += 1
-        wait = timing.backoff(copy.tries) * self._round_trips.timeout(to)
-        copy.resend_at = context.now + wait
-        context.wake_by(copy.resend_at)
         deliver = Deliver(copy_id, context.me, batch.payload_id, stamp, batch.payload)
         size = _DELIVER_BYTES + context.me.size + len(batch.payload)
         if context.position and size + 9 * len(context.position) <= limits.MESSAGE_BYTES:
             deliver.position = context.position
-        context.send(to, deliver)
-        if copy.tries > timing.TRIES_TO_SUSPECT:
-            self._detector.suspect(to)
+        self._retransmitter.send(copy.timer, to, deliver)
 
     def _finish(self, batch: _Batch) -> None:
         del self._batches[batch.id]

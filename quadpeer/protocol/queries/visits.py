@@ -10,6 +10,7 @@ Each loss narrows the window by a tenth, and each report widens it by one.
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import field
 from functools import partial
 
 from quadpeer import limits
@@ -20,6 +21,7 @@ from quadpeer.protocol.base.messages import Found, Report, Visit
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.links.retransmission import Timer
 from quadpeer.protocol.queries.frontier import Entry, Need, Obstacle
 from quadpeer.protocol.queries.lookups import Lookups
 
@@ -36,8 +38,7 @@ class OpenVisit:
     depth: int
     entries: list[Entry]
     sent_at: float = 0.0
-    retry_at: float = 0.0
-    tries: int = 0
+    timer: Timer = field(default_factory=Timer)
     lookup: int | None = None  # the search for another next hop
     due_at: float = -math.inf  # when the reply to the first try is overdue
     has_obstacle: bool = False  # the peer has answered before, but could not prove an area empty
@@ -78,7 +79,7 @@ def is_known_silent(links: Links, peer: Ref) -> bool:
 class Visits(Mechanism):
     def __init__(self, links: Links, lookups: Lookups) -> None:
         self._context = links.context
-        self._detector = links.detector
+        self._retransmitter = links.retransmitter
         self._links = links
         self._round_trips = links.round_trips
         self._lookups = lookups
@@ -106,7 +107,7 @@ class Visits(Mechanism):
             return False
         if visit := visitor.open.get(peer.incarnation):
             visit.entries.append(entry)
-            if visit.tries == 0:
+            if visit.timer.tries == 0:
                 visit.depth = min(visit.depth, need.depth)
             return False
         visit = OpenVisit(self._context.new_id(), visitor, peer, need.depth, [entry])
@@ -123,12 +124,12 @@ class Visits(Mechanism):
 
     def retry_overdue(self, visitor: Visitor) -> None:
         for visit in list(visitor.open.values()):
-            if self._context.is_due(visit.retry_at):
-                if visit.tries >= timing.OPTIONAL_VISIT_TRIES and visit.is_optional:
+            if self._context.is_due(visit.timer.due_at):
+                if visit.timer.tries >= timing.OPTIONAL_VISIT_TRIES and visit.is_optional:
                     self.close(visit)
                     continue
                 self._try(visit)
-            visitor.poll_at = min(visitor.poll_at, visit.retry_at)
+            visitor.poll_at = min(visitor.poll_at, visit.timer.due_at)
 
     def close(self, visit: OpenVisit) -> None:
         del self._open[visit.id], visit.visitor.open[visit.peer.incarnation]
@@ -139,7 +140,7 @@ class Visits(Mechanism):
     def on_report(self, report: Report) -> None:
         visit = self._open.get(report.id)
         if visit and same(visit.peer, report.peer):
-            if visit.tries == 1 and self._round_trips.is_curious_about(visit.peer):
+            if visit.timer.tries == 1 and self._round_trips.is_curious_about(visit.peer):
                 self._round_trips.note(visit.peer, visit.sent_at)
             if self._window < limits.VISITS_IN_FLIGHT:
                 self._window += 1
@@ -147,7 +148,7 @@ class Visits(Mechanism):
             visit.visitor.on_report(visit, report)
 
     def tick(self) -> None:
-        self._in_flight = sum(visit.tries == 1 for visit in self._open.values())
+        self._in_flight = sum(visit.timer.tries == 1 for visit in self._open.values())
         if not _NARROWEST_WINDOW <= self._window <= limits.VISITS_IN_FLIGHT:
             self.reset_window()
 
@@ -155,37 +156,32 @@ class Visits(Mechanism):
         self._window = limits.VISITS_IN_FLIGHT
 
     def _schedule_retry(self, visit: OpenVisit, tries: int) -> None:
-        wait = timing.backoff(tries) * self._round_trips.timeout(visit.peer)
-        visit.retry_at = self._context.now + wait
-        visit.visitor.poll_at = min(visit.visitor.poll_at, visit.retry_at)
-        self._context.wake_by(visit.retry_at)
+        self._retransmitter.set(visit.timer, self._retransmitter.wait(visit.peer, tries))
+        visit.visitor.poll_at = min(visit.visitor.poll_at, visit.timer.due_at)
 
     def _try(self, visit: OpenVisit) -> None:
-        context, peer = self._context, visit.peer
+        context, peer, timer, visitor = self._context, visit.peer, visit.timer, visit.visitor
+        # The silence of an optional visit holds nothing up, so it is not acted on.
+        is_needed = timer.tries > 0 and not visit.is_optional
         self._count(visit, -1)
-        visit.tries += 1
+        self._retransmitter.send(timer, peer, visitor.message_for(visit), may_suspect=is_needed)
         self._count(visit, 1)
-        visit.sent_at = context.now
-        self._schedule_retry(visit, visit.tries)
-        context.send(peer, visit.visitor.message_for(visit))
-        if visit.tries == 1:
-            visit.due_at = visit.retry_at
-        elif visit.tries == 2:
+        visit.sent_at, visitor.poll_at = context.now, min(visitor.poll_at, timer.due_at)
+        if timer.tries == 1:
+            visit.due_at = timer.due_at
+        elif timer.tries == 2:
             self._window = max(self._window * 9 // 10, _NARROWEST_WINDOW)
-        if visit.is_optional:  # the walk can end without this report
-            return
-        if visit.tries > timing.TRIES_TO_SUSPECT:
-            self._detector.suspect(peer)
-        # Many peers may still have an edge to one that crashed, and each sends the walk back to it.
-        patience = 1 if is_known_silent(self._links, peer) else timing.VISITS_TO_GIVE_UP
-        if visit.tries > patience and not same(peer, context.me):
-            self._reroute(visit)
+        if is_needed and not same(peer, context.me):
+            # Many peers may have an edge to one that crashed, and each sends the walk back to it.
+            patience = 1 if is_known_silent(self._links, peer) else timing.VISITS_TO_GIVE_UP
+            if timer.tries > patience:
+                self._reroute(visit)
 
     def _count(self, visit: OpenVisit, change: int) -> None:
-        if visit.tries == 1:
+        if visit.timer.tries == 1:
             visit.visitor.in_flight += change
             self._in_flight += change
-        elif visit.tries:
+        elif visit.timer.tries:
             visit.visitor.overdue += change
 
     def _reroute(self, visit: OpenVisit) -> None:
