@@ -168,7 +168,7 @@ class Incarnation:
                 if overloaded:
                     return self._shed(message, now)
             elif type(message) is JoinRequest:
-                self._udp.knockers.note(message, source)
+                self._udp.nat_detector.note(message, source)
             self.core.receive(message, now)
             self._flush()
         if is_query:

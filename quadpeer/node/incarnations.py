@@ -90,7 +90,7 @@ class Incarnations(Succession[Incarnation]):
     def _new(self, anchor: Position, address: Address) -> Incarnation:
         new = Incarnation(self._shared, self._udp, anchor, address, self._keys, self._route)
         self._recent_numbers[new.me.incarnation] = None
-        if len(self._recent_numbers) > limits.INSTANCES_REMEMBERED:
+        if len(self._recent_numbers) > limits.INCARNATIONS_REMEMBERED:
             del self._recent_numbers[next(iter(self._recent_numbers))]
         return new
 

@@ -16,7 +16,7 @@ from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import FastCore
 
-_KNOCKERS_REMEMBERED = 1024
+_JOINERS_REMEMBERED = 1024
 _PERIODS_REMEMBERED = 16
 
 
@@ -28,7 +28,7 @@ class Reporter:
         self._log = shared.log
         self._read_from(core)
         self._announced_area = self._area()
-        self._knockers: deque[int] = deque(maxlen=_KNOCKERS_REMEMBERED)
+        self._joiners: deque[int] = deque(maxlen=_JOINERS_REMEMBERED)
         self._periods_seen = {shared.period}
 
     def follow(self, core: FastCore) -> None:
@@ -78,7 +78,7 @@ class Reporter:
                 self._log.info("evicted", name=peer.name, address=format_address(peer.address))
             case core_events.JoinRequested(peer, period, is_new):
                 self._compare_periods(peer, period)
-                self._report_knock(peer, is_new=is_new, is_released=period is None)
+                self._report_join_request(peer, is_new=is_new, is_released=period is None)
             case core_events.Welcomed(peer, period):
                 self._compare_periods(peer, period)
 
@@ -101,13 +101,13 @@ class Reporter:
             return f"no answer from {', '.join(sorted(silent))}"
         return None
 
-    def _report_knock(self, peer: Ref, *, is_new: bool, is_released: bool) -> None:
-        if self._is_this_peer(peer) or peer.incarnation in self._knockers:
+    def _report_join_request(self, peer: Ref, *, is_new: bool, is_released: bool) -> None:
+        if self._is_this_peer(peer) or peer.incarnation in self._joiners:
             return
-        # Members knock too, now and then, and the first release does not say which it is.
+        # Members send join requests too, now and then, and 0.1.0 does not say which it is.
         known = (w.incarnation for w in (*self._table.known(), *self._reverse_edges))
         if peer.incarnation not in known if is_released else is_new:
-            self._knockers.append(peer.incarnation)
+            self._joiners.append(peer.incarnation)
             event = "a peer knocks" if is_released else "a peer joins through this one"
             self._log.info(event, name=peer.name, address=format_address(peer.address))
 

@@ -103,7 +103,7 @@ async def test_a_name_with_100_addresses_of_which_only_its_own_is_up(monkeypatch
         options = {"listen": f"127.0.0.1:{port}", "join": [f"all.example:{port}"]}
         async with quadpeer.Peer((0, 0), period=FAST, **options) as peer:
             await peer.ready(PATIENCE)
-            # Founding takes two periods, in which there are at most five rounds of nine knocks.
+            # Founding takes two periods, in which there are at most five rounds of nine requests.
             assert (await peer.status()).counters["datagrams_sent"] <= 5 * (9 + 2)
 
 

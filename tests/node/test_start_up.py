@@ -1,4 +1,4 @@
-"""A seed that others are already knocking at when it starts."""
+"""A seed that others are already asking to join when it starts."""
 
 import quadpeer
 from quadpeer.node.transport.udp import UdpSocket

@@ -16,7 +16,7 @@ from quadpeer.query.query import Query
 
 class Candidate(NamedTuple):
     peer: PeerInfo
-    instance: int
+    incarnation: int
     weight: int
 
 
@@ -66,10 +66,10 @@ class Chooser:
         ]
         return Chosen(groups, None if choice.complete else self._why_incomplete())
 
-    def skip(self, instance: int) -> None:
+    def skip(self, incarnation: int) -> None:
         """Leave an instance that could not be reached out of requests' choices, for a while."""
         with self._incarnations.active() as core:
-            core.choosing.memory.skip(instance)
+            core.choosing.memory.skip(incarnation)
 
     @staticmethod
     def pick(group: Sequence[Candidate]) -> Candidate:

@@ -78,8 +78,8 @@ class Queries:
 
     async def candidates(self, query: Query, seconds: float) -> Candidates:
         answer = await self._walk(query, seconds)
-        instances = [match.peer.incarnation for match in answer.matches]
-        peers = list(zip(_peers(answer.matches, query), instances, strict=True))
+        incarnations = [match.peer.incarnation for match in answer.matches]
+        peers = list(zip(_peers(answer.matches, query), incarnations, strict=True))
         return Candidates(peers, None if answer.complete else self.why_incomplete())
 
     async def _walk(self, query: Query, seconds: float) -> Answer:

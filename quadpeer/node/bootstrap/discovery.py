@@ -94,7 +94,7 @@ class Discovery:
             pause = min(2 * pause, _SET_UP_SECONDS_MAX)
 
     async def _browse(self, mdns: AsyncZeroconf, seeds: Seeds) -> None:
-        # The random instance makes the label unique, so there is no need to probe for it.
+        # The random incarnation makes the label unique, so there is no need to probe for it.
         label = f"{self._overlay}-{seeds.me.incarnation:016x}"
         own_name, (host, port) = f"{label}.{_SERVICE}", seeds.me.address
         record = AsyncServiceInfo(

@@ -1,8 +1,8 @@
 """The peers that this one should be in an overlay with, and that refuse it.
 
 A datagram with another key, cluster, space, slack or wire version is dropped with no answer. So an
-address whose knock goes unanswered is asked over TCP, where a refusal comes with its reason. One
-that refuses is asked again, ever more rarely, until it no longer does.
+address whose join request goes unanswered is asked over TCP, where a refusal comes with its reason.
+One that refuses is asked again, ever more rarely, until it no longer does.
 """
 
 from collections.abc import Collection, Sequence

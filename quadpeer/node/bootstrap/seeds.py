@@ -1,4 +1,4 @@
-"""Where to knock: seeds by name, remembered peers and discovered ones. And why no one answers."""
+"""Where join requests go (seeds, remembered peers and discovered ones), and why none answers."""
 
 import asyncio
 import contextlib
@@ -31,7 +31,7 @@ from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.core import FastCore
 from quadpeer.rpc.errors import TcpBlocked
 
-_KNOCKS_AT_ONCE = 8
+_REQUESTS_AT_ONCE = 8
 _QUIET_ROUNDS = 2
 _WELCOMES_TO_DOUBT = 4
 _DIAGNOSIS_RETRIES = 16
@@ -110,7 +110,7 @@ class Seeds:
         self._out_of_reach, self._awaited = current._out_of_reach, current._awaited
 
     def addresses(self) -> list[Address]:
-        """Some of those that it knocks at, as last resolved."""
+        """Some of those that it asks to join, as last resolved."""
         seeds = (each for name in self.names for each in self._resolved.get(name, [])[:2])
         return [*seeds, *self._former]
 
@@ -119,7 +119,7 @@ class Seeds:
             self._refusals.answered(event.peer.address)
         match event:
             case events.SeedsDue():
-                self._jobs.once("knocking", self._retry)
+                self._jobs.once("joining", self._retry)
             case events.Welcomed(peer) if not same(peer, self._context.me):
                 self._welcomed(peer)
             case events.JoinRequested(peer) if (
@@ -137,11 +137,11 @@ class Seeds:
         if self._context.state is State.LEAVING:
             return
         addresses = self._some_of([*self.hearsay]) + self._some_of([*self._former])
-        self._knock(addresses)
+        self._request_join(addresses)
         for address in (*addresses, *self._some_of([*self._core.joining.lost])):
             self.doubt(address)
         for name in self.names:
-            self._jobs.once(name, partial(self._knock_at_name, name))
+            self._jobs.once(name, partial(self._request_join_by_name, name))
         if self._is_outside:
             self._unanswered_rounds += 1
             others = [*self._former, *self.hearsay, *self._core.joining.lost]
@@ -153,9 +153,9 @@ class Seeds:
     def discovered(self, address: Address) -> None:
         if address not in self.hearsay:
             self.hearsay.append(address)
-            # If everyone knocked at everyone, a start would cost n² messages.
-            if len(self.hearsay) <= _KNOCKS_AT_ONCE or self._core.table.alone:
-                self._knock([address])
+            # If every peer asked every other, a start would cost n² messages.
+            if len(self.hearsay) <= _REQUESTS_AT_ONCE or self._core.table.alone:
+                self._request_join([address])
                 self.doubt(address)
             if self._core.table.alone:
                 self._jobs.once("loneliness", partial(self._report_if_still_alone, address))
@@ -181,7 +181,7 @@ class Seeds:
             self._refusals.forget(address)
         else:
             if address in self._refusals.reasons:
-                self._knock([address])
+                self._request_join([address])
             self._refusals.accepted(address, hello.advertised)
 
     def _log_event_for(self, refuser: Address) -> str:
@@ -218,19 +218,19 @@ class Seeds:
         addresses = await self._resolve(name, timeout)
         welcome: asyncio.Future[Ref] = asyncio.Future()
         self._awaited[welcome] = addresses[0]
-        self._knock(self._some_of(addresses))
+        self._request_join(self._some_of(addresses))
         hello = None
         try:
             await asyncio.wait([welcome], timeout=min(self._context.retry, timeout / 4))
             if not welcome.done():
-                # It may advertise another address than the one knocked at, or never answer.
+                # It may advertise another address than the one that was asked, or never answer.
                 with contextlib.suppress(TcpBlocked):
                     hello = await self._examine(name, timeout / 2)
                     self._awaited[welcome] = hello.advertised
             while not welcome.done():
                 if asyncio.get_running_loop().time() >= deadline:
                     raise Unreachable(self._udp_blocked(name, hello))
-                self._knock(self._some_of(addresses))
+                self._request_join(self._some_of(addresses))
                 await asyncio.wait([welcome], timeout=min(self._context.retry, timeout / 4))
         finally:
             del self._awaited[welcome]
@@ -242,7 +242,7 @@ class Seeds:
         """With its own among them, whose answer lets it found an overlay."""
         own = [*filter(self._is_this_peer, addresses)] if self._is_outside else []
         others = [address for address in addresses if address not in own]
-        chosen = self._context.rng.sample(others, min(len(others), _KNOCKS_AT_ONCE))
+        chosen = self._context.rng.sample(others, min(len(others), _REQUESTS_AT_ONCE))
         return chosen if self._is_rejoining else own[:1] + chosen
 
     def _is_this_peer(self, address: Address) -> bool:
@@ -251,18 +251,18 @@ class Seeds:
             is_wildcard(listening) and address[1] == port and _is_own(address[0], or_else=False)
         )
 
-    def _knock(self, addresses: list[Address]) -> None:
+    def _request_join(self, addresses: list[Address]) -> None:
         if self._context.state is not State.LEAVING:
             with self._driving as core:
                 for address in addresses:
                     core.joining.request_join(address)
 
-    async def _knock_at_name(self, name: Address) -> None:
+    async def _request_join_by_name(self, name: Address) -> None:
         try:
             addresses = self._some_of(await self._resolve(name, None))
         except Unreachable as error:
             return self._note(str(error))
-        self._knock(addresses)
+        self._request_join(addresses)
         for address in addresses:
             self.doubt(address)
 
@@ -322,8 +322,8 @@ class Seeds:
             pass  # it has just answered over UDP, which is all that this peer needs
 
     async def _diagnose(self, seed: Address) -> str | None:
-        """Why knocks there go unanswered. Nothing, if it is this peer itself, or if it refuses
-        this one, which `Refusals` reports."""
+        """Why join requests there go unanswered. Nothing, if it is this peer itself, or if it
+        refuses this one, which `Refusals` reports."""
         try:
             await self._resolve(seed, self._patience())
             hello = await self._examine(seed, self._patience())
@@ -331,8 +331,8 @@ class Seeds:
             return None if isinstance(error, Refused) and self._refusals.reasons else str(error)
         if hello.advertised == self._context.me.address:
             return None
-        # It may only just have started, so give one more knock its chance.
-        await self._knock_at_name(seed)
+        # It may only just have started, so give one more request its chance.
+        await self._request_join_by_name(seed)
         await asyncio.sleep(4 * self._context.retry)
         return self._udp_blocked(seed, hello)
 
@@ -348,7 +348,7 @@ class Seeds:
             self._log.recurring(_NOT_JOINED, problem)
 
     async def _report_no_way_back(self, peer: Ref) -> None:
-        """A knock goes to the seed's name, and everything after it to what the seed advertises."""
+        """A join request goes to the seed's name, and all after it to what the seed advertises."""
         problem: QuadpeerError | None = None
         try:
             await self._resolve(peer.address, None)

@@ -2,7 +2,7 @@
 
 Answers go to the address that a peer advertises, and never to a datagram's source. So a joiner
 behind NAT is heard, but hears nothing. The two addresses also differ on a machine with several,
-where all is well, so the difference counts only while knocks go unanswered.
+where all is well, so the difference counts only while join requests go unanswered.
 """
 
 from ipaddress import ip_address
@@ -14,7 +14,7 @@ from quadpeer.protocol.base.messages import JoinRequest
 
 SEE_THE_DOCS = "see docs/nat.md"
 
-_KNOCKS_TO_WARN = 3
+_REQUESTS_TO_WARN = 3
 
 
 def unmapped(host: str) -> str:
@@ -23,7 +23,7 @@ def unmapped(host: str) -> str:
 
 
 def hint_for_a_joiner(own: Address, seed: Address, source: Address | None) -> str | None:
-    """For a peer whose knocks get no answer. `source` is where its seed sees it, if it says."""
+    """For a joiner that gets no answer. `source` is where its seed sees it, if the seed says."""
     if source is None:
         is_likely = not ip_address(own[0]).is_global and ip_address(seed[0]).is_global
         evidence = "the seed's address is public" if is_likely else None
@@ -36,24 +36,24 @@ def hint_for_a_joiner(own: Address, seed: Address, source: Address | None) -> st
     return f"this peer may be behind NAT, as it advertises {format_address(own)} and {evidence}"
 
 
-class Knockers:
-    """The seed's end: it counts the repeated knocks that come from another address."""
+class NatDetector:
+    """The seed's end: it counts the repeated join requests that come from another address."""
 
     def __init__(self, log: Log) -> None:
         self._log = log
-        self._repeats: dict[int, int] = {}  # by instance
+        self._repeats: dict[int, int] = {}  # by incarnation
 
-    def note(self, knock: JoinRequest, source: Address) -> None:
-        peer, source = knock.sender, (unmapped(source[0]), source[1])
+    def note(self, request: JoinRequest, source: Address) -> None:
+        peer, source = request.sender, (unmapped(source[0]), source[1])
         repeats = self._repeats.pop(peer.incarnation, 0) + 1
-        if not knock.again or source == peer.address:
+        if not request.again or source == peer.address:
             return
         self._repeats[peer.incarnation] = repeats
         if len(self._repeats) > limits.SEEDS:
             del self._repeats[next(iter(self._repeats))]
-        if repeats == _KNOCKS_TO_WARN:
+        if repeats == _REQUESTS_TO_WARN:
             cause = (
-                f"it advertises {format_address(peer.address)}, but knocks from {source[0]}, and "
+                f"it advertises {format_address(peer.address)}, but sends from {source[0]}, and "
                 f"hears no answer: {SEE_THE_DOCS}"
             )
             self._log.recurring("a peer may be behind NAT", cause, name=peer.name)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.node.transport.nat import Knockers
+from quadpeer.node.transport.nat import NatDetector
 from quadpeer.node.transport.suspension import ClockJumps, seconds_suspended
 from quadpeer.protocol.base import timing
 from quadpeer.wire import (
@@ -71,7 +71,7 @@ class UdpSocket(asyncio.DatagramProtocol):
         self._clock_jumps = ClockJumps(timing.ABSENCE * shared.period)
         self._check_suspension_at = 0.0
         self.receivers: dict[int, Receiver] = {}  # by incarnation number
-        self.knockers = Knockers(shared.log)
+        self.nat_detector = NatDetector(shared.log)
 
     async def start(self) -> None:
         self._udp.setblocking(False)

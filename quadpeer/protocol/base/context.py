@@ -1,7 +1,7 @@
 """The state that all of one peer's mechanisms share: its identity, the time, and their output.
 
 A mechanism does no I/O. It appends messages to `outbox` and events to `events`, and asks for its
-next poll with `wake_by`. The driver, which is the UDP engine or the simulator, carries those out.
+next poll with `wake_by`. The driver, which is the daemon or the simulator, carries those out.
 """
 
 import math

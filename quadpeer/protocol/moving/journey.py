@@ -63,7 +63,7 @@ class Journey:
     def anchor_due(self) -> Position | None:
         """A new anchor, returned once. The driver starts a core there, which calls `enter`."""
         space, anchor, position = self._space, self.current.me.position, self._wanted.position
-        if self._preparation or len(self.incarnations) >= limits.INSTANCES:
+        if self._preparation or len(self.incarnations) >= limits.INCARNATIONS:
             return None
         is_behind = self._wanted is not self._shown
         if not is_behind and not anchors.is_wearing_out(space, anchor, self._previous, position):

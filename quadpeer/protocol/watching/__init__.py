@@ -1,1 +1,1 @@
-"""Watching a region: leases, pokes, and the differences between views. See docs/watching.md."""
+"""Watching a region: leases, invalidations, and the changes of a view. See docs/watching.md."""

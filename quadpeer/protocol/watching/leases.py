@@ -1,7 +1,8 @@
-"""The watched peer's half: a visit leaves a lease, and its holder pokes the watcher at any change.
+"""The watched peer's half: a visit leaves a lease, whose holder tells the watcher of any change.
 
 A change is a move, new tags or services, a leave, or another list neighbour, which covers joins and
-crashes. A poke only says to look again, so one is enough until the next visit renews the lease.
+crashes. An invalidation only says to look again, so one is enough until the next visit renews the
+lease.
 """
 
 from quadpeer import limits
@@ -19,7 +20,7 @@ class HeldLease:
     lease: Lease
     seen: object  # this peer, as the watcher last saw it
     renewed_at: float
-    poked: Why | None = None
+    notified: Why | None = None
 
 
 class Leases(Extension):
@@ -66,8 +67,8 @@ class Leases(Extension):
         if context.is_leaving:
             why = Why.MOVED if context.is_superseded else Why.LEFT
         for held in self._held.values():
-            if held.poked is not why and (why is not Why.CHANGED or held.seen != appearance):
-                held.poked = why
+            if held.notified is not why and (why is not Why.CHANGED or held.seen != appearance):
+                held.notified = why
                 self._reliable.deliver(
                     held.lease.watcher, Invalidation(held.lease.watch, context.me, why)
                 )

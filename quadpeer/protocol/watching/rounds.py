@@ -1,9 +1,9 @@
-"""One round of a watch: a walk of its region, and *glances* while that is held up.
+"""One round of a watch: a walk of its region, and *refreshes* while that is held up.
 
 A walk waits for a peer that is joining, or has crashed unnoticed, and the others' changes should
-not wait with it. A glance is the same walk with a short timeout. It tells only what peers have said
-of themselves, unless it is complete, and then it ends the round. It goes straight to those that
-have poked, as the way to them may lead through the silent peer.
+not wait with it. A refresh is the same walk with a short timeout. It tells only what peers have
+said of themselves, unless it is complete, and then it ends the round. It goes straight to those
+that have changed, as the way to them may lead through the silent peer.
 """
 
 from collections.abc import Callable
@@ -28,18 +28,18 @@ class Round:
         walks: Walks,
         question: Question,
         lease: Lease,
-        pokers: dict[int, Ref],
+        changed: dict[int, Ref],
         on_answer: Callable[[Answer, bool], None],
     ) -> None:
         self._context = context
         self._walks = walks
-        self._pokers = pokers
+        self._changed = changed
         self._on_answer = on_answer
         self._question, self._lease = question, lease
-        self._latest: dict[int, Match] = {}  # by instance
+        self._latest: dict[int, Match] = {}  # by incarnation
         self._departed: set[int] = set()
         self._began = self._looked_at = context.now
-        self._glance: Walk[LeaseCollector] | None = None
+        self._refresh: Walk[LeaseCollector] | None = None
         self._walk = self._last = self._new_walk(self._timeout())
 
     def start(self) -> None:
@@ -60,22 +60,22 @@ class Round:
 
     def cancel(self) -> None:
         self._walk.cancel()
-        if self._glance is not None:
-            self._glance.cancel()
+        if self._refresh is not None:
+            self._refresh.cancel()
 
-    def note_departure(self, instance: int) -> None:
+    def note_departure(self, incarnation: int) -> None:
         """A walk may have met it before it left."""
-        self._departed.add(instance)
+        self._departed.add(incarnation)
 
-    def glance_if_held_up(self, rest: float, later_pokers: dict[int, Ref]) -> None:
+    def refresh_if_held_up(self, rest: float, changed_since: dict[int, Ref]) -> None:
         context = self._context
         timeout = timing.REFRESH_RETRIES * context.retry
-        if self._glance is None and context.is_due(self._looked_at + rest + timeout):
+        if self._refresh is None and context.is_due(self._looked_at + rest + timeout):
             self._looked_at = context.now
-            pokers = (self._pokers | later_pokers).values()
-            self._glance = self._new_walk(timeout)
-            self._glance.add_peers(pokers)
-            self._glance.start(self._on_glance)
+            changed = (self._changed | changed_since).values()
+            self._refresh = self._new_walk(timeout)
+            self._refresh.add_peers(changed)
+            self._refresh.start(self._on_refresh)
 
     def _new_walk(self, timeout: float) -> Walk[LeaseCollector]:
         walk = self._walks.new(LeaseCollector(self._question, self._lease), timeout)
@@ -86,10 +86,10 @@ class Round:
         context = self._context
         return timing.WATCH_TIMEOUT * context.period + timing.WATCH_TIMEOUT_RETRIES * context.retry
 
-    def _on_glance(self, answer: Answer) -> None:
-        glance, self._glance = self._glance, None
-        if glance and answer.complete:
-            self._last = glance
+    def _on_refresh(self, answer: Answer) -> None:
+        refresh, self._refresh = self._refresh, None
+        if refresh and answer.complete:
+            self._last = refresh
             self._latest.clear()
             self._end(answer)
         else:
@@ -105,5 +105,5 @@ class Round:
         for match in answer.matches:
             if match.stamp >= latest.get(match.peer.incarnation, match).stamp:
                 latest[match.peer.incarnation] = match
-        staying = [match for instance, match in latest.items() if instance not in self._departed]
+        staying = [match for number, match in latest.items() if number not in self._departed]
         return answer._replace(matches=staying)

@@ -1,8 +1,9 @@
-"""The watcher's half: walk the region again whenever it is poked, and report the differences.
+"""The watcher's half: walk the region again at each invalidation, and report the differences.
 
 So the events agree with `within` by construction. A slow periodic walk renews the leases, and
-covers any poke that was lost. While a walk is incomplete, or this peer is out of touch, the view is
-stale. No complete walk may ever come, so a member that this peer has given up is lost even then.
+covers any invalidation that was lost. While a walk is incomplete, or this peer is out of touch, the
+view is stale. No complete walk may ever come, so a member that this peer has given up is lost even
+then.
 """
 
 import math
@@ -32,7 +33,7 @@ _VISITS_PER_PERIOD = 2000  # a large region is walked less often
 
 @dataclass(slots=True, eq=False)
 class Watch:
-    """It outlasts the instance that began it. `place` gives its question, from a position."""
+    """It outlasts the incarnation that began it. `place` gives its question, from a position."""
 
     id: int
     place: Callable[[Position], Question]
@@ -43,10 +44,10 @@ class Watch:
     placed_at: Position = ()
     follows_its_owner: bool = False
     round: Round | None = None
-    is_urgent: bool = False  # the round follows a poke
+    is_urgent: bool = False  # the round follows an invalidation
     rest: float = 0.0
-    is_poked: bool = True
-    pokers: dict[int, Ref] = field(default_factory=dict)  # since the last round began
+    is_invalid: bool = True
+    changed: dict[int, Ref] = field(default_factory=dict)  # since the last round began
     rest_until: float = -math.inf
     renew_at: float = -math.inf
 
@@ -64,7 +65,7 @@ class Watches(Mechanism):
         return len(self._watches)
 
     def handlers(self) -> Handlers:
-        return {Invalidation: self.on_poke}
+        return {Invalidation: self.on_invalidation}
 
     def start(
         self,
@@ -88,27 +89,27 @@ class Watches(Mechanism):
             watch.round.cancel()
 
     def take_over(self, old: "Watches") -> None:
-        """From another instance of this peer."""
+        """From another incarnation of this peer."""
         for watch in list(old._watches.values()):
             old.cancel(watch)
-            watch.round, watch.is_poked, self._watches[watch.id] = None, True, watch
+            watch.round, watch.is_invalid, self._watches[watch.id] = None, True, watch
         self._context.wake_by(self._context.now)
 
-    def on_poke(self, poke: Invalidation) -> None:
-        if watch := self._watches.get(poke.watch):
-            member = watch.view.members.get(poke.sender.identity)
+    def on_invalidation(self, notice: Invalidation) -> None:
+        if watch := self._watches.get(notice.watch):
+            member = watch.view.members.get(notice.sender.identity)
             if (
-                poke.why is not Why.CHANGED
+                notice.why is not Why.CHANGED
                 and member
-                and member.peer.incarnation == poke.sender.incarnation
+                and member.peer.incarnation == notice.sender.incarnation
             ):
-                reason = Reason.LEFT if poke.why is Why.LEFT else Reason.MOVED
-                watch.view.farewells[poke.sender.identity] = reason
+                reason = Reason.LEFT if notice.why is Why.LEFT else Reason.MOVED
+                watch.view.farewells[notice.sender.identity] = reason
                 if watch.round and reason is Reason.LEFT:
-                    watch.round.note_departure(poke.sender.incarnation)
-            if poke.why is Why.CHANGED and len(watch.pokers) < limits.VISITS_IN_FLIGHT:
-                watch.pokers[poke.sender.incarnation] = poke.sender
-            watch.is_poked = True
+                    watch.round.note_departure(notice.sender.incarnation)
+            if notice.why is Why.CHANGED and len(watch.changed) < limits.VISITS_IN_FLIGHT:
+                watch.changed[notice.sender.incarnation] = notice.sender
+            watch.is_invalid = True
             self._look_if_due(watch)
 
     def tick(self) -> None:
@@ -129,14 +130,14 @@ class Watches(Mechanism):
         is_cut_off = self._is_cut_off()
         for watch in list(self._watches.values()):
             if is_cut_off:
-                watch.is_poked = True
+                watch.is_invalid = True
             if is_cut_off or watch.is_synced is False:
                 self._report(watch, [], is_synced=False)
-            watch.is_poked |= watch.follows_its_owner and watch.placed_at != context.whereabouts
+            watch.is_invalid |= watch.follows_its_owner and watch.placed_at != context.whereabouts
             self._look_if_due(watch)
 
     def _is_cut_off(self) -> bool:
-        """Then pokes may have been given up on."""
+        """Then invalidations may have been given up on."""
         sides = [side for side in SIDES if self._table.neighbours[side]]
         is_silent = bool(sides) and all(map(self._gap_proof.has_gone_silent, sides))
         return is_silent or self._context.state is State.ISOLATED
@@ -153,21 +154,21 @@ class Watches(Mechanism):
         if watch.id not in self._watches:
             return
         if watch.round is None:
-            if self._context.is_due(watch.rest_until if watch.is_poked else watch.renew_at):
+            if self._context.is_due(watch.rest_until if watch.is_invalid else watch.renew_at):
                 self._look(watch)
-        elif watch.is_synced is not None and (watch.is_urgent or watch.is_poked):
-            watch.round.glance_if_held_up(watch.rest, watch.pokers)
+        elif watch.is_synced is not None and (watch.is_urgent or watch.is_invalid):
+            watch.round.refresh_if_held_up(watch.rest, watch.changed)
 
     def _look(self, watch: Watch) -> None:
         context = self._context
         question = watch.place(context.whereabouts)
         outer = question.region.widened(watch.margin)
         watch.placed_at = context.whereabouts
-        watch.is_urgent, watch.is_poked = watch.is_poked, False
+        watch.is_urgent, watch.is_invalid = watch.is_invalid, False
         done = partial(self._on_answer, watch, question, outer, context.now)
         lease = Lease(watch.id, context.me)
-        pokers, watch.pokers = watch.pokers, {}
-        watch.round = Round(context, self._walks, Question(outer), lease, pokers, done)
+        changed, watch.changed = watch.changed, {}
+        watch.round = Round(context, self._walks, Question(outer), lease, changed, done)
         watch.round.start()
         self._look_if_due(watch)
 
@@ -198,7 +199,7 @@ class Watches(Mechanism):
         # A peer that holds no lease says nothing of its changes, so it is asked each period.
         is_covered = answer.complete and is_leased
         watch.renew_at = began + max(rest, period * (timing.WATCH_RENEWAL if is_covered else 1))
-        context.wake_by(watch.rest_until if watch.is_poked else watch.renew_at)
+        context.wake_by(watch.rest_until if watch.is_invalid else watch.renew_at)
 
     def _report(self, watch: Watch, changes: list[Change], *, is_synced: bool) -> None:
         if is_synced and not watch.is_synced:

@@ -151,7 +151,7 @@ def test_when_a_joiner_suspects_nat(own, seed, source, is_nat):
     ("source", "again", "warnings"), [(B, True, 1), (B, False, 0), (A, True, 0)]
 )
 def test_when_a_seed_suspects_nat(source, again, warnings):
-    knockers, peer = nat.Knockers(seeds_log := Mock()), Mock(address=A)
+    detector, peer = nat.NatDetector(seeds_log := Mock()), Mock(address=A)
     for _ in range(10):
-        knockers.note(JoinRequest(peer, 0.0, again), source)
+        detector.note(JoinRequest(peer, 0.0, again), source)
     assert seeds_log.recurring.call_count == warnings

@@ -94,7 +94,7 @@ def test_a_released_caller_reads_full_and_declined_as_overloaded(case):
 
 
 async def test_few_of_a_burst_seek_a_slot_and_those_short_of_time_are_passed_over(monkeypatch):
-    monkeypatch.setattr(limits, "SEEKERS", 1)
+    monkeypatch.setattr(limits, "CHOOSING_REQUESTS", 1)
     backlog, now = Backlog("job"), asyncio.get_running_loop().time()
     first, short, second, third = (Entry(now + left) for left in (600, 100, 600, 600))
     await backlog.enter(first)

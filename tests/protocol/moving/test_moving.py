@@ -85,7 +85,7 @@ def test_moves_that_come_too_fast_collapse_into_the_last():
         network.run(0.01)
     assert network.run_until(lambda: all(moves), 3) is not None
     assert position_of(network, host) == (0.1 + 199 / 250, 0.5)
-    assert most <= limits.INSTANCES
+    assert most <= limits.INCARNATIONS
     settle(network)
 
 

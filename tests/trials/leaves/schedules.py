@@ -13,13 +13,12 @@ from functools import partial
 from itertools import pairwise
 from random import Random
 
-from quadpeer.protocol.queries.region_query import Answer
-
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Departed, Event, Evicted, State
+from quadpeer.protocol.queries.collector import Answer
 from quadpeer.query.question import Question
 from quadpeer.sim import searches, starts
 from quadpeer.sim.checkers import Legitimacy

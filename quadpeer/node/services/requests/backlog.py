@@ -98,7 +98,7 @@ class Backlog:
         return min(self._starts_left, self._places())
 
     def _places(self) -> int:
-        return limits.SEEKERS + len(self._running) - len(self._seeking)
+        return limits.CHOOSING_REQUESTS + len(self._running) - len(self._seeking)
 
     def _seek(self, entry: Entry) -> None:
         entry.is_counted = True

@@ -67,25 +67,25 @@ class Failover:
     def next(self, pick: Callable[[list[Candidate]], Candidate]) -> Candidate | None:
         """One of the nearest group that has any left to try."""
         for group in self._groups:
-            if untried := [each for each in group if each.instance not in self.tried]:
+            if untried := [each for each in group if each.incarnation not in self.tried]:
                 return pick(untried)
         return None
 
     def failed(self, candidate: Candidate, error: QuadpeerError) -> None:
-        self._errors[candidate.instance] = error
-        self.tried.add(candidate.instance)
+        self._errors[candidate.incarnation] = error
+        self.tried.add(candidate.incarnation)
         if isinstance(error, AtCapacity):
-            self.full[candidate.instance] = candidate
+            self.full[candidate.incarnation] = candidate
         else:
-            self.full.pop(candidate.instance, None)
+            self.full.pop(candidate.incarnation, None)
 
     def has_time(self, left: float) -> bool:
         return left > (self._seconds * _LAST_SHARE if self._errors else 0)
 
     def patience(self, candidate: Candidate, left: float) -> float | None:
         """How long to wait for a connection before trying another. None: there is no other."""
-        others = (e for instance, e in self._errors.items() if instance != candidate.instance)
-        was_slow = isinstance(self._errors.get(candidate.instance), Unresponsive)
+        others = (e for each, e in self._errors.items() if each != candidate.incarnation)
+        was_slow = isinstance(self._errors.get(candidate.incarnation), Unresponsive)
         if was_slow and all(isinstance(error, _FINAL) for error in others):
             return None
         return min(left * _CONNECT_SHARE, _CONNECT_SECONDS)

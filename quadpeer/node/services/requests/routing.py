@@ -216,7 +216,7 @@ class Requests:
 
     def _skip(self, candidate: Candidate) -> None:
         with contextlib.suppress(Unreachable):  # this peer has left, and chooses no more
-            self._chooser.skip(candidate.instance)
+            self._chooser.skip(candidate.incarnation)
 
     async def _ask_the_nearest(self, order: Order, deadline: float) -> Reply:
         retries = itertools.count()

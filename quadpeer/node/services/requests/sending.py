@@ -132,4 +132,4 @@ class Sender:
 
 def _recipient(candidate: Candidate) -> object:
     """A peer that the caller named has no known instance, and goes by its name and position."""
-    return candidate.instance or [candidate.peer.name, *candidate.peer.position]
+    return candidate.incarnation or [candidate.peer.name, *candidate.peer.position]

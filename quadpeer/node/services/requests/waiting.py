@@ -159,4 +159,4 @@ class Queues:
 
 def _key(service: str, candidate: Candidate) -> Hashable:
     peer = candidate.peer
-    return service, peer.address, candidate.instance or (peer.name, *peer.position)
+    return service, peer.address, candidate.incarnation or (peer.name, *peer.position)
