@@ -33,11 +33,15 @@ if TYPE_CHECKING:
     )
     from quadpeer.api.requests import Failure, RepliesResult, Reply, Request
     from quadpeer.api.results import (
+        Absence,
         Detour,
+        Instance,
+        OffersResult,
         PeerInfo,
         PeersResult,
         SearchResult,
         SendResult,
+        ServicesResult,
         Status,
     )
     from quadpeer.api.watching import Entered, Exited, Stale, Synced, Updated, Watch
@@ -67,6 +71,7 @@ else:
 __version__ = "0.3.0"
 
 __all__ = [
+    "Absence",
     "AreaChanged",
     "BlockingClient",
     "Client",
@@ -78,12 +83,14 @@ __all__ = [
     "Event",
     "Exited",
     "Failure",
+    "Instance",
     "InvalidInput",
     "ListenError",
     "Missed",
     "NeighbourGained",
     "NeighbourLost",
     "NoSuchService",
+    "OffersResult",
     "Overloaded",
     "Peer",
     "PeerInfo",
@@ -99,6 +106,7 @@ __all__ = [
     "RequestFailed",
     "SearchResult",
     "SendResult",
+    "ServicesResult",
     "Stale",
     "Status",
     "Synced",

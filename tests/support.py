@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import quadpeer
-from quadpeer.client.crawl import crawl
+from quadpeer.client.survey import survey_of
 from quadpeer.node.transport import sockets
 
 ROOT = Path(__file__).parent.parent
@@ -57,7 +57,7 @@ async def legitimate(peer, expect):
     problems = []
 
     async def passes():
-        problems[:] = (await crawl(await peer.status(), peer.status_at, expect)).problems
+        problems[:] = (await survey_of(await peer.status(), peer.status_at, expect)).problems
         return not problems
 
     try:

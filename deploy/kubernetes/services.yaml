@@ -15,7 +15,7 @@ spec:
     - { name: overlay, port: 7420, protocol: UDP, targetPort: overlay }
     - { name: client, port: 7420, protocol: TCP, targetPort: client }
 ---
-# For clients: `--via quadpeer` reaches a pod that has joined.
+# For clients: `--via quadpeer` reaches the peer on the client's own node, so `here` is that node.
 apiVersion: v1
 kind: Service
 metadata:
@@ -23,6 +23,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quadpeer
 spec:
+  internalTrafficPolicy: Local
   selector:
     app.kubernetes.io/name: quadpeer
   ports:

@@ -88,11 +88,16 @@ class Asking(ABC):
         self,
         *,
         tags: Mapping[str, str] | None = None,
+        lost: bool = False,
         timeout: float | None = None,
         **filters: Unpack[Filters],
     ) -> PeersResult:
-        """Every peer that passes the filters. It visits the whole overlay."""
-        return await self.answer(_query("peers", filters, tags=tags), timeout)
+        """Every peer that passes the filters. It visits the whole overlay.
+
+        With `lost`, they are the peers that were lost in the last day and are not back.
+        """
+        query = _query("peers", filters, tags=tags)
+        return await (self.answer_lost if lost else self.answer)(query, timeout)
 
     async def send(
         self,
@@ -159,6 +164,9 @@ class Asking(ABC):
 
     @abstractmethod
     async def answer(self, query: Query, timeout: float | None = None) -> PeersResult: ...
+
+    @abstractmethod
+    async def answer_lost(self, query: Query, timeout: float | None = None) -> PeersResult: ...
 
     def follow(self, query: Query, margin: object = None) -> "Watch":
         from quadpeer.api.watching import Watch

@@ -35,8 +35,9 @@ class Listing(ABC, Generic[T]):
 class PeerInfo:
     """It has `tags` if it answered for itself, and a `distance` if the query had a centre.
 
-    `services` are its healthy ones, each with its `port` if it has one and `handler: True` if it
-    takes requests. `endpoint` is the host and port of the service that the query was for.
+    `services` are its healthy ones, each with its `port` if it has one on the peer's host and
+    `handler: True` if it takes requests. `endpoints` are the hosts and ports of the service that
+    the query was for, and `endpoint` is the first. A lost peer has the `seconds` since its loss.
     """
 
     name: str
@@ -46,6 +47,8 @@ class PeerInfo:
     distance: float | None = None
     services: dict[str, Json] = field(default_factory=dict)
     endpoint: str | None = None
+    endpoints: list[str] = field(default_factory=list, compare=False)
+    seconds: float | None = field(default=None, compare=False)
 
     def __hash__(self) -> int:
         return hash((self.name, self.position, self.address))
@@ -56,7 +59,11 @@ class PeerInfo:
             json["tags"] = self.tags
         if self.distance is not None:
             json["distance"] = self.distance
-        return json | _given(services=self.services, endpoint=self.endpoint)
+        if self.seconds is not None:
+            json["seconds"] = self.seconds
+        return json | _given(
+            services=self.services, endpoint=self.endpoint, endpoints=self.endpoints
+        )
 
     @classmethod
     def from_json(cls, json: Json) -> Self:
@@ -65,7 +72,9 @@ class PeerInfo:
             json.get("tags"),
             json.get("distance"),
             json.get("services", {}),
-            json.get("endpoint"),
+            endpoint := json.get("endpoint"),
+            json.get("endpoints", [endpoint] if endpoint else []),
+            json.get("seconds"),
         )
         return cls(json["name"], position, json["address"], *found)
 
@@ -149,6 +158,98 @@ class SendResult:
 
 
 @dataclass(slots=True)
+class Instance:
+    """One offer of a service. Its `state` is healthy, unhealthy, draining or lost, and `reason`
+    says why it is not healthy. It has no `endpoint` if it has no port."""
+
+    service: str
+    peer: PeerInfo
+    endpoint: str | None
+    state: str
+    reason: str | None
+    weight: int
+
+    def to_json(self) -> Json:
+        return {"service": self.service, "peer": self.peer.to_json()} | self.own_json()
+
+    def own_json(self) -> Json:
+        """Without the peer, for a list in which all have the same."""
+        return {name: getattr(self, name) for name in _INSTANCE_FIELDS}
+
+    @classmethod
+    def from_json(cls, json: Json, peer: PeerInfo | None = None) -> Self:
+        own = {name: json[name] for name in _INSTANCE_FIELDS}
+        return cls(peer=peer or PeerInfo.from_json(json["peer"]), **own)
+
+
+_INSTANCE_FIELDS = "service", "endpoint", "state", "reason", "weight"
+
+
+@dataclass(slots=True)
+class ServicesResult(Listing[Instance]):
+    """By service, and then by peer. Not `complete` if some peer could not be asked, and then
+    `problem` names it. `silent` are those peers."""
+
+    instances: list[Instance]
+    complete: bool
+    problem: str | None = None
+    silent: list[PeerInfo] = field(default_factory=list)
+
+    def _items(self) -> list[Instance]:
+        return self.instances
+
+    def to_json(self) -> Json:
+        json = {"instances": [each.to_json() for each in self.instances], "complete": self.complete}
+        return json | _given(problem=self.problem, silent=_write(self.silent))
+
+
+@dataclass(slots=True)
+class OffersResult(Listing[Instance]):
+    """The instances that a change was about. `warning` says why it will not last over a restart."""
+
+    instances: list[Instance]
+    warning: str | None = None
+
+    def _items(self) -> list[Instance]:
+        return self.instances
+
+    def to_json(self) -> Json:
+        json = {"instances": [each.to_json() for each in self.instances]}
+        return json | _given(warning=self.warning)
+
+    @classmethod
+    def from_json(cls, json: Json) -> Self:
+        return cls([Instance.from_json(each) for each in json["instances"]], json.get("warning"))
+
+
+@dataclass(slots=True)
+class Absence:
+    """One peer's record that another, in this `incarnation`, was lost or `has_left`."""
+
+    peer: PeerInfo
+    incarnation: str
+    has_left: bool
+    instances: list[Instance]
+
+    def to_json(self) -> Json:
+        json = {"peer": self.peer.to_json(), "incarnation": self.incarnation}
+        return json | _given(has_left=self.has_left, instances=_write_own(self.instances))
+
+    @classmethod
+    def from_json(cls, json: Json) -> Self:
+        peer = PeerInfo.from_json(json["peer"])
+        return cls(peer, json["incarnation"], "has_left" in json, _read_own(json, peer))
+
+
+def _write_own(instances: list[Instance]) -> list[Json]:
+    return [each.own_json() for each in instances]
+
+
+def _read_own(json: Json, peer: PeerInfo) -> list[Instance]:
+    return [Instance.from_json(each, peer) for each in json.get("instances", ())]
+
+
+@dataclass(slots=True)
 class Detour:
     """There is no direct link to `peer`, so traffic goes by way of `via`."""
 
@@ -175,7 +276,8 @@ class Status:
     `unhealthy` says why each service that is missing from `peer.services` is down.
     `anchor` is given if the peer has moved away from it, and edges are shown at theirs.
     `gpsd` says why the position may be out of date.
-    `refusals` says why seeds, former peers and discovered ones will not have this peer."""
+    `refusals` says why seeds, former peers and discovered ones will not have this peer.
+    `instances` are all that it offers, and `absences` the peers that it has seen go."""
 
     peer: PeerInfo
     left: PeerInfo | None
@@ -196,6 +298,8 @@ class Status:
     anchor: Position | None = None
     gpsd: str | None = None
     refusals: list[str] = field(default_factory=list)
+    instances: list[Instance] = field(default_factory=list)
+    absences: list[Absence] = field(default_factory=list)
 
     def to_json(self) -> Json:
         return {
@@ -208,12 +312,14 @@ class Status:
             **_given(detours=[detour.to_json() for detour in self.detours]),
             **_given(unhealthy=self.unhealthy, slack=self.slack, gpsd=self.gpsd),
             **_given(anchor=list(self.anchor or ()), refusals=self.refusals),
+            **_given(instances=_write_own(self.instances)),
+            **_given(absences=[absence.to_json() for absence in self.absences]),
         }
 
     @classmethod
     def from_json(cls, json: Json) -> Self:
         return cls(
-            PeerInfo.from_json(json["self"]),
+            peer := PeerInfo.from_json(json["self"]),
             json["left"] and PeerInfo.from_json(json["left"]),
             json["right"] and PeerInfo.from_json(json["right"]),
             _read(json["quad"]),
@@ -225,6 +331,8 @@ class Status:
             anchor=tuple(json["anchor"]) if "anchor" in json else None,
             gpsd=json.get("gpsd"),
             refusals=json.get("refusals", []),
+            instances=_read_own(json, peer),
+            absences=[Absence.from_json(absence) for absence in json.get("absences", ())],
         )
 
 
@@ -238,3 +346,11 @@ _PLAIN_STATUS_FIELDS = (
     "instance",
     "edge_instances",
 )
+
+
+def ago(seconds: float | None) -> str:
+    seconds = seconds or 0.0
+    for unit, length in ("h", 3600), ("min", 60):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit} ago"
+    return f"{seconds:.0f} s ago"

@@ -13,12 +13,23 @@ from weakref import WeakSet
 from quadpeer import limits
 from quadpeer.api.addresses import DEFAULT_ADDRESS, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
-from quadpeer.api.asking import Asking, Requester
-from quadpeer.api.results import Json, PeerInfo, PeersResult, SearchResult, SendResult, Status
+from quadpeer.api.asking import Requester
+from quadpeer.api.offers import InstanceId, check_reason, check_ttl, optional_service
+from quadpeer.api.results import (
+    Json,
+    OffersResult,
+    PeerInfo,
+    PeersResult,
+    SearchResult,
+    SendResult,
+    Status,
+)
+from quadpeer.client.crawling import Crawling
 from quadpeer.client.dialer import Dialer, require_edition
-from quadpeer.errors import QueryTimeout
+from quadpeer.errors import InvalidInput, QueryTimeout
 from quadpeer.geometry.notation import Position
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
+from quadpeer.query.services import check_weight
 from quadpeer.query.values import check_tags
 from quadpeer.rpc.connection import Connection
 from quadpeer.rpc.dialects import FOR_REQUESTS, LONG_FRAMES
@@ -34,10 +45,12 @@ if TYPE_CHECKING:  # loaded with the first stream, so that other commands start 
 _SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
 # Every other operation acts on the peer itself, and so must not fail over to another.
 _FOR_ANY_PEER = {*_SAFE_TO_REPEAT, "send"}
+_DRAIN_MARGIN = 20.0  # for the disk, and for DNS to forget the instances
+_LONGEST_DRAIN = limits.TIMEOUT_SECONDS_MAX - _DRAIN_MARGIN
 _Novelties: TypeAlias = Callable[[int], list[str]]  # the options that an edition does not know
 
 
-class Client(Asking):
+class Client(Crawling):
     """Made by `connect`. Its methods are those of `Peer`, and may run concurrently.
 
     A connection that was lost or had gone idle is opened again by the next call.
@@ -130,11 +143,13 @@ class Client(Asking):
     async def status(self, *, timeout: float | None = None) -> Status:
         return Status.from_json(await self._call("status", timeout))
 
-    async def status_at(self, address: str, *, through: str | None = None) -> Status:
+    async def status_at(
+        self, address: str, *, through: str | None = None, timeout: float | None = None
+    ) -> Status:
         """The status of another peer, asked with this client's key: directly, or `through` a peer
         that has an edge to it, or lies close to it in the list."""
-        keys = await self._dialer.keys(self._timeout)
-        return await fetch_status(address, keys, self._dialer.cluster, self._timeout, through)
+        keys = await self._dialer.keys(seconds := self._seconds(timeout))
+        return await fetch_status(address, keys, self._dialer.cluster, seconds, through)
 
     async def update_tags(
         self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
@@ -162,6 +177,59 @@ class Client(Asking):
         await self._call(
             "leave", min(self._timeout + limits.LEAVE_SECONDS, limits.TIMEOUT_SECONDS_MAX)
         )
+
+    async def offer(
+        self,
+        name: str,
+        handler: None = None,
+        *,
+        port: int | None = None,
+        host: str | None = None,
+        weight: int = 1,
+        health: str | None = None,
+        ttl: float | str | None = None,
+        interval: float | str | None = None,
+        timeout: float | str | None = None,
+        status: int | str | Sequence[int | str] | None = None,
+        server_name: str | None = None,
+    ) -> OffersResult:
+        """As `Peer.offer`, beside any other instances of the name. `timeout` is the check's.
+
+        A client can give no handler and no command, and a check only on the peer's own machine.
+        """
+        if handler is not None:
+            raise InvalidInput("a client cannot install a handler: offer it from a Peer")
+        settings = {"interval": interval, "timeout": timeout, "status": status}
+        settings |= {"health": health, "server_name": server_name}
+        return await self._change_offers(
+            "offer",
+            None,
+            **InstanceId.of(name, host, port)._asdict(),
+            weight=check_weight(weight),
+            ttl=check_ttl(ttl),
+            check={key: value for key, value in settings.items() if value is not None},
+        )
+
+    async def withdraw(
+        self, name: str, *, port: int | None = None, host: str | None = None
+    ) -> OffersResult:
+        """As `Peer.withdraw`, but it raises `InvalidInput` if the peer has no such instance."""
+        id = InstanceId.of(name, host, port)
+        return await self._change_offers("withdraw", None, **id._asdict())
+
+    async def drain(
+        self, name: str | None = None, *, reason: str | None = None, timeout: float | None = None
+    ) -> OffersResult:
+        """As `Peer.drain`."""
+        given = {"name": optional_service(name), "reason": check_reason(reason)}
+        wait = _LONGEST_DRAIN if timeout is None else min(check_timeout(timeout), _LONGEST_DRAIN)
+        self._peers.require_one("drain")
+        await self._pool.get(self._peers.name, self._deadline(timeout))  # so a dead peer fails soon
+        return await self._change_offers("drain", wait + _DRAIN_MARGIN, wait=wait, **given)
+
+    async def resume(self, name: str | None = None) -> OffersResult:
+        """As `Peer.resume`."""
+        return await self._change_offers("resume", None, name=optional_service(name))
 
     def events(self) -> "RemoteEvents":
         """The peer's events from the first iteration on. Ends when the peer leaves, or at `close`.
@@ -244,6 +312,11 @@ class Client(Asking):
             return _ask(connection, head, deadline)
 
         return await self._run(self._pool, op, deadline, ask)
+
+    async def _change_offers(self, op: str, timeout: float | None, **given: Any) -> OffersResult:
+        return OffersResult.from_json(
+            await self._call(op, timeout, lambda edition: [op] * (edition < 2), **given)
+        )
 
     async def _call_long(self, query: Query, timeout: float | None) -> Json:
         """Runs a query whose polygon does not fit in an ordinary frame."""

@@ -10,6 +10,7 @@ import os
 from functools import partial
 from importlib import import_module
 
+from quadpeer import limits
 from quadpeer.api.addresses import Address
 from quadpeer.api.off_loop import off_loop
 from quadpeer.node.bootstrap.own_address import OwnAddress
@@ -19,7 +20,6 @@ from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.base.events import State
 
-_DISK_SECONDS = 1.0  # the longest that a start or a leave waits for the state file
 _DISCOVERY = "quadpeer.node.bootstrap.discovery"
 
 
@@ -68,7 +68,7 @@ class Bootstrapper:
     async def begin_leaving(self) -> None:
         self._jobs.cancel("address")
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_DISK_SECONDS):
+            async with asyncio.timeout(limits.DISK_SECONDS):
                 await self._save_state()
 
     async def stop(self) -> None:
@@ -94,7 +94,7 @@ class Bootstrapper:
 
         self._jobs.keep("state file", keep)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_DISK_SECONDS):
+            async with asyncio.timeout(limits.DISK_SECONDS):
                 await loaded.wait()
         return not loaded.is_set() or bool(self.seeds.hearsay)
 

@@ -16,7 +16,7 @@ from quadpeer.protocol.base.refs import Ref, Tags
 from quadpeer.protocol.queries.collector import Match
 from quadpeer.protocol.queries.reports import room_for_edges
 from quadpeer.query.query import Query
-from quadpeer.query.services import Offer, Services
+from quadpeer.query.services import Endpoint, Offer, Services
 
 _WIDEST_ADDRESS = ("f" * 45, 65535)
 
@@ -29,22 +29,37 @@ def describe(
 ) -> PeerInfo:
     info = PeerInfo(ref.name, position or ref.position, format_address(ref.address), tags)
     if services:
-        info.services = {name: _offer_json(offer) for name, offer in services.items()}
+        info.services = {name: _offer_json(ref, offer) for name, offer in services.items()}
     return info
 
 
 def describe_match(match: Match, query: Query) -> PeerInfo:
     peer = describe(match.peer, dict(match.tags), match.services, match.position)
     peer.distance = None if query.position is None else match.distance
-    if (offer := match.services.get(query.filter.service or "")) and offer.port:
-        peer.endpoint = format_address((match.peer.address[0], offer.port))
+    offer = match.services.get(query.filter.service or "")
+    if offer and (offer.port or offer.further):
+        peer.endpoints = _endpoints(match.peer, offer)
+        peer.endpoint = peer.endpoints[0]
     return peer
 
 
-def _offer_json(offer: Offer) -> Json:
-    return ({"port": offer.port} if offer.port else {}) | (
-        {"handler": True} if offer.has_handler else {}
-    )
+def format_endpoint(peer: Ref, endpoint: Endpoint) -> str | None:
+    host, port, _ = endpoint
+    return None if port is None else format_address((host or peer.address[0], port))
+
+
+def _endpoints(peer: Ref, offer: Offer) -> list[str]:
+    return [text for each in offer.endpoints if (text := format_endpoint(peer, each))]
+
+
+def _offer_json(peer: Ref, offer: Offer) -> Json:
+    """`port` is only ever one on the peer's host, as programs put the two together."""
+    json: Json = {"port": offer.port} if offer.port else {}
+    if offer.has_handler:
+        json["handler"] = True
+    if offer.further:
+        json["endpoints"] = _endpoints(peer, offer)
+    return json
 
 
 def check_fit(
@@ -52,12 +67,14 @@ def check_fit(
     name: str,
     position: Position,
     tags: Mapping[str, str],
-    services: Iterable[str],
+    services: Services | Iterable[str],
     *,
     moves: bool,
 ) -> None:
     """A peer that `moves` reports its position beside its anchor, which takes room."""
-    offers = dict.fromkeys(services, Offer())
+    offers = {name: Offer() for name in services}
+    if isinstance(services, dict):
+        offers |= {name: offer for name, offer in services.items() if isinstance(offer, Offer)}
     if len(offers) > limits.SERVICES:
         raise InvalidInput(f"there are more services than the limit of {limits.SERVICES}")
     key = space.peer_key(position, name)

@@ -9,11 +9,12 @@ import contextlib
 import os
 import socket
 from collections.abc import Iterable, Mapping
+from time import monotonic
 from typing import TYPE_CHECKING
 
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address
-from quadpeer.api.results import Status
+from quadpeer.api.results import OffersResult, Status
 from quadpeer.errors import DuplicatePeer, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.notation import Position
 from quadpeer.node.asking.choosing import Chooser
@@ -26,10 +27,13 @@ from quadpeer.node.moving import Mover
 from quadpeer.node.reporter import Reporter
 from quadpeer.node.runtime.keyring import Keyring
 from quadpeer.node.runtime.shared import Shared
+from quadpeer.node.services.lifetimes import time_to_forget
 from quadpeer.node.services.offering import Offering
+from quadpeer.node.services.offers import as_services
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Tags
+from quadpeer.query.services import Services
 from quadpeer.rpc.server import Server
 
 if TYPE_CHECKING:  # each is loaded at its first use, so that an idle peer is no larger
@@ -103,6 +107,8 @@ class Node:
         self, seeds: list[Address], state_dir: str | os.PathLike[str] | None, *, discover: bool
     ) -> None:
         await self.bootstrapper.start(seeds, state_dir, discover=discover)
+        if state_dir is not None:
+            await self.offering.restore(state_dir)
         self._jobs.keep("log summaries", self._summarize_log)
 
     async def ready(self, timeout: float | None) -> None:
@@ -121,12 +127,33 @@ class Node:
         self.incarnations.active()
         status = self._reporter.status(self.bootstrapper.problem)
         status.unhealthy = self.offering.offers.problems()
+        status.instances = self.offering.instances()
         status.gpsd = self.mover.gpsd_problem
         status.refusals = self.bootstrapper.seeds.refusals
         return status
 
+    async def drain(
+        self, name: str | None, reason: str, wait: float, seconds: float | None = None
+    ) -> OffersResult:
+        """Returns when no request is running and DNS names the instances no more. `wait` is for
+        the requests, and `seconds` is a client's timeout."""
+        warning = await self.offering.set_drain(name, reason, seconds)
+        forgotten_at = monotonic() + time_to_forget(self.shared.period)
+        try:
+            async with asyncio.timeout(wait):
+                if self._requests:
+                    await self._requests.handlers.until_idle(name)
+        except TimeoutError:
+            raise QueryTimeout(f"it is draining, but still busy after {wait:g} s") from None
+        if self.offering.offers.instances:
+            await asyncio.sleep(forgotten_at - monotonic())
+        return self._offers_of(name, warning)
+
+    async def resume(self, name: str | None, seconds: float | None = None) -> OffersResult:
+        return self._offers_of(name, await self.offering.set_drain(name, None, seconds))
+
     def set_tags(self, tags: Tags) -> None:
-        self.check_fit(tags, self.offering.offers.all())
+        self.check_fit(tags, self._all_services())
         self.incarnations.active()
         for core in self.incarnations.cores():
             core.context.describe(tags)
@@ -165,7 +192,8 @@ class Node:
 
     async def stop_overlay(self) -> None:
         """Stop taking part in the overlay at once, with no farewell."""
-        await asyncio.gather(self.incarnations.stop(), self.bootstrapper.stop(), self._jobs.stop())
+        parts = self.incarnations, self.bootstrapper, self.offering, self._jobs
+        await asyncio.gather(*(part.stop() for part in parts))
 
     async def _close(self) -> None:
         deadline = asyncio.get_running_loop().time() + limits.LEAVE_SECONDS
@@ -201,9 +229,16 @@ class Node:
         return self.incarnations.active().core.context.state is State.READY
 
     def _check_room_to_move(self) -> None:
-        self.check_fit(self.tags, self.offering.offers.all(), moves=True)
+        self.check_fit(self.tags, self._all_services(), moves=True)
 
-    def _check_room_for(self, services: Iterable[str]) -> None:
+    def _all_services(self) -> Services:
+        return as_services(self.offering.offers.instances.values())
+
+    def _offers_of(self, name: str | None, warning: str | None) -> OffersResult:
+        instances = [each for each in self.offering.instances() if name in (None, each.service)]
+        return OffersResult(instances, warning)
+
+    def _check_room_for(self, services: Services) -> None:
         self.check_fit(self.tags, services)
 
     def _on_event(self, event: events.Event) -> None:

@@ -9,15 +9,25 @@ import socket
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
+from time import monotonic
 from typing import TYPE_CHECKING, Self, Unpack
 
 from quadpeer import limits
 from quadpeer.api import events
 from quadpeer.api.addresses import format_address, is_ip, is_loopback, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_period, check_timeout
-from quadpeer.api.asking import Asking, Requester
-from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
+from quadpeer.api.asking import Requester
+from quadpeer.api.offers import InstanceId, check_reason, check_ttl, optional_service
+from quadpeer.api.results import (
+    OffersResult,
+    PeerInfo,
+    PeersResult,
+    SearchResult,
+    SendResult,
+    Status,
+)
 from quadpeer.client.client import fetch_status
+from quadpeer.client.crawling import Crawling
 from quadpeer.errors import InvalidInput, QuadpeerError, Unreachable
 from quadpeer.geometry.notation import Position, format_position, to_position
 from quadpeer.geometry.spaces import parse_space
@@ -31,7 +41,8 @@ from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.service import PeerService
 from quadpeer.node.services.offering import Offering
-from quadpeer.node.services.offers import Handler
+from quadpeer.node.services.offers import Handler, Offered
+from quadpeer.node.services.registry import Registration
 from quadpeer.node.transport import sockets
 from quadpeer.query.query import PositionLike, Query
 from quadpeer.query.values import check_name, check_tags
@@ -47,7 +58,7 @@ _HOST_NAME_CHARACTERS = 40
 _WIDEST_PORT = 65535
 
 
-class Peer(Asking):
+class Peer(Crawling):
     """A member of the overlay, for the length of an `async with` block.
 
     The arguments are the options of `quadpeer run`, except that `listen` defaults to a free port.
@@ -236,34 +247,60 @@ class Peer(Asking):
         handler: Handler | None = None,
         *,
         port: int | None = None,
+        host: str | None = None,
+        weight: int = 1,
         health: str | Sequence[str] | None = None,
         capacity: int | None = None,
+        ttl: float | str | None = None,
+        replace: bool = True,
         **options: Unpack["CheckOptions"],
-    ) -> None:
-        """Offer a service, with a handler for requests, a port of this machine, both or neither.
+    ) -> OffersResult:
+        """Offer a service, with a handler for requests, a port, both or neither.
 
-        `health` is "tcp", a URL, or a command as a list of words: the service is then found only
-        while that check passes. `interval`, `timeout`, `status` and `server_name` adjust it.
-        The handler takes `capacity` requests at once, and further ones go to the next instance.
-        This takes the place of an earlier offer of the name.
+        The port is one of this machine, or of `host`. `health` is "tcp", a URL, or a command as a
+        list of words: the instance is then found only while that check passes. `interval`,
+        `timeout`, `status` and `server_name` adjust it. The handler takes `capacity` requests at
+        once, and further ones go to the next instance. With a `ttl`, the offer ends unless it is
+        repeated in that time. Unless `replace` is false, it takes the place of earlier offers of
+        the name on that host.
 
         On a peer that has joined, it returns when every peer can find the service, or after two
         periods.
         """
-        check = None
+        id, check, seconds = InstanceId.of(name, host, port), None, check_ttl(ttl)
         if health is not None or options:
             from quadpeer.node.services.checks import parse_check
 
             check = parse_check(health, port, options)
-        await self._node.offering.offer(name, handler, port, check, capacity)
+        offered = Offered(id, weight, check, handler, capacity)
+        entry = Registration(offered, seconds, seconds and monotonic() + seconds)
+        return await self._node.offering.offer(entry, replaces=replace)
 
-    async def withdraw(self, name: str) -> None:
-        """From now on no query finds the service here. Requests that it has begun go on."""
-        self._node.offering.withdraw(name)
+    async def withdraw(
+        self, name: str, *, port: int | None = None, host: str | None = None
+    ) -> OffersResult:
+        """From now on no query finds the service here, or with a `port` that one instance.
+        Requests that it has begun go on."""
+        return await self._node.offering.withdraw(InstanceId.of(name, host, port), None)
+
+    async def drain(
+        self, name: str | None = None, *, reason: str | None = None, timeout: float | None = None
+    ) -> OffersResult:
+        """Take the service, or all that this peer offers, out of look-ups and requests.
+
+        Returns when its handlers are idle and DNS names it no more. `timeout` limits the wait for
+        the handlers, after which it raises `QueryTimeout` and stays drained.
+        """
+        wait = limits.TIMEOUT_SECONDS_MAX if timeout is None else check_timeout(timeout)
+        return await self._node.drain(optional_service(name), check_reason(reason), wait)
+
+    async def resume(self, name: str | None = None) -> OffersResult:
+        """End the drain of the service, or every drain."""
+        return await self._node.resume(optional_service(name))
 
     def has_offered(self, name: str) -> bool:
         """Whether this peer offers the service, in whatever state."""
-        return bool(self._started and self._started.offering.offers.get(name))
+        return bool(self._started and name in self._started.offering.offers.names)
 
     def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None:
         """Raise unless this peer could have these tags and services. It need not be running."""

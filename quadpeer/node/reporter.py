@@ -5,16 +5,17 @@ from collections import deque
 from quadpeer.api import events
 from quadpeer.api.addresses import format_address
 from quadpeer.api.counters import COUNTERS
-from quadpeer.api.results import Detour, Status
+from quadpeer.api.results import Absence, Detour, Instance, Status
 from quadpeer.geometry.keys import Area
 from quadpeer.geometry.spaces import Bounds
-from quadpeer.node.describing import describe
+from quadpeer.node.describing import describe, format_endpoint
 from quadpeer.node.runtime.log import dropped_lines
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.base import events as core_events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import FastCore
+from quadpeer.protocol.membership.losses import Loss
 
 _JOINERS_REMEMBERED = 1024
 _PERIODS_REMEMBERED = 16
@@ -64,6 +65,10 @@ class Reporter:
             detours=[Detour(describe(d.peer), describe(d.helper)) for d in self._detours.broken()],
             slack=self._space.slack,
             anchor=context.position and context.me.position,
+            absences=[
+                *(self._absence(loss, has_left=False) for loss in self._losses.evicted.values()),
+                *(self._absence(loss, has_left=True) for loss in self._losses.departed.values()),
+            ],
         )
 
     def report(self, event: core_events.Event) -> None:
@@ -85,9 +90,20 @@ class Reporter:
     def _read_from(self, core: FastCore) -> None:
         self._context = core.context
         self._table = core.table
+        self._losses = core.losses
         self._detours = core.links.detours
         self._detector = core.links.detector
         self._reverse_edges = core.links.reverse_edges
+
+    def _absence(self, loss: Loss, *, has_left: bool) -> Absence:
+        gone, profile = loss.peer, loss.profile
+        peer = describe(gone, dict(profile.tags) if profile else None)
+        peer.seconds = round(self._context.now - loss.at, 3)
+        instances = [
+            Instance(service, peer, format_endpoint(gone, endpoint), "lost", None, endpoint.weight)
+            for service, endpoint in (profile.instances if profile else ())
+        ]
+        return Absence(peer, f"{gone.incarnation:016x}", has_left, instances)
 
     def _silence(self) -> str | None:
         if self._context.state is State.ISOLATED:

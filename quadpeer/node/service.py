@@ -5,8 +5,17 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from quadpeer.api.addresses import format_address
+from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
 from quadpeer.api.events import EventStream
-from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult, Status
+from quadpeer.api.offers import InstanceId, check_reason, optional_service
+from quadpeer.api.results import (
+    OffersResult,
+    PeerInfo,
+    PeersResult,
+    SearchResult,
+    SendResult,
+    Status,
+)
 from quadpeer.errors import InvalidInput, Overloaded, Refused
 from quadpeer.geometry.notation import Position
 from quadpeer.node.node import Node
@@ -119,6 +128,8 @@ class PeerService:
                 return {"position": await peer.move(given("position"), timeout=timeout)}
             case "join":
                 return {"peer": (await peer.join(given("address"), timeout=timeout)).to_json()}
+            case "offer" | "withdraw" | "drain" | "resume":
+                return (await self._change_offers(op, request, caller)).to_json()
             case "edge_status":
                 return (await self._status_of_an_edge(given("address"), timeout)).to_json()
             case "leave":
@@ -131,6 +142,25 @@ class PeerService:
                 await _relay(peer.follow(Query.of("within", request), given("margin")), push)
                 return {}
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
+
+    async def _change_offers(self, op: str, request: Frame, caller: Caller) -> OffersResult:
+        from quadpeer.node.services.offers_file import read_offer
+
+        node, given = self._node, request.get
+        seconds = check_timeout(given("timeout", DEFAULT_TIMEOUT))
+        if op == "offer":
+            entry = read_offer(request)
+            if entry.offered.health and not caller.is_local:  # it makes this peer open connections
+                raise Refused("a health check can be set only from the peer's own machine")
+            return await node.offering.offer_for_a_client(entry, seconds)
+        if op == "withdraw":
+            id = InstanceId.of(given("name"), given("host"), given("port"))
+            return await node.offering.withdraw(id, seconds)
+        name = optional_service(given("name"))
+        if op == "resume":
+            return await node.resume(name, seconds)
+        reason, wait = check_reason(given("reason")), check_timeout(given("wait", seconds))
+        return await node.drain(name, reason, wait, min(seconds, DEFAULT_TIMEOUT))
 
     async def _status_of_an_edge(self, address: object, timeout: float | None) -> Status:
         """Only of a peer in its table, so that a client cannot make it connect where it likes."""

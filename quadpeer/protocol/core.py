@@ -33,6 +33,8 @@ from quadpeer.protocol.membership.founders import Founders
 from quadpeer.protocol.membership.inbound import Inbound
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
+from quadpeer.protocol.membership.losses import Losses
+from quadpeer.protocol.membership.profiles import Profiles
 from quadpeer.protocol.membership.repair import Repair
 from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.moving.moving import Moving
@@ -169,7 +171,9 @@ class FastCore(Core):
         self.build_list = fast_list = FastList(links)
         self.quad_tree = quad_tree = FastQuadTree(links, fast_list)
         self.joining = Joining(links, fast_list)
-        self.repair = Repair(links, fast_list, quad_tree, self.joining)
+        self.profiles = Profiles(links)
+        self.losses = losses = Losses(links, self.profiles)
+        self.repair = Repair(links, fast_list, quad_tree, self.joining, losses)
         self.leaving = Leaving(links)
         self.founders = Founders(links, self.repair)
         for upkeep in (
@@ -185,10 +189,12 @@ class FastCore(Core):
             self.joining,
             fast_list,
             self.founders,
+            self.profiles,
+            losses,
         ):
             plug(upkeep)
         self._inbound = plug(
-            Inbound(links, fast_list, quad_tree, self.joining, self.leaving, self.founders)
+            Inbound(links, fast_list, quad_tree, self.joining, self.leaving, self.founders, losses)
         )
 
         self.search_quad = plug(CarefulSearch(links, quad_tree))
@@ -236,6 +242,8 @@ class FastCore(Core):
         context, earlier = self.context, old.context
         context.tags, context.is_founder = earlier.tags, earlier.is_founder
         context.services, context.offered = earlier.services, earlier.offered
+        self.profiles.inherit(old.profiles)
+        self.losses.inherit(old.losses)
         self.delivery.inherit(old.delivery)
         self.choosing.memory.inherit(old.choosing.memory)
 

@@ -86,7 +86,7 @@ class Filter:
 
     @property
     def edition(self) -> int:
-        """The first edition whose peers can read it in a question."""
+        """The first edition whose peers can read it."""
         return 2 if self.where and compares(self.where) else 1
 
     @property

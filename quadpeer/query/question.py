@@ -18,11 +18,6 @@ class Question(NamedTuple):
     spread: float | None = None  # also all that rank at most this much worse than the k-th
 
     @property
-    def edition(self) -> int:
-        """The first wire edition whose peers can coordinate this query."""
-        return self.filter.edition if self.spread is None else 2
-
-    @property
     def size(self) -> int:
         """An upper bound on its bytes in a message."""
         return 41 + self.region.size + self.filter.size

@@ -3,17 +3,58 @@
 import re
 from typing import NamedTuple, TypeAlias
 
+from quadpeer import limits
 from quadpeer.errors import InvalidInput
 
 _LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?", re.ASCII | re.IGNORECASE)
 
 
+class Endpoint(NamedTuple):
+    """Where clients find one instance, and its share of its group's load."""
+
+    host: str | None  # an IP address, or None for the peer's own
+    port: int | None
+    weight: int = 1
+
+    @property
+    def size(self) -> int:
+        """An upper bound on its bytes in a message."""
+        return 8 + (0 if self.host is None else 17 if ":" in self.host else 5)
+
+
 class Offer(NamedTuple):
+    """A peer's usable instances of one service. `port` is one on the peer's own host, and `weight`
+    is that of this port and of the handler. Any other instances are `further`."""
+
     port: int | None = None
     has_handler: bool = False
+    weight: int = 1
+    further: tuple[Endpoint, ...] = ()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether 0.2.0 could have offered it."""
+        return self.weight == 1 and not self.further
+
+    @property
+    def endpoints(self) -> tuple[Endpoint, ...]:
+        """At least one. An offer with no port at all has one with no port."""
+        if self.further and self.port is None:
+            return self.further
+        return Endpoint(None, self.port, self.weight), *self.further
 
 
 Services: TypeAlias = dict[str, Offer]
+
+
+def for_released_peers(services: Services) -> Services:
+    """A released peer takes every service to be on its peer's host, and would give out that
+    address. So it is not told of a service that is only on other hosts."""
+    return {
+        name: Offer(offer.port, offer.has_handler)
+        for name, offer in services.items()
+        if offer.port or not offer.further
+    }
 
 
 def check_service(name: object) -> str:
@@ -31,6 +72,17 @@ def check_port(port: object) -> int:
     return port
 
 
+def check_weight(weight: object) -> int:
+    if type(weight) is not int or not 1 <= weight <= limits.WEIGHT:
+        raise InvalidInput(f"a weight must be from 1 to {limits.WEIGHT}, not {weight!r:.40}")
+    return weight
+
+
 def services_size(services: Services) -> int:
     """An upper bound on their bytes in a message."""
-    return 3 + sum(7 + len(name) for name in services)
+    size = 3
+    for name, offer in services.items():
+        size += 7 + len(name)
+        if not offer.is_plain:
+            size += 7 + sum(endpoint.size for endpoint in offer.further)
+    return size

@@ -10,6 +10,7 @@ from dns.rdatatype import ANY, AXFR, IXFR, OPT, SRV
 
 from quadpeer import limits
 from quadpeer.node.peer import Peer
+from quadpeer.node.services.lifetimes import record_lifetime
 from quadpeer.resolver import messages, zone
 from quadpeer.resolver.messages import Question, Reply
 from quadpeer.resolver.views import Key, View, Views
@@ -49,7 +50,7 @@ class Responder:
             return Reply(objection).to(question, room)
         assert node
         if not node.service:
-            lifetime = zone.lifetime_for(self._source().chooser.period)
+            lifetime = record_lifetime(self._source().chooser.period)
             reply = zone.fixed_reply(node, kind, zone.to_ip(route.server), lifetime)
             return reply.to(question, room)
         # An address needs only the nearest group, and must not wait for farther ones.

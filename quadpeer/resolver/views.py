@@ -24,6 +24,7 @@ from quadpeer.errors import QuadpeerError
 from quadpeer.node.asking.choosing import Candidate
 from quadpeer.node.peer import Peer
 from quadpeer.node.runtime.log import Log
+from quadpeer.node.services.lifetimes import VIEW_GRACE, record_lifetime, refresh_interval
 from quadpeer.query.query import HERE, Query
 from quadpeer.resolver import zone
 from quadpeer.resolver.messages import Reply
@@ -32,8 +33,6 @@ from quadpeer.resolver.zone import Groups, Instance, Node
 Key: TypeAlias = tuple[str, int]  # a service, and how many of its instances are wanted
 
 _CHOICE_SECONDS = 4.0  # SERVFAIL must arrive within the 5 s that most clients wait
-_LONGEST_REFRESH_SECONDS = 1.0
-_GRACE = 0.5  # for this share of the refresh interval, a view that is due is still served
 _SERVFAIL = Reply(Rcode.SERVFAIL)
 
 
@@ -43,10 +42,10 @@ class View:
     __slots__ = ("_groups", "_lifetime", "_replies", "due_at", "expires_at")
 
     def __init__(self, groups: Groups | None, period: float) -> None:
-        interval = min(period / 2, _LONGEST_REFRESH_SECONDS)
+        interval = refresh_interval(period)
         self.due_at = monotonic() + interval
-        self.expires_at = self.due_at + (_GRACE * interval if groups else 0)
-        self._groups, self._lifetime = groups, zone.lifetime_for(period)
+        self.expires_at = self.due_at + (VIEW_GRACE * interval if groups else 0)
+        self._groups, self._lifetime = groups, record_lifetime(period)
         # A service has six names, and only five types differ, so this table stays small.
         self._replies: dict[tuple[bytes, int], tuple[list[Reply], list[int]]] = {}
 
@@ -135,7 +134,7 @@ class Views:
         if not chosen.groups and chosen.problem is not None:
             self._warn(chosen.problem)
             return None, chooser.period
-        return [_instances(group, service) for group in chosen.groups], chooser.period
+        return [_instances(group) for group in chosen.groups], chooser.period
 
     def _keep(self, key: Key, view: View, *, is_offered: bool) -> None:
         table = self._offered if is_offered or key in self._offered else self._others
@@ -159,17 +158,14 @@ class Views:
         self._log.recurring("a DNS query failed", cause)
 
 
-def _instances(group: list[Candidate], service: str) -> list[Instance]:
+def _instances(group: list[Candidate]) -> list[Instance]:
     """Nearest first, and equally near ones by a hash, which Python salts for each process.
 
     So a truncated reply names the same instances each time, but other ones at each server.
     """
     ordered = sorted(group, key=lambda c: (c.peer.distance, hash(c.peer.address)))
     return [
-        Instance(
-            zone.to_ip(parse_address(c.peer.address)[0]),
-            c.peer.services[service].get("port"),
-            c.weight,
-        )
+        Instance(zone.to_ip(host or parse_address(c.peer.address)[0]), port, weight)
         for c in ordered
+        for host, port, weight in c.offer.endpoints
     ]

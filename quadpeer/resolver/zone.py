@@ -12,6 +12,7 @@ quadpeer.internal       SOA, NS
 """
 
 import struct
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address
@@ -34,7 +35,7 @@ _ASKED = pointer(HEADER_BYTES)  # the name in the question
 _MAILBOX = b"\x06nobody\x07invalid\x00"
 _SERIAL_AND_TIMERS = (1, 3600, 600, 86400)  # for secondary servers, of which there are none
 _SRV_HEAD = struct.Struct("!HHH")  # priority, weight and port
-_LONGEST_LIFETIME_SECONDS = 5
+_HAPROXY_DIVISOR = 256
 
 
 class Instance(NamedTuple):
@@ -60,11 +61,6 @@ def to_ip(host: str) -> IP:
     """As DNS can hold it: with no zone, and IPv4 as such."""
     ip = ip_address(host.partition("%")[0])
     return (isinstance(ip, IPv6Address) and ip.ipv4_mapped) or ip
-
-
-def lifetime_for(period: float) -> int:
-    """At most a period, so that a cache adds little to the time that a health check takes."""
-    return min(int(period), _LONGEST_LIFETIME_SECONDS)
 
 
 @lru_cache(limits.DNS_NAMES)
@@ -124,7 +120,10 @@ def service_replies(node: Node, kind: int, groups: Groups, lifetime: int) -> dic
         ips = dict.fromkeys(i.ip for i in matching if i.ip.version == matching[0].ip.version)
         records = [_address(_ASKED, ip, lifetime) for ip in ips]
         return {Reply(Rcode.NOERROR, records[: limits.DNS_NEAR_RECORDS]): 1}
-    return {Reply(Rcode.NOERROR, [_address(_ASKED, i.ip, lifetime)]): i.weight for i in matching}
+    weights: Counter[IP] = Counter()
+    for instance in matching:
+        weights[instance.ip] += instance.weight
+    return {Reply(Rcode.NOERROR, [_address(_ASKED, ip, lifetime)]): w for ip, w in weights.items()}
 
 
 def _locations(node: Node, groups: Groups, lifetime: int) -> Reply:
@@ -134,17 +133,22 @@ def _locations(node: Node, groups: Groups, lifetime: int) -> Reply:
         endpoints = _endpoints(groups)[: limits.DNS_RECORDS]
     if not endpoints:
         return _empty(Rcode.NOERROR, node, lifetime)
-    answer, addresses = [], {}
+    answer, addresses, scale = [], {}, _scale({each.weight for _, each in endpoints})
     offset = HEADER_BYTES + len(node.name) + 4  # past the question's type and class
     for priority, (ip, port, weight) in endpoints:
         label = _spell(ip).encode()
         target = bytes([len(label)]) + label + b"\x04addr" + _ORIGIN  # RFC 2782: not compressed
-        data = _SRV_HEAD.pack(priority, weight, port) + target
+        data = _SRV_HEAD.pack(priority, scale * weight, port) + target
         answer.append(record(_ASKED, SRV, lifetime, data))
         offset += len(answer[-1])
         if ip not in addresses:
             addresses[ip] = _address(pointer(offset - len(target)), ip, lifetime)
     return Reply(Rcode.NOERROR, answer, additional=list(addresses.values()))
+
+
+def _scale(weights: set[int]) -> int:
+    """HAProxy divides an SRV weight by 256 and rounds up, so it would take 1 and 3 for equal."""
+    return min(_HAPROXY_DIVISOR, limits.WEIGHT // max(weights)) if len(weights) > 1 else 1
 
 
 def _endpoints(groups: Groups) -> list[tuple[int, Instance]]:

@@ -19,6 +19,8 @@ from quadpeer.protocol.links.detector import Suspicion
 from quadpeer.protocol.links.retransmission import Timer
 from quadpeer.protocol.links.round_trips import Estimate
 from quadpeer.protocol.membership.founders import Absence
+from quadpeer.protocol.membership.losses import Loss
+from quadpeer.protocol.membership.profiles import HeldProfile
 from quadpeer.protocol.moving.markers import Marker
 from quadpeer.protocol.services.announcements import Branch, Echo
 from quadpeer.protocol.services.index import Held
@@ -26,6 +28,7 @@ from quadpeer.protocol.services.names import NAMES_BITS
 from quadpeer.protocol.services.summaries import Subscriber
 from quadpeer.protocol.watching.leases import HeldLease
 from quadpeer.query.question import Question
+from quadpeer.query.services import Endpoint
 from quadpeer.sim.network import Host, Network
 
 
@@ -225,6 +228,16 @@ def _founders(core: FastCore, garbage: Garbage) -> None:
     core.founders._absences[side] = Absence(garbage.peer(), garbage.time(), garbage.time())
 
 
+def _losses(core: FastCore, garbage: Garbage) -> None:
+    peer, profiles = garbage.peer(), core.profiles
+    profile = m.Profile(peer, 1, {}, (m.InstanceRecord("gone", Endpoint(None, 80)),))
+    profiles._held[peer.incarnation] = HeldProfile(profile, garbage.count(), garbage.time())
+    profiles._sent_to.add(garbage.peer().incarnation)
+    profiles._next_change_at, profiles._periods = garbage.time(), garbage.count()
+    for record in core.losses.evicted, core.losses.departed:
+        record[peer.identity] = Loss(peer, garbage.time(), profile)
+
+
 def _moving_and_watching(core: FastCore, garbage: Garbage) -> None:
     core.markers._markers = [Marker(garbage.time(), garbage.time())]
     core.markers._told, core.markers._was_leaving = [garbage.peer(), None], garbage.flag()
@@ -259,6 +272,7 @@ CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
     services,
     _choosing,
     _founders,
+    _losses,
     _moving_and_watching,
     _false_leave,
 ]

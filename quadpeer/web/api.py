@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from aiohttp import web
 
 from quadpeer.api.off_loop import off_loop
+from quadpeer.api.offers import optional_service
 from quadpeer.api.results import Json, Status
 from quadpeer.api.watching import Watch
 from quadpeer.errors import InvalidInput
@@ -16,6 +17,7 @@ from quadpeer.query.hints import hints
 from quadpeer.query.query import Kind, Query
 from quadpeer.query.values import parse_tags
 from quadpeer.web import watching
+from quadpeer.web.catalog import SharedCatalog
 
 if TYPE_CHECKING:
     from quadpeer.client.client import Client
@@ -24,7 +26,6 @@ if TYPE_CHECKING:
 Source: TypeAlias = "Peer | Client"
 _Query: TypeAlias = Callable[[Source, web.Request], Awaitable[Json]]
 
-_LISTINGS: list[Kind] = ["nearest", "within", "peers"]
 _HINTS = 8
 _FILTERS = [option.word for option in OPTIONS.values() if option.form != "internal"]
 _PARAMETERS = {
@@ -32,12 +33,29 @@ _PARAMETERS = {
     "search": ["at", "trace"],
     "nearest": ["at", "k", "radius", *_FILTERS],
     "within": ["at", "radius", "box", "polygon", *_FILTERS],
-    "peers": _FILTERS,
+    "peers": ["lost", *_FILTERS],
+    "services": ["service"],
     "watch": ["at", "radius", "box", "polygon", "margin", *_FILTERS],
 }
 
 
 def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
+    catalog = SharedCatalog(source)
+
+    async def peers(peer: Source, request: web.Request) -> Json:
+        if _is_on(request, "lost"):
+            wanted = _query("peers", request).filter
+            return (await catalog.get()).lost_peers(wanted).to_json()
+        return await _listing("peers", peer, request)
+
+    async def services(_peer: Source, request: web.Request) -> Json:
+        name = optional_service(request.query.get("service"))
+        return (await catalog.get()).services(name).to_json()
+
+    async def targets(request: web.Request) -> web.Response:
+        name = optional_service(request.query.get("service"))
+        return web.json_response(await catalog.targets(name))
+
     async def health(_request: web.Request) -> web.Response:
         return web.json_response({"alive": True})
 
@@ -78,7 +96,11 @@ def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
         web.get("/metrics", metrics),
         route("status", _status),
         route("search", _search),
-        *(route(kind, partial(_listing, kind)) for kind in _LISTINGS),
+        route("nearest", partial(_listing, "nearest")),
+        route("within", partial(_listing, "within")),
+        route("peers", peers),
+        route("services", services),
+        web.get("/v1/targets", targets),
         web.get("/v1/watch", watch, allow_head=False),
     ]
 

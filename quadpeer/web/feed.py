@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine, Iterator
 
 from quadpeer import limits
 from quadpeer.api.results import Json, Status
-from quadpeer.client.crawl import Survey, crawl
+from quadpeer.client.survey import Survey, survey_of
 from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
@@ -124,7 +124,7 @@ async def _bounded_crawl(source: Source, first: Status, on_answer: Callable[[], 
         on_answer()
         return status
 
-    survey = await crawl(first, status_at)
+    survey = await survey_of(first, status_at)
     if asked > limits.MAP_PEERS:
         raise too_many
     return survey

@@ -3,6 +3,7 @@
 The only label that a user chooses is a service's name, which is a DNS label.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
@@ -14,6 +15,7 @@ from quadpeer.api.results import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _STATES = ("joining", "ready", "isolated", "leaving")
+_INSTANCE_STATES = ("healthy", "unhealthy", "draining")
 
 
 class _StatusCollector(Collector):
@@ -36,6 +38,15 @@ class _StatusCollector(Collector):
             for name in sorted([*status.peer.services, *status.unhealthy]):
                 health.add_metric([name], name not in status.unhealthy)
             yield health
+        if status.instances:
+            instances = GaugeMetricFamily(
+                "quadpeer_instances", "Instances that it offers", labels=["service", "state"]
+            )
+            counts = Counter((each.service, each.state) for each in status.instances)
+            for name in sorted({name for name, _ in counts}):
+                for each in _INSTANCE_STATES:
+                    instances.add_metric([name, each], counts[name, each])
+            yield instances
         for name, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"quadpeer_{name}", meaning, status.counters.get(name, 0))
 

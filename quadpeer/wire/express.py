@@ -34,7 +34,9 @@ class Rules(Protocol):
 
     def edge_for(self, target: int, depth: int) -> Ref | None: ...
 
-    def answer(self, search_id: int, target: int, depth: int, hops: int) -> Found | None: ...
+    def answer(
+        self, search_id: int, origin: Ref, target: int, depth: int, hops: int
+    ) -> Found | None: ...
 
 
 @cache
@@ -89,7 +91,7 @@ class Express:
         if edge := rules.edge_for(target, self._depth):
             onward = self._prefix + edge.incarnation.to_bytes(8) + data[self._unchanged] + next_tail
             return onward, edge.address
-        if found := rules.answer(search_id, target, self._depth, hops):
+        if found := rules.answer(search_id, origin, target, self._depth, hops):
             return self.found(origin.incarnation, found), origin.address
         return None
 

@@ -12,7 +12,14 @@ import msgpack
 from quadpeer import limits
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.base.refs import Address, Ref, Tags
-from quadpeer.query.services import Offer, Services, check_service
+from quadpeer.query.services import (
+    Endpoint,
+    Offer,
+    Services,
+    check_port,
+    check_service,
+    check_weight,
+)
 from quadpeer.query.values import check_name, check_payload, check_tags
 from quadpeer.wire.unpacking import unpack_datagram
 
@@ -99,14 +106,31 @@ def _read_tags(value: Any) -> Tags:
 def _read_services(value: Any) -> Services:
     if type(value) is not dict or len(value) > limits.SERVICES:
         raise ValueError("expected a map of services")
-    return {
-        check_service(name): Offer(_OFFER.read(offer) >> 1 or None, bool(offer & 1))
-        for name, offer in value.items()
-    }
+    return {check_service(name): _read_offer(offer) for name, offer in value.items()}
 
 
-def _write_services(services: Services) -> dict[str, int]:
-    return {name: (port or 0) << 1 | has_handler for name, (port, has_handler) in services.items()}
+def _read_offer(value: Any) -> Offer:
+    if type(value) is not tuple:
+        return Offer(_OFFER.read(value) >> 1 or None, bool(value & 1))
+    plain, weight, further, *_ = value
+    port, has_handler = _OFFER.read(plain) >> 1 or None, bool(plain & 1)
+    return Offer(port, has_handler, check_weight(weight), _ENDPOINTS.read(further))
+
+
+def _write_services(services: Services) -> dict[str, Any]:
+    return {name: _write_offer(offer) for name, offer in services.items()}
+
+
+def _write_offer(offer: Offer) -> Any:
+    plain = (offer.port or 0) << 1 | offer.has_handler
+    assert _ENDPOINTS.write
+    return plain if offer.is_plain else (plain, offer.weight, _ENDPOINTS.write(offer.further))
+
+
+def _read_host(value: Any) -> str:
+    if type(value) is not bytes:
+        raise ValueError("expected bytes")
+    return _one_peers_address(str(ip_address(value)), 1)[0]
 
 
 def _read_payload(value: Any) -> bytes:
@@ -141,6 +165,13 @@ TAGS = Field(_read_tags)
 PAYLOAD = Field(_read_payload)
 ADDRESS = Field(_read_address, _write_address)
 SERVICES = optional(Field(_read_services, _write_services))
+ENDPOINT = record(
+    Endpoint,
+    optional(Field(_read_host, lambda host: ip_address(host).packed)),
+    optional(Field(check_port)),
+    Field(check_weight),
+)
+_ENDPOINTS = several(ENDPOINT, limits.INSTANCES)
 _OFFER = integer(2 * 65535 + 1)
 _PORT = integer(65535)
 

@@ -19,6 +19,7 @@ from quadpeer.query.services import check_service
 from quadpeer.wire.express import FOUND, SEARCH
 from quadpeer.wire.fields import (
     ADDRESS,
+    ENDPOINT,
     FLAG,
     ID,
     PAYLOAD,
@@ -64,6 +65,7 @@ KINDS: dict[type[Any], int] = {
     m.MoveMarker: 25,
     m.Invalidation: 26,
     m.Announced: 27,
+    m.Profile: 28,
 }
 _IN_ENVELOPES = {KINDS[kind] for kind in get_args(m.Content)}
 _IN_RELAYS = {number for kind, number in KINDS.items() if kind not in (m.Relay, m.JoinRequest)}
@@ -153,6 +155,7 @@ def _schema(
     records = several(
         record(m.PeerRecord, ref, TAGS, SECONDS, SERVICES, position), _REFS_IN_A_MESSAGE
     )
+    instance = record(m.InstanceRecord, Field(check_service), ENDPOINT)
     progress = Field(lambda value: m.Progress(ID.read(value)), int)
     step = Field(lambda value: m.Step(ID.read(value)), int)
     return {
@@ -180,6 +183,7 @@ def _schema(
         m.Summary: [ref, ID, names, FLAG],
         m.Announce: [key, names, key, depth, avoid],
         m.Announced: [ID],
+        m.Profile: [ref, ID, TAGS, several(instance, limits.INSTANCES)],
         m.Ask: [
             ID,
             ref,

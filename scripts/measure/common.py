@@ -14,7 +14,7 @@ from random import Random
 import airportsdata
 
 import quadpeer
-from quadpeer.client.crawl import crawl
+from quadpeer.client.survey import survey_of
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.sim.placement import random_sites
@@ -80,7 +80,9 @@ async def local_overlay(
             peers.append(await peer.__aenter__())
         async with asyncio.timeout(120):
             await asyncio.gather(*(peer.ready() for peer in peers))
-            while (await crawl(await peers[0].status(), peers[0].status_at, len(peers))).problems:
+            while (
+                await survey_of(await peers[0].status(), peers[0].status_at, len(peers))
+            ).problems:
                 await asyncio.sleep(0.1)
         yield peers
     finally:

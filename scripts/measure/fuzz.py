@@ -10,10 +10,10 @@ import atheris
 import click
 
 with atheris.instrument_imports(include=["quadpeer"]):
-    from scripts.measure import fuzz_dns, fuzz_sites
+    from scripts.measure import fuzz_dns, fuzz_offers, fuzz_sites
     from scripts.measure.fuzz_targets import TARGETS as CORE_TARGETS
 
-TARGETS = CORE_TARGETS | fuzz_dns.TARGETS | fuzz_sites.TARGETS
+TARGETS = CORE_TARGETS | fuzz_dns.TARGETS | fuzz_offers.TARGETS | fuzz_sites.TARGETS
 
 
 @click.command()

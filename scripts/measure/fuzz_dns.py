@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from ipaddress import ip_address
+from types import SimpleNamespace
 
 import dns.edns
 import dns.flags
@@ -9,7 +10,7 @@ import dns.message
 import dns.rcode
 import dns.update
 
-from quadpeer import Peer, limits
+from quadpeer import limits
 from quadpeer.query.services import check_service
 from quadpeer.resolver import messages
 from quadpeer.resolver.responder import Responder, Route
@@ -18,7 +19,7 @@ from quadpeer.resolver.zone import Instance
 
 _ROUTES = [Route("10.0.0.2", "10.0.0.1", is_stream) for is_stream in (False, True)]
 _INSTANCES = [Instance(ip_address(f"fd00::{n}"), 80 * (n % 3) or None, n) for n in range(1, 16)]
-_PEER = Peer((0.5, 0.5))  # never started: only its period is read
+_PEER = SimpleNamespace(chooser=SimpleNamespace(period=1.0))  # only the period is read
 
 
 class _Views:

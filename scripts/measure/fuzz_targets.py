@@ -21,7 +21,7 @@ from quadpeer.protocol.core import FastCore
 from quadpeer.query.filters import Filter
 from quadpeer.query.question import Question
 from quadpeer.query.selectors import check_selector, parse_selector
-from quadpeer.query.services import Offer
+from quadpeer.query.services import Endpoint, Offer
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Channel, ClientChannel, Frame, PeerChannel, id_of
 from quadpeer.wire.chunks import Download, Upload
@@ -113,11 +113,14 @@ EDITION_1_MESSAGES: list[m.Message] = [
 ]
 M1 = replace(V1, edition=2)
 _GROUP = Question(Ball(SPACE, (0.5, 0.5)), 1, Filter(service="web"), spread=0.125)
+_ENDPOINTS = Endpoint("10.0.0.50", 443, 2), Endpoint("fd00::1", 80), Endpoint(None, 81)
 EDITION_2_MESSAGES: list[m.Message] = [
     m.QLinearize(m.Step.ASK, M1, 0b1, (N3,), is_founder=True),
     m.Ask(15, M1, _GROUP, V2.key, 0, True, math.inf, 1.5),
     m.Envelope(16, M1, m.Announce(V1.key, 0b101, V2.key, 3, (), M1, 17)),
     m.Announced(17),
+    m.Report(9, M1, {}, 1.5, (), 0, None, 0, {"web": Offer(80, True, 3, _ENDPOINTS)}),
+    m.Envelope(18, M1, m.Profile(M1, 19, {"a": "b"}, (m.InstanceRecord("web", _ENDPOINTS[0]),))),
 ]
 MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES + EDITION_2_MESSAGES
 

@@ -121,7 +121,7 @@ def test_all_versions_share_one_overlay(installed, side, new):
 
 @only("0.1.0")
 def test_a_question_that_is_sent_to_a_released_peer_would_show(old, side, tree, tmp_path):
-    edit = "protocol/queries/subqueries.py", "peer.edition >= question.edition", "True"
+    edit = "protocol/queries/subqueries.py", "peer.edition >= INSTANCES_EDITION", "True"
     careless = side(altered(tree, tmp_path, edit))
     never_give_up_on_silence(careless)
     overlay = Mixed((old, careless), 4, seed=1)

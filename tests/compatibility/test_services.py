@@ -157,3 +157,34 @@ def test_both_versions_give_the_same_dns_answers(release, tree, old, new, daemon
         )
     old.peer("near", "withdraw", "web")
     both_answer("web.service", "A", "NOERROR", "127.0.0.3")
+
+
+def test_a_released_peer_is_listed_and_is_too_old_to_drain(old, new):
+    mixed = Mixed((old, new), 2, seed=1)
+    released, current = mixed.members
+    mixed.command(new, current, "offer", "web=80")
+    for asked in mixed.members:
+        assert len(mixed.command(new, asked, "services")["instances"]) == 1
+    status, _, errors = new.command("drain", "--via", released.address)
+    assert (status, "too old for drain" in errors) == (1, True)
+
+
+@only("0.2.0")
+def test_a_released_peer_never_names_the_wrong_host(old, new):
+    mixed = Mixed((old, new), 8, seed=2)
+    near, far, *_ = mixed.of(new)
+    mixed.command(new, near, "offer", "web=127.0.0.9:443")
+    mixed.command(new, far, "offer", "web=127.0.0.8:444", "--weight", 2)
+    mixed.command(new, far, "offer", "web=80", "--weight", 3)
+
+    def nearest(asked):
+        answer = asked.call("nearest", near.position, service="web")
+        return [peer["endpoint"] for peer in answer["peers"]] if answer["complete"] else None
+
+    for asked in mixed.members:
+        expected = ["127.0.0.1:80"] if asked.side is old else ["127.0.0.9:443"]
+        wait_for(lambda: nearest(asked) == expected)  # noqa: B023
+        found = asked.call("search", near.position)["peer"]
+        assert ("services" in found) == (asked.side is new)
+        assert "port" not in found.get("services", {}).get("web", {})
+    assert mixed.counted(old, "datagrams_malformed") == 0

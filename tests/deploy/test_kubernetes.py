@@ -20,9 +20,9 @@ OBJECTS = {
     for file in FILES
     for each in yaml.safe_load_all(file.read_text())
 }
-STATEFUL_SET = OBJECTS["StatefulSet", "quadpeer"]["spec"]
-SEEDS = STATEFUL_SET["serviceName"]
-POD = STATEFUL_SET["template"]["spec"]
+DAEMON_SET = OBJECTS["DaemonSet", "quadpeer"]["spec"]
+SEEDS = "quadpeer-seeds"
+POD = DAEMON_SET["template"]["spec"]
 (CONTAINER,) = POD["containers"]
 PORTS = {port["name"]: port for port in CONTAINER["ports"]}
 
@@ -32,7 +32,7 @@ class Pod:
         self.host = lan.host(f"{name}-at-{lan.hosts_plugged_in}")
         unpack_image(self.host)
         self.mount_volumes(key)
-        fields = {"metadata.name": name, "status.podIP": self.host.ip}
+        fields = {"spec.nodeName": name, "status.podIP": self.host.ip}
         self._variables = QUICK | {
             each["name"]: each.get("value") or fields[each["valueFrom"]["fieldRef"]["fieldPath"]]
             for each in CONTAINER["env"]
@@ -76,13 +76,13 @@ def publish(pods):
 
 def test_the_manifests_are_valid_and_a_misspelt_one_is_not(tmp_path):
     assert validate("kubernetes-validate", "--strict", *FILES) is None
-    text = (DEPLOY / "kubernetes/statefulset.yaml").read_text()
+    text = (DEPLOY / "kubernetes/daemonset.yaml").read_text()
     (tmp_path / "bad.yaml").write_text(text.replace("readinessProbe", "readynessProbe"))
     assert "readynessProbe" in validate("kubernetes-validate", "--strict", tmp_path / "bad.yaml")
 
 
 def test_the_manifests_agree_with_each_other_and_with_the_image():
-    labels = STATEFUL_SET["template"]["metadata"]["labels"]
+    labels = DAEMON_SET["template"]["metadata"]["labels"]
     for name in SEEDS, "quadpeer":
         service = OBJECTS["Service", name]["spec"]
         assert service["selector"] == labels
@@ -91,6 +91,7 @@ def test_the_manifests_agree_with_each_other_and_with_the_image():
             assert (target["containerPort"], target["protocol"]) == (port["port"], port["protocol"])
     seeds = OBJECTS["Service", SEEDS]["spec"]
     assert (seeds["clusterIP"], seeds["publishNotReadyAddresses"]) == ("None", True)
+    assert OBJECTS["Service", "quadpeer"]["spec"]["internalTrafficPolicy"] == "Local"
     assert POD["enableServiceLinks"] is False
     user = POD["securityContext"]
     assert (user["runAsUser"], user["runAsGroup"]) == (int(USER), int(GROUP))
@@ -100,7 +101,7 @@ def test_the_manifests_agree_with_each_other_and_with_the_image():
 
 
 def test_a_pod_refuses_the_example_secret(lan):
-    pod = Pod(lan, "quadpeer-0")
+    pod = Pod(lan, "node-0")
 
     assert pod.container.popen.wait(PATIENCE) == 2
     assert "is not a key" in pod.container.stderr
@@ -108,8 +109,8 @@ def test_a_pod_refuses_the_example_secret(lan):
 
 def test_pods_form_one_overlay_and_survive_a_replacement(lan):
     node, key = lan.host("node"), lan.key_file.read_text()
-    count = STATEFUL_SET["replicas"]
-    first, *others = pods = [Pod(lan, f"quadpeer-{n}", key) for n in range(count)]
+    count = len(OBJECTS["ConfigMap", "quadpeer-config"]["data"])
+    first, *others = pods = [Pod(lan, f"node-{n}", key) for n in range(count)]
 
     # DNS lags: at first it has no record, and then each pod may see only its own.
     first.container.wait_for("does not resolve")
@@ -123,12 +124,12 @@ def test_pods_form_one_overlay_and_survive_a_replacement(lan):
     assert first.execute("quadpeer", "check", f"--expect={count}", "--wait=60").returncode == 0
 
     assert first.container.stop() == 0
-    replacement = Pod(lan, "quadpeer-0", key)
+    replacement = Pod(lan, "node-0", key)
     publish([replacement, *others])
     wait_for(lambda: replacement.passes("readinessProbe", node))
     node.wait_for_overlay(count, via=replacement.host.address)
     found = node.ask(lambda client: client.search("59.9,10.7"), via=others[0].host.address).peer
-    assert (found.name, found.address) == ("quadpeer-0", replacement.host.address)
+    assert (found.name, found.address) == ("node-0", replacement.host.address)
 
     node.sh("quadpeer keygen new.key")
     node.key_file = node.home / "new.key"

@@ -8,7 +8,7 @@ from string import Template
 
 import pytest
 
-from quadpeer import limits
+from quadpeer import RequestFailed, limits
 from tests.deploy.machines import (
     CONFIG,
     DEPLOY,
@@ -25,7 +25,7 @@ from tests.lan.network import require
 from tests.support import PATIENCE, wait_for
 
 UNIT = "/etc/systemd/system/quadpeer.service"
-_, SET_UP = code_blocks("deployment.md", "systemd", "sh")
+_, SET_UP, DROP_INS = code_blocks("deployment.md", "systemd", "sh")
 _parser = configparser.ConfigParser(strict=False, interpolation=None)
 _parser.read(DEPLOY / "systemd/quadpeer.service")
 SERVICE = _parser["Service"]
@@ -169,3 +169,27 @@ def test_under_a_real_systemd(machine):
         assert manager.show("quadpeer", "SubState", "Result") == ["dead", "success"]
         assert "stopped" in manager.log.splitlines()[-1]
         assert "warning" not in manager.log
+
+
+def test_the_drop_ins_allow_port_53_and_node_js(machine):
+    require("node")
+    set_position(machine, "59.9,10.7")
+    config, node = machine.path(CONFIG), '[handlers]\njs = ["node", "-p", "6 * 7"]\n'
+    config.write_text('dns = "53"\n' + config.read_text().replace("[handlers]\n", node))
+    jit, low_ports = (line for line in DROP_INS.splitlines() if line.startswith("install"))
+    with real_systemd(machine, UNIT) as manager:
+
+        def restart_with(line):
+            machine.sh(line)
+            manager.systemctl("daemon-reload")
+            assert manager.systemctl("restart", "quadpeer").returncode == 0, manager.log
+
+        assert manager.systemctl("start", "quadpeer").returncode != 0
+        assert manager.show("quadpeer", "ExecMainStatus", "NRestarts") == ["2", "0"]
+        assert "CAP_NET_BIND_SERVICE" in manager.log
+
+        restart_with(low_ports)
+        with pytest.raises(RequestFailed):
+            machine.ask(lambda client: client.request("js"))
+        restart_with(jit)
+        assert machine.ask(lambda client: client.request("js")).payload == b"42\n"

@@ -8,7 +8,7 @@ import pytest
 
 import quadpeer
 from quadpeer.api.key_file import write_new_key
-from quadpeer.client.crawl import crawl
+from quadpeer.client.survey import survey_of
 from tests.support import PATIENCE, PERIOD, eventually, free_port, legitimate, overlay
 
 CORNERS = [(0.1, 0.1), (0.9, 0.1), (0.1, 0.9), (0.9, 0.9), (0.5, 0.5)]
@@ -61,7 +61,7 @@ async def test_within_the_slack_only_the_position_changes():
 async def test_check_names_a_peer_that_is_changing_its_anchor():
     async with overlay(CORNERS[:3], period=2) as (mover, other, _):
         await mover.move((0.9, 0.9))  # the old instance lingers for a period
-        problems = (await crawl(await other.status(), other.status_at)).problems
+        problems = (await survey_of(await other.status(), other.status_at)).problems
         assert problems[0].startswith(f"p0 ({mover.address}): moving to a new anchor")
 
 

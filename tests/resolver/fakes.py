@@ -6,6 +6,7 @@ from itertools import count
 
 from quadpeer import PeerInfo
 from quadpeer.node.asking.choosing import Candidate, Chosen
+from quadpeer.query.services import Offer
 
 
 class Source:
@@ -41,4 +42,6 @@ class Source:
 def _candidate(service, distance, host, port, weight=1):
     address = f"[{host}]:7420" if ":" in host else f"{host}:7420"
     services = {service: {"port": port} if port else {}}
-    return Candidate(PeerInfo("p", (0.5, 0.5), address, None, distance, services), 1, weight)
+    return Candidate(
+        PeerInfo("p", (0.5, 0.5), address, None, distance, services), 1, Offer(port, False, weight)
+    )

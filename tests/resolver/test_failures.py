@@ -139,13 +139,13 @@ async def test_haproxy_shares_within_the_nearest_site_and_fails_over(run_peer):
         await peers[1].offer("web", port=web_port)
         site = await start_site(run_peer, peers, web_port)
         await answers_until(lambda answers: set(answers) >= SITE, port, "web")
-        around = _AROUND_HAPROXY.format(port=proxy_port)
+        around = AROUND_HAPROXY.format(port=proxy_port)
         haproxy = await enter(running("haproxy", around + documented_lines("haproxy", port)))
         served = Counter()
 
         async def twenty_go_to(expected):
             haproxy.check_alive()
-            hosts = Counter([await _fetch(proxy_port) for _ in range(20)])
+            hosts = Counter([await fetch(proxy_port) for _ in range(20)])
             served.update(hosts)
             return hosts == expected
 
@@ -156,7 +156,7 @@ async def test_haproxy_shares_within_the_nearest_site_and_fails_over(run_peer):
         await eventually(lambda: twenty_go_to({HERE: 20}))
 
 
-_AROUND_HAPROXY = """
+AROUND_HAPROXY = """
 defaults
     timeout connect 10s
     timeout client 10s
@@ -167,7 +167,7 @@ frontend front
 """
 
 
-async def _fetch(port):
+async def fetch(port):
     with contextlib.suppress(OSError):
         reader, writer = await asyncio.open_connection("127.0.0.1", port)
         with contextlib.closing(writer):

@@ -61,10 +61,11 @@ async def test_a_click_draws_the_search_and_a_crash_is_seen(page, spawn):
         lengths.add(len(path) - 1)
     assert lengths == {1, 2}
 
-    os.kill(int(re.search(r"kill -9 (\d+)", cluster.stdout)[1]), signal.SIGKILL)
+    victim, pid = re.search(r"(?s)Ask the nearest, (\w+).*kill -9 (\d+)", cluster.stdout).groups()
+    os.kill(int(pid), signal.SIGKILL)
     await shows(page, "5 peers")
-    assert "GRU" not in await centres(page)
-    await expect(page.locator("#activity")).to_contain_text("GRU")
+    assert victim not in await centres(page)
+    await expect(page.locator("#activity")).to_contain_text(victim)
     await page.close()
     assert cluster.stop() == 0
 

@@ -12,7 +12,7 @@ import pytest
 
 import quadpeer
 from quadpeer import limits
-from quadpeer.client.crawl import crawl
+from quadpeer.client.survey import survey_of
 from quadpeer.web.scene import scene as scene_of
 from quadpeer.web.server import serve
 from tests.support import eventually, overlay
@@ -84,7 +84,7 @@ async def test_a_peer_is_changing_anchor_while_an_edge_holds_it_at_another():
     second.peer = replace(second.peer, position=(0.9,))
     for anchor, changing in (((0.8,), None), ((0.95,), True)):
         second.anchor = anchor
-        still, moved = scene_of(await crawl(first, source.status_at), first)["peers"]
+        still, moved = scene_of(await survey_of(first, source.status_at), first)["peers"]
         assert (moved["position"], moved["anchor"]) == ([0.9], anchor)
         assert (still.get("changing"), moved.get("changing")) == (None, changing)
 

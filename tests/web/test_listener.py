@@ -57,7 +57,7 @@ async def test_a_health_check_in_http_1_0_needs_no_host(url):
         ("https://map.example/", "map.example", 200),
         ("kärt.example", "xn--krt-qla.example", 200),
         ("map.example.", "map.example.rebound.example", 403),
-        ("[broken", "[other", 403),
+        ("map.example", "[broken", 403),
     ],
 )
 async def test_a_known_host_may_be_written_in_any_way(peer, given, sent, status):

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from quadpeer.client.crawl import crawl
+from quadpeer.client.survey import survey_of
 from quadpeer.geometry.notation import to_radius
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.sim import experiment
@@ -68,7 +68,7 @@ async def test_a_keyed_overlay_is_saved_with_its_text_as_text(tmp_path):
 async def test_every_peer_can_be_seen_in_any_space(space, positions):
     async with overlay(positions, space=space) as peers:
         first = await peers[0].status()
-        picture = draw_overlay(await crawl(first, peers[0].status_at), first.peer)
+        picture = draw_overlay(await survey_of(first, peers[0].status_at), first.peer)
     assert len(set(centres(picture))) == len(positions)
     assert find(picture, "path", "list")[0].get("d").count("M") == len(positions) - 1
     assert find(picture, "path", "quad")[0].get("d").count("M") == len(first.quad)
@@ -86,7 +86,7 @@ async def test_every_peer_can_be_seen_in_any_space(space, positions):
 async def test_a_picture_is_fitted_and_true_to_its_scale_bar(space, positions, has_land):
     source = Standing(space, positions)
     first = await source.status()
-    picture = draw_overlay(await crawl(first, source.status_at), first.peer)
+    picture = draw_overlay(await survey_of(first, source.status_at), first.peer)
     names = [title.split()[0] for title in texts(picture, "title")[1:]]
     dots = [point for _, point in sorted(zip(names, centres(picture), strict=True))]
     ends = [

@@ -4,27 +4,38 @@ import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import click
 
 from quadpeer.api.arguments import check_seconds
-from quadpeer.api.results import Status
+from quadpeer.api.results import Status, ago
 from quadpeer.cli.shell import output
-from quadpeer.cli.shell.options import SECONDS, Command, client_command
+from quadpeer.cli.shell.options import SECONDS, Command, FlagOnly, client_command
 from quadpeer.cli.shell.progress import Progress
 from quadpeer.client.client import Client
-from quadpeer.client.crawl import Survey, crawl, problems_of_query
-from quadpeer.errors import QuadpeerError, QueryTimeout, Unreachable
+from quadpeer.client.survey import Survey, problems_of_query, survey_of
+from quadpeer.errors import InvalidInput, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.query.values import inert
 
 _WAIT_SECONDS_MAX = 86_400
 _PAUSE_SECONDS = 0.1
+_Judge: TypeAlias = Callable[[Survey, Status], Survey]
 
 
 @click.command(cls=Command)
 @click.option(
     "--expect", type=click.IntRange(1), metavar="N", help="The number of peers there should be."
 )
+@click.option(
+    "--expect-from",
+    "inventory",
+    cls=FlagOnly,
+    type=click.Path(),
+    metavar="SITE_FILE",
+    help="The peers there should be, and where.",
+)
+@click.option("--columns", cls=FlagOnly, metavar="ROLE=C,...", help="That file's columns.")
 @click.option(
     "--wait",
     default=0.0,
@@ -33,30 +44,67 @@ _PAUSE_SECONDS = 0.1
     help="Keep checking until it passes, for this long.",
 )
 @client_command
-async def check(client: Client, expect: int | None, wait: float, as_json: bool) -> int:
+async def check(
+    client: Client,
+    expect: int | None,
+    inventory: str | None,
+    columns: str | None,
+    wait: float,
+    as_json: bool,
+) -> int:
     """Is the overlay in a legitimate state?
 
     Asks every peer for its edges, over TCP, and names each one that is missing or wrong. Then it
-    tries a real query, which must find them all.
+    tries a real query, which must find them all. It also names the peers that were lost in the last
+    day, and unhealthy instances.
 
     \b
-    Example:
+    Examples:
       quadpeer check --expect 16 --wait 30
+      quadpeer check --expect-from machines.csv
     """
     wait = check_seconds(wait, "--wait", 0, _WAIT_SECONDS_MAX)
+    if columns and not inventory:
+        raise InvalidInput("--columns needs --expect-from SITE_FILE")
+    judge = _by_inventory(inventory, columns) if inventory else None
     with Progress() as progress:
         survey = await survey_until_legitimate(
-            client, expect, wait, lambda s: progress.show(summary(s)), try_query=True
+            client, expect, wait, lambda s: progress.show(summary(s)), judge, try_query=True
         )
+    unhealthy = [
+        f"{each.service} is unhealthy on {each.peer.name}: {each.reason}"
+        for each in survey.catalog.instances()
+        if each.state == "unhealthy"
+    ]
+    survey = replace(survey, warnings=survey.warnings + unhealthy)
     if as_json:
         output.print_json(survey.to_json())
     else:
         click.echo(summary(survey))
         for problem in survey.problems:
             click.echo(f"  {inert(problem)}")
+        for peer in (absence.peer for absence in survey.catalog.lost):
+            click.echo(f"  lost: {output.format_peer(peer)}, {ago(peer.seconds)}")
         for warning in survey.warnings:
             click.echo(f"  warning: {inert(warning)}")
     return 0 if survey.legitimate else 1
+
+
+def _by_inventory(path: str, columns: str | None) -> _Judge:
+    from quadpeer.cli.asking.inventory import compare, read_inventory
+
+    places = None
+
+    def judge(survey: Survey, first: Status) -> Survey:
+        nonlocal places
+        places = places or read_inventory(path, columns, first)
+        peers = [status.peer for status in survey.statuses]
+        problems, warnings = compare(places, peers, survey.space, first.slack)
+        return replace(
+            survey, problems=problems + survey.problems, warnings=warnings + survey.warnings
+        )
+
+    return judge
 
 
 def summary(survey: Survey) -> str:
@@ -71,6 +119,7 @@ async def survey_until_legitimate(
     expect: int | None,
     wait: float,
     observe: Callable[[Survey], None],
+    judge: _Judge | None = None,
     *,
     try_query: bool = False,
 ) -> Survey:
@@ -79,7 +128,8 @@ async def survey_until_legitimate(
     while True:
         try:
             first = await client.status()
-            survey = await crawl(first, client.status_at, expect)
+            survey = await survey_of(first, client.status_at, expect)
+            survey = judge(survey, first) if judge else survey
             if try_query and survey.legitimate:
                 survey = await _with_real_use(survey, client, first)
         except (Unreachable, QueryTimeout):

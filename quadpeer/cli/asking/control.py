@@ -53,11 +53,18 @@ async def status(client: Client, as_json: bool) -> None:
 
 
 def _service_rows(report: Status) -> list[list[str]]:
-    healthy = [
-        [output.format_service(name, offer), "healthy" + ", takes requests" * ("handler" in offer)]
-        for name, offer in report.peer.services.items()
-    ]
-    return sorted(healthy + [[name, f"unhealthy: {why}"] for name, why in report.unhealthy.items()])
+    from quadpeer.client.catalog import instances_of
+
+    own, rows = report.peer.address.rpartition(":")[0] + ":", []
+    for each in instances_of(report):
+        place = f"={each.endpoint.removeprefix(own)}" if each.endpoint else ""
+        facts = [each.state + (f": {each.reason}" if each.reason else "")]
+        if each.state == "healthy" and "handler" in report.peer.services.get(each.service, {}):
+            facts.append("takes requests")
+        if each.weight != 1:
+            facts.append(f"weight {each.weight}")
+        rows.append([each.service + place, ", ".join(facts)])
+    return sorted(rows)
 
 
 @click.command(cls=Command)

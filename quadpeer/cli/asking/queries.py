@@ -130,16 +130,20 @@ async def within(client: Client, form: str, as_json: bool, **given: Any) -> int:
 
 
 @click.command(cls=Command)
+@click.option(
+    "--lost", cls=FlagOnly, is_flag=True, help="Those lost in the last day, and not back."
+)
 @_listing
 @client_command
-async def peers(client: Client, form: str, as_json: bool, **given: Any) -> int:
+async def peers(client: Client, lost: bool, form: str, as_json: bool, **given: Any) -> int:
     """List every peer. It visits them all.
 
     \b
-    Example:
+    Examples:
       quadpeer peers --format csv
+      quadpeer peers --lost
     """
-    return await _list(client, query_of("peers", given), "json" if as_json else form)
+    return await _list(client, query_of("peers", given), "json" if as_json else form, lost=lost)
 
 
 @click.command(cls=Command)
@@ -197,8 +201,8 @@ def note_hints(query: Query, client: Client) -> None:
         output.note(f"hint: {hint}")
 
 
-async def _list(client: Client, query: Query, form: str) -> int:
-    result = await client.answer(query)
+async def _list(client: Client, query: Query, form: str, *, lost: bool = False) -> int:
+    result = await (client.answer_lost if lost else client.answer)(query)
     note_hints(query, client)
     if form == "json":
         output.print_json(result.to_json())
@@ -211,7 +215,7 @@ async def _list(client: Client, query: Query, form: str) -> int:
     elif result.peers:
         output.print_peers(result.peers, client.space)
     elif result.complete:
-        output.note("no peer matches")
+        output.note("no peer is known to be lost" if lost else "no peer matches")
     return _status(result)
 
 

@@ -89,13 +89,11 @@ class Reloader:
         edited = {key: value for key, value in tags.items() if old.get(key) != value}
         deleted = old.keys() - tags.keys()
         kept = {key: value for key, value in self._peer.tags.items() if key not in deleted}
-        self._peer.check_fit(check_tags(kept | edited), new.services)
+        self._peer.check_fit(check_tags(kept | edited), self._offerer.services_under(new.services))
         self._started_with.check_commands(new.services)  # --insecure lasts until a restart
-        # Withdrawing comes first, so that no step exceeds the size limit on tags and services. No
-        # step yields to the event loop, so no query sees the change half done.
-        await self._offerer.withdraw_all_but(new.services)
+        # Neither step yields to the event loop, so no query sees the change half done.
+        self._offerer.apply(new.services)
         await self._peer.update_tags(edited, deleted)
-        self._offerer.offer(new.services)
 
     def _apply_seeds(self, seeds: tuple[str, ...]) -> None:
         for seed in set(self._applied["join"]) - set(seeds):

@@ -16,6 +16,7 @@ from quadpeer.cli.shell.options import (
     ADDRESSES,
     TAGS,
     Command,
+    FlagOnly,
     http_host_option,
     key_file_option,
     period_option,
@@ -100,6 +101,9 @@ from quadpeer.node.runtime.log import Log
     help="A TOML file of these options.",
 )
 @click.option(
+    "--validate", cls=FlagOnly, is_flag=True, help="Only check the options and files, and exit."
+)
+@click.option(
     "--log-level",
     type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
     default="info",
@@ -129,12 +133,22 @@ def run(context: click.Context, /, **_: Any) -> None:
       quadpeer run --at 0.3,0.7 --service web=8080 --health web=tcp --handler 'shout=tr a-z A-Z'
     """
     settings = Settings.of(context)
+    if settings["validate"]:
+        return _validate(settings)
     daemon.configure_logging(settings["log_level"], settings["log_format"])
     daemon.run_loop(_serve(settings.make_peer(), context, settings))
 
 
+def _validate(settings: Settings) -> None:
+    settings.make_peer()
+    if settings["http_host"]:
+        from quadpeer.web.hosts import KnownHosts
+
+        KnownHosts(settings["http_host"])
+    click.echo("the configuration is valid")
+
+
 async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None:
-    peer.check_fit(settings.tags, settings.services)
     stop = daemon.stop_signal()
     if (limit := open_files.raise_limit()) and limit < limits.OPEN_FILES_MIN:
         Log().warning("the limit of open files is low", limit=limit, needed=limits.OPEN_FILES_MIN)
@@ -170,7 +184,7 @@ async def _start(
         names = serve_dns(settings["dns"], lambda: peer, spread=settings["spread"])
         Log().info("serving DNS", address=await stack.enter_async_context(names))
     await stack.enter_async_context(peer)
-    offerer.offer(settings.services)
+    offerer.start(settings.services)
     stack.callback(daemon.notify_systemd, "STOPPING=1")
     click.echo(f"{peer.name} at {format_position(peer.position)} is reachable at {peer.address}")
 

@@ -1,30 +1,50 @@
-"""Parses `--service`, `--health`, `--handler` and `--capacity`, and offers those services."""
+"""Parses `--service` and the options that go with it into a plan, and offers its instances."""
 
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import click
 
 from quadpeer import limits
+from quadpeer.api.offers import InstanceId, whole_number
 from quadpeer.cli.shell.options import ADDRESSES, Separated, stack, suggestion
 from quadpeer.errors import InvalidInput
 from quadpeer.node.peer import Peer
-from quadpeer.node.services.offers import Handler, check_capacity
-from quadpeer.query.services import check_port, check_service
+from quadpeer.node.services.offers import Handler, Offered, check_capacity
+from quadpeer.query.services import Services, check_service, check_weight
 
 if TYPE_CHECKING:
     from quadpeer.node.services.checks import HealthCheck
+
+
+class Table(NamedTuple):
+    """An instance that the config file gives as a table, already checked."""
+
+    id: InstanceId
+    service: "Service"
+
+
+class _ServiceOrTable(Separated):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if isinstance(value, Table) else super().convert(value, param, ctx)
+
 
 service_options = stack(
     click.option(
         "--service",
         multiple=True,
+        type=_ServiceOrTable(r"[\s,]+"),
+        metavar="NAME[=[HOST:]PORT]",
+        help="Offer a service of this machine, or of another host. Repeatable.",
+    ),
+    click.option(
+        "--weight",
+        multiple=True,
         type=ADDRESSES,
-        metavar="NAME[=PORT]",
-        help="Offer a service of this machine. Repeatable.",
+        metavar="NAME=N",
+        help="Its share of the load, among equally near instances. Repeatable.  [default: 1]",
     ),
     click.option(
         "--health",
@@ -52,48 +72,58 @@ service_options = stack(
 
 
 class Service(NamedTuple):
-    port: int | None = None
+    """One instance. None stands for a default."""
+
+    weight: int | None = None
     health: "HealthCheck | None" = None
     command: tuple[str, ...] | None = None
     capacity: int | None = None
 
 
-Plan: TypeAlias = dict[str, Service]
+Plan: TypeAlias = dict[InstanceId, Service]
 
 
-def parse_plan(
-    services: Iterable[str],
-    checks: Iterable[str],
-    handlers: Iterable[str],
-    capacities: Iterable[str],
-) -> Plan:
-    plan: Plan = {}
-    for name, port in _by_name("--service", services).items():
-        with _blaming("--service", name):
-            plan[name] = Service(None if port is None else check_port(_number(port)))
-    for name, command in _by_name("--handler", handlers).items():
+def parse_plan(options: Mapping[str, Any]) -> Plan:
+    """An option that is given by a service's name applies to each of its instances."""
+    plan = _instances(options["service"])
+
+    def each_instance(name: str) -> list[InstanceId]:
+        if not (ids := [id for id in plan if id.name == name]):
+            names = {id.name for id in plan}
+            raise InvalidInput(f"no --service or --handler offers it{suggestion(name, names)}")
+        return ids
+
+    for name, text in _by_name("--handler", options["handler"], "NAME=COMMAND").items():
         from quadpeer.node.services.commands import parse_command
 
-        with _blaming("--handler", name):
-            if command is None:
-                raise InvalidInput("write NAME=COMMAND")
-            plan[name] = plan.get(name, Service())._replace(command=parse_command(command))
-    for name, health in _by_name("--health", checks).items():
+        with blaming("--handler", name):
+            for id in [id for id in plan if id.name == name] or [InstanceId(name)]:
+                plan[id] = plan.get(id, Service())._replace(command=parse_command(text))
+    for name, text in _by_name("--health", options["health"], "NAME=tcp or NAME=URL").items():
         from quadpeer.node.services.checks import parse_check
 
-        with _blaming("--health", name):
-            if health is None:
-                raise InvalidInput("write NAME=tcp or NAME=URL")
-            if name not in plan:
-                raise InvalidInput(f"no --service or --handler offers it{suggestion(name, plan)}")
-            plan[name] = plan[name]._replace(health=parse_check(health, plan[name].port, {}))
-    for name, capacity in _by_name("--capacity", capacities).items():
-        with _blaming("--capacity", name):
-            if capacity is None:
-                raise InvalidInput("write NAME=N")
-            if name not in (handled := [each for each in plan if plan[each].command]):
-                raise InvalidInput(f"no --handler answers it{suggestion(name, handled)}")
-            plan[name] = plan[name]._replace(capacity=check_capacity(_number(capacity)))
+        with blaming("--health", name):
+            for id in (ids := each_instance(name)):
+                check = parse_check(text, id.port, {})
+                if check and check.page and len(ids) > 1:
+                    raise InvalidInput(
+                        f"one URL cannot check {len(ids)} endpoints: write tcp, or give each a "
+                        "table in the config file"
+                    )
+                plan[id] = plan[id]._replace(health=check)
+    for name, text in _by_name("--weight", options["weight"], "NAME=N").items():
+        with blaming("--weight", name):
+            for id in each_instance(name):
+                plan[id] = plan[id]._replace(weight=check_weight(whole_number(text)))
+    for name, text in _by_name("--capacity", options["capacity"], "NAME=N").items():
+        with blaming("--capacity", name):
+            handled = {id: each for id, each in plan.items() if each.command}
+            if name not in (names := {id.name for id in handled}):
+                raise InvalidInput(f"no --handler answers it{suggestion(name, names)}")
+            capacity = check_capacity(whole_number(text))
+            plan |= {
+                id: s._replace(capacity=capacity) for id, s in handled.items() if id.name == name
+            }
     return plan
 
 
@@ -101,24 +131,46 @@ def has_commands(plan: Plan) -> bool:
     return any(service.command for service in plan.values())
 
 
-def _by_name(flag: str, values: Iterable[str]) -> dict[str, str | None]:
-    named: dict[str, str | None] = {}
+def as_offered(plan: Plan) -> list[Offered]:
+    return [
+        Offered(id, weight or 1, health, _handler(command), capacity or limits.COMMANDS_AT_ONCE)
+        if command
+        else Offered(id, weight or 1, health)
+        for id, (weight, health, command, capacity) in plan.items()
+    ]
+
+
+def _instances(given: Iterable["str | Table"]) -> Plan:
+    plan: Plan = {}
+    for each in given:
+        if isinstance(each, Table):
+            id, service = each.id, each.service
+        else:
+            with blaming("--service"):
+                name = check_service(each.partition("=")[0].strip())
+            with blaming("--service", name):
+                id, service = InstanceId.parse(each), Service()
+        has_both_forms = any(o.name == id.name and bool(o.port) != bool(id.port) for o in plan)
+        if plan.setdefault(id, service) != service or has_both_forms:
+            raise InvalidInput(f"--service: {id.name} is given twice, with different values")
+    return plan
+
+
+def _by_name(flag: str, values: Iterable[str], form: str) -> dict[str, str]:
+    named: dict[str, str] = {}
     for text in values:
-        written, equals, rest = text.partition("=")
-        with _blaming(flag):
-            name, value = check_service(written.strip()), rest.strip() if equals else None
+        written, equals, value = (part.strip() for part in text.partition("="))
+        with blaming(flag):
+            name = check_service(written)
             if named.setdefault(name, value) != value:
                 raise InvalidInput(f"{name} is given twice, with different values")
+        if not equals:
+            raise InvalidInput(f"{flag} {name}: write {form}")
     return named
 
 
-def _number(text: str) -> int | str:
-    """The text itself if it is no whole number, so that the error can quote it."""
-    return int(text) if re.fullmatch(r"[0-9]{1,8}", text) else text
-
-
 @contextmanager
-def _blaming(*culprit: str) -> Iterator[None]:
+def blaming(*culprit: str) -> Iterator[None]:
     try:
         yield
     except InvalidInput as error:
@@ -126,30 +178,29 @@ def _blaming(*culprit: str) -> Iterator[None]:
 
 
 class Offerer:
-    """Makes a peer offer the services of a plan. A reload leaves unchanged services running."""
+    """Makes a peer offer the instances of a plan. It touches only those that the plan changes, so a
+    reload leaves the others running, and brings back none that a client has withdrawn."""
 
     def __init__(self, peer: Peer) -> None:
         self._peer = peer
         self._applied: Plan = {}
 
-    async def withdraw_all_but(self, plan: Plan) -> None:
-        for name in self._applied.keys() - plan.keys():
-            await self._peer.withdraw(name)
-            del self._applied[name]
+    def start(self, plan: Plan) -> None:
+        self._peer.offering.make_room_for(as_offered(plan))
+        self.apply(plan)
 
-    def offer(self, plan: Plan) -> None:
-        """Starts every new or changed offer, and does not wait for health checks or
-        announcements."""
-        for name, service in plan.items():
-            if service != self._applied.get(name):
-                handler, capacity = None, None
-                if service.command:
-                    handler = _handler(service.command)
-                    capacity = service.capacity or limits.COMMANDS_AT_ONCE
-                self._peer.offering.begin_offer(
-                    name, handler, service.port, service.health, capacity
-                )
-                self._applied[name] = service
+    def services_under(self, plan: Plan) -> Services:
+        """All that the peer would then offer, with what clients have added."""
+        return self._peer.offering.services_after(*self._changes(plan))
+
+    def apply(self, plan: Plan) -> None:
+        """It does not wait for health checks or announcements."""
+        self._peer.offering.configure(*self._changes(plan))
+        self._applied = plan
+
+    def _changes(self, plan: Plan) -> tuple[list[Offered], set[InstanceId]]:
+        edited = {id: each for id, each in plan.items() if each != self._applied.get(id)}
+        return as_offered(edited), self._applied.keys() - plan.keys()
 
 
 def _handler(command: tuple[str, ...]) -> Handler:

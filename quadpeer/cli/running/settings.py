@@ -6,11 +6,12 @@ from typing import Any, Self
 import click
 from click.core import ParameterSource
 
-from quadpeer.api.addresses import parse_http_address
-from quadpeer.cli.running.services import Plan, has_commands, parse_plan
+from quadpeer.api.addresses import parse_address, parse_http_address
+from quadpeer.cli.running.services import Plan, as_offered, has_commands, parse_plan
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.notation import to_radius
 from quadpeer.node.peer import Peer
+from quadpeer.node.services.offers import as_services
 from quadpeer.query.values import parse_tags
 
 # The sources of an option, by precedence. click's own order differs between its versions.
@@ -20,11 +21,18 @@ _STRONGEST_FIRST = (
     ParameterSource.DEFAULT_MAP,
 )
 _SWITCH = {"true": True, "yes": True, "1": True, "false": None, "no": None, "0": None}
-_PARSED = {"tag", "service", "health", "handler", "capacity"}  # into `tags` and `services`
+_PARSED = {
+    "tag",
+    "service",
+    "health",
+    "handler",
+    "capacity",
+    "weight",
+}  # into `tags` and `services`
 _NOT_FOR_THE_PEER = {
     *_PARSED,
     *("at", "http", "http_host", "dns", "spread"),
-    *("log_level", "log_format", "until_stdin_closes"),
+    *("log_level", "log_format", "until_stdin_closes", "validate"),
 }
 
 
@@ -53,9 +61,7 @@ class Settings:
                 options["key_file"] = None
         for address in filter(None, (options["http"], options["dns"])):
             parse_http_address(address)
-        services = parse_plan(
-            options["service"], options["health"], options["handler"], options["capacity"]
-        )
+        services = parse_plan(options)
         settings = cls(options, parse_tags(options["tag"]), services)
         settings.check_commands(services)
         return settings
@@ -81,6 +87,10 @@ class Settings:
         arguments = {k: v for k, v in self.options.items() if k not in _NOT_FOR_THE_PEER}
         peer = Peer(self.position, tags=self.tags, **arguments | overrides)
         to_radius(self["spread"], geo=peer.space == "geo", what="--spread")
+        peer.check_fit(self.tags, as_services(as_offered(self.services)))
+        own_host = parse_address(self["advertise"] or self["listen"], 0, listen=True)[0]
+        for id in self.services:
+            id.at_peer(own_host)
         return peer
 
     def differences(self, other: Self) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import click
 
-from quadpeer.api.results import Json, PeerInfo, PeersResult
+from quadpeer.api.results import Instance, Json, PeerInfo, PeersResult, ago
 from quadpeer.geometry.notation import format_position
 from quadpeer.query.values import inert
 from quadpeer.text.formulas import guard
@@ -44,11 +44,12 @@ def format_tags(tags: dict[str, str] | None) -> str:
 
 def format_service(name: str, offer: Json) -> str:
     """A service in the form that `--service` takes."""
-    return f"{name}={offer['port']}" if "port" in offer else name
+    places = offer.get("endpoints") or ([offer["port"]] if "port" in offer else [])
+    return " ".join(f"{name}={place}" for place in places) or name
 
 
 def _service_columns(peers: list[PeerInfo]) -> dict[str, list[str]]:
-    """The table's columns about services, without any that would be empty."""
+    """The columns about services, without any that would be empty."""
     columns = {
         "services": [
             " ".join(format_service(name, peer.services[name]) for name in sorted(peer.services))
@@ -57,6 +58,20 @@ def _service_columns(peers: list[PeerInfo]) -> dict[str, list[str]]:
         "endpoint": [peer.endpoint or "" for peer in peers],
     }
     return {title: cells for title, cells in columns.items() if any(cells)}
+
+
+def print_instances(instances: list[Instance]) -> None:
+    has_weights = any(each.weight != 1 for each in instances)
+    columns = {
+        "SERVICE": [each.service for each in instances],
+        "PEER": [each.peer.name for each in instances],
+        "ENDPOINT": [each.endpoint or "" for each in instances],
+        "WEIGHT": [str(each.weight) for each in instances if has_weights],
+        "STATE": [each.state for each in instances],
+        "REASON": [each.reason or "" for each in instances],
+    }
+    shown = {title: cells for title, cells in columns.items() if any(cells)}
+    print_table(zip(*shown.values(), strict=True), list(shown))
 
 
 def format_peer(peer: PeerInfo) -> str:
@@ -74,6 +89,7 @@ def peer_cells(peer: PeerInfo) -> list[str]:
 def print_peers(peers: list[PeerInfo], space: str) -> None:
     header, rows = ["NAME", "POSITION", "ADDRESS"], [peer_cells(peer) for peer in peers]
     optional = {
+        "LOST": ["" if peer.seconds is None else ago(peer.seconds) for peer in peers],
         "DISTANCE": [_format_distance(peer.distance, space) for peer in peers],
         "TAGS": [format_tags(peer.tags) for peer in peers],
         **{title.upper(): cells for title, cells in _service_columns(peers).items()},
@@ -95,16 +111,24 @@ def _format_distance(distance: float | None, space: str) -> str:
 
 def print_csv(peers: list[PeerInfo], space: str, dimensions: int) -> None:
     """The columns are those of a site file, so `--from` reads it back."""
-    import csv
-
     axes = list("xyz"[:dimensions]) if dimensions <= 3 else [f"x{i + 1}" for i in range(dimensions)]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     coordinates, optional = ["lat", "lon"] if space == "geo" else axes, _service_columns(peers)
-    writer.writerow(["name", *coordinates, "address", "distance", "tags", *optional])
+    lost = ["seconds"] * any(peer.seconds is not None for peer in peers)
+    rows: list[list[object]] = [
+        ["name", *coordinates, "address", "distance", "tags", *optional, *lost]
+    ]
     for peer, *cells in zip(peers, *optional.values(), strict=True):
         name, address, tags = map(guard, (peer.name, peer.address, format_tags(peer.tags)))
-        writer.writerow([name, *peer.position, address, peer.distance, tags, *map(guard, cells)])
+        more = [*map(guard, cells), *[peer.seconds] * len(lost)]
+        rows.append([name, *peer.position, address, peer.distance, tags, *more])
+    write_csv(rows)
+
+
+def write_csv(rows: Iterable[Sequence[object]]) -> None:
+    import csv
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
     click.echo(text.getvalue().encode(), nl=False)  # as bytes: UTF-8 whatever the locale
 
 

@@ -11,7 +11,7 @@ from quadpeer.cli.running import daemon
 from quadpeer.cli.shell import output, streams
 from quadpeer.cli.shell.options import Command, client_command, map_options
 from quadpeer.client.client import Client
-from quadpeer.client.crawl import crawl
+from quadpeer.client.survey import survey_of
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.spaces import Space, parse_space
 
@@ -75,7 +75,7 @@ async def _save(client: Client, path: Path, axes: str | None, as_json: bool) -> 
 
     first = await client.status()
     chosen = _parse_axes(axes, parse_space(client.space, client.dimensions)) if axes else None
-    survey = await crawl(first, client.status_at)
+    survey = await survey_of(first, client.status_at)
     write_picture(path, draw_overlay(survey, first.peer, chosen))
     if as_json:
         output.print_json({"file": str(path), **survey.to_json()})

@@ -11,13 +11,15 @@ from quadpeer.node.describing import describe_match
 from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.choosing.choosing import Choice
+from quadpeer.protocol.queries.collector import Match
 from quadpeer.query.query import Query
+from quadpeer.query.services import Offer
 
 
 class Candidate(NamedTuple):
     peer: PeerInfo
     incarnation: int
-    weight: int
+    offer: Offer = Offer()
 
 
 class Chosen(NamedTuple):
@@ -60,10 +62,7 @@ class Chooser:
             lambda core, choice_id: core.choosing.cancel(choice_id),
             seconds,
         )
-        groups = [
-            [Candidate(describe_match(match, query), match.peer.incarnation, 1) for match in group]
-            for group in choice.groups
-        ]
+        groups = [[_candidate(match, query) for match in group] for group in choice.groups]
         return Chosen(groups, None if choice.complete else self._why_incomplete())
 
     def skip(self, incarnation: int) -> None:
@@ -74,9 +73,14 @@ class Chooser:
     @staticmethod
     def pick(group: Sequence[Candidate]) -> Candidate:
         """At random, by weight."""
-        return random.choices(group, [candidate.weight for candidate in group])[0]
+        return random.choices(group, [candidate.offer.weight for candidate in group])[0]
 
     def _why_incomplete(self) -> str:
         if self._incarnations.current.core.table.alone and not self._queries.own_trouble():
             return "this peer has only just started alone, and others may yet find it"
         return self._queries.why_incomplete()
+
+
+def _candidate(match: Match, query: Query) -> Candidate:
+    offer = match.services[query.filter.service or ""]
+    return Candidate(describe_match(match, query), match.peer.incarnation, offer)

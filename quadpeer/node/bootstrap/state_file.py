@@ -3,7 +3,6 @@
 import asyncio
 import json
 import os
-import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import TypeVar
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address, is_ip, parse_address
 from quadpeer.api.off_loop import off_loop
+from quadpeer.node.runtime.files import write_atomically
 from quadpeer.node.runtime.log import Log
 
 T = TypeVar("T")
@@ -31,7 +31,6 @@ class StateFile:
         self._saved: list[Address] = []
         self._has_warned = False
         self._writing = asyncio.Lock()
-        self._draft_lock = threading.Lock()  # a cancelled save leaves its thread running
         self.is_loaded = False
 
     async def load(self) -> list[Address]:
@@ -81,14 +80,7 @@ class StateFile:
 
     def _write(self, addresses: list[Address]) -> None:
         peers = [{"address": format_address(address)} for address in addresses]
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        draft = self._path.with_suffix(".new")
-        with self._draft_lock:
-            with draft.open("w") as file:
-                json.dump({"version": VERSION, "peers": peers}, file, indent=1)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
+        write_atomically(self._path, json.dumps({"version": VERSION, "peers": peers}, indent=1))
 
     def _warn(self, event: str, cause: str | None) -> None:
         if not self._has_warned:

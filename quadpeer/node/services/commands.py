@@ -31,12 +31,15 @@ _REAP_PAUSE_SECONDS = 0.002
 
 
 def parse_command(text: str) -> tuple[str, ...]:
+    return check_command(split_command(text))
+
+
+def split_command(text: str) -> list[str]:
     """Its words, as a shell would split them."""
     try:
-        words = shlex.split(text)
+        return shlex.split(text)
     except ValueError as error:
         raise InvalidInput(f"the command cannot be split: {str(error).lower()}") from None
-    return check_command(words)
 
 
 def check_command(words: Sequence[object]) -> tuple[str, ...]:

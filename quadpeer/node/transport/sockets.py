@@ -13,6 +13,7 @@ from quadpeer.errors import InvalidInput, ListenError, Unreachable
 
 _RECEIVE_BUFFER_BYTES = 1 << 20
 _PORT_ATTEMPTS = 32
+_FIRST_UNPRIVILEGED_PORT = 1024
 _OWN_LOOKUP_SECONDS = 30.0  # longer than a resolver takes to try each of its servers
 _SIO_UDP_CONNRESET, _SIO_UDP_NETRESET = 0x9800000C, 0x9800000F
 
@@ -29,7 +30,16 @@ def bind(address: Address) -> tuple[socket.socket, socket.socket]:
     raise AssertionError("unreachable")
 
 
+class PrivilegedPort(ListenError, InvalidInput):
+    """It is a wrong configuration, so a service manager should not start the peer again."""
+
+
 def listen_error(address: Address, error: OSError) -> ListenError:
+    if error.errno == errno.EACCES and 0 < address[1] < _FIRST_UNPRIVILEGED_PORT:
+        return PrivilegedPort(
+            f"cannot listen on {format_address(address)}: a port below {_FIRST_UNPRIVILEGED_PORT} "
+            "needs root, or the capability CAP_NET_BIND_SERVICE"
+        )
     cause = {
         errno.EADDRINUSE: "the port is already in use",
         errno.EADDRNOTAVAIL: "this machine has no such address",

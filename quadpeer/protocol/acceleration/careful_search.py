@@ -35,7 +35,7 @@ class CarefulSearch(SearchQuad):
         if self._is_isolated_past_quarantine() and same(search.origin, context.me):
             # It can only name itself. The others may be alive, so it claims only its own position.
             own = self._table.level(search.target) >= search.depth
-            context.send(context.me, found_by(context, search.id, 0, own))
+            context.send(context.me, found_by(context, search.id, context.me, 0, own))
         else:
             super().search(search)
 

@@ -13,10 +13,10 @@ from quadpeer.geometry.keys import NAME_BITS
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.events import Event, State, StateChanged
 from quadpeer.protocol.base.messages import JoinRequest, Message, Ping, Pong, Relay
-from quadpeer.protocol.base.refs import ANYONE, Address, Ref, Tags
+from quadpeer.protocol.base.refs import ANYONE, INSTANCES_EDITION, Address, Ref, Tags
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.timing import retry_interval
-from quadpeer.query.services import Services
+from quadpeer.query.services import Services, for_released_peers
 
 _ID_LIMIT = 1 << 62
 _LEAVING = State.LEAVING  # enum members are slow to look up, and most polls need this one
@@ -81,6 +81,18 @@ class Context:
         """Set the healthy services. `names` may add the names of unhealthy ones."""
         self.services, self.offered = services, tuple(sorted({*services, *names}))
         self.wake_by(self.now)
+
+    def knows_instances(self, peer: Ref) -> bool:
+        """Whether the peer can read a whole `Offer`, as can any helper on the way to it."""
+        detour = self.detours.get(peer.incarnation)
+        return min(peer.edition, (detour.helper if detour else peer).edition) >= INSTANCES_EDITION
+
+    def services_for(self, peer: Ref) -> Services | None:
+        """The healthy services, in the form that this peer can be sent."""
+        services = self.services
+        if services and not self.knows_instances(peer):
+            services = for_released_peers(services)
+        return services or None
 
     def send(self, to: Ref, message: Message) -> None:
         if self.detours and (detour := self.detours.get(to.incarnation)):

@@ -11,7 +11,7 @@ from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.refs import Address, Ref, Tags, tags_size
 from quadpeer.protocol.base.structs import struct
 from quadpeer.query.question import Question
-from quadpeer.query.services import Services, services_size
+from quadpeer.query.services import Endpoint, Services, services_size
 
 # The paper's three messages
 
@@ -172,6 +172,25 @@ class Leave:
     successor: Ref | None  # its list neighbour on the side away from the recipient
     replacement: Ref | None  # another peer in the area where the recipient sees it
     unsure: bool = False  # members may be hidden between it and its neighbours
+
+
+class InstanceRecord(NamedTuple):
+    service: str
+    endpoint: Endpoint
+
+    @property
+    def size(self) -> int:
+        return 3 + len(self.service) + self.endpoint.size
+
+
+@struct
+class Profile:
+    """What the sender offers, for the recipient to tell of if the sender is lost."""
+
+    sender: Ref
+    serial: int
+    tags: Tags
+    instances: tuple[InstanceRecord, ...]
 
 
 # Region queries and payloads
@@ -355,7 +374,15 @@ class Invalidation:
 
 
 Content: TypeAlias = (
-    Linearize | QLinearize | Search | Leave | Announce | Announced | MoveMarker | Invalidation
+    Linearize
+    | QLinearize
+    | Search
+    | Leave
+    | Announce
+    | Announced
+    | MoveMarker
+    | Invalidation
+    | Profile
 )
 Message: TypeAlias = (
     Content

@@ -51,6 +51,9 @@ CHOICE_HURRY = 0.25  # an older walk opens every area that might matter, all at 
 CHOICE_RENEWAL = 1.0
 SKIP_UNREACHABLE = 8.0
 INSTANCE_MEMORY = 600.0
+PROFILE_PAUSE = 0.25  # between changes of a profile
+PROFILE_LINGER = 32.0  # a profile is kept for this long after its sender was last known
+PROFILE_REPEAT = 16
 
 # In retry intervals
 SEARCH_RETRY = 4

@@ -17,6 +17,7 @@ from quadpeer.protocol.base.messages import (
     Envelope,
     Leave,
     Linearize,
+    Profile,
     QLinearize,
     Search,
     Step,
@@ -148,7 +149,7 @@ class ReliableSender(Mechanism):
         match content := entry.envelope.content:
             case Search():
                 self._context.to_self.append(replace(content, hops=content.hops - 1))
-            case Leave() | QLinearize(step=Step.ANSWER | Step.VACANT | Step.HINT):
+            case Leave() | Profile() | QLinearize(step=Step.ANSWER | Step.VACANT | Step.HINT):
                 pass  # it was meant only for that peer
             case _:
                 self._context.to_self.append(content)

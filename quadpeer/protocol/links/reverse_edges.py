@@ -24,6 +24,9 @@ class ReverseEdges(Mechanism):
     def __iter__(self) -> Iterator[Ref]:
         return iter([peer for peer, _ in self._heard.values()])
 
+    def __contains__(self, peer: Ref) -> bool:
+        return peer.incarnation in self._heard
+
     def register(self, peer: Ref) -> bool:
         """Returns whether the peer was added now."""
         new = peer.incarnation not in self._heard

@@ -15,6 +15,7 @@ from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.membership.founders import Founders
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
+from quadpeer.protocol.membership.losses import Losses
 
 _TAKEN_WHILE_LEAVING = m.Leave, m.MoveMarker, m.Invalidation, m.Announced
 
@@ -28,6 +29,7 @@ class Inbound(Mechanism):
         joining: Joining,
         leaving: Leaving,
         founders: Founders,
+        losses: Losses,
     ) -> None:
         self._context = links.context
         self._links = links
@@ -36,6 +38,7 @@ class Inbound(Mechanism):
         self._joining = joining
         self._leaving = leaving
         self._founders = founders
+        self._losses = losses
 
     def handlers(self) -> Handlers:
         return {
@@ -65,6 +68,7 @@ class Inbound(Mechanism):
             return
         links.detector.heard(sender)
         links.reverse_edges.heard(sender)
+        self._losses.on_heard(sender)
         if was_barred:
             self._list.linearize(sender)
 

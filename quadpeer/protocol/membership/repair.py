@@ -15,11 +15,17 @@ from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.membership.joining import Joining
+from quadpeer.protocol.membership.losses import Losses
 
 
 class Repair(Mechanism):
     def __init__(
-        self, links: Links, fast_list: FastList, quad_tree: FastQuadTree, joining: Joining
+        self,
+        links: Links,
+        fast_list: FastList,
+        quad_tree: FastQuadTree,
+        joining: Joining,
+        losses: Losses,
     ) -> None:
         self._context = links.context
         self._table = links.table
@@ -30,6 +36,7 @@ class Repair(Mechanism):
         self._tombstones = links.tombstones
         self._reverse_edges = links.reverse_edges
         self._joining = joining
+        self._losses = losses
         self._gap_proof = links.gap_proof
         self._detours = links.detours
 
@@ -46,6 +53,7 @@ class Repair(Mechanism):
         # not cut off. The dead peer's own Leave was lost, or a late datagram brought it back.
         all_have_left = all(state.empty_since <= context.now for state in table.neighbour_states)
         held = any(same(w, dead) for w in table.routes())
+        self._losses.on_evicted(dead)
         if held:
             table.evicted_at = context.now
             self._gap_proof.note_losses()
@@ -79,6 +87,7 @@ class Repair(Mechanism):
             unsure=leave.unsure,
             pings_at=self._pings_after_leave(leaver),
         )
+        self._losses.on_left(leaver)
         level = table.level(leaver.key)
         side = table.side(leaver.key)
         if same(table.neighbours[side], leaver) and leave.successor is None:

@@ -13,8 +13,8 @@ from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 
 
-def found_by(context: Context, search_id: int, hops: int, in_area: bool) -> Found:
-    services = context.services or None
+def found_by(context: Context, search_id: int, origin: Ref, hops: int, in_area: bool) -> Found:
+    services = context.services_for(origin) if context.services else None
     return Found(search_id, context.me, context.tags, hops, in_area, services, context.position)
 
 
@@ -37,7 +37,9 @@ class SearchQuad(Mechanism):
             context.send(search.origin, Hop(search.id, context.me, search.hops))
         if w := self.edge_for(search.target, search.depth):
             self._delegate(search, w)
-        elif found := self.answer(search.id, search.target, search.depth, search.hops):
+        elif found := self.answer(
+            search.id, search.origin, search.target, search.depth, search.hops
+        ):
             self._reply(search, found)
         else:
             self._get_past(search)
@@ -51,13 +53,15 @@ class SearchQuad(Mechanism):
         w = self._table.quad.get(level)
         return w if w and level < depth and (w.key ^ target).bit_length() < height else None
 
-    def answer(self, search_id: int, target: int, depth: int, hops: int) -> Found | None:
+    def answer(
+        self, search_id: int, origin: Ref, target: int, depth: int, hops: int
+    ) -> Found | None:
         """This peer's answer, if the search ends here."""
         context, level = self._context, self._table.level(target)
         if not self._ends_here(level, depth):
             return None
         in_area = level >= depth or level >= self._table.depth
-        return found_by(context, search_id, hops, in_area)
+        return found_by(context, search_id, origin, hops, in_area)
 
     def _ends_here(self, level: int, depth: int) -> bool:
         return level >= depth or level not in self._table.quad

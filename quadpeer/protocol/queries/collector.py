@@ -15,7 +15,7 @@ from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.messages import Ask, PeerRecord, Report, Results, Visit
 from quadpeer.protocol.base.refs import Ref, Tags
 from quadpeer.query.question import Question
-from quadpeer.query.services import Services
+from quadpeer.query.services import Services, for_released_peers
 
 
 @dataclass(slots=True, order=True)
@@ -49,6 +49,7 @@ class Collector:
     """Answers a plain region query. A feature that needs more overrides the hooks."""
 
     ask_bytes = 0  # how much `prepare_ask` adds to the message
+    is_for_a_released_peer = False  # so it must see only the services that such a peer can
 
     def __init__(self, question: Question) -> None:
         self.question = question
@@ -103,6 +104,8 @@ class Collector:
     # The matches
 
     def add(self, record: PeerRecord) -> None:
+        if self.is_for_a_released_peer and record.services:
+            record = record._replace(services=for_released_peers(record.services) or None)
         peer, tags, services = record.peer, record.tags, record.services or {}
         question, k, position = self.question, self.question.k, record.position or peer.position
         if not question.admits(peer.name, peer.address, tags, services):

@@ -117,6 +117,10 @@ class Coordinator(Mechanism):
         area = Area.around(ask.target, ask.depth, context.bits)
         walk = self._walks.new(collector, min(ask.seconds, limits.TIMEOUT_SECONDS_MAX), area)
         walk.routes = False
+        if not context.knows_instances(ask.origin):
+            collector.is_for_a_released_peer = True
+            # Another coordinator's k best might be instances that the origin cannot be told of.
+            walk.delegates = not (ask.question.k and ask.question.filter.service)
         walk.is_eager = ask.depth > 0  # the origin has judged the whole area worth opening
         speak_at = context.now + self._round_trips.pace
         run = self._runs[ask.origin.incarnation, ask.id] = _Run(ask, walk, speak_at, context.now)

@@ -61,7 +61,7 @@ class Reports(Mechanism):
         edges = tuple(inside)
         report = Report(visit.id, context.me, None, context.now, edges, table.doubts, None, vacant)
         if visit.first_page and (is_ready or not context.is_leaving):
-            report.tags, report.services = context.tags, context.services or None
+            report.tags, report.services = context.tags, context.services_for(origin)
             report.position = context.position
         for extension in self._extensions:
             extension.on_visit(visit, report)

@@ -16,12 +16,11 @@ from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Ask, Progress, Results
-from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.refs import INSTANCES_EDITION, Ref
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.queries import pacing
 from quadpeer.protocol.queries.extension import Extension
-from quadpeer.query.question import Question
 
 
 @struct
@@ -69,13 +68,14 @@ class Subqueries(Mechanism):
             return None
         edge = self._table.quad.get(level)
         leads_on = edge and (edge.key ^ ask.target) < 1 << (self._context.bits - level - 1)
-        return edge if edge and leads_on and self.can_coordinate(edge, question) else None
+        return edge if edge and leads_on and self.can_coordinate(edge) else None
 
     def remembers(self, peer: Ref) -> bool:
         return peer.incarnation in self._coordinators
 
-    def can_coordinate(self, peer: Ref, question: Question) -> bool:
-        return peer.edition >= question.edition and not self._detector.is_unreachable(peer)
+    def can_coordinate(self, peer: Ref) -> bool:
+        """A released peer would leave out the instances that it cannot read, and say nothing."""
+        return peer.edition >= INSTANCES_EDITION and not self._detector.is_unreachable(peer)
 
     def start(
         self,
@@ -167,10 +167,10 @@ class Subqueries(Mechanism):
         return False
 
     def _remembered(self, ask: Ask, better_than: Ref) -> Ref | None:
-        target, edition = ask.target, ask.question.edition
+        target = ask.target
         best, height = None, (better_than.key ^ target).bit_length()
         for coordinator, at in self._coordinators.values():
-            is_usable = at > self._table.evicted_at and coordinator.edition >= edition
+            is_usable = at > self._table.evicted_at and coordinator.edition >= INSTANCES_EDITION
             if is_usable and (coordinator.key ^ target).bit_length() <= height:
                 best, height = coordinator, (coordinator.key ^ target).bit_length()
         return best

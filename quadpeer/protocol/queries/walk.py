@@ -249,7 +249,7 @@ class Walk(Visitor, Generic[C]):
             pacing.should_delegate(entry.population, spare, is_wide=self._links.round_trips.is_wide)
             and self.delegates
             and entry.area.holds(entry.next_hop.key)
-            and self._subqueries.can_coordinate(entry.next_hop, self.collector.question)
+            and self._subqueries.can_coordinate(entry.next_hop)
         )
 
     def _send_subquery(self, entry: Entry, to: Ref | None) -> bool:

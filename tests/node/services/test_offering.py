@@ -167,7 +167,7 @@ async def test_offer_waits_for_the_first_pass_or_a_withdrawal(patient_peer):
     peer, answers = patient_peer, asyncio.Queue()
     async with web_server(answers.get) as port, asyncio.timeout(PATIENCE):
         offering = asyncio.create_task(peer.offer("web", health=f"http://127.0.0.1:{port}/"))
-        await eventually(lambda: peer.offering.offers.get("web"))
+        await eventually(lambda: peer.has_offered("web"))
         assert not await matches(peer) and not offering.done()
         answers.put_nowait(OK)
         await offering

@@ -37,6 +37,7 @@ class Slots:
         self._running = 0
         self._waiting: OrderedDict[int, asyncio.Event] = OrderedDict()  # by ticket
         self._held: dict[int, asyncio.Event] = {}
+        self._became_idle: asyncio.Event | None = None  # made when someone waits for it
         self._runs: deque[float] = deque(maxlen=_RUNS_REMEMBERED)
 
     @property
@@ -58,6 +59,14 @@ class Slots:
         self._running -= 1
         self._runs.append(monotonic() - taken_at)
         self._grant()
+        if self._became_idle and not self._running:
+            self._became_idle.set()
+            self._became_idle = None
+
+    async def until_idle(self) -> None:
+        if self._running:
+            self._became_idle = self._became_idle or asyncio.Event()
+            await self._became_idle.wait()
 
     async def reserve(self, ticket: int, on_held: Callable[[float], None]) -> None:
         """Waits for a slot, calls `on_held` with the time needed, and holds it for the ticket."""

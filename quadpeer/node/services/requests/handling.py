@@ -22,7 +22,7 @@ from quadpeer.rpc.errors import AtCapacity, WasDeclined
 class Handlers:
     """`running` has every task that works on a request, for a leaving peer to wait for.
 
-    A `recipient` is the instance that was found, or else a peer's name and position.
+    A `recipient` is the incarnation that was found, or else a peer's name and position.
     """
 
     def __init__(self, shared: Shared, incarnations: Incarnations, offers: Offers) -> None:
@@ -52,6 +52,13 @@ class Handlers:
         for slots in self._slots.values():
             slots.end_reservations()
 
+    async def until_idle(self, service: str | None) -> None:
+        """Wait until no request is running for a drained service, or with None for any of them."""
+        for name, slots in list(self._slots.items()):
+            if service in (None, name):
+                slots.end_reservations()
+                await slots.until_idle()
+
     def _admit(self, service: str, recipient: object) -> tuple[Handler, Slots]:
         core = self._incarnations.active().core
         me = core.context.me
@@ -64,21 +71,25 @@ class Handlers:
             raise Unreachable(f"the peer that was at {format_address(me.address)} has gone")
         if core.context.state is State.LEAVING:
             raise NoSuchService(f"{me.name} is leaving")
-        offered = self._offers.get(service)
+        offered = self._offers.handlers.get(service)
         if offered is None or offered.handler is None:
-            raise NoSuchService(f"{self._name} has no handler for {service!r}")
-        if offered.problem:
-            raise NoSuchService(f"{service!r} is not healthy on {self._name}")
+            raise NoSuchService(self._why_no_handler(service))
         if service not in self._slots:
             self._slots = {
                 name: slots
                 for name, slots in self._slots.items()
-                if self._offers.get(name) or not slots.is_unused
+                if name in self._offers.names or not slots.is_unused
             } | {service: Slots(partial(self._capacity_of, service))}
         return offered.handler, self._slots[service]
 
+    def _why_no_handler(self, service: str) -> str:
+        if not any(id.name == service and o.handler for id, o in self._offers.instances.items()):
+            return f"{self._name} has no handler for {service!r}"
+        state = "draining" if service in self._offers.drained else "not healthy"
+        return f"{service!r} is {state} on {self._name}"
+
     def _capacity_of(self, service: str) -> int | None:
-        offered = self._offers.get(service)
+        offered = self._offers.handlers.get(service)
         return offered.capacity if offered else None
 
     async def _call(self, handler: Handler, request: Request) -> bytes:

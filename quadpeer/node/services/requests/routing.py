@@ -64,7 +64,7 @@ class Requests:
         try:
             deadline = self._loop.time() + seconds
             if order.to:
-                return await self._ask_only(order, Candidate(order.to, 0, 1), deadline)
+                return await self._ask_only(order, Candidate(order.to, 0), deadline)
             if order.exact:
                 return await self._ask_the_nearest(order, deadline)
             return await self._ask_any(order, seconds, deadline)
@@ -260,12 +260,12 @@ class Requests:
         return [outcomes[turn] for turn in range(len(peers))]
 
     async def _gather(
-        self, order: Order, peer: PeerInfo, instance: int, deadline: float
+        self, order: Order, peer: PeerInfo, incarnation: int, deadline: float
     ) -> Reply | Failure:
         if self._loop.time() >= deadline:
             return Failure(peer, "the time was up before it was asked")
         try:
-            reply = await self._ask_only(order, Candidate(peer, instance, 1), deadline)
+            reply = await self._ask_only(order, Candidate(peer, incarnation), deadline)
         except QuadpeerError as error:
             return Failure(peer, str(error))
         if self._gathered_bytes + len(reply.payload) > (most := limits.HELD_REPLY_BYTES):

@@ -1,14 +1,11 @@
+# One peer on each node, at that node's position.
 apiVersion: apps/v1
-kind: StatefulSet
+kind: DaemonSet
 metadata:
   name: quadpeer
   labels:
     app.kubernetes.io/name: quadpeer
 spec:
-  serviceName: quadpeer-seeds
-  replicas: 3
-  # No pod needs another to be there first. Updates still go one pod at a time.
-  podManagementPolicy: Parallel
   minReadySeconds: 5
   selector:
     matchLabels:
@@ -35,8 +32,8 @@ spec:
           image: quadpeer:0.3.0
           args:
             - run
-            - --name=$(POD_NAME)
-            - --config=/etc/quadpeer/config/$(POD_NAME).toml
+            - --name=$(NODE_NAME)
+            - --config=/etc/quadpeer/config/$(NODE_NAME).toml
             - --space=geo
             - --listen=0.0.0.0:7420
             - --advertise=$(POD_IP)
@@ -44,13 +41,13 @@ spec:
             - --http=0.0.0.0:8420
             - --log-format=json
           env:
-            - name: POD_NAME
+            - name: NODE_NAME
               valueFrom:
-                fieldRef: { fieldPath: metadata.name }
+                fieldRef: { fieldPath: spec.nodeName }
             - name: POD_IP
               valueFrom:
                 fieldRef: { fieldPath: status.podIP }
-            # A variable, so that `kubectl exec quadpeer-0 -- quadpeer status` has the key too.
+            # A variable, so that `kubectl exec ds/quadpeer -- quadpeer status` has the key too.
             - name: QUADPEER_KEY_FILE
               value: /etc/quadpeer/key/cluster.key
           ports:

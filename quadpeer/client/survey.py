@@ -1,0 +1,117 @@
+"""Judging the edges that a crawl found by the literal QuadDivision."""
+
+from dataclasses import dataclass
+
+from quadpeer.api.results import Json, PeerInfo, PeersResult, Position, Status
+from quadpeer.client.catalog import Catalog
+from quadpeer.client.crawl import StatusAt, crawl, edges_of, some_names
+from quadpeer.geometry.division import QuadDivision, Site
+from quadpeer.geometry.spaces import Space, parse_space
+from quadpeer.protocol.paper.legitimacy import Edges, problems_of
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a crawl found. `division` numbers the peers in the order of `statuses`. `silent` are the
+    edges that did not answer. `warnings` are faults that the overlay works round."""
+
+    space: Space
+    statuses: list[Status]
+    silent: list[PeerInfo]
+    division: QuadDivision
+    problems: list[str]
+    warnings: list[str]
+    catalog: Catalog
+
+    @property
+    def legitimate(self) -> bool:
+        return not self.problems
+
+    def to_json(self) -> Json:
+        return {
+            "legitimate": self.legitimate,
+            "peers": len(self.statuses),
+            "problems": self.problems,
+            **({"warnings": self.warnings} if self.warnings else {}),
+            **({"lost": lost} if (lost := [a.peer.to_json() for a in self.catalog.lost]) else {}),
+        }
+
+
+async def survey_of(first: Status, status_at: StatusAt, expect: int | None = None) -> Survey:
+    """The peers are asked one after another, so an overlay that is changing may look broken."""
+    space = parse_space(first.space, len(first.peer.position))
+    statuses, failures, warnings = await crawl(first, status_at)
+    silent, problems = list(failures), [f"{edge.name}: {e}" for edge, e in failures.items()]
+    by_key: dict[int, Status] = {}
+    for status in sorted(statuses, key=lambda status: status.peer.address):
+        peer = status.peer
+        if by_key.setdefault(space.peer_key(_anchor_of(status), peer.name), status) is not status:
+            problems.append(
+                f"{peer.name}: a second peer has its name and position, at {peer.address}"
+            )
+    members = [by_key[key] for key in sorted(by_key)]
+    sites = [Site(status.peer.name, _anchor_of(status)) for status in members]
+    division = QuadDivision(space, sites)
+    problems += _judge(members, sites, division)
+    if problems and (movers := changing_anchor(members)):
+        problems.insert(
+            0, f"{some_names(movers)}: moving to a new anchor, so edges there are changing"
+        )
+    if expect is not None and len(members) != expect:
+        problems.insert(0, f"expected {expect} peers, and found {len(members)}")
+    pairs = {
+        frozenset((status.peer.address, detour.peer.address)): detour.describe(status.peer)
+        for status in members
+        for detour in status.detours
+    }
+    warnings, catalog = [*pairs.values(), *warnings], Catalog(first, statuses, silent)
+    return Survey(space, members, silent, division, problems, warnings, catalog)
+
+
+def changing_anchor(statuses: list[Status]) -> list[PeerInfo]:
+    """The peers that some edge holds at another anchor than their present one."""
+    held_at: dict[tuple[str, str], set[Position]] = {}
+    for edge in (edge for status in statuses for edge in edges_of(status)):
+        held_at.setdefault((edge.name, edge.address), set()).add(edge.position)
+    return [
+        status.peer
+        for status in statuses
+        if held_at.get((status.peer.name, status.peer.address), set()) - {_anchor_of(status)}
+    ]
+
+
+def problems_of_query(survey: Survey, asked: Status, answer: PeersResult) -> list[str]:
+    """The problems that a `peers` query shows. Unlike the crawl, it reaches every peer by UDP."""
+    found = {peer.address for peer in answer.peers}
+    missing = [s.peer for s in survey.statuses if s.peer.address not in found]
+    if answer.complete and not missing:
+        return []
+    if missing:
+        cause = f"UDP did not get to {some_names(missing)} and back within --timeout"
+    else:
+        cause = "; ".join(filter(None, (answer.problem, asked.problem))) or "the cause is unknown"
+    return [f"{asked.peer.name}: a `peers` query there is incomplete: {cause}"]
+
+
+def _anchor_of(status: Status) -> Position:
+    return status.anchor or status.peer.position
+
+
+def _judge(members: list[Status], sites: list[Site], division: QuadDivision) -> list[str]:
+    at_address = {status.peer.address: index for index, status in enumerate(members)}
+
+    def identify(holder: Status, edge: PeerInfo) -> int | str:
+        index = at_address.get(edge.address)
+        if index is not None and members[index].instance in holder.edge_instances:
+            return index
+        return f"{edge.name} at {edge.address}"
+
+    problems = []
+    for index, status in enumerate(members):
+        if status.state in ("joining", "leaving"):
+            cause = f" ({status.problem})" if status.problem else ""
+            problems.append(f"{status.peer.name}: is {status.state}{cause}")
+        left, right = (identify(status, w) if w else None for w in (status.left, status.right))
+        edges = Edges(left, right, [identify(status, w) for w in status.quad])
+        problems += problems_of(division, sites, index, edges)
+    return problems

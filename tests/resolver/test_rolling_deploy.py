@@ -1,0 +1,97 @@
+"""Drains and weights, as a real HAProxy sees them."""
+
+import asyncio
+import contextlib
+import sys
+from collections import Counter
+
+import pytest
+
+import quadpeer
+from scripts.measure.resolvers import documented_lines, program, running
+from tests.resolver.test_failures import AROUND_HAPROXY, SITE, dns_of, fetch
+from tests.support import cli, eventually, free_port, legitimate
+
+pytestmark = pytest.mark.skipif(
+    sys.platform != "linux" or not program("haproxy"), reason="needs haproxy, and all of 127/8"
+)
+PERIOD = 1.0  # the default: HAProxy asks once a second, whatever a record's lifetime
+
+
+class Machine:
+    """A web server, and a peer that offers it with no check, so that only a drain protects it."""
+
+    def __init__(self, host, port, start_peer):
+        self.host, self.address = host, f"{host}:{free_port()}"
+        self._port, self._start_peer = port, start_peer
+
+    async def start(self):
+        def answer(_, writer):
+            writer.write(self.host.encode())
+            writer.close()
+
+        self._peer = self._start_peer(self)
+        await asyncio.to_thread(self._peer.wait_for, "reachable")
+        self.server = await asyncio.start_server(answer, self.host, self._port)
+
+    async def restart(self):
+        self.server.close()
+        assert await asyncio.to_thread(self._peer.stop) == 0
+        await self.start()
+
+    async def run(self, *words):
+        result = await asyncio.to_thread(cli, *words, "--via", self.address)
+        assert (result.returncode, result.stderr) == (0, "")
+        return result.stdout
+
+
+@pytest.fixture
+async def site(run_peer, tmp_path):
+    web_port, proxy_port = free_port(), free_port()
+    async with contextlib.AsyncExitStack() as stack:
+        gateway = await stack.enter_async_context(quadpeer.Peer((0.1, 0.1), period=PERIOD))
+        port = await stack.enter_async_context(dns_of(gateway))
+
+        def start_peer(machine):
+            options = "--join", gateway.address, "--state-dir", tmp_path / machine.host
+            return run_peer(
+                machine.host, "0.3,0.3", *options, listen=machine.address, period=PERIOD
+            )
+
+        machines = [Machine(host, web_port, start_peer) for host in sorted(SITE)]
+        for machine, weight in zip(machines, (1, 3), strict=True):
+            await machine.start()
+            stack.callback(lambda machine=machine: machine.server.close())
+            await machine.run("offer", f"web={web_port}", "--weight", weight)
+        await legitimate(gateway, 3)
+        lines = AROUND_HAPROXY.format(port=proxy_port) + documented_lines("haproxy", port)
+        await stack.enter_async_context(running("haproxy", lines))
+        yield machines, proxy_port
+
+
+async def test_a_rolling_deploy_loses_no_request(site):
+    machines, port = site
+    served = []
+
+    async def load():
+        while True:
+            served.append(await fetch(port))
+            await asyncio.sleep(0.005)
+
+    def is_shared_by_weight():
+        return Counter(served[-40:]) == {"127.0.0.2": 10, "127.0.0.3": 30}
+
+    loading = asyncio.create_task(load())
+    try:
+        await eventually(is_shared_by_weight)
+        served.clear()
+        for machine in machines:
+            await machine.run("drain")
+            await machine.restart()
+            assert "draining" in await machine.run("status")
+            await machine.run("resume")
+            await eventually(is_shared_by_weight)
+    finally:
+        loading.cancel()
+    print(Counter(served))
+    assert set(served) == SITE
