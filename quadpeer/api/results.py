@@ -277,7 +277,8 @@ class Status:
     `anchor` is given if the peer has moved away from it, and edges are shown at theirs.
     `gpsd` says why the position may be out of date.
     `refusals` says why seeds, former peers and discovered ones will not have this peer.
-    `instances` are all that it offers, and `absences` the peers that it has seen go."""
+    `instances` are all that it offers, and `absences` the peers that it has seen go.
+    `spares` are the next peers beyond its list neighbours."""
 
     peer: PeerInfo
     left: PeerInfo | None
@@ -300,6 +301,7 @@ class Status:
     refusals: list[str] = field(default_factory=list)
     instances: list[Instance] = field(default_factory=list)
     absences: list[Absence] = field(default_factory=list)
+    spares: list[PeerInfo] = field(default_factory=list)
 
     def to_json(self) -> Json:
         return {
@@ -312,7 +314,7 @@ class Status:
             **_given(detours=[detour.to_json() for detour in self.detours]),
             **_given(unhealthy=self.unhealthy, slack=self.slack, gpsd=self.gpsd),
             **_given(anchor=list(self.anchor or ()), refusals=self.refusals),
-            **_given(instances=_write_own(self.instances)),
+            **_given(instances=_write_own(self.instances), spares=_write(self.spares)),
             **_given(absences=[absence.to_json() for absence in self.absences]),
         }
 
@@ -332,6 +334,7 @@ class Status:
             gpsd=json.get("gpsd"),
             refusals=json.get("refusals", []),
             instances=_read_own(json, peer),
+            spares=_read(json.get("spares", [])),
             absences=[Absence.from_json(absence) for absence in json.get("absences", ())],
         )
 

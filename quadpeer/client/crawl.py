@@ -63,6 +63,8 @@ class _Crawl:
         self._busy -= 1
         if not self._busy:
             self._calm.set()
+        if was_slow or edge in self.failures:
+            self._tasks.create_task(self._step_over(edge))
         if not was_slow and not _may_be_cut_off(direct.result()):
             return
         relayed = self._tasks.create_task(self._ask_through_others(edge))
@@ -81,6 +83,22 @@ class _Crawl:
                 f"{edge.name} cannot be reached from here, beside {self._first.peer.name}, and was "
                 f"asked through {answer[1].name}: {self.failures.pop(edge)}"
             )
+
+    async def _step_over(self, edge: PeerInfo) -> None:
+        """Some peers may be known only to the silent one. Its neighbours' spares lead to them. A
+        spare may be out of date, so one that fails is no fault."""
+        await self._calm.wait()
+        holders = [status for status in self._direct if edge in (status.left, status.right)]
+        spares = {w.address: w for s in holders for w in s.spares if w.address not in self._asked}
+        tries = [self._tasks.create_task(self._ask(spare)) for spare in spares.values()]
+        try:
+            for attempt in asyncio.as_completed(tries):
+                if isinstance(status := await attempt, Status):
+                    self._asked.add(status.peer.address)
+                    return self._take(status.peer, status)
+        finally:
+            for task in tries:
+                task.cancel()
 
     def _take(self, edge: PeerInfo, outcome: Status | QuadpeerError) -> None:
         if isinstance(outcome, Status):

@@ -65,6 +65,7 @@ class Reporter:
             detours=[Detour(describe(d.peer), describe(d.helper)) for d in self._detours.broken()],
             slack=self._space.slack,
             anchor=context.position and context.me.position,
+            spares=[describe(w) for state in table.neighbour_states for w in state.spares],
             absences=[
                 *(self._absence(loss, has_left=False) for loss in self._losses.evicted.values()),
                 *(self._absence(loss, has_left=True) for loss in self._losses.departed.values()),

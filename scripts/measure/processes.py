@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -55,6 +56,32 @@ async def run() -> None:
             )
         )
         await asyncio.to_thread(_start_up, children[0].address)
+        for number, client in enumerate(clients):
+            await client.offer(f"web{number % 4}", port=8080)
+        await asyncio.to_thread(_catalog, children)
+
+
+def _catalog(children: list[Child]) -> None:
+    def timed(*words: str) -> tuple[float, str]:
+        began = time.perf_counter()
+        command = [sys.executable, "-m", "quadpeer", *words, "--via", children[0].address]
+        errors = subprocess.run(command, capture_output=True, text=True).stderr
+        return time.perf_counter() - began, errors
+
+    pairs = [(timed("services")[0], timed("check")[0]) for _ in range(9)]
+    services, check = map(median, zip(*pairs, strict=True))
+    what = f"`services` ({services:.2f} s) over `check` ({check:.2f} s)"
+    verdict(what, round(median(a / b for a, b in pairs), 2), at_most=1.5)
+    frozen, timeout = children[len(children) // 2], 2
+    frozen.process.send_signal(signal.SIGSTOP)
+    try:
+        seconds, errors = timed("services", f"--timeout={timeout}")
+    finally:
+        frozen.process.send_signal(signal.SIGCONT)
+    verdict(
+        "timeouts that a frozen peer adds", round((seconds - services) / timeout, 2), at_most=1.1
+    )
+    verdict("frozen peers that are not named", int(frozen.site.name not in errors), at_most=0)
 
 
 async def _idle_cost(pids: list[int]) -> None:

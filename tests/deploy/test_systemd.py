@@ -180,7 +180,7 @@ def test_the_drop_ins_allow_port_53_and_node_js(machine):
     with real_systemd(machine, UNIT) as manager:
 
         def restart_with(line):
-            machine.sh(line)
+            machine.sh(f"{line} && cp {UNIT}.d/* /run/units/quadpeer.service.d")
             manager.systemctl("daemon-reload")
             assert manager.systemctl("restart", "quadpeer").returncode == 0, manager.log
 

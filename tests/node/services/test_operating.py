@@ -191,6 +191,9 @@ async def test_a_crawl_does_not_wait_again_for_a_peer_that_is_frozen():
     async with overlay([(0.1, 0.1), (0.5, 0.6), (0.9, 0.9)]) as peers:
         relayed = asyncio.Event()
 
+        async def status_with_spares():  # its only edges lead to the frozen peer
+            return (status := await peers[0].status()).spares and status
+
         async def status_at(address, through=None):
             if address != peers[1].address:
                 return await peers[0].status_at(address)
@@ -200,5 +203,5 @@ async def test_a_crawl_does_not_wait_again_for_a_peer_that_is_frozen():
             await relayed.wait()
             raise quadpeer.Unreachable("it does not answer")
 
-        found = await crawl(await peers[0].status(), status_at)
+        found = await crawl(await eventually(status_with_spares), status_at)
     assert (len(found.statuses), [peer.name for peer in found.failures]) == (2, ["p1"])
