@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import quadpeer
-from quadpeer.client.survey import survey_of
+from quadpeer.client.crawler.survey import survey_of
 from quadpeer.node.transport import sockets
 
 ROOT = Path(__file__).parent.parent

@@ -170,6 +170,8 @@ class BlockingClient:
     request = _blocking(Client.request)  # type: ignore[arg-type]
     request_all = _blocking(Client.request_all)  # type: ignore[arg-type]
     answer = _blocking(Client.answer)
+    answer_lost = _blocking(Client.answer_lost)
+    catalog = _blocking(Client.catalog)
     deliver = _blocking(Client.deliver)
     status = _blocking(Client.status)
     status_at = _blocking(Client.status_at)

@@ -24,7 +24,7 @@ from quadpeer.api.results import (
     SendResult,
     Status,
 )
-from quadpeer.client.crawling import Crawling
+from quadpeer.client.crawler.crawling import Crawling
 from quadpeer.client.dialer import Dialer, require_edition
 from quadpeer.errors import InvalidInput, QueryTimeout
 from quadpeer.geometry.notation import Position

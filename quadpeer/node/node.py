@@ -236,7 +236,7 @@ class Node:
 
     def _offers_of(self, name: str | None, warning: str | None) -> OffersResult:
         instances = [each for each in self.offering.instances() if name in (None, each.service)]
-        return OffersResult(instances, warning)
+        return OffersResult(sorted(instances, key=lambda each: each.service), warning)
 
     def _check_room_for(self, services: Services) -> None:
         self.check_fit(self.tags, services)

@@ -27,7 +27,7 @@ from quadpeer.api.results import (
     Status,
 )
 from quadpeer.client.client import fetch_status
-from quadpeer.client.crawling import Crawling
+from quadpeer.client.crawler.crawling import Crawling
 from quadpeer.errors import InvalidInput, QuadpeerError, Unreachable
 from quadpeer.geometry.notation import Position, format_position, to_position
 from quadpeer.geometry.spaces import parse_space

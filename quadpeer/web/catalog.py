@@ -7,8 +7,8 @@ from dataclasses import replace
 from time import monotonic
 
 from quadpeer.api.results import Instance, Json
-from quadpeer.client.catalog import Catalog
-from quadpeer.client.crawling import Crawling
+from quadpeer.client.crawler.catalog import Catalog
+from quadpeer.client.crawler.crawling import Crawling
 from quadpeer.errors import Unreachable
 from quadpeer.geometry.notation import format_position
 

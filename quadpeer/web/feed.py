@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine, Iterator
 
 from quadpeer import limits
 from quadpeer.api.results import Json, Status
-from quadpeer.client.survey import Survey, survey_of
+from quadpeer.client.crawler.survey import Survey, survey_of
 from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor

@@ -1,7 +1,7 @@
 """What the page is told about the overlay: its peers, their edges and the quadtree's cells."""
 
 from quadpeer.api.results import Json, PeerInfo, Status
-from quadpeer.client.survey import Survey, changing_anchor
+from quadpeer.client.crawler.survey import Survey, changing_anchor
 from quadpeer.geometry.division import Cell
 from quadpeer.web.pictures.plane import axis_names
 

@@ -14,7 +14,7 @@ from random import Random
 import airportsdata
 
 import quadpeer
-from quadpeer.client.survey import survey_of
+from quadpeer.client.crawler.survey import survey_of
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.sim.placement import random_sites

@@ -120,7 +120,7 @@ EDITION_2_MESSAGES: list[m.Message] = [
     m.Envelope(16, M1, m.Announce(V1.key, 0b101, V2.key, 3, (), M1, 17)),
     m.Announced(17),
     m.Report(9, M1, {}, 1.5, (), 0, None, 0, {"web": Offer(80, True, 3, _ENDPOINTS)}),
-    m.Envelope(18, M1, m.Profile(M1, 19, {"a": "b"}, (m.InstanceRecord("web", _ENDPOINTS[0]),))),
+    m.Profile(M1, 19, {"a": "b"}, (m.InstanceRecord("web", _ENDPOINTS[0]),)),
 ]
 MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES + EDITION_2_MESSAGES
 

@@ -8,7 +8,7 @@ import pytest
 
 import quadpeer
 from quadpeer.api.key_file import write_new_key
-from quadpeer.client.survey import survey_of
+from quadpeer.client.crawler.survey import survey_of
 from tests.support import PATIENCE, PERIOD, eventually, free_port, legitimate, overlay
 
 CORNERS = [(0.1, 0.1), (0.9, 0.1), (0.1, 0.9), (0.9, 0.9), (0.5, 0.5)]

@@ -12,7 +12,7 @@ import pytest
 
 import quadpeer
 from quadpeer import limits
-from quadpeer.client.survey import survey_of
+from quadpeer.client.crawler.survey import survey_of
 from quadpeer.web.scene import scene as scene_of
 from quadpeer.web.server import serve
 from tests.support import eventually, overlay

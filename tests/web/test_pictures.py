@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from quadpeer.client.survey import survey_of
+from quadpeer.client.crawler.survey import survey_of
 from quadpeer.geometry.notation import to_radius
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.sim import experiment

@@ -14,7 +14,7 @@ from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import SECONDS, Command, FlagOnly, client_command
 from quadpeer.cli.shell.progress import Progress
 from quadpeer.client.client import Client
-from quadpeer.client.survey import Survey, problems_of_query, survey_of
+from quadpeer.client.crawler.survey import Survey, problems_of_query, survey_of
 from quadpeer.errors import InvalidInput, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.query.values import inert
 

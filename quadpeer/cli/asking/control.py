@@ -53,7 +53,7 @@ async def status(client: Client, as_json: bool) -> None:
 
 
 def _service_rows(report: Status) -> list[list[str]]:
-    from quadpeer.client.catalog import instances_of
+    from quadpeer.client.crawler.catalog import instances_of
 
     own, rows = report.peer.address.rpartition(":")[0] + ":", []
     for each in instances_of(report):

@@ -11,7 +11,7 @@ from quadpeer.cli.running import daemon
 from quadpeer.cli.shell import output, streams
 from quadpeer.cli.shell.options import Command, client_command, map_options
 from quadpeer.client.client import Client
-from quadpeer.client.survey import survey_of
+from quadpeer.client.crawler.survey import survey_of
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.spaces import Space, parse_space
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from quadpeer.api.results import PeerInfo
-from quadpeer.client.survey import Survey
+from quadpeer.client.crawler.survey import Survey
 from quadpeer.geometry.notation import format_position
 from quadpeer.web.pictures import svg
 from quadpeer.web.pictures.plane import Plane, Point, axis_names

@@ -11,6 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 import quadpeer
+from quadpeer.api.offers import InstanceId
 from quadpeer.api.results import PeerInfo
 from quadpeer.cli.asking.control import status
 from quadpeer.cli.running.run import run
@@ -28,10 +29,10 @@ def plan(*arguments):
 def test_flags_the_environment_and_the_file_agree(tmp_path, monkeypatch):
     url = "http://127.0.0.1/?a=1,b=2"
     expected = {
-        "web": Service(80, parse_check("tcp", 80, {})),
-        "gpu": Service(health=parse_check(url, None, {})),
-        "say": Service(command=("echo", "a, b=c")),
-        "copy": Service(command=("cat",), capacity=2),
+        InstanceId("web", port=80): Service(health=parse_check("tcp", 80, {})),
+        InstanceId("gpu"): Service(health=parse_check(url, None, {})),
+        InstanceId("say"): Service(command=("echo", "a, b=c")),
+        InstanceId("copy"): Service(command=("cat",), capacity=2),
     }
     assert expected == plan(
         *("--service=WEB=80", "--service=gpu", "--health=Web=tcp", f"--health=gpu={url}"),
@@ -54,7 +55,8 @@ def test_flags_the_environment_and_the_file_agree(tmp_path, monkeypatch):
 def test_a_program_is_relative_to_the_file(tmp_path):
     (tmp_path / "job").touch(0o700)
     (tmp_path / "peer.toml").write_text('handler = "job=./job ./a"')
-    assert plan(f"--config={tmp_path}/peer.toml")["job"].command == (f"{tmp_path}/job", "./a")
+    job = plan(f"--config={tmp_path}/peer.toml")[InstanceId("job")]
+    assert job.command == (f"{tmp_path}/job", "./a")
 
 
 @pytest.mark.parametrize(
@@ -62,7 +64,7 @@ def test_a_program_is_relative_to_the_file(tmp_path):
     [
         (["--service=a_b"], "--service: 'a_b' is no service's name"),
         (["--service=web=http"], "--service web: a service's port"),
-        (["--service=web=1", "--service=WEB=2"], "given twice"),
+        (["--service=web", "--service=WEB=2"], "given twice"),
         (["--service=web", "--health=wbe=tcp"], "did you mean 'web'"),
         (["--service=web", "--health=web=tcp"], "needs the service's port"),
         (["--handler=cat"], "write NAME=COMMAND"),
@@ -122,7 +124,7 @@ async def test_a_reload_applies_edits(run_peer, tmp_path):
     edited = f'services = {{ b = 3, c = {port} }}\nhealth = "c=tcp"'
     assert await reload(edited, "a service is unhealthy") == [
         "b=3 healthy",
-        f"c unhealthy: 127.0.0.1:{port}: connection refused",
+        f"c={port} unhealthy: 127.0.0.1:{port}: connection refused",
     ]
 
 

@@ -47,7 +47,7 @@ def settings(main, monkeypatch):
 
         def make(at, **options):
             made.update(options, at=at)
-            return SimpleNamespace(space=options["space"])
+            return SimpleNamespace(space=options["space"], check_fit=lambda *_: None)
 
         monkeypatch.setattr("quadpeer.cli.running.settings.Peer", make)
         monkeypatch.setattr(run.daemon, "run_loop", lambda serving: serving.close())

@@ -11,7 +11,7 @@ import pytest
 
 import quadpeer
 from quadpeer import limits
-from quadpeer.client.crawl import crawl
+from quadpeer.client.crawler.crawl import crawl
 from quadpeer.node.services import offers_file
 from quadpeer.resolver.server import serve
 from quadpeer.rpc.inbound import Inbound

@@ -136,7 +136,7 @@ class _Schedule:
             origin, everywhere = rng.choice(self._stayers), Ball(_LINE, (0.5,), 1.0)
             done = partial(self._check_an_answer, origin)
             with network.driving(origin):
-                origin.fast.visits.start(Question(everywhere, None), searches.TIMEOUT, done)
+                origin.fast.walks.start(Question(everywhere, None), searches.TIMEOUT, done)
 
     def _on_event(self, host: Host, event: Event) -> None:
         if type(event) is Evicted and event.held and host in self._stayers:

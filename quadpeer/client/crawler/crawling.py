@@ -10,7 +10,7 @@ from quadpeer.api.results import PeersResult, ServicesResult, Status
 from quadpeer.query.query import Query
 
 if TYPE_CHECKING:  # loaded at first use, so that other commands start as quickly
-    from quadpeer.client.catalog import Catalog
+    from quadpeer.client.crawler.catalog import Catalog
 
 
 class Crawling(Asking):
@@ -33,8 +33,8 @@ class Crawling(Asking):
         return (await self.catalog(timeout)).lost_peers(query.filter)
 
     async def catalog(self, timeout: float | None = None) -> "Catalog":
-        from quadpeer.client.catalog import Catalog
-        from quadpeer.client.crawl import crawl
+        from quadpeer.client.crawler.catalog import Catalog
+        from quadpeer.client.crawler.crawl import crawl
 
         first = await self.status(timeout=timeout)
         found = await crawl(first, partial(self.status_at, timeout=timeout))

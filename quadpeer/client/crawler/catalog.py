@@ -17,7 +17,7 @@ from quadpeer.api.results import (
     Status,
     ago,
 )
-from quadpeer.client.crawl import some_names
+from quadpeer.client.crawler.crawl import some_names
 from quadpeer.query.filters import Filter
 from quadpeer.query.services import Offer
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from quadpeer.api.results import Json, PeerInfo, PeersResult, Position, Status
-from quadpeer.client.catalog import Catalog
-from quadpeer.client.crawl import StatusAt, crawl, edges_of, some_names
+from quadpeer.client.crawler.catalog import Catalog
+from quadpeer.client.crawler.crawl import StatusAt, crawl, edges_of, some_names
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.paper.legitimacy import Edges, problems_of
