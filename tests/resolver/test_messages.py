@@ -92,8 +92,8 @@ async def test_a_group_has_one_priority_and_near_has_only_the_first():
         (1, 256, 82),
         (1, 256, 83),
         (1, 256, 84),
-        (2, 1, 85),
-        (2, 1, 86),
+        (2, 256, 85),
+        (2, 256, 86),
     ]
     assert [r.port for r in (await ask(responder, NEAR, "SRV")).answer[0]] == [81, 82, 83, 84]
     assert texts((await ask(responder, NEAR, "A")).answer) == ["10.0.0.7", "10.0.0.8"]
