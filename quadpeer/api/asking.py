@@ -1,5 +1,6 @@
 """The region queries and requests of `Peer` and `Client`, which differ in who does the work."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
@@ -7,6 +8,7 @@ from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Unpack
 
 from quadpeer.api.arguments import check_timeout
+from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import PeerInfo, PeersResult, SendResult
 from quadpeer.query.filters import Filters
 from quadpeer.query.query import HERE, BoxLike, Kind, PositionLike, Query, check_margin
@@ -63,7 +65,10 @@ class Asking(ABC):
         A polygon is GeoJSON: a mapping, or an object with `__geo_interface__`.
         """
         region = {"position": position, "radius": radius, "box": box, "polygon": polygon}
-        return await self.answer(_query("within", filters, tags=tags, **region), timeout)
+        check = partial(_query, "within", filters, tags=tags, **region)
+        # Validating a large polygon takes seconds, which would starve a peer on the same loop.
+        query = check() if polygon is None else await off_loop(object(), check)
+        return await self.answer(query, timeout)
 
     def watch(
         self,
@@ -79,10 +84,10 @@ class Asking(ABC):
         """`async with` this, for the peers that `within` would find, and each change to them.
 
         A peer exits only when it is more than `margin` outside. A region round "here" follows
-        the peer that watches.
+        the peer that watches. With a filter and no region, it watches everywhere.
         """
         region = {"position": position, "radius": radius, "box": box, "polygon": polygon}
-        return self.follow(_query("within", filters, "watch", tags=tags, **region), margin)
+        return self.follow(_query("watch", filters, tags=tags, **region), margin)
 
     async def peers(
         self,
@@ -197,7 +202,10 @@ def _orders() -> "type[Order]":
     return Order
 
 
-def _query(kind: Kind, filters: Mapping[str, object], call: str = "", /, **arguments: Any) -> Query:
+def _query(kind: Kind, filters: Mapping[str, object], /, **arguments: Any) -> Query:
     for name in filters.keys() - Filters.__annotations__.keys():
-        raise TypeError(f"{call or kind}() got an unexpected keyword argument {name!r}")
-    return Query.of(kind, {**arguments, **filters})
+        raise TypeError(f"{kind}() got an unexpected keyword argument {name!r}")
+    query = Query.of(kind, {**arguments, **filters})
+    for note in query.outline.notes if query.outline else ():
+        logging.getLogger("quadpeer").warning("polygon: %s", note)
+    return query

@@ -20,6 +20,7 @@ from quadpeer.geometry.notation import (
 Bounds: TypeAlias = tuple[Position, Position]
 
 MAX_DIMENSIONS = 16
+DEGREES_ROUNDING = 1e-6  # 11 cm: exported coordinates may overshoot 180 or 90 by this much
 _WIDENING_TOLERANCE = 1 + 1e-9
 _CELLS = 1 << AXIS_BITS
 _BOX_EXTENT_MIN, _BOX_COORDINATE_MAX = 1e-100, 1e100
@@ -27,6 +28,8 @@ _BOX_EXTENT_MIN, _BOX_COORDINATE_MAX = 1e-100, 1e100
 
 class Space:
     """A Euclidean box. `low` and `high` are corners, in the order that users write positions."""
+
+    _rounding = 0.0  # a position this far outside is taken to be on the boundary
 
     def __init__(
         self, name: str, low: Position, high: Position, axes: tuple[int, ...] = ()
@@ -71,9 +74,13 @@ class Space:
                 f"but the space {self} takes {self.dimensions}"
             )
         for index, coordinate in enumerate(position):
-            if not self.low[index] <= coordinate <= self.high[index]:
+            if (
+                not self.low[index] - self._rounding
+                <= coordinate
+                <= self.high[index] + self._rounding
+            ):
                 raise InvalidInput(self._why_outside(position, index))
-        return position
+        return tuple(map(min, map(max, position, self.low), self.high))
 
     def _why_outside(self, position: Position, index: int) -> str:
         hint = "; for lat,lon use the geo space" if self.name == "unit" else ""
@@ -146,15 +153,17 @@ class Space:
 class GeoSpace(Space):
     """Latitude and longitude in degrees, with great-circle distances in metres."""
 
+    _rounding = DEGREES_ROUNDING
+
     def __init__(self) -> None:
         super().__init__("geo", (-90.0, -180.0), (90.0, 180.0), axes=(1, 0))
 
     def _why_outside(self, position: Position, index: int) -> str:
         lat, lon = position
         if index == 1:
-            return f"longitude {lon:g} is outside -180 to 180"
+            return f"longitude {lon:.12g} is outside -180 to 180"
         swapped = abs(lon) <= 90 and abs(lat) <= 180
-        return f"latitude {lat:g} is outside -90 to 90" + (" (lat,lon swapped?)" * swapped)
+        return f"latitude {lat:.12g} is outside -90 to 90" + (" (lat,lon swapped?)" * swapped)
 
     def distance(self, a: Position, b: Position) -> float:
         return sphere.distance(a, b)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from quadpeer.api.addresses import format_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
 from quadpeer.api.events import EventStream
+from quadpeer.api.off_loop import off_loop
 from quadpeer.api.offers import InstanceId, check_reason, optional_service
 from quadpeer.api.results import (
     OffersResult,
@@ -28,6 +29,7 @@ from quadpeer.wire.channel import Frame
 
 if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no larger
     from quadpeer.api.watching import Watch
+    from quadpeer.geometry.polygons.outline import Outline
     from quadpeer.node.services.requests.serving import RequestOperations
 
 
@@ -98,7 +100,7 @@ class PeerService:
     async def _run(self, caller: Caller, call: Call) -> list[Frame]:
         request = call.head
         if call.upload:
-            request = request | {"outline": outlines.from_body(call.body)}
+            request = request | {"outline": await _outline_from(call.body)}
         try:
             return [{"result": await self.answer(request, call.send, caller)}]
         except Overloaded:
@@ -139,7 +141,7 @@ class PeerService:
                 await self._watch(push)
                 return {}
             case "watch_region":
-                await _relay(peer.follow(Query.of("within", request), given("margin")), push)
+                await _relay(peer.follow(Query.of("watch", request), given("margin")), push)
                 return {}
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
 
@@ -185,3 +187,10 @@ async def _relay(watch: "Watch", push: Callable[[Frame], Awaitable[None]]) -> No
         await push(Accepted().to_json())
         async for event in watch:
             await push(event.to_json())
+
+
+async def _outline_from(body: bytes) -> "Outline":
+    """Indexing a long outline could hold up the event loop for a second, so a thread does it."""
+    from quadpeer.geometry.polygons.outline import Outline
+
+    return await off_loop(object(), lambda: Outline.unpack(outlines.from_body(body)))

@@ -8,7 +8,7 @@ _HALF_THE_EQUATOR_KM = 20_038
 def hints(query: Query, space: str, spelling: str = "--{} ") -> list[str]:
     """`spelling` is the format of an option in the user's interface: a flag or an HTTP
     parameter."""
-    found = []
+    found = list(query.outline.notes) if query.outline else []
     radius = (query.radius or "").strip()
     is_bare = radius.replace(".", "", 1).isdecimal()
     if space == "geo" and is_bare and 0 < float(radius) <= _HALF_THE_EQUATOR_KM:

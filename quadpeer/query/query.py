@@ -15,7 +15,7 @@ if TYPE_CHECKING:  # only a peer places a query, so a client starts without thes
     from quadpeer.geometry.spaces import Bounds, Space
     from quadpeer.query.question import Question
 
-Kind: TypeAlias = Literal["nearest", "within", "peers", "send"]
+Kind: TypeAlias = Literal["nearest", "within", "peers", "send", "watch"]
 PositionLike: TypeAlias = str | Iterable[float]
 BoxLike: TypeAlias = str | tuple[PositionLike, PositionLike]
 
@@ -23,6 +23,7 @@ Place: TypeAlias = Position | Literal["here"]
 
 HERE: Final = "here"  # the position of the peer that is asked
 _REGION_PARTS = ("position", "radius", "box", "polygon", "outline")
+_VERTICES_IN_EDITION_1 = 10_000
 
 
 def to_place(value: PositionLike) -> Place:
@@ -48,8 +49,10 @@ class Query:
         radius, box = given.get("radius"), given.get("box")
         if kind == "peers":
             return cls(kind, filter=Filter.of(given))
-        if kind == "within":
+        if kind in ("within", "watch"):
             match [name for name in _REGION_PARTS if given.get(name) is not None]:
+                case [] if kind == "watch" and (wanted := Filter.of(given)).to_json():
+                    return cls(kind, filter=wanted)  # everywhere
                 case ["box"]:
                     return cls(kind, box=_check_box(box), filter=Filter.of(given))
                 case ["polygon" | "outline"]:
@@ -65,7 +68,7 @@ class Query:
         """The arguments from which `of` makes this query again."""
         region = {"position": self.position, "radius": self.radius, "box": self.box, "k": self.k}
         given = {name: v for name, v in region.items() if v is not None} | self.filter.to_json()
-        return given | {"outline": self.outline.pack()} if self.outline else given
+        return given | {"outline": self.outline.packed} if self.outline else given
 
     def newer_than(self, edition: int) -> list[str]:
         """The options here that a peer of that edition would ignore, or refuse."""
@@ -73,8 +76,12 @@ class Query:
         if edition < 1:
             unknown += [HERE] * (self.position == HERE) + ["polygon"] * bool(self.outline)
             unknown += ["radius"] * (self.kind == "nearest" and self.radius is not None)
-        elif edition < self.filter.edition:
-            unknown.append("> or < in a selector")
+        else:
+            unknown += ["> or < in a selector"] * (edition < self.filter.edition)
+        if edition < 2 and self.kind == "watch" and not (self.position or self.box or self.outline):
+            unknown.append("a watch with no region")
+        if edition == 1 and self.outline and self.outline.vertices > _VERTICES_IN_EDITION_1:
+            unknown.append(f"a polygon of more than {_VERTICES_IN_EDITION_1:,} vertices")
         return unknown
 
     def placed_in(self, space: "Space", here: Position, asked: tuple[str, int]) -> "Question":
@@ -117,7 +124,8 @@ def _outline(given: Mapping[str, Any]) -> "Outline":
     from quadpeer.geometry.polygons import geojson, outline
 
     if given.get("polygon") is None:
-        return outline.Outline.unpack(given["outline"])
+        packed = given["outline"]
+        return packed if isinstance(packed, outline.Outline) else outline.Outline.unpack(packed)
     return geojson.read_outline(given["polygon"])
 
 

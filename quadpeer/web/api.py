@@ -81,7 +81,7 @@ def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
         return web.get(f"/v1/{name}", handle)
 
     async def watch(request: web.Request) -> web.StreamResponse:
-        query = _query("within", request)
+        query = _query("watch", request)
 
         def begin() -> tuple[Watch, str]:
             peer = source()

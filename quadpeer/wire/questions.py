@@ -72,7 +72,7 @@ def _write(question: Question) -> list[Any]:
             region = [_BOX, box.low, box.high]
         case other:
             polygon = cast("Polygon", other)
-            region = [_POLYGON, polygon.outline.pack(), float(polygon.margin)]
+            region = [_POLYGON, polygon.outline.packed, float(polygon.margin)]
     assert _ASKED.write
     spread = [] if question.spread is None else [float(question.spread)]
     return [region, question.k, question.filter.to_json(), _ASKED.write(question.asked), *spread]

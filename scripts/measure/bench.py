@@ -14,6 +14,7 @@ from scripts.measure import (
     failover,
     moving,
     overload,
+    polygons,
     processes,
     regions,
     requests,
@@ -26,6 +27,7 @@ from scripts.measure.release import CannotInstall
 PARTS = {
     "throughput": throughput.run,
     "regions": regions.run,
+    "polygons": polygons.run,
     "distance": distance.run,
     "requests": requests.run,
     "dns": dns_rate.run,

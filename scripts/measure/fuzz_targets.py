@@ -63,7 +63,7 @@ RELEASED_MESSAGES: list[m.Message] = [
 ]
 N1, N3 = (replace(ref, edition=1) for ref in (V1, V3))
 _FILTER = Filter({"role": "cache"}, "zone in (a,b),!draining", "v4", others=True)
-_TRIANGLE = Outline([[[(0.0, 0.0), (1.0, 0.5), (0.5, 1.0), (0.0, 0.0)]]])
+_TRIANGLE = Outline.of([[[(0.0, 0.0), (1.0, 0.5), (0.5, 1.0), (0.0, 0.0)]]])
 _SERVICES = {"web": Offer(8080), "thumbnail": Offer(None, has_handler=True)}
 EDITION_1_MESSAGES: list[m.Message] = [
     m.QLinearize(m.Step.ASK, N1, 0b1, (N3,), proof_flags=m.UNSURE | m.NO_MEMBER_BEHIND),
@@ -237,8 +237,8 @@ def polygons(data: bytes) -> None:
     with contextlib.suppress(InvalidInput):
         Outline.unpack([[data]])
     with contextlib.suppress(InvalidInput):
-        outline = Outline.unpack(read_outline(data).pack())
-        assert all(outline.holds(point) for part in outline.parts for point in part[0])
+        outline = Outline.unpack(read_outline(data).packed)
+        assert all(outline.holds(start) for start, _ in outline.edges_in(outline.box))
         for space in (SPACE, parse_space("geo", slack=5)):
             region = Polygon(space, outline).widened(0.25)
             area = Area.around(space.point_key(V2.position), 9, space.bits)

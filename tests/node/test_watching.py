@@ -56,6 +56,19 @@ async def test_the_members_come_first_and_each_exit_says_why(through):
         await eventually(lambda: len(peers[0]._node.incarnations.current.core.watches) == 0)
 
 
+@pytest.mark.parametrize("through", ["peer", "client"])
+async def test_a_filter_with_no_region_watches_everywhere(through):
+    async with overlay(SITES) as peers, quadpeer.connect(peers[0].address) as client:
+        asker = peers[0] if through == "peer" else client
+        await peers[3].update_tags({"kind": "van"})
+        async with asker.watch(where="kind=van") as watch:
+            assert await said(watch) == ["enter p3"]
+            await peers[3].move((0.0, 1.0))
+            assert await said(watch) == ["update p3"]
+        with pytest.raises(quadpeer.InvalidInput, match="give either"):
+            asker.watch()
+
+
 async def test_a_region_round_here_follows_its_owner_to_a_new_anchor():
     async with overlay(SITES) as (owner, *_), owner.watch("here", 0.1, others=True) as watch:
         assert await anext(watch) == Synced()
@@ -67,8 +80,8 @@ async def test_a_region_round_here_follows_its_owner_to_a_new_anchor():
         assert [event async for event in watch][-1] == Stale()
 
 
-async def test_a_polygon_of_the_largest_size_is_asked_and_watched_through_a_client():
-    shape = polygon(star(Random(1), limits.POLYGON_VERTICES, size=0.3))
+async def test_a_long_polygon_is_asked_and_watched_through_a_client():
+    shape = polygon(star(Random(1), 12_000, size=0.3))
     async with overlay(SITES) as peers, quadpeer.connect(peers[3].address, timeout=30) as client:
         small = await client.within(polygon=polygon(square(0, 0, 0.5, 0.5)))
         assert [peer.name for peer in small] == ["p0", "p1"]

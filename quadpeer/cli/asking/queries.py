@@ -193,7 +193,12 @@ def query_of(kind: Kind, given: dict[str, Any]) -> Query:
 def _read_polygon(path: str) -> str | bytes:
     from quadpeer.text.files import read_text
 
-    return sys.stdin.buffer.read(limits.FILE_BYTES) if path == "-" else read_text(path)
+    if path != "-":
+        return read_text(path)
+    data = sys.stdin.buffer.read(limits.FILE_BYTES + 1)
+    if len(data) > limits.FILE_BYTES:
+        raise InvalidInput(f"the polygon is larger than {limits.FILE_BYTES >> 20} MiB: simplify it")
+    return data
 
 
 def note_hints(query: Query, client: Client) -> None:

@@ -31,23 +31,24 @@ _REGION = ("position", "radius", "box", "polygon")
 async def watch(client: Client, margin: str | None, as_json: bool, **given: Any) -> None:
     """Print a line for each event in a region, or at a peer, until Ctrl-C.
 
-    A region's present members come first, and then `synced`. With no region, the events are the
-    peer's own: payloads received, neighbours gained and lost, and changes of its area.
-    If the peer vanishes, it says so and reconnects.
+    A region's present members come first, and then `synced`. A filter with no region watches
+    everywhere. With neither, the events are the peer's own: payloads received, neighbours gained
+    and lost, and changes of its area. If the peer vanishes, it says so and reconnects.
 
     \b
     Examples:
       quadpeer watch here --radius 2km --margin 50m --others
       quadpeer watch --polygon harbour.geojson --where kind=ship --json
+      quadpeer watch --service web
       quadpeer watch
     """
-    if any(given[name] is not None for name in _REGION):
-        query = query_of("within", given)
+    if any(given.values()) or any(given[name] is not None for name in _REGION):
+        query = query_of("watch", given)
         async with client.follow(query, margin) as changes:
             note_hints(query, client)
             await _print(changes, as_json)
-    elif margin is not None or any(given.values()):
-        raise InvalidInput("a filter or a margin needs a region: POS --radius, --box or --polygon")
+    elif margin is not None:
+        raise InvalidInput("a margin needs a region: POS --radius, --box or --polygon")
     else:
         output.note(f"watching {output.format_peer((await client.status()).peer)}")
         await _print(client.events(), as_json)

@@ -8,11 +8,11 @@ from quadpeer.geometry.notation import Position
 from quadpeer.geometry.polygons.outline import Outline
 from quadpeer.geometry.polygons.segments import Rectangle, Segment
 from quadpeer.geometry.regions import split_at_antimeridian
-from quadpeer.geometry.spaces import GeoSpace, Space
+from quadpeer.geometry.spaces import DEGREES_ROUNDING, GeoSpace, Space
 
 
 class Polygon:
-    """With a `margin`, it also holds what is that near to an edge."""
+    """With a `margin`, it also holds every position within that distance of an edge."""
 
     def __init__(self, space: Space, outline: Outline, margin: float = 0.0) -> None:
         self._space = space
@@ -30,7 +30,7 @@ class Polygon:
 
     @property
     def centre_key(self) -> int:
-        space, vertex = self._space, self.outline.parts[0][0][0]
+        space, vertex = self._space, self.outline.first_vertex
         corner = zip(vertex[::-1] if self._is_geo else vertex, space.low, space.high, strict=True)
         return space.point_key(tuple(min(max(x, low), high) for x, low, high in corner))
 
@@ -55,7 +55,7 @@ class Polygon:
         return Polygon(self._space, self.outline, self.margin + distance) if distance else self
 
     def _rectangles(self, low: Position, high: Position, distance: float) -> list[Rectangle]:
-        """They hold all that is within the distance of the box."""
+        """Rectangles, longitude first in geo, that hold all within the distance of the box."""
         if not self._is_geo:
             (west, south), (east, north) = low, high
             return [Rectangle(west - distance, south - distance, east + distance, north + distance)]
@@ -64,7 +64,7 @@ class Polygon:
         return [Rectangle(w, s, e, n) for (s, w), (n, e) in split_at_antimeridian(low, high)]
 
     def _distance(self, position: Position, edge: Segment, box: Rectangle) -> float:
-        """In geo, to the point that is nearest on a map that is true round the position."""
+        """In geo, the edge's nearest point is found on a flat map centred on the position."""
         x, y = position[::-1] if self._is_geo else position
         scale = 1.0
         if self._is_geo:
@@ -79,13 +79,13 @@ class Polygon:
 
 
 def _check_degrees(box: Rectangle) -> None:
-    if abs(latitude := max(box.south, box.north, key=abs)) > 90:
+    if abs(latitude := max(box.south, box.north, key=abs)) > 90 + DEGREES_ROUNDING:
         raise InvalidInput(
-            f"the polygon's latitude {latitude:g} is outside -90 to 90: GeoJSON has degrees, "
+            f"the polygon's latitude {latitude:.12g} is outside -90 to 90: GeoJSON has degrees, "
             "with the longitude first"
         )
-    if abs(longitude := max(box.west, box.east, key=abs)) > 180:
+    if abs(longitude := max(box.west, box.east, key=abs)) > 180 + DEGREES_ROUNDING:
         raise InvalidInput(
-            f"the polygon's longitude {longitude:g} is outside -180 to 180: cut one that crosses "
-            "the antimeridian in two, as a MultiPolygon"
+            f"the polygon's longitude {longitude:.12g} is outside -180 to 180: cut one that "
+            "crosses the antimeridian in two, as a MultiPolygon"
         )

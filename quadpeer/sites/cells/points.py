@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.angles import parse_lat_lon
+from quadpeer.geometry.crs import crs_of
 from quadpeer.sites.cells.numbers import NoPosition, require_digits
 from quadpeer.text.files import quoted
 
@@ -17,12 +18,6 @@ _SHAPE = re.compile(
     r"(?:SRID=(?P<crs>[^;]*);\s*)?(?P<kind>(?:MULTI)?(?:POINT|LINESTRING|POLYGON)|GEOMETRYCOLLECTION)"
     r"\s*(?:ZM|Z|M)?\s*(?P<rest>\(.*|EMPTY)",
     re.IGNORECASE | re.DOTALL,
-)
-# Degrees from Greenwich, on WGS 84 or a datum within a few metres of it.
-_CRS_IN_DEGREES = re.compile(
-    r"(?:.*\D)?(?:4326|4979|4258|4269|4283|4167|4171|4490|4612|4617|4619|4674|6318|6668|7844)"
-    r"|.*CRS:?84h?|WGS ?84",
-    re.IGNORECASE,
 )
 
 
@@ -67,10 +62,6 @@ def evident_point(cell: str) -> Point | None:
     return None if is_bare and not (len(point.numbers) in (2, 3) and has_fractions) else point
 
 
-def is_in_degrees(crs: str) -> bool:
-    return not crs or bool(_CRS_IN_DEGREES.fullmatch(crs[:_CELL_LENGTH].strip()))
-
-
 def well_known_text(geometry: object, crs: str = "") -> str:
     """A geometry of GeoJSON or ArcGIS as a cell. Of any but a point, only the kind is kept."""
     if not isinstance(geometry, dict):
@@ -86,17 +77,6 @@ def well_known_text(geometry: object, crs: str = "") -> str:
     if not isinstance(numbers, list) or not numbers or {None, ""} & set(map(_scalar, numbers[:2])):
         return ""
     return f"SRID={crs};" * bool(crs) + f"POINT ({' '.join(filter(None, map(_scalar, numbers)))})"
-
-
-def crs_of(holder: dict[str, object]) -> str:
-    """The reference system that a GeoJSON or ArcGIS object names, if any."""
-    crs = holder.get("crs") or holder.get("spatialReference")
-    if isinstance(crs, dict):
-        inner = crs.get("properties")
-        fields = inner if isinstance(inner, dict) else crs
-        names = (fields.get(key) for key in ("name", "code", "latestWkid", "wkid", "href"))
-        crs = next(filter(None, names), "unnamed")
-    return (_scalar(crs) or "unnamed")[:80].replace(";", " ") if crs else ""
 
 
 def _scalar(value: object) -> str | None:

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from quadpeer.errors import InvalidInput
+from quadpeer.geometry.crs import crs_of
 from quadpeer.sites.cells.headings import names_coordinates
-from quadpeer.sites.cells.points import crs_of, well_known_text
+from quadpeer.sites.cells.points import well_known_text
 from quadpeer.sites.formats import grid, records
 from quadpeer.sites.formats.records import Record
 from quadpeer.sites.options import ReadOptions

@@ -4,9 +4,9 @@ import contextlib
 import re
 
 from quadpeer.errors import InvalidInput
+from quadpeer.geometry.crs import is_in_degrees
 from quadpeer.geometry.spaces import GeoSpace, Space, parse_space
 from quadpeer.sites.cells.headings import bare_heading, cartesian_axis, parse_heading
-from quadpeer.sites.cells.points import is_in_degrees
 from quadpeer.sites.options import ReadOptions
 from quadpeer.sites.positions import guessing
 from quadpeer.sites.positions.candidates import Candidates, choose, read_or_none

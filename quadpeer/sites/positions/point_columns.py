@@ -5,9 +5,10 @@ import re
 from collections.abc import Iterable, Iterator
 
 from quadpeer.errors import InvalidInput
+from quadpeer.geometry.crs import is_in_degrees
 from quadpeer.geometry.spaces import GeoSpace, Space, parse_space
 from quadpeer.sites.cells.headings import names_a_point
-from quadpeer.sites.cells.points import Point, evident_point, is_in_degrees, parse_point
+from quadpeer.sites.cells.points import Point, evident_point, parse_point
 from quadpeer.sites.positions.hemispheres import Hemispheres
 from quadpeer.sites.positions.sources import GLOBE, OneCell, Source, is_on_globe
 from quadpeer.sites.positions.survey import Survey

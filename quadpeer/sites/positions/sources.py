@@ -3,11 +3,12 @@
 from typing import Protocol
 
 from quadpeer.errors import InvalidInput
+from quadpeer.geometry.crs import is_in_degrees
 from quadpeer.geometry.notation import Position, format_position
 from quadpeer.geometry.spaces import GeoSpace, Space
 from quadpeer.sites.cells.degrees import Coordinate
 from quadpeer.sites.cells.numbers import NumberReader, require_digits
-from quadpeer.sites.cells.points import Point, is_in_degrees, parse_point
+from quadpeer.sites.cells.points import Point, parse_point
 from quadpeer.sites.table import Row, Table
 from quadpeer.text.files import quoted
 

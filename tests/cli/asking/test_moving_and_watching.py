@@ -1,6 +1,7 @@
 import json
 import socket
 
+from tests.geometry.polygons.test_boundaries import FLAWS
 from tests.geometry.polygons.test_polygons import polygon, square
 from tests.support import PATIENCE, cli, cli_json, free_port
 
@@ -21,10 +22,14 @@ def test_move_watch_and_polygons_from_the_command_line(run_peer, spawn, tmp_path
     as_text.wait_for(f"enter van at 59.92,10.75 ({van}) kind=van")
     found = cli_json("within", "--polygon", "-", "--via", base, input=fence.read_text())
     assert [peer["name"] for peer in found["peers"]] == ["base", "van"]
+    labelled = cli("within", "--polygon", "-", "--via", base, input=json.dumps(FLAWS["a label"][0]))
+    assert (labelled.returncode, "skipped 1 Point" in labelled.stderr) == (0, True)
     assert cli("move", "-33.9,151.2", "--via", van).stdout.startswith("moved van at -33.9,151.2")
     as_json.wait_for('"reason": "moved"')
 
-    refused = cli("watch", "--others", "--via", base)
+    everywhere = spawn("watch", "--where", "kind=van", "--via", base)
+    everywhere.wait_for("enter van at -33.9,151.2")
+    refused = cli("watch", "--margin", "5m", "--via", base)
     assert (refused.returncode, "needs a region" in refused.stderr) == (2, True)
 
 

@@ -9,12 +9,12 @@ import shapely
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from quadpeer import InvalidInput, limits
+from quadpeer import InvalidInput
 from quadpeer.geometry.keys import Area
 from quadpeer.geometry.polygons.geojson import read_outline
 from quadpeer.geometry.polygons.outline import Outline
 from quadpeer.geometry.polygons.region import Polygon
-from quadpeer.geometry.polygons.segments import find_crossing
+from quadpeer.geometry.polygons.sweep import crossing_segments
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.query.query import Query
 from scripts.measure.fuzz_targets import TARGETS
@@ -54,18 +54,21 @@ def shapes(draw):
 @given(shapes(), st.lists(POINTS | st.tuples(st.floats(0, 1), st.floats(0, 1)), min_size=20))
 @settings(max_examples=30)
 def test_a_point_is_inside_exactly_where_shapely_covers_it(shape, points):
-    outline = Outline.unpack(read_outline(shape).pack())
+    outline = Outline.unpack(read_outline(shape).packed)
     points = [(round(x, 12), round(y, 12)) for x, y in points]
     points += [tuple(vertex) for vertex in shapely.get_coordinates(shape).tolist()]
     assert [outline.holds(p) for p in points] == [shape.covers(shapely.Point(p)) for p in points]
 
 
-@given(st.lists(POINTS, min_size=3, max_size=9))
+@given(st.lists(POINTS, min_size=3, max_size=12))
 @settings(max_examples=150)
-def test_the_sweep_finds_a_crossing_exactly_where_two_edges_cross(points):
+def test_the_sweep_finds_one_of_every_two_edges_that_cross(points):
     edges = [edge for edge in pairwise([*points, points[0]]) if edge[0] != edge[1]]
-    lines = [shapely.LineString(edge) for edge in edges]
-    assert bool(find_crossing(edges)) == any(a.crosses(b) for a in lines for b in lines)
+    lines = list(enumerate(map(shapely.LineString, edges)))
+    pairs = [{i, j} for i, a in lines for j, b in lines if a.crosses(b)]
+    found = set(crossing_segments(enumerate(edges)))
+    assert all(pair & found for pair in pairs)
+    assert found <= set().union(*pairs)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -166,9 +169,3 @@ def test_a_broken_polygon_is_refused_with_its_cause(value, cause):
 def test_the_fuzz_target_survives_small_changes(place, text):
     target, (sample, _) = TARGETS["polygons"]
     assert target(sample[:place] + text.encode() + sample[place + 1 :]) is None
-
-
-def test_the_limit_of_vertices():
-    assert read_outline(polygon(star(Random(1), limits.POLYGON_VERTICES))).holds((0.5, 0.5))
-    with pytest.raises(InvalidInput, match="limit of 10,000"):
-        read_outline(polygon(star(Random(1), limits.POLYGON_VERTICES + 1)))
