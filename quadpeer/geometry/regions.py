@@ -43,6 +43,9 @@ class Ball:
     def __repr__(self) -> str:
         return f"Ball({self.centre}, {self.radius})"
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is Ball and (self.centre, self.radius) == (other.centre, other.radius)
+
     @property
     def centre_key(self) -> int:
         return self._space.point_key(self.centre)
@@ -63,6 +66,12 @@ class Ball:
 
     def widened(self, distance: float) -> "Ball":
         return Ball(self._space, self.centre, self.radius + distance)
+
+    def with_slack(self) -> "Ball":
+        return self.widened(self._space.slack)
+
+    def holds(self, other: "Ball") -> bool:
+        return self._space.distance(self.centre, other.centre) + other.radius <= self.radius
 
 
 class Box:
@@ -86,6 +95,9 @@ class Box:
 
     def __repr__(self) -> str:
         return f"Box({self.low}, {self.high})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is Box and (self.low, self.high) == (other.low, other.high)
 
     @property
     def centre_key(self) -> int | None:

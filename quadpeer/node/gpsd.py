@@ -2,6 +2,8 @@
 
 gpsd need not say that a fix is lost, and with no receiver it says nothing at all. So a fix counts
 only for a while, and a silent gpsd is asked for its version, to tell it from a dead connection.
+
+A gpsd may have several receivers, which never quite agree. One is followed until it loses its fix.
 """
 
 import asyncio
@@ -10,7 +12,7 @@ import json
 import os
 from collections.abc import Callable
 from time import monotonic
-from typing import NoReturn, TypeAlias
+from typing import NamedTuple, NoReturn, TypeAlias
 
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address, resolve
@@ -29,17 +31,32 @@ _CAUSES_LOGGED = 8  # between two fixes
 _LEAST_MODE = 2  # a fix in two dimensions
 
 
-def parse_fix(line: bytes) -> Fix | None:
-    """The latitude and longitude, if this line reports a fix."""
+class Report(NamedTuple):
+    """gpsd may repeat one for each sentence that the receiver sends in a second."""
+
+    fix: Fix | None  # None: the receiver says that it has none
+    device: object
+    time: object
+
+
+def parse_report(line: bytes) -> Report | None:
+    """None if the line says nothing about a position."""
     try:
         report = json.loads(line)
     except (ValueError, RecursionError):
         return None
+    fix: Fix | None
     match report:
-        case {"class": "TPV", "mode": int(mode), "lat": lat, "lon": lon}:
-            if mode >= _LEAST_MODE and _is_within(lat, 90) and _is_within(lon, 180):
-                return float(lat), float(lon)
-    return None
+        case {"class": "TPV", "mode": int(mode)} if mode < _LEAST_MODE:
+            fix = None
+        case {"class": "TPV", "mode": int(), "lat": lat, "lon": lon}:
+            if not (_is_within(lat, 90) and _is_within(lon, 180)):
+                return None
+            # gpsd turns the empty fields of some void sentences into a fix at exactly 0,0.
+            fix = (float(lat), float(lon)) if lat or lon else None
+        case _:
+            return None
+    return Report(fix, report.get("device"), report.get("time"))
 
 
 def _is_within(degrees: object, bound: int) -> bool:
@@ -47,10 +64,15 @@ def _is_within(degrees: object, bound: int) -> bool:
 
 
 class Gpsd:
-    """`on_fix` may raise a `QuadpeerError` to refuse a fix, which then does not count."""
+    """`on_fix` may raise a `QuadpeerError` to refuse a fix, which then does not count. With a
+    `device`, only that receiver is followed."""
 
-    def __init__(self, address: Address, on_fix: Callable[[Fix], None], log: Log) -> None:
+    def __init__(
+        self, address: Address, on_fix: Callable[[Fix], None], log: Log, device: str | None = None
+    ) -> None:
         self._address = address
+        self._wanted_device = device
+        self._last: Report | None = None  # of the receiver that is followed
         self._shown = format_address(address)
         self._on_fix = on_fix
         self._log = log
@@ -96,8 +118,10 @@ class Gpsd:
             line = await _next_line(reader, writer)
             self._cause = None
             while True:
-                if fix := parse_fix(line):
-                    self._take(fix)
+                if (report := parse_report(line)) and self._is_followed(report):
+                    is_repeated, self._last = report.time and report == self._last, report
+                    if report.fix and not is_repeated:
+                        self._take(report.fix)
                 await asyncio.sleep(0)  # lines that have piled up must not hold up the peer
                 line = await _next_line(reader, writer)
         finally:
@@ -117,6 +141,14 @@ class Gpsd:
             with contextlib.suppress(OSError):
                 return await attempt(address)
         return await attempt(last)
+
+    def _is_followed(self, report: Report) -> bool:
+        if self._wanted_device is None:
+            last = self._last
+            return not (last and last.fix) or last.device == report.device or bool(self.problem)
+        if report.fix and report.device != self._wanted_device and self.problem:
+            self._note(f"{self._wanted_device} has none, but {report.device!r:.80} has")
+        return report.device == self._wanted_device
 
     def _take(self, fix: Fix) -> None:
         try:

@@ -3,7 +3,8 @@
 import asyncio
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from time import monotonic
+from typing import TYPE_CHECKING, NamedTuple
 
 from quadpeer.api.addresses import Address, format_address, parse_address
 from quadpeer.api.arguments import check_timeout
@@ -23,22 +24,31 @@ if TYPE_CHECKING:
 _PATIENCE_PERIODS = 16  # a return to an old anchor waits for the incarnation there to leave
 
 
-def gpsd_address(given: str | bool | None, space: Space) -> Address | None:
+class Receiver(NamedTuple):
+    gpsd: Address
+    device: str | None
+
+
+def receiver_of(given: str | bool | None, device: str | None, space: Space) -> Receiver | None:
     if given is None or given is False:
+        if device is not None:
+            raise InvalidInput("--gpsd-device names a receiver of a gpsd: give --gpsd too")
         return None
+    if device is not None and not (isinstance(device, str) and device):
+        raise InvalidInput(f"--gpsd-device takes a path such as /dev/ttyUSB0, not {device!r:.40}")
     if space.name != "geo":
         raise InvalidInput(f"gpsd gives latitude and longitude: use --space geo, not {space.name}")
     from quadpeer.node.gpsd import DEFAULT_PORT
 
-    return parse_address("127.0.0.1" if given is True else given, DEFAULT_PORT)
+    return Receiver(parse_address("127.0.0.1" if given is True else given, DEFAULT_PORT), device)
 
 
-async def first_fix(address: Address) -> Position:
+async def first_fix(receiver: Receiver) -> Position:
     from quadpeer.node.gpsd import Gpsd
 
     fixes: asyncio.Queue[Position] = asyncio.Queue()
     jobs = Supervisor(log := Log())
-    jobs.keep("gpsd", Gpsd(address, fixes.put_nowait, log).run)
+    jobs.keep("gpsd", Gpsd(receiver.gpsd, fixes.put_nowait, log, receiver.device).run)
     try:
         return await fixes.get()
     finally:
@@ -62,6 +72,7 @@ class Mover:
         self._jobs = shared.supervisor()
         self._arrivals: set[asyncio.Future[None]] = set()
         self._gpsd: Gpsd | None = None
+        self._target: Position | None = None  # of the last move
 
     @property
     def position(self) -> Position:
@@ -96,14 +107,27 @@ class Mover:
                 journey.forget(done)
         return self.position
 
-    def follow_gpsd(self, address: Address) -> None:
+    def follow(self, receiver: Receiver) -> None:
         from quadpeer.node.gpsd import Gpsd
+        from quadpeer.node.track import DeadBand, OutlierFilter
 
-        def on_fix(position: Position) -> None:
-            self._set_out(self._shared.space.position(position))
+        shared, outliers, dead_band = self._shared, OutlierFilter(), DeadBand()
 
-        self._gpsd = Gpsd(address, on_fix, self._shared.log)
-        self._jobs.keep(("gpsd", format_address(address)), self._gpsd.run)
+        def on_fix(fix: Position) -> None:
+            if not outliers.believes(fix, monotonic()):
+                shared.log.recurring(
+                    "a fix is ignored", "it is far from the last, and the next ones must agree"
+                )
+            elif there := dead_band.next_position(self._target or self.position, fix):
+                self._set_out(shared.space.position(there))
+
+        if not shared.space.slack:
+            shared.log.warning(
+                "with a slack of 0, every move joins the overlay anew",
+                advice="give all peers --slack 150m for vehicles, or 50m for people on foot",
+            )
+        self._gpsd = Gpsd(receiver.gpsd, on_fix, shared.log, receiver.device)
+        self._jobs.keep(("gpsd", format_address(receiver.gpsd)), self._gpsd.run)
 
     async def stop_following(self) -> None:
         await self._jobs.stop()
@@ -127,6 +151,7 @@ class Mover:
             raise Unreachable("this peer is leaving the overlay")
         if not core.moving.has_moved:
             self._check_room()
+        self._target = target
         self._incarnations.move(target, done)
 
 

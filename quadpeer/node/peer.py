@@ -34,7 +34,7 @@ from quadpeer.geometry.spaces import parse_space
 from quadpeer.node.asking.choosing import Chooser
 from quadpeer.node.bootstrap.own_address import OwnAddress
 from quadpeer.node.describing import check_fit, describe
-from quadpeer.node.moving import first_fix, gpsd_address
+from quadpeer.node.moving import first_fix, receiver_of
 from quadpeer.node.node import Node
 from quadpeer.node.runtime.keyring import Keyring
 from quadpeer.node.runtime.log import Log
@@ -84,12 +84,13 @@ class Peer(Crawling):
         timeout: float = DEFAULT_TIMEOUT,
         slack: float | str = 0.0,
         gpsd: str | bool | None = None,
+        gpsd_device: str | None = None,
     ) -> None:
         position = to_position(position)
         self._space = parse_space(space, len(position), slack)
         self._timeout = check_timeout(timeout)
         self._first_position = self._space.position(position)
-        self._gpsd_address = gpsd_address(gpsd, self._space)
+        self._receiver = receiver_of(gpsd, gpsd_device, self._space)
         self.space, self.slack = self._space.name, self._space.slack
         self.name = "" if name is None else check_name(name)
         self.cluster = check_name(cluster, "the cluster's name")
@@ -225,9 +226,9 @@ class Peer(Crawling):
 
     async def place_at_first_fix(self) -> None:
         """Before a peer with `gpsd` starts: wait for a fix, and take that as its position."""
-        if self._started or not self._gpsd_address:
+        if self._started or not self._receiver:
             raise QuadpeerError("only a peer with gpsd that has not started can wait for a fix")
-        self._first_position = self._space.position(await first_fix(self._gpsd_address))
+        self._first_position = self._space.position(await first_fix(self._receiver))
 
     async def update_tags(
         self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
@@ -372,8 +373,8 @@ class Peer(Crawling):
             await node.stop_overlay()
             raise
         self._has_started.set()
-        if self._gpsd_address:
-            node.mover.follow_gpsd(self._gpsd_address)
+        if self._receiver:
+            node.mover.follow(self._receiver)
         log.info(
             "listening",
             listen=format_address(bound),

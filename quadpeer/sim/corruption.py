@@ -243,7 +243,15 @@ def _moving_and_watching(core: FastCore, garbage: Garbage) -> None:
     core.markers._told, core.markers._was_leaving = [garbage.peer(), None], garbage.flag()
     core.moving._leave_at, core.moving._ready_at = garbage.time(), garbage.time()
     lease = m.Lease(garbage.count(), garbage.peer())
-    core.leases._held[lease.watch] = HeldLease(lease, None, garbage.time())
+    core.leases._held[lease.watch] = HeldLease(
+        lease,
+        garbage.time(),
+        garbage.peer().key,
+        garbage.peer().key,
+        garbage.time(),
+        garbage.flag(),
+    )
+    core.leases._neighbours = [garbage.peer(), None]
 
 
 def _false_leave(core: FastCore, garbage: Garbage) -> None:

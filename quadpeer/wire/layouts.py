@@ -66,6 +66,8 @@ KINDS: dict[type[Any], int] = {
     m.Invalidation: 26,
     m.Announced: 27,
     m.Profile: 28,
+    m.Update: 29,
+    m.Sublease: 30,
 }
 _IN_ENVELOPES = {KINDS[kind] for kind in get_args(m.Content)}
 _IN_RELAYS = {number for kind, number in KINDS.items() if kind not in (m.Relay, m.JoinRequest)}
@@ -152,9 +154,8 @@ def _schema(
     why = Field(lambda value: m.Why(ID.read(value)), int)
     names = big_integer(NAMES_BITS // 8)
     question = question_in(space)
-    records = several(
-        record(m.PeerRecord, ref, TAGS, SECONDS, SERVICES, position), _REFS_IN_A_MESSAGE
-    )
+    peer_record = record(m.PeerRecord, ref, TAGS, SECONDS, SERVICES, position)
+    records = several(peer_record, _REFS_IN_A_MESSAGE)
     instance = record(m.InstanceRecord, Field(check_service), ENDPOINT)
     progress = Field(lambda value: m.Progress(ID.read(value)), int)
     step = Field(lambda value: m.Step(ID.read(value)), int)
@@ -179,6 +180,8 @@ def _schema(
         m.Delivered: [ID],
         m.MoveMarker: [ID, moves],
         m.Invalidation: [ID, ref, why],
+        m.Update: [ID, peer_record],
+        m.Sublease: [record(m.Lease, ID, ref), SECONDS, key, key],
         m.Subscribe: [ref, ID, optional(ID)],
         m.Summary: [ref, ID, names, FLAG],
         m.Announce: [key, names, key, depth, avoid],

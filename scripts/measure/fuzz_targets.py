@@ -121,6 +121,8 @@ EDITION_2_MESSAGES: list[m.Message] = [
     m.Announced(17),
     m.Report(9, M1, {}, 1.5, (), 0, None, 0, {"web": Offer(80, True, 3, _ENDPOINTS)}),
     m.Profile(M1, 19, {"a": "b"}, (m.InstanceRecord("web", _ENDPOINTS[0]),)),
+    m.Update(4, m.PeerRecord(M1, {"a": "b"}, 1.5, {"web": Offer(80)}, V1.position)),
+    m.Sublease(m.Lease(4, M1), 12.5, V1.key, V3.key),
 ]
 MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES + EDITION_2_MESSAGES
 

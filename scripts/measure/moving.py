@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from collections.abc import Callable
 from random import Random
 
 import quadpeer
@@ -11,14 +12,32 @@ from scripts.measure.common import local_overlay, percentile, placed, verdict
 from tests.trials.oracle.question import distance
 
 _PEERS, _SECONDS = 64, 40
-_SLACK, _STEP = 0.1, 0.01  # so all take new anchors at about the same time, every 17 s
+SLACK, _STEP = 0.1, 0.01  # so all take new anchors at about the same time, every 17 s
 _CENTRE, _RADIUS = (0.5, 0.5), 0.3
+
+
+async def wander(
+    peer: quadpeer.Peer,
+    seconds: int,
+    before: Callable[[quadpeer.Peer, Position], None] | None = None,
+) -> None:
+    """A step a second, straight on until the edge of the space."""
+    rng = Random(peer.name)
+    angle = rng.uniform(0, math.tau)
+    await asyncio.sleep(rng.random())
+    for _ in range(seconds):
+        while not all(0 <= v <= 1 for v in _step(peer.position, angle)):
+            angle = rng.uniform(0, math.tau)
+        there = _step(peer.position, angle)
+        if before:
+            before(peer, there)
+        await asyncio.gather(peer.move(there), asyncio.sleep(1))
 
 
 async def run() -> None:
     print(f"\n{_PEERS} peers that move a tenth of the slack a second, for {_SECONDS} s", flush=True)
     space, sites = placed("uniform", _PEERS + 1, seed=1)
-    space.slack = _SLACK
+    space.slack = SLACK
     crossed_at: dict[str, float] = {}
     delays: list[float] = []
     answers: list[bool] = []
@@ -26,17 +45,9 @@ async def run() -> None:
     def is_inside(position: Position) -> bool:
         return distance(space, _CENTRE, position) <= _RADIUS
 
-    async def wander(peer: quadpeer.Peer, rng: Random) -> None:
-        angle = rng.uniform(0, math.tau)
-        await asyncio.sleep(rng.random())
-        for _ in range(_SECONDS):
-            x, y = peer.position
-            while not all(0 <= v <= 1 for v in _step(x, y, angle)):
-                angle = rng.uniform(0, math.tau)
-            there = _step(x, y, angle)
-            if is_inside(there) != is_inside((x, y)):
-                crossed_at[peer.name] = time.monotonic()
-            await asyncio.gather(peer.move(there), asyncio.sleep(1))
+    def note(peer: quadpeer.Peer, there: Position) -> None:
+        if is_inside(there) != is_inside(peer.position):
+            crossed_at[peer.name] = time.monotonic()
 
     async def listen(watch: quadpeer.Watch) -> None:
         async for event in watch:
@@ -57,7 +68,7 @@ async def run() -> None:
         watcher.watch(_CENTRE, _RADIUS, others=True) as watch,
     ):
         background = [asyncio.create_task(job) for job in (listen(watch), list_all(watcher))]
-        await asyncio.gather(*(wander(peer, Random(peer.name)) for peer in movers))
+        await asyncio.gather(*(wander(peer, _SECONDS, note) for peer in movers))
         await asyncio.sleep(1)
         truth = await watcher.within(_CENTRE, _RADIUS, others=True)
         differs = watch.peers != truth.peers or not truth.complete
@@ -74,5 +85,6 @@ async def run() -> None:
     verdict("last views that differ from `within`", int(differs), at_most=0)
 
 
-def _step(x: float, y: float, angle: float) -> Position:
+def _step(position: Position, angle: float) -> Position:
+    x, y = position
     return x + _STEP * math.cos(angle), y + _STEP * math.sin(angle)

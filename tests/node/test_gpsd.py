@@ -9,14 +9,16 @@ import os
 import re
 import subprocess
 import time
+from random import Random
 
 import pytest
 
 import quadpeer
 from quadpeer import limits
-from quadpeer.node.gpsd import Gpsd, parse_fix
+from quadpeer.node.gpsd import Gpsd, parse_report
 from quadpeer.node.runtime.log import Log
 from scripts.measure.resolvers import program
+from tests.node.test_track import PARKED, noisy
 from tests.support import PATIENCE, PERIOD, eventually, free_port, overlay
 
 
@@ -25,6 +27,7 @@ def tpv(**fields):
 
 
 NO_FIXES = [
+    *(tpv(lat=zero, lon=zero) for zero in (0, 0.0, -0.0)),
     *(tpv(mode=mode) for mode in (0, 1, -3, True, "3", None, [3])),
     *(tpv(lat=lat) for lat in (90.1, -91, "59.9", None, True, float("nan"), 10**400, {})),
     *(tpv(lon=lon) for lon in (180.1, float("inf"), [10.7])),
@@ -36,10 +39,14 @@ NO_FIXES = [
 ]
 
 
+def parse_fix(line):
+    return (report := parse_report(line)) and report.fix
+
+
 def test_only_a_tpv_report_with_a_mode_and_a_position_is_a_fix():
     assert [line[:80] for line in NO_FIXES if parse_fix(line)] == []
     assert parse_fix(tpv() + b"\r\n") == (59.9, 10.7)
-    assert parse_fix(tpv(mode=2, lat=0, lon=0)) == (0.0, 0.0)
+    assert parse_fix(tpv(mode=2, lat=0, lon=1e-7)) == (0.0, 1e-7)
     assert parse_fix(tpv(lat=-90, lon=180)) == (-90.0, 180.0)
 
 
@@ -72,9 +79,9 @@ async def running(coroutine):
 
 
 @contextlib.asynccontextmanager
-async def following(port, host="127.0.0.1", on_fix=None):
+async def following(port, host="127.0.0.1", on_fix=None, device=None):
     fixes = []
-    gpsd = Gpsd((host, port), on_fix or fixes.append, Log())
+    gpsd = Gpsd((host, port), on_fix or fixes.append, Log(), device)
     async with running(gpsd.run()):
         yield gpsd, fixes
 
@@ -90,17 +97,16 @@ async def test_it_asks_to_watch_and_skips_what_is_no_fix():
 
 
 async def test_a_fix_expires_and_a_gpsd_that_still_answers_is_kept(monkeypatch, caplog):
-    monkeypatch.setattr(limits, "GPSD_FIX_SECONDS", 0.1)
+    monkeypatch.setattr(limits, "GPSD_FIX_SECONDS", 0.5)
     caplog.set_level("INFO")
     async with listener() as (port, accepted), following(port) as (gpsd, fixes):
         reader, writer = await accepted.get()
         writer.write(tpv() + b"\n")
         await reader.readline()
-        await eventually(lambda: fixes)
-        caplog.clear()
         for _ in range(3):
             assert await reader.readline() == b"?VERSION;\n"
             writer.write(b'{"class":"VERSION"}\n')
+        caplog.clear()
         assert re.fullmatch(rf"no fix from gpsd at 127.0.0.1:{port} for \d+ s", gpsd.problem)
         writer.write(tpv() + b"\n" + tpv() + b"\n")
         await eventually(lambda: len(fixes) == 3)
@@ -159,6 +165,50 @@ async def test_a_fix_that_is_refused_does_not_count():
         await eventually(lambda: "its fix was refused: it is outside the space" in gpsd.problem)
 
 
+@pytest.mark.parametrize(
+    ("device", "followed"), [(None, [1, 3, 5, 7]), ("/dev/b", [2, 4, 5, 7]), ("/dev/a", [1, 3, 6])]
+)
+@pytest.mark.parametrize("lost", [{"mode": 1}, {"lat": 0, "lon": 0}])
+async def test_one_receiver_is_followed_until_it_loses_its_fix(device, followed, lost):
+    lines = [tpv(device=f"/dev/{name}", lat=n) for n, name in enumerate("ababbab", 1)]
+    lines.insert(4, tpv(device="/dev/a", **lost))
+    async with listener() as (port, accepted), following(port, device=device) as (_, fixes):
+        (await accepted.get())[1].write(b"\n".join([*lines, b""]))
+        await eventually(lambda: len(fixes) >= len(followed))
+        assert [lat for lat, _ in fixes] == followed
+
+
+async def test_a_receiver_that_falls_silent_gives_way_to_another(monkeypatch):
+    monkeypatch.setattr(limits, "GPSD_FIX_SECONDS", 0.2)
+    async with listener() as (port, accepted), following(port) as (_, fixes):
+        _, writer = await accepted.get()
+        writer.write(tpv(device="/dev/a", lat=1) + b"\n")
+        await eventually(lambda: writer.write(tpv(device="/dev/b") + b"\n") or len(fixes) > 1)
+        assert fixes[:2] == [(1, 10.7), (59.9, 10.7)]
+
+
+async def test_a_device_that_is_not_there_is_named_beside_one_that_is():
+    async with listener() as (port, accepted), following(port, device="/dev/x") as (gpsd, _):
+        (await accepted.get())[1].write(tpv(device="/dev/a") + b"\n")
+        await eventually(lambda: "/dev/x has none, but '/dev/a' has" in gpsd.problem)
+    with pytest.raises(quadpeer.InvalidInput, match="give --gpsd too"):
+        quadpeer.Peer((0, 0), space="geo", gpsd_device="/dev/x")
+
+
+async def test_the_reports_of_one_second_are_one_fix():
+    lines = [tpv(time="1"), tpv(time="1"), tpv(time="2"), tpv(lat=1), b""]
+    async with listener() as (port, accepted), following(port) as (_, fixes):
+        (await accepted.get())[1].write(b"\n".join(lines))
+        await eventually(lambda: (1, 10.7) in fixes)
+        assert len(fixes) == 3
+
+
+@pytest.mark.parametrize("slack", [0, "150m"])
+async def test_a_slack_of_0_is_warned_of(slack, caplog):
+    async with quadpeer.Peer((0, 0), space="geo", slack=slack, gpsd=f"127.0.0.1:{free_port()}"):
+        assert ("--slack 150m" in caplog.text) == (not slack)
+
+
 def nmea(fix, second):
     """What a receiver in the north-eastern quarter of the world says in one second."""
     lat, lon = (f"{int(d):0{n}}{d % 1 * 60:07.4f}" for d, n in zip(fix, (2, 3), strict=True))
@@ -205,6 +255,20 @@ async def real_gpsd():
         finally:
             process.terminate()
             await process.wait()
+
+
+@pytest.mark.parametrize("slack", [0, "150m"])
+async def test_a_van_that_is_parked_behind_a_real_gpsd_stays_put(slack, seed=1):
+    rng, fixes, settings = Random(seed), [], {"space": "geo", "slack": slack, "period": PERIOD}
+    async with (
+        real_gpsd() as (port, report),
+        following(port, on_fix=fixes.append),
+        quadpeer.Peer(PARKED, gpsd=f"127.0.0.1:{port}", **settings) as van,
+    ):
+        for count in range(40):
+            await report(noisy(rng, PARKED), lambda count=count: len(fixes) > count)
+        assert len(set(fixes)) > 10 and (await van.status()).gpsd is None
+        assert not van._node.incarnations.current.core.moving.has_moved
 
 
 TRACK = [(59.9, 10.7), (59.91, 10.72), (59.95, 10.8)]

@@ -18,6 +18,7 @@ from quadpeer.protocol.payloads.delivery import Delivery
 from quadpeer.protocol.payloads.sending import Sending
 from quadpeer.protocol.queries.lookups import Lookups
 from quadpeer.protocol.queries.walk import Walk
+from quadpeer.protocol.watching.rounds import Round
 from quadpeer.protocol.watching.view import View
 from quadpeer.query.filters import Filter
 from scripts.measure.undoing import wait_for_a_complete_answer
@@ -191,14 +192,15 @@ def all_found_are_one_group():
 
 
 def a_watch_overlooks_a_member():
-    def overlook(update, view, question, outer, met, **options):
-        return update(view, question, outer, met[1:] if view.members else met, **options)
+    def overlook(store, round, generation, answer):
+        met = answer.matches[1:] if round._cache.identities() else answer.matches
+        store(round, generation, answer._replace(matches=met))
 
-    return wrapping(View, "update", overlook)
+    return wrapping(Round, "_store", overlook)
 
 
 def a_watch_tells_of_no_one():
-    return patch.object(View, "update", lambda *_, **__: iter(()))
+    return patch.object(View, "update", lambda *_: [])
 
 
 PLANTED = [

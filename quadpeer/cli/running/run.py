@@ -1,12 +1,13 @@
 """`quadpeer run`: one peer, as a daemon."""
 
+import asyncio
 import contextlib
 from typing import Any
 
 import click
 
 from quadpeer import limits
-from quadpeer.api.addresses import DEFAULT_ADDRESS
+from quadpeer.api.addresses import DEFAULT_ADDRESS, parse_address
 from quadpeer.cli.running import daemon
 from quadpeer.cli.running.config import load_config
 from quadpeer.cli.running.reload import Reloader
@@ -23,9 +24,13 @@ from quadpeer.cli.shell.options import (
 )
 from quadpeer.errors import QuadpeerError
 from quadpeer.geometry.notation import format_position
+from quadpeer.node.bootstrap.interfaces import is_own
 from quadpeer.node.peer import DEFAULT_CLUSTER, Peer
 from quadpeer.node.runtime import open_files
 from quadpeer.node.runtime.log import Log
+from quadpeer.node.transport import sockets
+
+_ADDRESS_POLL_SECONDS = 0.25
 
 
 @click.command(cls=Command)
@@ -48,10 +53,20 @@ from quadpeer.node.runtime.log import Log
     help="Follow the gpsd there, or on this machine. With no --at, start at its first fix.",
 )
 @click.option(
+    "--gpsd-device",
+    metavar="PATH",
+    help="Follow only this receiver of the gpsd.  [default: one, until it loses its fix]",
+)
+@click.option(
     "--name", metavar="NAME", help="With the position, its identity.  [default: HOST-PORT]"
 )
 @click.option(
     "--listen", default=DEFAULT_ADDRESS, metavar="ADDR", show_default=True, help="For UDP and TCP."
+)
+@click.option(
+    "--wait-for-address",
+    is_flag=True,
+    help="If this machine does not have the --listen address yet, as on a VPN, wait for it.",
 )
 @click.option("--advertise", metavar="ADDR", help="The address that others should use.")
 @click.option(
@@ -172,6 +187,8 @@ async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None
 async def _start(
     peer: Peer, offerer: Offerer, settings: Settings, stack: contextlib.AsyncExitStack
 ) -> None:
+    if settings["wait_for_address"]:
+        await _wait_for_address(settings["listen"])
     # The HTTP server stops after the peer, so that /readyz answers "not ready" during the leave.
     if settings["http"]:
         from quadpeer.web.server import serve
@@ -187,6 +204,15 @@ async def _start(
     offerer.start(settings.services)
     stack.callback(daemon.notify_systemd, "STOPPING=1")
     click.echo(f"{peer.name} at {format_position(peer.position)} is reachable at {peer.address}")
+
+
+async def _wait_for_address(listen: str) -> None:
+    host, _ = await sockets.resolve_own(parse_address(listen, listen=True), "listen on")
+    if not is_own(host):
+        daemon.notify_systemd(f"STATUS=waiting for the address {host}")
+        Log().info("waiting for this machine to get the address", address=host)
+    while not is_own(host):
+        await asyncio.sleep(_ADDRESS_POLL_SECONDS)
 
 
 async def _place_by_gpsd(peer: Peer) -> None:

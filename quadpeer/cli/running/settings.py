@@ -32,7 +32,7 @@ _PARSED = {
 _NOT_FOR_THE_PEER = {
     *_PARSED,
     *("at", "http", "http_host", "dns", "spread"),
-    *("log_level", "log_format", "until_stdin_closes", "validate"),
+    *("log_level", "log_format", "until_stdin_closes", "validate", "wait_for_address"),
 }
 
 

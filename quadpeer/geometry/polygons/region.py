@@ -28,6 +28,11 @@ class Polygon:
     def __repr__(self) -> str:
         return f"Polygon({self.outline.box}, {self.margin})"
 
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not Polygon:
+            return False
+        return (self.margin, self.outline.packed) == (other.margin, other.outline.packed)
+
     @property
     def centre_key(self) -> int:
         space, vertex = self._space, self.outline.first_vertex

@@ -82,10 +82,13 @@ class Context:
         self.services, self.offered = services, tuple(sorted({*services, *names}))
         self.wake_by(self.now)
 
-    def knows_instances(self, peer: Ref) -> bool:
-        """Whether the peer can read a whole `Offer`, as can any helper on the way to it."""
+    def edition_towards(self, peer: Ref) -> int:
+        """What the peer can read, and any helper on the way to it can pass on."""
         detour = self.detours.get(peer.incarnation)
-        return min(peer.edition, (detour.helper if detour else peer).edition) >= INSTANCES_EDITION
+        return min(peer.edition, (detour.helper if detour else peer).edition)
+
+    def knows_instances(self, peer: Ref) -> bool:
+        return self.edition_towards(peer) >= INSTANCES_EDITION
 
     def services_for(self, peer: Ref) -> Services | None:
         """The healthy services, in the form that this peer can be sent."""

@@ -197,7 +197,7 @@ class Profile:
 
 
 class Lease(NamedTuple):
-    """For a while, send this watcher an Invalidation at any change."""
+    """For a while, tell this watcher of any change."""
 
     watch: int
     watcher: Ref
@@ -368,9 +368,29 @@ class Why(IntEnum):
 
 @struct
 class Invalidation:
+    """From a lease's holder: it is leaving, or has seen a change that only a walk can tell."""
+
     watch: int
     sender: Ref
     why: Why
+
+
+@struct
+class Update:
+    """From a lease's holder: its own record, which has changed or is new to the watcher."""
+
+    watch: int
+    record: PeerRecord
+
+
+@struct
+class Sublease:
+    """Hold this lease too, and pass it on to any list neighbour whose key is between these two."""
+
+    lease: Lease
+    seconds: float
+    low: int
+    high: int
 
 
 Content: TypeAlias = (
@@ -382,6 +402,8 @@ Content: TypeAlias = (
     | Announced
     | MoveMarker
     | Invalidation
+    | Update
+    | Sublease
     | Profile
 )
 Message: TypeAlias = (

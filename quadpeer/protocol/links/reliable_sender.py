@@ -21,6 +21,7 @@ from quadpeer.protocol.base.messages import (
     QLinearize,
     Search,
     Step,
+    Sublease,
 )
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.structs import struct
@@ -149,8 +150,10 @@ class ReliableSender(Mechanism):
         match content := entry.envelope.content:
             case Search():
                 self._context.to_self.append(replace(content, hops=content.hops - 1))
-            case Leave() | Profile() | QLinearize(step=Step.ANSWER | Step.VACANT | Step.HINT):
+            case Leave() | Profile() | Sublease():
                 pass  # it was meant only for that peer
+            case QLinearize(step=Step.ANSWER | Step.VACANT | Step.HINT):
+                pass  # and so are these
             case _:
                 self._context.to_self.append(content)
 

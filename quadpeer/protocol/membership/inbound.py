@@ -17,7 +17,7 @@ from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.membership.losses import Losses
 
-_TAKEN_WHILE_LEAVING = m.Leave, m.MoveMarker, m.Invalidation, m.Announced
+_TAKEN_WHILE_LEAVING = m.Leave, m.MoveMarker, m.Invalidation, m.Update, m.Sublease, m.Announced
 
 
 class Inbound(Mechanism):

@@ -31,6 +31,12 @@ class Match:
     services: Services = field(compare=False)
     position: Position = field(compare=False)
 
+    @classmethod
+    def of(cls, record: PeerRecord, distance: float = 0.0) -> Self:
+        peer, tags, stamp, services, position = record
+        where = position or peer.position
+        return cls(distance, peer.name, peer.key, peer, tags, stamp, services or {}, where)
+
     def as_record(self) -> PeerRecord:
         moved = None if self.position == self.peer.position else self.position
         return PeerRecord(self.peer, self.tags, self.stamp, self.services or None, moved)
@@ -117,7 +123,7 @@ class Collector:
         if not self._seen.isdisjoint(identifiers):
             return
         self._seen.update(identifiers)
-        match = Match(distance, peer.name, peer.key, peer, tags, record.stamp, services, position)
+        match = Match.of(record, distance)
         if k is None:
             self.matches.append(match)
         elif not self._insert_among_the_best(match, k):

@@ -1,1 +1,1 @@
-"""Watching a region: leases, invalidations, and the changes of a view. See docs/watching.md."""
+"""Watching a region: leases, the cache that they keep current, and views. See docs/watching.md."""

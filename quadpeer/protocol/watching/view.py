@@ -1,28 +1,19 @@
-"""Who is in a watched region, and the changes from one answer to the next.
+"""One watch's view: which of the cached peers are its members, and how that changes.
 
-A peer enters inside the region, and exits only outside the region and its margin. An incomplete
-answer proves nothing about a peer that it does not list, so that is no exit without a farewell,
-unless the watcher's own peer has given it up.
+A peer enters inside the region, and exits only outside the region and its margin.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from enum import StrEnum
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from quadpeer import limits
 from quadpeer.geometry.regions import Ball, Region
-from quadpeer.protocol.base.refs import Identity, Ref
+from quadpeer.protocol.base.refs import Identity
 from quadpeer.protocol.queries.collector import Match
+from quadpeer.protocol.watching.cache import Cache, Reason
 from quadpeer.query.question import Question
-
-
-class Reason(StrEnum):
-    MOVED = "moved"
-    FILTERED = "filtered"
-    LEFT = "left"
-    LOST = "lost"
 
 
 class Kind(StrEnum):
@@ -39,58 +30,45 @@ class Change(NamedTuple):
     reason: Reason | None = None
 
 
-Members: TypeAlias = dict[Identity, Match]
-
-
 class View:
-    def __init__(self) -> None:
-        self.members: Members = {}
-        self.farewells: dict[Identity, Reason] = {}  # of members, for when they are missed
+    def __init__(self, question: Question, margin: float) -> None:
+        self.members: dict[Identity, Match] = {}
+        self._margin = margin
+        self.place(question)
 
-    def update(
-        self, question: Question, outer: Region, met: list[Match], *, complete: bool
-    ) -> Iterator[Change]:
-        """`met` is every peer that a walk of `outer` visited, wherever it is."""
-        latest = {match.peer.identity: match for match in sorted(met, key=lambda m: m.stamp)}
-        for identity, old in list(self.members.items()):
-            if identity not in latest and (complete or self.farewells.get(identity) is Reason.LEFT):
-                del self.members[identity]
-                reason = Reason.MOVED if outer.rank(old.position) is None else Reason.LOST
-                yield _exit(old, outer, self.farewells.pop(identity, reason))
-        for identity, match in sorted(latest.items(), key=lambda item: item[1].name):
-            if change := self._judge(identity, match, question, outer):
-                yield change
+    def place(self, question: Question) -> None:
+        self._question, self._outer = question, question.region.widened(self._margin)
 
-    def lose(self, outer: Region, is_given_up: Callable[[Ref], bool]) -> Iterator[Change]:
-        for identity, old in list(self.members.items()):
-            if is_given_up(old.peer):
-                del self.members[identity]
-                yield _exit(old, outer, self.farewells.pop(identity, Reason.LOST))
+    def update(self, cache: Cache, identities: Iterable[Identity]) -> list[Change]:
+        """Those that are gone come first, so that a peer's old address exits before its new one
+        enters."""
+        gone, others = [], []
+        for identity in sorted(identities):
+            if match := cache.latest(identity):
+                others.append(self._judge(identity, match))
+            elif old := self.members.pop(identity, None):
+                reason = cache.why_gone(old.peer) or Reason.LOST
+                if reason is Reason.LOST and self._outer.rank(old.position) is None:
+                    reason = Reason.MOVED  # the region has moved away from it
+                gone.append(_exit(old, self._outer, reason))
+        return [*gone, *filter(None, others)]
 
-    def _judge(
-        self, identity: Identity, match: Match, question: Question, outer: Region
-    ) -> Change | None:
-        old = self.members.get(identity)
-        rank = (outer if old else question.region).rank(match.position)
+    def _judge(self, identity: Identity, match: Match) -> Change | None:
+        old, question = self.members.get(identity), self._question
+        rank = (self._outer if old else question.region).rank(match.position)
         if rank is None or not question.admits(*identity, match.tags, match.services):
             if old is None:
                 return None
             del self.members[identity]
-            self.farewells.pop(identity, None)
-            return _exit(match, outer, Reason.MOVED if rank is None else Reason.FILTERED)
-        if old is None and len(self.members) >= limits.MATCHES:
-            return None
-        match.distance, self.members[identity] = rank, match
+            return _exit(match, self._outer, Reason.MOVED if rank is None else Reason.FILTERED)
+        match = self.members[identity] = replace(match, distance=rank)
         if old is None:
             return Change(Kind.ENTER, match)
-        if old.peer.incarnation != match.peer.incarnation:
-            self.farewells.pop(identity, None)
-        unchanged = (old.position, old.tags, old.services) == (
-            match.position,
-            match.tags,
-            match.services,
-        )
-        return None if unchanged else Change(Kind.UPDATE, match)
+        return None if _appearance(old) == _appearance(match) else Change(Kind.UPDATE, match)
+
+
+def _appearance(match: Match) -> object:
+    return match.position, match.tags, match.services
 
 
 def _exit(match: Match, region: Region, reason: Reason) -> Change:

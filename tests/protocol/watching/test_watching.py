@@ -16,6 +16,7 @@ from tests.protocol.helpers import cut_off, in_order, names
 from tests.trials.scenarios import settled_overlay
 
 CENTRE, RADIUS = (0.3, 0.3), 0.2
+FOR_WATCHES = m.Ask, m.Results, m.Visit, m.Report, m.Invalidation, m.Update, m.Sublease
 
 
 class Watcher:
@@ -44,6 +45,17 @@ class Watcher:
         self.network.run(periods)
         lines, self.lines = self.lines, []
         return lines
+
+    def record_messages(self):
+        """The list that will hold the type of each message that is sent for a walk or a watch."""
+        sent = []
+
+        def note(_, message):
+            if (kind := type(getattr(message, "content", message))) in FOR_WATCHES:
+                sent.append(kind)
+
+        self.network.on_send = note
+        return sent
 
     def view(self):
         return sorted(name for name, _ in self.watch.view.members)
@@ -109,7 +121,7 @@ def test_a_crash_that_is_not_yet_noticed_holds_up_no_other_news(change):
     w.during(3)
     other = w.network.hosts[other.ref.address]
     w.network.crash(victim)
-    w.network.move(other, (0.3, 0.495))  # the walk that this starts must wait for the victim
+    w.network.move(other, (0.3, 0.495))
     assert w.during(1) == [f"update {other.ref.name}"]
     if change == "exit":
         w.network.move(other, (0.3, 0.505))
@@ -150,12 +162,104 @@ def test_after_a_gap_come_stale_the_differences_and_synced():
 
 def test_standing_still_is_cheap():
     w = Watcher(peers=160)
-    sent = []
-    kinds = m.Ask, m.Results, m.Visit, m.Report, m.Invalidation
-    w.network.on_send = lambda _, x: isinstance(getattr(x, "content", x), kinds) and sent.append(x)
+    sent = w.record_messages()
     w.during(24)
     assert len(w.inside) >= 18
     assert len(sent) / 24 <= 10
+
+
+@pytest.mark.parametrize("peers", [48, 400])
+def test_a_move_within_the_slack_costs_one_update(peers):
+    w = Watcher(0.01, peers=peers)
+    host, sent = min(w.inside, key=lambda h: w.ball.rank(h.ref.position)), w.record_messages()
+    x, y = host.ref.position
+    w.network.move(host, (x + 0.001, y))
+    assert (w.during(1), sent) == ([f"update {host.ref.name}"], [m.Update])
+
+
+def test_a_fast_mover_sends_five_updates_a_period_and_its_last_position():
+    w = Watcher(0.05)
+    host, sent = min(w.inside, key=lambda h: w.ball.rank(h.ref.position)), w.record_messages()
+    x, y = host.ref.position
+    for step in range(200):
+        w.network.move(host, there := (x + step / 1e4, y))
+        w.network.run(0.01)
+    w.during(0.3)
+    assert len(sent) <= 11 and w.shown[-1].position == there
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_joins_new_anchors_and_leaves_need_no_walk(seed):
+    w = Watcher(0.01, seed=seed)
+    sent, network = w.record_messages(), w.network
+    joiners = [network.add(Site(f"j{n}", (0.3 + n / 1e6, 0.3))) for n in range(5)]  # in one gap
+    for joiner in joiners:
+        network.join(joiner, w.outside[:1])
+    assert sorted(w.during(2)) == [f"enter j{n}" for n in range(5)]
+    network.move(joiners[2], (0.2, 0.4))
+    assert w.during(3) == ["update j2"]
+    for joiner in joiners:
+        network.leave(network.hosts[joiner.ref.address])
+    assert sorted(w.during(2)) == [f"exit j{n} left" for n in range(5)]
+    assert set(sent) == {m.Update, m.Sublease, m.Invalidation}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_join_is_noticed_after_every_holder_has_left(seed):
+    w = Watcher(seed=seed)
+    sent = w.record_messages()
+    for host in [h for h in w.network.hosts.values() if h.fast.leases and h is not w.host]:
+        w.network.leave(host)
+    w.during(3)
+    w.network.join(w.network.add(Site("joiner", CENTRE)), [w.host])
+    assert w.during(1) == ["enter joiner"] and m.Visit not in sent
+
+
+def test_the_watchers_own_small_moves_need_no_walk():
+    w = Watcher(0.05, here=True, peers=160)
+    (x, y), sent = w.host.ref.position, w.record_messages()
+    w.network.move(w.host, there := (x, y + (0.04 if y < 0.5 else -0.04)))
+    assert w.during(1) and not sent
+    (answer,) = ask_all(w.network, [(w.outside[0], Ball(w.network.space, there, RADIUS))])
+    assert w.view() == sorted(names(answer))
+
+
+def test_watches_of_one_region_share_a_lease_whatever_their_filters():
+    w, changes = Watcher(0.01), []
+    host, sent = w.inside[0], w.record_messages()
+    alike = Question(Ball(w.network.space, CENTRE, RADIUS), None, Filter(where="van"))
+    with w.network.driving(w.host) as core:
+        core.watches.start(lambda _: alike, 0.0, changes.extend)
+    with w.network.driving(host) as core:
+        core.context.describe({"van": ""})
+    assert (w.during(1), sent) == ([f"update {host.ref.name}"], [m.Update])
+    w.host.fast.watches.cancel(w.watch)
+    w.network.leave(host)
+    assert w.during(1) == []
+    assert [change.kind for change in changes] == ["synced", "enter", "exit"]
+
+
+@pytest.mark.parametrize("end", ["move", "leave", "crash"])
+def test_a_late_update_changes_nothing(end):
+    w = Watcher(0.05)
+    host, late = min(w.inside, key=lambda h: w.ball.rank(h.ref.position)), []
+    x, y = host.ref.position
+    w.network.on_send = lambda _, message: late.append(getattr(message, "content", None))
+    w.network.move(host, (x + 0.01, y))
+    w.during(1)
+    (update,) = (message for message in late if type(message) is m.Update)
+    getattr(w.network, end)(host, *[(x + 0.02, y)] * (end == "move"))
+    assert len(w.during(6)) == 1
+    w.network.place_in_channel(w.host, update, 0.1)
+    assert w.during(3) == []
+
+
+def test_a_record_that_is_too_long_for_an_update_is_fetched(monkeypatch):
+    monkeypatch.setattr("quadpeer.protocol.watching.leases._UPDATE_BYTES", 0)
+    w = Watcher()
+    with w.network.driving(host := w.inside[0]) as core:
+        core.context.describe({"a": "1"})
+    assert w.during(1) == [f"update {host.ref.name}"]
 
 
 @pytest.mark.parametrize("end", ["cancel", "crash"])

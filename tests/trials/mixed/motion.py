@@ -9,7 +9,8 @@ from functools import partial
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.regions import Ball
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.watching.view import Change, Kind, Reason
+from quadpeer.protocol.watching.cache import Reason
+from quadpeer.protocol.watching.view import Change, Kind
 from quadpeer.query import question as asked
 from quadpeer.query.filters import Filter
 from tests.trials.mixed.plan import COMMON_TAGS, scatter

@@ -1,0 +1,39 @@
+# /etc/nebula/fleet.yml on a van, which may be behind any NAT.
+
+pki:
+  ca: /etc/nebula/ca.crt
+  cert: /etc/nebula/host.crt
+  key: /etc/nebula/host.key
+  # The fingerprints of revoked certificates. Every machine needs the same list.
+  blocklist: []
+  # Without this, a revoked machine keeps the tunnels that it has open.
+  disconnect_invalid: true
+
+# Each depot's address in the mesh, and its public one. With one depot, delete the second throughout.
+static_host_map:
+  "10.77.0.1": ["depot.example.org:4242"]
+  "10.77.0.2": ["depot2.example.org:4242"]
+
+lighthouse:
+  hosts: ["10.77.0.1", "10.77.0.2"]
+
+listen: { host: 0.0.0.0, port: 0 }
+
+# It keeps the NAT's mapping open, so that a depot can reach this machine.
+punchy: { punch: true, respond: true }
+
+# Two vans behind NAT talk through one of these.
+relay:
+  relays: ["10.77.0.1", "10.77.0.2"]
+
+tun:
+  dev: nebula1
+  # quadpeer's datagrams need at least 1260.
+  mtu: 1300
+
+firewall:
+  outbound:
+    - { port: any, proto: any, host: any }
+  inbound:
+    - { port: 7420, proto: udp, group: fleet }
+    - { port: 7420, proto: tcp, group: fleet }
