@@ -32,7 +32,7 @@ _SECONDS_A_DAY = 86_400
 class _MeteredNetwork(Network):
     def meter(self) -> None:
         self.bytes: Counter[Address] = Counter()
-        self._codec, self._seal = Codec("default", self.space), DatagramSeal([bytes(32)])
+        self._codec, self._seal = Codec("default", self.space, 1), DatagramSeal([bytes(32)])
 
     def _carry(self, sender: Host, host: Host, message: Message, arrival: int) -> None:
         datagram = self._seal.seal(self._codec.encode(host.ref.incarnation, message))

@@ -11,6 +11,10 @@ from scripts.measure.undoing import failing_seed
 from tests.trials.mixed.replacement import replacement
 from tests.trials.mixed.trial import mixed_faults
 
+ONCE_FAILED = {
+    587000831: "late replies of a crashed peer kept raising its timeout",
+    587000888: "walks from before an offer held up the choice of the asker's own instance",
+}
 REPLAY = """
 from tests.trials.mixed.trial import mixed_faults
 for seed in (1, 7):
@@ -24,6 +28,13 @@ def test_mixed_faults(seed):
     report = mixed_faults(seed)
     assert not report.violations, report.story()
     assert report.counts["answers"] > report.counts["answers incomplete"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", ONCE_FAILED)
+def test_a_seed_that_once_failed(seed):
+    report = mixed_faults(seed)
+    assert not report.violations, report.story()
 
 
 @pytest.mark.parametrize("undoing", ["send acts on an unfinished walk", "joiners admit each other"])
@@ -46,6 +57,7 @@ def test_a_harmless_fault_fails_nothing(seed, owed):
     assert report.counts[owed] > 0
 
 
+@pytest.mark.slow
 def test_a_seed_replays_exactly_in_any_process():
     def replay(hash_seed, allocator):
         environment = os.environ | {"PYTHONHASHSEED": hash_seed, "PYTHONMALLOC": allocator}

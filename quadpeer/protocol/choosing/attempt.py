@@ -63,14 +63,9 @@ class Attempt:
         self.is_stalled = False
 
     def start(self, done: OnAnswer) -> None:
-        context, collector = self._context, self._collector
-        if not self._is_exact and not context.is_leaving:
-            own = PeerRecord(
-                context.me, context.tags, context.now, context.services, context.position
-            )
-            collector.add(own)
+        self._add_own_instance()
         if self._unvisited:
-            nearest = self._unvisited[0][0] + (collector.question.spread or 0.0)
+            nearest = self._unvisited[0][0] + (self._collector.question.spread or 0.0)
             self._walk.add_entries(self._recall(nearest))
 
         def on_answer(answer: Answer) -> None:
@@ -95,6 +90,8 @@ class Attempt:
     def review(self) -> bool:
         """Hedge where that is due. Returns whether to make do with the instances found so far."""
         context, walk, matches = self._context, self._walk, self._collector.matches
+        if not matches and self._add_own_instance():  # it has come up since the walk began
+            self._review_at = context.now
         if self._is_exact or not context.is_due(self._review_at):
             return False
         now, awaited = context.now, self._awaited()
@@ -121,6 +118,17 @@ class Attempt:
         self._review_at = min((at for at in moments if at > now), default=math.inf)
         context.wake_by(self._review_at)
         return bool(matches) and ends_at <= now
+
+    def _add_own_instance(self) -> bool:
+        """Returns whether there is a match now."""
+        context = self._context
+        if not self._is_exact and not context.is_leaving:
+            self._collector.add(
+                PeerRecord(
+                    context.me, context.tags, context.now, context.services, context.position
+                )
+            )
+        return bool(self._collector.matches)
 
     def _awaited(self) -> list[_Awaited]:
         links, walk = self._links, self._walk

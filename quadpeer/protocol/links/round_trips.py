@@ -93,13 +93,13 @@ class RoundTrips(Mechanism):
         if not 0 <= seconds <= self._longest:
             return False
         excess = seconds - timing.SURPRISE * context.period
+        estimate = self._estimates.get(peer.incarnation)
+        if excess > 0 and estimate and sent_at <= estimate.sent_at and seconds > estimate.timeout:
+            return False  # a duplicate, or it was overtaken: the path is not this slow
         if excess > 0 and excess > self.timeout(peer):
             if not self._estimates:  # with nothing to compare, the network may just be slow
                 self._add(peer, sent_at)
                 return True
-            estimate = self._estimates.get(peer.incarnation)
-            if estimate and sent_at <= estimate.sent_at:
-                return False  # a duplicate, or it was overtaken: the path is not this slow
             surprised_at = self._surprised_at.get(peer.incarnation)
             if surprised_at is None or sent_at < surprised_at:
                 self.note_delay(seconds)
