@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from difflib import get_close_matches
 from functools import partial
+from math import inf
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from aiohttp import web
@@ -12,9 +13,10 @@ from quadpeer.api.offers import optional_service
 from quadpeer.api.results import Json, Status
 from quadpeer.api.watching import Watch
 from quadpeer.errors import InvalidInput
+from quadpeer.geometry.notation import to_radius
 from quadpeer.query.filters import OPTIONS
 from quadpeer.query.hints import hints
-from quadpeer.query.query import Kind, Query
+from quadpeer.query.query import HERE, Kind, Place, Query, to_place
 from quadpeer.query.values import parse_tags
 from quadpeer.web import watching
 from quadpeer.web.catalog import SharedCatalog
@@ -30,9 +32,9 @@ _HINTS = 8
 _FILTERS = [option.word for option in OPTIONS.values() if option.form != "internal"]
 _PARAMETERS = {
     "status": [],
-    "search": ["at", "trace"],
-    "nearest": ["at", "k", "radius", *_FILTERS],
-    "within": ["at", "radius", "box", "polygon", *_FILTERS],
+    "search": ["at", "trace", "echo"],
+    "nearest": ["at", "k", "radius", "echo", *_FILTERS],
+    "within": ["at", "radius", "box", "polygon", "echo", *_FILTERS],
     "peers": ["lost", *_FILTERS],
     "services": ["service"],
     "watch": ["at", "radius", "box", "polygon", "margin", *_FILTERS],
@@ -116,12 +118,25 @@ async def _status(peer: Source, _request: web.Request) -> Json:
 
 
 async def _search(peer: Source, request: web.Request) -> Json:
-    return (await peer.search(_position(request), trace=_is_on(request, "trace"))).to_json()
+    result = await peer.search(_position(request), trace=_is_on(request, "trace"))
+    return result.to_json() | await _echo(peer, request, to_place(_position(request)), None)
 
 
 async def _listing(kind: Kind, peer: Source, request: web.Request) -> Json:
     result = await peer.answer(query := _query(kind, request))
-    return result.to_json() | {"hints": hints(query, peer.space, "{}=")}
+    echo = await _echo(peer, request, query.position, query.radius)
+    return result.to_json() | echo | {"hints": hints(query, peer.space, "{}=")}
+
+
+async def _echo(
+    peer: Source, request: web.Request, place: Place | None, radius: str | None
+) -> Json:
+    """The position and the radius as they were read, for a caller that cannot read them itself."""
+    if not _is_on(request, "echo"):
+        return {}
+    position = (await peer.status()).peer.position if place == HERE else place
+    distance = None if radius is None else to_radius(radius, geo=peer.space == "geo")
+    return {"query": {"position": position, "radius": None if distance == inf else distance}}
 
 
 def _unknown(route: str, request: web.Request) -> list[str]:

@@ -13,15 +13,16 @@ from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.web.api import Source
-from quadpeer.web.scene import scene
+from quadpeer.web.scene import View, scene
 
 
 class Feed:
     """`latest` is a scene or an error, as JSON. It is empty until a crawl has finished."""
 
-    def __init__(self, source: Callable[[], Source], log: Log) -> None:
+    def __init__(self, source: Callable[[], Source], log: Log, view: View) -> None:
         self.latest = b""
         self._source = source
+        self._view = view
         self._viewers = 0
         self._changed = asyncio.Event()
         self._tasks = Supervisor(log)
@@ -70,7 +71,7 @@ class Feed:
 
             survey = await _bounded_crawl(source, first, on_answer)
             drawing_began = time.monotonic()
-            self._publish(scene(survey, first))
+            self._publish(scene(survey, first, self._view))
             busy += time.monotonic() - drawing_began
         except QuadpeerError as error:
             self._publish({"error": str(error)})

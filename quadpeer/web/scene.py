@@ -1,17 +1,30 @@
-"""What the page is told about the overlay: its peers, their edges and the quadtree's cells."""
+"""What the page is told about the overlay: its peers, their health, their edges and the cells."""
+
+from typing import Literal, TypeAlias
 
 from quadpeer.api.results import Json, PeerInfo, Status
+from quadpeer.client.crawler.catalog import instances_of
 from quadpeer.client.crawler.survey import Survey, changing_anchor
 from quadpeer.geometry.division import Cell
 from quadpeer.web.pictures.plane import axis_names
 
+View: TypeAlias = Literal["status", "protocol"]
+
 _PROBLEMS_SHOWN = 20
+_LEAVERS_SECONDS = 600  # a page asks only about peers that it has just missed
 
 
-def scene(survey: Survey, via: Status) -> Json:
+def scene(survey: Survey, via: Status, view: View = "status") -> Json:
     """Peers come in the order ≺, and the silent ones after them. An edge is an index into these."""
     space = survey.space
-    silent = sorted(survey.silent, key=lambda peer: peer.address)
+    silent = sorted({w.address: w for w in survey.silent}.values(), key=lambda w: w.address)
+    lost = {
+        (each.peer.name, each.peer.address): each.peer.to_json()
+        | {"state": "lost", "instances": [instance.own_json() for instance in each.instances]}
+        for each in survey.catalog.lost
+    }
+    # A lost peer that some edge still holds keeps its place among the silent ones.
+    unanswering = [lost.pop((w.name, w.address), w.to_json() | {"state": "silent"}) for w in silent]
     everyone = [*(status.peer for status in survey.statuses), *silent]
     index = {peer.address: number for number, peer in enumerate(everyone)}
     cuts, cell_of = _cuts(survey)
@@ -25,6 +38,9 @@ def scene(survey: Survey, via: Status) -> Json:
             **status.peer.to_json(),
             **({"anchor": status.anchor} if status.anchor else {}),
             **({"changing": True} if status.peer.address in changing else {}),
+            **({"problem": status.problem} if status.problem else {}),
+            **({"gpsd": status.gpsd} if status.gpsd else {}),
+            "instances": [instance.own_json() for instance in instances_of(status)],
             "state": status.state,
             "cell": cell_of[number],
             "left": edge(status.left),
@@ -34,7 +50,9 @@ def scene(survey: Survey, via: Status) -> Json:
         for number, status in enumerate(survey.statuses)
     ]
     return {
+        "view": view,
         "cluster": via.cluster,
+        "period": via.period,
         "space": {
             "name": space.name,
             "low": space.low,
@@ -48,9 +66,20 @@ def scene(survey: Survey, via: Status) -> Json:
         "problems": sorted(survey.problems)[:_PROBLEMS_SHOWN],
         "problem_count": len(survey.problems),
         "peers": peers,
-        "silent": [peer.to_json() for peer in silent],
+        "silent": unanswering,
+        "lost": list(lost.values()),
+        "left": [peer.to_json() for peer in _recent_leavers(survey)],
+        "warnings": sorted(survey.warnings)[:_PROBLEMS_SHOWN],
         "cuts": cuts,
     }
+
+
+def _recent_leavers(survey: Survey) -> list[PeerInfo]:
+    """Each with the seconds since its latest leave."""
+    leavers = [each.peer for s in survey.statuses for each in s.absences if each.has_left]
+    leavers.sort(key=lambda peer: -(peer.seconds or 0))
+    recent = (peer for peer in leavers if (peer.seconds or 0) < _LEAVERS_SECONDS)
+    return list({(peer.name, peer.address): peer for peer in recent}.values())
 
 
 def _cuts(survey: Survey) -> tuple[list[tuple[int, int, float]], dict[int, int]]:

@@ -22,6 +22,7 @@ from quadpeer.web.api import Source
 from quadpeer.web.feed import Feed
 from quadpeer.web.hosts import KnownHosts
 from quadpeer.web.listener import Listener
+from quadpeer.web.scene import View
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
@@ -33,11 +34,15 @@ _HEADERS = {
 
 @contextlib.asynccontextmanager
 async def serve(
-    address: str | None, source: Callable[[], Source], hosts: Iterable[str] = ()
+    address: str | None,
+    source: Callable[[], Source],
+    hosts: Iterable[str] = (),
+    view: View = "status",
 ) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the URL. `source` is the peer to ask just now.
 
     With no address, it takes the default port on loopback, or a free one if that is taken.
+    The map opens on `view`.
     """
     written = parse_http_address(address or str(DEFAULT_HTTP_PORT))
     known = KnownHosts([written[0], *hosts])
@@ -46,7 +51,7 @@ async def serve(
     app = web.Application(
         middlewares=[_guard(known), _errors(log)], client_max_size=limits.REQUEST_BYTES
     )
-    feed, listener = Feed(source, log), Listener(log)
+    feed, listener = Feed(source, log, view), Listener(log)
     app.add_routes([*api.routes(source), *page.routes(feed)])
     app.on_response_prepare.extend([_add_headers, listener.on_response])
     runner = web.AppRunner(

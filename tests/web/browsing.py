@@ -47,8 +47,8 @@ class Standing:
 
 
 @contextlib.asynccontextmanager
-async def showing(page, source):
-    async with serve("0", lambda: source) as url:
+async def showing(page, source, view="status"):
+    async with serve("0", lambda: source, view=view) as url:
         await page.goto(url)
         await page.wait_for_selector("#peers circle")
         yield
@@ -60,7 +60,7 @@ async def next_frame(page):
 
 
 async def shows(page, count):
-    await expect(page.get_by_role("status").first).to_have_text(f"{count} legitimate")
+    await expect(page.get_by_role("status").first).to_have_text(f"{count} all is well")
     await expect(page.locator("#peers circle")).to_have_count(int(count.split()[0]))
 
 

@@ -63,8 +63,8 @@ async def test_a_click_draws_the_search_and_a_crash_is_seen(page, spawn):
 
     victim, pid = re.search(r"(?s)Ask the nearest, (\w+).*kill -9 (\d+)", cluster.stdout).groups()
     os.kill(int(pid), signal.SIGKILL)
-    await shows(page, "5 peers")
-    assert victim not in await centres(page)
+    await expect(page.locator("#marks .lost")).to_have_attribute("data-name", victim)
+    await expect(page.get_by_role("status").first).to_have_text("5 peers 1 problem")
     await expect(page.locator("#activity")).to_contain_text(victim)
     await page.close()
     assert cluster.stop() == 0
@@ -84,7 +84,7 @@ async def test_markup_stays_text_and_the_map_outlasts_its_peer(page, spawn, run_
     peer = start()
     server = spawn("map", "--via", address, "--key-file", key, "--http", 0, "--json")
     server.wait_for("}")
-    await page.goto(json.loads(server.stdout)["url"])
+    await page.goto(json.loads(server.stdout)["url"] + "#protocol")
     await shows(page, "1 peer")
     await click_at(page, 0.3, 0.7)
     await expect(page.locator("#details h3")).to_have_text(MARKUP)
@@ -125,7 +125,7 @@ async def hall(page):
     positions = [(10, 70, 1), (10, 70, 1), (90, 60, 11), (100, 10, 6)]
     async with (
         overlay(positions, space="box:0,0,0:120,80,12", period=1.0) as peers,
-        serve("0", lambda: peers[0]) as url,
+        serve("0", lambda: peers[0], view="protocol") as url,
     ):
         await page.goto(url)
         await shows(page, "4 peers")

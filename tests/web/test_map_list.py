@@ -1,5 +1,6 @@
 """The map's list of peers in a browser: its search, its filters and its keys."""
 
+import re
 from random import Random
 
 from playwright.async_api import expect
@@ -22,7 +23,9 @@ async def test_the_filter_holds_for_the_list_the_map_and_the_queries(page):
         ) as peers,
         showing(page, peers[0]),
     ):
-        await expect(rows).to_have_text([MARKUP, "Tromsø 9", "Tromsø 10", "Zürich"])
+        await expect(rows).to_have_text(
+            [re.compile("^<img src=x"), "Tromsø 9", "Tromsø 10", "Zürich"]
+        )
         for typed, names in (("ZURICH", ["Zürich"]), ("cache trom", ["Tromsø 10"]), ("x y", [])):
             await page.get_by_role("searchbox").fill(typed)
             await expect(rows).to_have_text(names)
@@ -68,3 +71,38 @@ async def test_a_crowd_takes_few_elements_and_keys_reach_every_row_on_a_phone(pa
             assert name in await centres(page)
             await expect(page.locator("#peers .selected")).to_be_in_viewport()
         assert await page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+async def test_long_names_show_the_part_that_differs_among_200_peers(page):
+    random = Random(1)
+    shapes = [
+        "sydney-edge-gateway-{:02}",
+        "production-europe-west-{:02}-kubernetes-worker-node",
+        "averyveryverylongnamewithoutanybreaks{}",
+        "Lager {} Großmarkt München Süd, Halle Ost",
+    ]
+    names = [shape.format(number) for shape in shapes for number in range(1, 51)]
+    positions = [(random.random(), random.random()) for _ in names]
+    async with showing(page, Standing("unit", positions, names)):
+        await expect(page.locator("#tally")).to_have_text("200 peers")
+        on_the_map = await page.locator("#names text").all_text_contents()
+        assert len(set(on_the_map)) == len(on_the_map) > 40
+        script = "all => all.map(b => [b.title, b.textContent, b.scrollWidth <= b.clientWidth])"
+        rows = {}
+        for top in range(0, 6000, 450):
+            await page.locator("#roster").evaluate("(list, top) => list.scrollTo(0, top)", top)
+            await expect(page.locator(f"#row-{top // 30 + 4}")).to_be_attached()
+            listed = await page.eval_on_selector_all("#roster b", script)
+            rows |= {name: (label, fits) for name, label, fits in listed}
+        assert len(rows) == len(set(rows.values())) == 200
+        assert all(fits and len(label) <= 24 for label, fits in rows.values())
+
+
+async def test_letters_with_no_accent_to_take_off_are_found_by_their_plain_spelling(page):
+    spellings = {"tromso": "Tromsø", "lodz": "Łódź", "coeur": "Cœur", "grossmarkt": "Großmarkt"}
+    spellings |= {"aero": "Ærø", "thor": "Þórshöfn", "da nang": "Đà Nẵng", "bakir": "Diyarbakır"}
+    positions = [(number / 10, 0.5) for number in range(len(spellings))]
+    async with showing(page, Standing("unit", positions, list(spellings.values()))):
+        for typed, name in [*spellings.items(), ("ŁÓDŹ", "Łódź")]:
+            await page.get_by_role("searchbox").fill(typed)
+            await expect(page.locator("#roster b")).to_have_text([name])

@@ -28,7 +28,7 @@ async def test_one_dot_glides_to_a_new_anchor_and_no_one_comes_or_goes(page, mon
     monkeypatch.setattr(limits, "MAP_REST_SECONDS", 0.1)
     await page.emulate_media(reduced_motion=motion)
     positions = [(0.1, 0.1), (0.2, 0.9), (0.9, 0.3)]
-    async with overlay(positions, slack=0.2) as peers, showing(page, peers[0]):
+    async with overlay(positions, slack=0.2) as peers, showing(page, peers[0], "protocol"):
         await page.get_by_role("option", name="p1").click()
         dot = await page.query_selector("[data-name=p1]")
         await dot.evaluate(TRACK)
@@ -45,10 +45,21 @@ async def test_one_dot_glides_to_a_new_anchor_and_no_one_comes_or_goes(page, mon
 
 async def test_areas_are_those_of_the_anchor(page):
     positions = [(0.1, 0.1), (0.45, 0.9), (0.9, 0.9)]
-    async with overlay(positions, slack=0.2) as peers, showing(page, peers[0]):
+    async with overlay(positions, slack=0.2) as peers, showing(page, peers[0], "protocol"):
         await page.get_by_role("option", name="p1").click()
         await peers[1].move((0.55, 0.9))
         await expect(page.locator("#details")).to_contain_text("Position0.55,0.9")
         await expect(page.locator("#details")).to_contain_text("Anchor0.45,0.9A(v)0,0.5:0.5,1")
         await expect(page.locator("#anchor")).to_be_visible()
         await shows(page, "3 peers")
+
+
+async def test_a_selected_peer_is_kept_in_view_as_it_moves(page):
+    positions = [(0.1, 0.1), (0.5, 0.5), (0.9, 0.9)]
+    async with overlay(positions, slack=0.3) as peers, showing(page, peers[0]):
+        await page.get_by_role("option", name="p1").click()
+        for _ in range(5):
+            await page.get_by_label("Zoom in").click()
+        await peers[1].move((0.7, 0.5))
+        await expect(page.locator("#ticks")).to_contain_text("0.70")
+        await expect(page.locator("#peers .selected")).to_be_in_viewport()

@@ -97,3 +97,19 @@ async def test_no_label_covers_another_or_a_control(page):
     for a, b in itertools.combinations(boxes, 2):
         across = min(a["right"], b["right"]) - max(a["left"], b["left"])
         assert min(across, min(a["bottom"], b["bottom"]) - max(a["top"], b["top"])) < 1
+
+
+async def test_the_server_reads_a_typed_query_and_the_map_goes_there(page):
+    positions = cross(60, 10.75, 3000)[:2]
+    async with overlay(positions, space="geo") as peers, showing(page, peers[0]):
+        await page.get_by_label("Within").check()
+        await page.get_by_label("Radius").fill("2000")
+        await page.get_by_label("Position").fill("51.5N,0.1W")
+        await page.keyboard.press("Enter")
+        await expect(page.locator("#result .hint")).to_contain_text("2000km")
+        await expect(page.locator("#answer .target")).to_be_in_viewport()
+        await expect(page.locator("#ticks")).to_contain_text("51.50°N")
+        width = await page.locator("#answer path").first.evaluate("e => e.getBBox().width")
+        bar = page.locator("#bar")
+        metres = to_radius((await bar.text_content()).replace(",", ""), geo=True)
+        assert width * metres / (await bar.bounding_box())["width"] == pytest.approx(4000, rel=0.01)

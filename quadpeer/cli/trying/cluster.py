@@ -175,7 +175,8 @@ async def _tour(plan: _Plan, launcher: Launcher) -> None:
 
         from quadpeer.web.server import serve
 
-        url = await stack.enter_async_context(serve(plan.http, live_client, plan.http_hosts))
+        pages = serve(plan.http, live_client, plan.http_hosts, view="protocol")
+        url = await stack.enter_async_context(pages)
         await welcome.suggest(children, clients[0], url, plan.key_file, is_moving=plan.speed > 0)
         walks = (
             wander(child, client, plan.space, plan.speed)

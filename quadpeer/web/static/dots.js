@@ -1,10 +1,18 @@
 // The peers' dots. Each peer keeps its element. In a crowd, the plain ones share a path instead.
+// A peer that is not well has a mark, whose shape tells its state without its colour.
 
 import { byId, setAttributes, svg } from "./dom.js";
 import { line } from "./shapes.js";
 
 const ELEMENTS_MAX = 500;
 const MARGIN = 300;
+
+const MARKS = {
+  unhealthy: "m0-9l9 16h-18z",
+  draining: "m-6.5-6.5h13v13h-13z",
+  silent: "m0-9l9 9-9 9-9-9z",
+  lost: "m-6-6l12 12m0-12l-12 12",
+};
 
 let elements = new Map();
 
@@ -18,9 +26,9 @@ export function drawDots(camera, { points, radius }, kindsOf) {
     const kinds = kindsOf(peer);
     const crowd = isCrowd && crowds[kinds.join(" ")];
     if (crowd) crowd.push(line(point, point));
-    else kept.set(peer.address, place(peer, point, radius, kinds));
+    else kept.set(peer.key, place(peer, point, radius, kinds));
   }
-  for (const [address, element] of elements) if (!kept.has(address)) element.remove();
+  for (const [key, element] of elements) if (!kept.has(key)) element.remove();
   elements = kept;
   byId("peers").setAttribute("stroke-width", radius / 5);
   byId("crowd").setAttribute("stroke-width", 2 * radius);
@@ -29,11 +37,27 @@ export function drawDots(camera, { points, radius }, kindsOf) {
   }
 }
 
+export function drawMarks(camera, { points, radius }, admitted) {
+  const unwell = [...points].filter(
+    ([peer, at]) => peer.health in MARKS && camera.sees(at, MARGIN),
+  );
+  const scale = Math.max(radius / 5, 0.7);
+  const marks = unwell.map(([peer, point]) =>
+    svg("path", {
+      d: `M0 0${MARKS[peer.health]}`,
+      transform: `translate(${point}) scale(${scale})`,
+      class: admitted.has(peer) ? peer.health : `${peer.health} dim`,
+      "data-name": peer.name,
+    }),
+  );
+  byId("marks").replaceChildren(...marks);
+}
+
 function place(peer, [cx, cy], radius, kinds) {
-  const dot = elements.get(peer.address) ?? svg("circle", {}, svg("title"));
+  const dot = elements.get(peer.key) ?? svg("circle", {}, svg("title"));
   if (dot.dataset.name !== peer.name) dot.dataset.name = dot.firstChild.textContent = peer.name;
   const isLarge = kinds.includes("selected") || kinds.includes("via");
-  const isMarked = kinds.includes("found") || kinds.includes("silent");
+  const isMarked = kinds.includes("found");
   const r = isLarge ? Math.max(radius + 1.5, 5) : radius + Number(isMarked);
   const classes = kinds.join(" ");
   // A dot that has just been marked goes on top.

@@ -3,7 +3,8 @@
 import { drawBackdrop } from "./backdrop.js";
 import { clamp } from "./camera.js";
 import { byId, setAttributes, svg } from "./dom.js";
-import { drawDots } from "./dots.js";
+import { drawDots, drawMarks } from "./dots.js";
+import { keyOf } from "./labels.js";
 import { drawNames } from "./names.js";
 import { areasOf } from "./overlay.js";
 import { boxAround, Room } from "./room.js";
@@ -22,30 +23,41 @@ import {
 const NAMED_FIRST = 12;
 
 /** Returns where the peers were drawn, and how large. `covered` are the boxes of the controls. */
-export function draw(camera, { overlay, admitted, selected, answer, glide, covered }) {
+export function draw(camera, state) {
+  const { overlay, admitted, selected, answer, traffic, glide, covered, isProtocol } = state;
   const dots = layOut(camera, overlay.everyone, glide);
   const { points, radius, visible } = dots;
-  const current = (peers = []) => peers.flatMap((w) => overlay.byAddress.get(w.address) ?? []);
-  const chosen = overlay.byAddress.get(selected);
+  const current = (peers = []) => peers.flatMap((w) => overlay.byKey.get(keyOf(w)) ?? []);
+  const chosen = overlay.byKey.get(selected);
   const found = new Set(current(answer?.path ?? answer?.peers));
   const room = new Room(camera.width, camera.height, covered);
   drawBackdrop(camera, room);
-  drawCuts(camera, overlay.cuts);
-  drawList(camera, overlay.peers, points, radius);
-  drawSelection(camera, chosen, points);
-  drawAnchor(camera, chosen, points, overlay.slack);
+  if (isProtocol) {
+    drawCuts(camera, overlay.cuts);
+    drawList(camera, overlay.peers, points, radius);
+    drawSelection(camera, chosen, points);
+    drawAnchor(camera, chosen, points, overlay.slack);
+  }
+  const served = [...new Set(traffic?.group.map(({ peer }) => peer))];
+  drawTraffic(
+    points.get(traffic?.from),
+    served.map((peer) => points.get(peer)),
+    radius,
+  );
   drawAnswer(camera, answer, room, (w) => points.get(current([w])[0]) ?? camera.point(w.position));
   drawDots(camera, dots, (peer) =>
     [
       peer === overlay.via && "via",
       found.has(peer) && "found",
       peer === chosen && "selected",
-      peer.state === "silent" && "silent",
+      peer.health !== "healthy" && "marked",
       !admitted.has(peer) && peer !== chosen && !found.has(peer) && "dim",
     ].filter(Boolean),
   );
+  drawMarks(camera, dots, admitted);
+  const unwell = visible.filter((peer) => peer.health !== "healthy");
   const few = (peers) => (peers.length <= NAMED_FIRST ? peers : []);
-  const important = [chosen, ...few([...found]), overlay.via, ...few(overlay.silent)];
+  const important = [chosen, ...few([...found]), ...few(served), ...few(unwell), overlay.via];
   const isSeen = (peer) => peer && camera.sees(points.get(peer));
   const others = visible.filter((peer) => admitted.has(peer));
   drawNames(room, dots, important.filter(isSeen), others);
@@ -70,6 +82,14 @@ export function pulse(camera, position, kind) {
   setTimeout(() => ring.remove(), 2400);
 }
 
+function drawTraffic(from, targets, radius) {
+  const shapes = targets.flatMap((to) => [
+    svg("path", { d: arc(from, to) }),
+    ...(isNear(to) ? [svg("circle", { cx: to[0], cy: to[1], r: radius + 5 })] : []),
+  ]);
+  byId("traffic").replaceChildren(...shapes);
+}
+
 function drawCuts(camera, cuts) {
   const lines = new Set();
   for (const cut of cuts.filter(({ axis }) => camera.axes.includes(axis))) {
@@ -92,7 +112,7 @@ function drawList(camera, peers, points, radius) {
       if (held && held === peers[due]) right.add(Math.min(index, due));
       else if (held && !isExcused) wrong.push(arc(points.get(peer), points.get(held)));
     }
-    for (const held of peer.quad.filter((w) => w.state === "silent")) {
+    for (const held of peer.quad.filter((w) => !w.cell)) {
       wrong.push(arc(points.get(peer), points.get(held)));
     }
   });

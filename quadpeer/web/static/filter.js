@@ -7,7 +7,7 @@ export const inOrder = new Intl.Collator("en", { numeric: true }).compare;
 export const tagsOf = (peer) =>
   Object.entries(peer.tags ?? {}).map(([key, value]) => `${key}=${value}`);
 
-export const servicesOf = (peer) => Object.keys(peer.services ?? {});
+export const servicesOf = (peer) => [...new Set(peer.instances.map(({ service }) => service))];
 
 /** A tag with a value for each peer must not bury those that tell kinds of peers apart. */
 function fewestFirst(values) {
@@ -56,6 +56,10 @@ export class Filter {
         onChange();
       });
     }
+  }
+
+  get service() {
+    return this.#menus.service.value;
   }
 
   /** As the HTTP API takes them. */

@@ -22,8 +22,8 @@ export class Glide {
   begin(before, after) {
     const starts = new Map();
     for (const peer of before && !reducedMotion.matches ? after.everyone : []) {
-      const old = before.byAddress.get(peer.address);
-      if (old?.name !== peer.name) continue;
+      const old = before.byKey.get(peer.key);
+      if (!old) continue;
       const start = this.positionOf(old);
       if (start.some((x, i) => x !== peer.position[i])) starts.set(peer, start);
     }

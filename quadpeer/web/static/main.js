@@ -1,6 +1,6 @@
 // The page's state, and the wiring between its parts.
 
-import { reportChanges } from "./activity.js";
+import { log, reportChanges } from "./activity.js";
 import { loadLand } from "./backdrop.js";
 import { Camera } from "./camera.js";
 import { byId, html } from "./dom.js";
@@ -9,10 +9,13 @@ import { follow } from "./feed.js";
 import { Filter } from "./filter.js";
 import { steer } from "./gestures.js";
 import { Glide } from "./glide.js";
+import { Memory } from "./memory.js";
 import { readScene } from "./overlay.js";
 import { showOutage, showOverlay, showPeer } from "./panel.js";
 import { Queries } from "./queries.js";
 import { Roster } from "./roster.js";
+import { showTraffic, trafficOf } from "./traffic.js";
+import { Views } from "./views.js";
 
 const PICK_REACH = 2.4; // in radii of a dot
 const ELBOW_ROOM = 16; // pixels between a revealed peer and the next
@@ -23,22 +26,33 @@ const state = {
   admitted: new Set(),
   selected: undefined,
   answer: undefined,
+  traffic: undefined,
+  isProtocol: false,
   glide: new Glide(),
   covered: [],
 };
 const camera = new Camera();
+const memory = new Memory();
 const axisMenus = [byId("across"), byId("up")];
 const roster = new Roster(reveal);
 const filter = new Filter(() => {
   applyFilter();
   queries.askAgain();
 });
-const queries = new Queries(camera, filter, (answer) => {
+const queries = new Queries(camera, filter, (answer, isNew) => {
   state.answer = answer;
+  if (isNew && !camera.sees(camera.point(answer.at))) camera.centreOn(answer.at);
+  redraw();
+});
+const views = new Views(() => {
+  state.isProtocol = views.isProtocol;
+  if (state.isProtocol) queries.useMode("search");
+  else if (queries.mode === "search") queries.useMode("nearest");
   redraw();
 });
 let dots = { points: new Map(), radius: 0, visible: [] };
 let isFrameDue = false;
+let followedAt; // where the selected peer was last drawn
 
 function redraw() {
   if (isFrameDue) return;
@@ -47,6 +61,7 @@ function redraw() {
     isFrameDue = false;
     if (!state.overlay) return;
     state.glide.advance();
+    followSelected();
     dots = draw(camera, state);
     if (state.glide.isUnderWay) redraw();
   });
@@ -69,19 +84,37 @@ function keepInSight(before) {
   if (!camera.isSteered && (wasOnePoint || state.overlay.everyone.some(isOutside))) fit();
 }
 
+/** A selected peer that moves is kept in sight, unless the user has gone elsewhere. */
+function followSelected() {
+  const peer = state.overlay.byKey.get(state.selected);
+  const [before, now] = [followedAt, peer && state.glide.positionOf(peer)];
+  followedAt = now;
+  if (!before || !now || `${before}` === `${now}` || !camera.sees(camera.point(before))) return;
+  if (!camera.sees(camera.point(now), -ELBOW_ROOM)) camera.centreOn(now);
+}
+
+function showSelected() {
+  const { overlay } = state;
+  const peer = overlay.byKey.get(state.selected);
+  showPeer(peer);
+  state.traffic = trafficOf(overlay, filter.service, peer ?? overlay.via);
+  showTraffic(state.traffic, overlay.space);
+  redraw();
+}
+
 function applyFilter() {
   const { everyone } = state.overlay;
   state.admitted = new Set(everyone.filter((peer) => filter.admits(peer)));
   byId("map").classList.toggle("filtered", state.admitted.size < everyone.length);
   roster.show(state.admitted, everyone.length);
-  redraw();
+  showSelected();
 }
 
 function select(peer) {
-  state.selected = peer?.address;
+  state.selected = peer?.key;
+  followedAt = undefined;
   roster.mark(peer);
-  showPeer(peer);
-  redraw();
+  showSelected();
 }
 
 /** The pixels to the nearest peer that is somewhere else. */
@@ -112,6 +145,7 @@ function picked([x, y]) {
     if (distance < best) [nearest, best] = [peer, distance];
   }
   select(nearest);
+  if (nearest && !state.isProtocol) return;
   queries.askAt(nearest?.position ?? camera.positionAt([x, y], queries.position));
 }
 
@@ -152,7 +186,7 @@ function listen() {
   byId("zoom-fit").addEventListener("click", fit);
   byId("axes").addEventListener("change", pickAxes);
   document.addEventListener("click", ({ target }) => {
-    if (target.dataset?.address) reveal(state.overlay.byAddress.get(target.dataset.address));
+    if (target.dataset?.key) reveal(state.overlay.byKey.get(target.dataset.key));
   });
   document.addEventListener("keydown", ({ key }) => {
     if (key !== "Escape") return;
@@ -161,22 +195,34 @@ function listen() {
   });
 }
 
+/** All that the answer to a query depends on. */
+const stateOf = ({ peers, via }) =>
+  JSON.stringify([via?.key, ...peers.map((w) => [w.key, w.position, w.tags, w.services, w.state])]);
+
 function onScene(scene) {
-  const [before, overlay] = [state.overlay, readScene(scene)];
+  const before = state.overlay;
+  const isAnother = memory.beginsAfresh(scene);
+  const overlay = readScene(scene, (found) => memory.recall(scene, found));
+  const wasStale = byId("page").classList.contains("stale");
   state.overlay = overlay;
-  if (!before) listen();
-  const isSameSpace = JSON.stringify(before?.space) === JSON.stringify(overlay.space);
-  const glides = isSameSpace && dots.visible.length <= GLIDING_MAX;
+  if (!before) {
+    listen();
+    views.open(scene.view);
+  }
+  const glides = !isAnother && dots.visible.length <= GLIDING_MAX;
   state.glide.begin(glides ? before : undefined, overlay);
-  if (isSameSpace) {
+  if (isAnother) {
+    useSpace(overlay.space);
+    if (before) log("This is another overlay");
+  } else {
     keepInSight(before);
     reportChanges(before, overlay, (position, kind) => pulse(camera, position, kind));
-  } else useSpace(overlay.space);
+    if (wasStale || stateOf(before) !== stateOf(overlay)) queries.refresh();
+  }
   // If this fails, the map does without coastlines until the next scene.
   if (camera.isGeo) loadLand().then(redraw, redraw);
   showOverlay(overlay);
-  showPeer(overlay.byAddress.get(state.selected));
-  filter.offer(overlay.peers);
+  filter.offer(overlay.everyone);
   applyFilter();
 }
 

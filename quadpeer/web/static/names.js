@@ -3,7 +3,6 @@
 import { byId, svg } from "./dom.js";
 import { boxAround, Room } from "./room.js";
 
-const LETTERS = 20;
 const HEIGHT = 14;
 const PIXELS_FOR_A_NAME = 1500;
 
@@ -14,11 +13,6 @@ let lastSides = new Map(); // a name that can stay on its side does, as its dot 
 
 export function textBox(text, [left, top]) {
   return [left, top, left + ruler.measureText(text).width + 2, top + HEIGHT];
-}
-
-function shortened(name) {
-  const letters = [...name];
-  return letters.length > LETTERS ? `${letters.slice(0, LETTERS - 1).join("")}…` : name;
 }
 
 function sides([x, y], width, gap) {
@@ -38,13 +32,13 @@ export function drawNames(room, { points, radius, visible }, important, others) 
   const [labels, chosenSides] = [[], new Map()];
   for (const peer of important) room.take(boxAround(points.get(peer), radius + 3));
   for (const peer of new Set([...important, ...(isCrowd(others) ? [] : others)])) {
-    const name = shortened(peer.name);
+    const name = peer.label;
     const around = sides(points.get(peer), textBox(name, [0, 0])[2], radius + 5);
-    const boxes = [around[lastSides.get(peer.address) ?? 0], ...around];
+    const boxes = [around[lastSides.get(peer.key) ?? 0], ...around];
     const clear = boxes.filter((box) => dots.isFree(box));
     const box = room.claim(important.includes(peer) ? [...clear, ...boxes] : clear);
     if (!box) continue;
-    chosenSides.set(peer.address, around.indexOf(box));
+    chosenSides.set(peer.key, around.indexOf(box));
     labels.push(svg("text", { x: box[0] + 1, y: box[3] - 3 }, name));
   }
   lastSides = chosenSides;

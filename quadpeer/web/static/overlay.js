@@ -1,8 +1,11 @@
 // A scene from the server, with its indices turned into references.
 
-export function readScene(scene) {
-  const cells = [{ low: scene.space.low, high: scene.space.high }];
-  const cuts = scene.cuts.map(([number, axis, middle]) => {
+import { healthOf } from "./health.js";
+import { keyOf, shorten } from "./labels.js";
+
+function readCuts({ space, cuts }) {
+  const cells = [{ low: space.low, high: space.high }];
+  const lines = cuts.map(([number, axis, middle]) => {
     const parent = cells[number];
     const below = { parent, low: parent.low, high: parent.high.with(axis, middle) };
     const above = { parent, low: parent.low.with(axis, middle), high: parent.high };
@@ -11,18 +14,33 @@ export function readScene(scene) {
     cells.push(below, above);
     return { axis, low: above.low, high: below.high };
   });
-  const silent = scene.silent.map((peer) => ({ ...peer, state: "silent", quad: [] }));
-  const everyone = [...scene.peers, ...silent];
+  return [cells, lines];
+}
+
+/** `recall(found)` gives the peers of earlier scenes that this one lacks. */
+export function readScene(scene, recall) {
+  const [cells, cuts] = readCuts(scene);
+  const indexed = [...scene.peers, ...scene.silent];
   for (const peer of scene.peers) {
     peer.cell = cells[peer.cell];
-    peer.left = everyone[peer.left];
-    peer.right = everyone[peer.right];
-    peer.quad = peer.quad.map((index) => everyone[index]);
+    peer.left = indexed[peer.left];
+    peer.right = indexed[peer.right];
+    peer.quad = peer.quad.map((index) => indexed[index]);
   }
-  const byAddress = new Map(everyone.map((peer) => [peer.address, peer]));
+  const found = [...indexed, ...scene.lost];
+  for (const peer of found) peer.key = keyOf(peer);
+  const everyone = [...found, ...recall(found)];
+  const labels = shorten(everyone.map((peer) => peer.name));
+  for (const peer of everyone) {
+    peer.quad ??= [];
+    peer.instances ??= [];
+    peer.health = healthOf(peer);
+    peer.label = labels.get(peer.name);
+  }
+  const byKey = new Map(everyone.map((peer) => [peer.key, peer]));
   // While a peer is at two anchors, edges round it are wrong, and nothing is amiss.
-  const isChanging = !silent.length && scene.peers.some((peer) => peer.changing);
-  return { ...scene, cuts, silent, everyone, byAddress, isChanging, via: everyone[scene.via] };
+  const isChanging = !scene.silent.length && scene.peers.some((peer) => peer.changing);
+  return { ...scene, cuts, everyone, byKey, isChanging, via: indexed[scene.via] };
 }
 
 /** Q(v), largest area first. */

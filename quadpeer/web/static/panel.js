@@ -1,8 +1,11 @@
-// What is said in words: the verdict, the problems and the selected peer.
+// What is said in words: the verdict, what is wrong, and the selected peer.
 
-import { byId, count, html, joined, peerLink } from "./dom.js";
-import { tagsOf } from "./filter.js";
+import { byId, count, html, joined, peerLink, update } from "./dom.js";
+import { inOrder, tagsOf } from "./filter.js";
+import { describeInstance, inWords, marked, troublesOf, worstFirst } from "./health.js";
 import { areasOf } from "./overlay.js";
+
+const TROUBLES_LISTED = 100;
 
 function showVerdict(text, kind) {
   byId("verdict").textContent = text;
@@ -14,66 +17,89 @@ export function showOutage(cause) {
   const text = `No live picture: ${cause}. Trying again…`;
   if (byId("outage").textContent !== text) byId("outage").textContent = text;
   byId("outage").hidden = false;
-  byId("map").classList.add("stale");
+  byId("page").classList.add("stale");
 }
 
 export function showOverlay(overlay) {
-  const { cluster, space, peers, problems, legitimate, via } = overlay;
+  const { cluster, space, everyone, via } = overlay;
   byId("outage").hidden = true;
-  byId("map").classList.remove("stale");
-  if (overlay.isChanging) showVerdict("changing anchors", "");
-  else showVerdict(legitimate ? "legitimate" : "not legitimate", legitimate ? "good" : "bad");
-  byId("count").textContent = count(peers.length, "peer");
+  byId("page").classList.remove("stale");
+  const running = everyone.filter((peer) => peer.cell || peer.isRecalled);
+  byId("count").textContent = count(running.length, "peer");
   byId("overlay-name").textContent = `cluster ${cluster} · space ${space.name}`;
   byId("via").textContent = via ? `from ${via.name}` : "";
   byId("credit").hidden = space.name !== "geo";
-  const more = overlay.problem_count - problems.length;
-  const lines = more ? [...problems, `and ${more} more`] : problems;
-  byId("problems").replaceChildren(...lines.map((line) => html("li", {}, line)));
-  byId("problems").className = overlay.isChanging ? "muted" : "failed";
-  byId("trouble").hidden = legitimate;
+  showTroubles(overlay);
+  showLegitimacy(overlay);
+}
+
+function listed(items, total) {
+  const more = total - items.length;
+  return more ? [...items, html("li", {}, `and ${more.toLocaleString("en")} more`)] : items;
+}
+
+function showTroubles({ everyone, warnings, legitimate, isChanging }) {
+  const troubles = everyone.flatMap(troublesOf);
+  troubles.sort((a, b) => worstFirst(a, b) || inOrder(a.peer.name, b.peer.name));
+  const draining = troubles.filter(({ state }) => state === "draining").length;
+  const faults = troubles.length - draining + warnings.length;
+  const isRepairing = !(legitimate || isChanging) || everyone.some((peer) => peer.isRecalled);
+  if (faults) showVerdict(count(faults, "problem"), "bad");
+  else if (isRepairing) showVerdict("repairing", "");
+  else showVerdict(draining ? `${draining} draining` : "all is well", draining ? "" : "good");
+  const items = troubles
+    .slice(0, TROUBLES_LISTED)
+    .map(({ peer, state, text }) => html("li", {}, marked(state, peerLink(peer)), " ", text));
+  const notes = [...warnings, ...(isRepairing ? ["The overlay is repairing its links."] : [])];
+  const all = [...listed(items, troubles.length), ...notes.map((text) => html("li", {}, text))];
+  update(byId("troubles"), all);
+  byId("trouble").hidden = !all.length;
+}
+
+function showLegitimacy({ problems, problem_count: total, legitimate, isChanging }) {
+  const fault = isChanging ? "A peer is changing its anchor:" : "It is not legitimate just now:";
+  byId("legitimacy").textContent = legitimate ? "It is legitimate: every edge is right." : fault;
+  const items = problems.map((line) => html("li", {}, line));
+  update(byId("problems"), listed(items, total));
+  byId("problems").className = isChanging ? "muted" : "failed";
 }
 
 export function showPeer(peer) {
-  const hint = html("p", { class: "muted" }, "Select a peer to see its areas and edges.");
+  const hint = html("p", { class: "muted" }, "Select a peer for its details.");
   update(byId("details"), peer ? describe(peer) : [hint]);
 }
 
-// Replacing what has not changed would take the focus and the text selection away.
-function update(parent, children) {
-  const old = [...parent.children];
-  if (old.length !== children.length) return parent.replaceChildren(...children);
-  children.forEach((child, i) => {
-    if (child.tagName === "DL") update(old[i], [...child.children]);
-    else if (!child.isEqualNode(old[i])) old[i].replaceWith(child);
-  });
-}
-
 function describe(peer) {
-  const rows = Object.entries(facts(peer)).flatMap(([term, parts]) => [
-    html("dt", {}, term),
-    html("dd", {}, ...(parts.length ? parts : ["none"])),
-  ]);
-  return [html("h3", {}, peer.name), html("dl", {}, ...rows)];
+  const rows = (facts) =>
+    Object.entries(facts).flatMap(([term, parts]) => [
+      html("dt", {}, term),
+      html("dd", {}, ...(parts.length ? parts : ["none"])),
+    ]);
+  return [
+    html("h3", {}, peer.name),
+    html("dl", {}, ...rows(factsOf(peer))),
+    html("dl", { class: "protocol" }, ...rows(peer.cell ? edgesOf(peer) : {})),
+  ];
 }
 
 // Long positions wrap between numbers, and can still be copied whole.
 const breakable = (text) => text.split(/(?<=[,:])/).flatMap((part) => [part, html("wbr")]);
 
-function describeService([name, { port, handler }]) {
-  const parts = [name, port && `port ${port}`, handler && "takes requests"];
-  return html("div", {}, parts.filter(Boolean).join(", "));
+function factsOf(peer) {
+  const state = peer.health === "lost" ? troublesOf(peer)[0].text : inWords(peer.state);
+  const service = (each) => html("div", {}, marked(each.state, describeInstance(each)));
+  return {
+    State: [[state, peer.problem, peer.gpsd].filter(Boolean).join("; ")],
+    Services: peer.instances.map(service),
+    Position: breakable(peer.position.join(",")),
+    Address: [peer.address],
+    Tags: tagsOf(peer).map((tag) => html("div", {}, tag)),
+  };
 }
 
-function facts(peer) {
+function edgesOf(peer) {
   const links = (...peers) => joined(peers.filter(Boolean).map(peerLink), ", ");
-  const known = { Position: breakable(peer.position.join(",")), Address: [peer.address] };
-  if (!peer.cell) return { ...known, State: ["does not answer"] };
   return {
-    ...known,
-    State: [peer.changing ? `${peer.state}, and changing its anchor` : peer.state],
-    Tags: tagsOf(peer).map((tag) => html("div", {}, tag)),
-    Services: Object.entries(peer.services ?? {}).map(describeService),
     ...(peer.anchor && { Anchor: breakable(peer.anchor.join(",")) }),
     "A(v)": breakable(`${peer.cell.low}:${peer.cell.high}`),
     "Q(v)": [count(areasOf(peer).length, "area")],

@@ -1,32 +1,29 @@
 // The query form: search, nearest and within, through the same API as any other client.
 
-import { byId, count, html, joined, peerLink } from "./dom.js";
-import { formatDistance, parseDistance, roundBelow } from "./units.js";
+import { byId, count, html, joined, peerLink, update } from "./dom.js";
+import { formatDistance, roundBelow } from "./units.js";
 
 const RADIUS_SHARE = 0.4; // of the view's shorter side, at most
 const PEERS_LISTED = 200;
-
-const parsePosition = (text) =>
-  text
-    .replaceAll("−", "-")
-    .replace(/[()[\]]/g, "")
-    .split(",")
-    .map(Number);
 
 export class Queries {
   #form = byId("ask");
   #fields = this.#form.elements;
   #pending;
+  #asked; // the form's values, as they were when it was last sent
+  #target;
+  #isOutdated = false; // the overlay has changed since the pending question was sent
   #isRadiusTyped = false;
 
-  /** `onAnswer` gets the API's JSON with `at` and `radius`, or nothing when it is cleared. */
+  /** `onAnswer` gets the API's JSON with `at` and `radius`, or nothing when it is cleared, and
+   * whether the user has just asked. */
   constructor(camera, filter, onAnswer) {
     this.camera = camera;
     this.filter = filter;
     this.onAnswer = onAnswer;
     this.#form.addEventListener("submit", (event) => {
       event.preventDefault();
-      this.#run();
+      this.#ask();
     });
     byId("modes").addEventListener("change", () => {
       this.#showFields();
@@ -47,28 +44,45 @@ export class Queries {
     this.clear();
   }
 
-  /** The position in the form, or else the middle of the space. */
+  /** The position that was last asked about, or else the middle of the space. */
   get position() {
     const { low, high } = this.space;
-    const typed = parsePosition(this.#fields.at.value);
-    const fits = typed.length === low.length && typed.every((x, i) => x >= low[i] && x <= high[i]);
-    return fits ? typed : low.map((x, i) => (x + high[i]) / 2);
+    return this.#target ?? low.map((x, i) => (x + high[i]) / 2);
+  }
+
+  useMode(mode) {
+    if (this.#fields.mode.value === mode) return;
+    this.#fields.mode.value = mode;
+    this.#showFields();
+    this.askAgain();
+  }
+
+  get mode() {
+    return this.#fields.mode.value;
   }
 
   askAt(position) {
     this.#fields.at.value = position.join(",");
     this.#suggestRadius();
-    this.#run();
+    this.#ask();
   }
 
   askAgain() {
-    if (this.#fields.at.value) this.#run();
+    if (this.#fields.at.value) this.#ask();
+  }
+
+  /** The overlay has changed. What the user may be typing meanwhile is left alone. */
+  refresh() {
+    if (!this.#asked) return;
+    if (this.#pending) this.#isOutdated = true;
+    else this.#run(false);
   }
 
   clear() {
     this.#pending?.abort();
+    this.#pending = this.#asked = this.#target = undefined;
     this.#fields.at.value = "";
-    this.#show(undefined, html("p", { class: "muted" }, "Click the map, or type a position."));
+    this.#show(undefined, [html("p", { class: "muted" }, "Click the map, or type a position.")]);
   }
 
   /** One that suits the view, until the user has typed another. */
@@ -85,29 +99,42 @@ export class Queries {
     byId("radius").hidden = this.#fields.mode.value !== "within";
   }
 
-  #show(answer, ...description) {
-    byId("result").replaceChildren(...description);
-    this.onAnswer(answer);
+  #show(answer, description, isNew = false) {
+    byId("result").classList.remove("old");
+    update(byId("result"), description);
+    this.onAnswer(answer, isNew);
   }
 
-  async #run() {
-    const { mode, at, k, radius } = Object.fromEntries(new FormData(this.#form));
+  #ask() {
+    this.#asked = Object.fromEntries(new FormData(this.#form));
+    this.#show(undefined, [html("p", { class: "muted" }, "Asking…")]);
+    this.#run(true);
+  }
+
+  async #run(isNew) {
+    const { mode, at, k, radius } = this.#asked;
     const extra = { search: { trace: 1 }, nearest: { k }, within: { radius } }[mode];
     const filters = mode === "search" ? {} : this.filter.parameters;
     this.#pending?.abort();
     this.#pending = new AbortController();
+    this.#isOutdated = false;
     const { signal } = this.#pending;
-    this.#show(undefined, html("p", { class: "muted" }, "Asking…"));
-    const url = `v1/${mode}?${new URLSearchParams({ at, ...extra, ...filters })}`;
+    byId("result").classList.toggle("old", !isNew);
+    const url = `v1/${mode}?${new URLSearchParams({ at, echo: 1, ...extra, ...filters })}`;
     const answer = await fetch(url, { signal })
       .then((response) => response.json())
       .catch(() => ({ error: "the peer cannot be reached" }));
     if (signal.aborted) return;
-    if (answer.error) return this.#show(undefined, html("p", { class: "failed" }, answer.error));
-    answer.at = parsePosition(at);
-    answer.radius = mode === "within" ? parseDistance(radius) : answer.peers?.at(-1)?.distance;
-    const words = answer.path ? describePath(answer) : describePeers(answer, this.space, filters);
-    this.#show(answer, ...words);
+    this.#pending = undefined;
+    if (answer.error) this.#show(undefined, [html("p", { class: "failed" }, answer.error)]);
+    else {
+      this.#target = answer.at = answer.query.position;
+      answer.radius = answer.query.radius ?? answer.peers?.at(-1)?.distance;
+      const words = answer.path ? describePath(answer) : describePeers(answer, this.space, filters);
+      const hint = answer.hint ? [html("p", { class: "hint" }, answer.hint)] : [];
+      this.#show(answer, [...words, ...hint], isNew);
+    }
+    if (this.#isOutdated) this.#run(false);
   }
 }
 

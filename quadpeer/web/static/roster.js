@@ -2,6 +2,8 @@
 
 import { byId, count, html } from "./dom.js";
 import { inOrder, servicesOf, tagsOf } from "./filter.js";
+import { folded } from "./folding.js";
+import { troublesOf } from "./health.js";
 
 const ROW_HEIGHT = 30; // as in the style sheet
 const ROWS_IN_SIGHT = 7;
@@ -15,7 +17,6 @@ const STEPS = {
   Home: -Infinity,
 };
 
-const folded = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
 const notes = (peer) => [...servicesOf(peer), ...tagsOf(peer)];
 
 export class Roster {
@@ -58,7 +59,7 @@ export class Roster {
 
   /** Marks the selected peer's row, and scrolls to it. */
   mark(peer) {
-    this.#selected = peer?.address;
+    this.#selected = peer?.key;
     const top = this.#index * ROW_HEIGHT;
     const least = top + ROW_HEIGHT - this.#list.clientHeight;
     if (top >= 0) this.#list.scrollTop = Math.min(Math.max(this.#list.scrollTop, least), top);
@@ -66,7 +67,7 @@ export class Roster {
   }
 
   get #index() {
-    return this.#rows.findIndex((peer) => peer.address === this.#selected);
+    return this.#rows.findIndex((peer) => peer.key === this.#selected);
   }
 
   #search() {
@@ -122,14 +123,14 @@ export class Roster {
     const attributes = {
       id: `row-${index}`,
       role: "option",
-      "aria-selected": peer.address === this.#selected,
+      "aria-selected": peer.key === this.#selected,
       "aria-posinset": index + 1,
       "aria-setsize": this.#rows.length,
     };
-    const note =
-      peer.state === "silent"
-        ? html("span", { class: "failed" }, "does not answer")
-        : html("span", { class: "muted" }, notes(peer).join(" · "));
-    return html("div", attributes, html("b", {}, peer.name), note);
+    const troubles = troublesOf(peer).map(({ summary }) => summary);
+    const words = (troubles.length ? troubles : notes(peer)).join(" · ");
+    const name = html("b", { title: peer.name, class: `state ${peer.health}` }, peer.label);
+    const note = html("span", { class: troubles.length ? peer.health : "muted" }, words);
+    return html("div", attributes, name, note);
   }
 }

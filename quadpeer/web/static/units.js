@@ -4,7 +4,7 @@ export const RADIANS = Math.PI / 180;
 export const EARTH_RADIUS = 6371008.8;
 export const METRES_PER_DEGREE = EARTH_RADIUS * RADIANS;
 
-const METRES = { m: 1, km: 1000, mi: 1609.344, nmi: 1852, ft: 0.3048 };
+const METRES = { m: 1, km: 1000 };
 
 /** The largest of 1, 2 and 5 times a power of ten that is not above the limit. */
 export function roundBelow(limit) {
@@ -24,10 +24,15 @@ export function formatDistance(distance, space) {
   return `${formatNumber(distance / METRES[unit], 4)} ${unit}`;
 }
 
-export function parseDistance(text) {
-  const unit = text
-    .trim()
-    .toLowerCase()
-    .match(/[a-z]*$/)[0];
-  return Number.parseFloat(text) * (METRES[unit] ?? 1);
+export function formatDuration(seconds) {
+  if (seconds < 120) return `${Math.round(seconds)} s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
+
+/** In geo, along the great circle. */
+export function distance(space, a, b) {
+  if (space.name !== "geo") return Math.hypot(...a.map((x, axis) => x - b[axis]));
+  const [north, east] = a.map((x, axis) => Math.sin(((x - b[axis]) * RADIANS) / 2) ** 2);
+  const haversine = north + Math.cos(a[0] * RADIANS) * Math.cos(b[0] * RADIANS) * east;
+  return 2 * EARTH_RADIUS * Math.asin(Math.sqrt(Math.min(haversine, 1)));
 }
