@@ -161,9 +161,9 @@ class Leases(Extension):
     def _cover_new_neighbours(self, held: HeldLease) -> None:
         """Several peers may have joined in one gap, so each passes the lease on within it."""
         (left, right), key = self._table.neighbours, self._context.me.key
-        if left and left.key > held.low:
+        if left and held.low < left.key < key:
             self._sublease(held, left, held.low, key)
-        if right and right.key < held.high:
+        if right and key < right.key < held.high:
             self._sublease(held, right, key, held.high)
         held.low, held.high = self._neighbours_keys()
 
