@@ -17,7 +17,7 @@ from quadpeer.protocol.base import timing
 from scripts.measure.common import local_overlay, placed, verdict
 from scripts.measure.moving import SLACK, wander
 from scripts.measure.release import RELEASES, install
-from tests.compatibility.mixed import Side
+from tests.compatibility.side import Side
 
 _EVERYWHERE = "0,0:1,1"
 _SECONDS = int(2 * timing.WATCH_RENEWAL)  # so that each count holds as many periodic walks

@@ -5,7 +5,7 @@ from subprocess import PIPE
 import pytest
 
 from scripts.measure.release import RELEASES, install, working_tree
-from tests.compatibility.mixed import Side
+from tests.compatibility.side import Side
 from tests.support import PERIOD
 
 

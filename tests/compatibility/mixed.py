@@ -4,45 +4,18 @@ import json
 import math
 import shutil
 from dataclasses import dataclass
-from functools import partial
 from random import Random
-from subprocess import PIPE
 
 import pytest
 
 from scripts.measure.release import Version
+from tests.compatibility.side import Side
 from tests.support import PATIENCE, PERIOD
 
 
 def only(number):
     """Marks a test that runs with this one release."""
     return pytest.mark.parametrize("release", [number], indirect=True)
-
-
-class Side:
-    """Has the methods of the `Host` that runs in a process of the version."""
-
-    def __init__(self, version):
-        self._name = version.name
-        self._process = version.start("-m", "tests.compatibility.host", stdin=PIPE, stdout=PIPE)
-
-    def __repr__(self):
-        return self._name
-
-    def __getattr__(self, method):
-        if method.startswith("_"):
-            raise AttributeError(method)
-        return partial(self._call, method)
-
-    def close(self):
-        self._process.kill()
-        self._process.communicate()
-
-    def _call(self, method, /, *arguments, **options):
-        print(json.dumps([method, arguments, options]), file=self._process.stdin, flush=True)
-        reply = self._process.stdout.readline()
-        assert reply, f"{self} failed at {method}{arguments}: see its standard error"
-        return json.loads(reply)
 
 
 @dataclass
