@@ -11,14 +11,17 @@ from dataclasses import dataclass
 
 from quadpeer import limits
 from quadpeer.errors import Overloaded, QuadpeerError
+from quadpeer.node.asking.choosing import Chosen
 
 _TICK_SECONDS = 0.005
 _STARTS_PER_TICK = 16  # besides one for each request that ends
+_FOUND_SECONDS = 0.25  # for which the requests that waited through a walk may use its result
 _RUNS_OF_TIME = 2  # that a request needs on leaving the backlog: one in a queue, and its own
 
 
 @dataclass(slots=True, eq=False)
 class Entry:
+    made_at: float
     deadline: float
     is_counted: bool = False  # it has been given one of the places of those that seek a slot
 
@@ -34,6 +37,7 @@ class Backlog:
         self._starts_left = 0
         self._tick_at = self._needed = 0.0
         self._timer: asyncio.TimerHandle | None = None
+        self._found: tuple[Chosen, float] | None = None  # with the time at which its walk began
         self.full_instances = 0  # that requests have met, since the last time that none waited
         self.users = 0
 
@@ -67,10 +71,21 @@ class Backlog:
         self._sent.discard(entry)
         self._running.discard(entry)
         if full_instances:
-            self.full_instances = max(full_instances, self.full_instances)
+            if full_instances > self.full_instances:  # so that walk looked for too few
+                self.full_instances, self._found = full_instances, None
             if not entry.is_counted and self._places() <= 0:
                 await self._wait(entry, at_the_front=True)
             self._seek(entry)
+
+    def note_found(self, chosen: Chosen, began: float) -> None:
+        if self.full_instances and chosen.groups and not chosen.problem:
+            self._found = chosen, began
+
+    def found_since(self, made_at: float) -> Chosen | None:
+        """The result of a recent walk that began after a request was made, while it waited here."""
+        if self._found and max(made_at, self._loop.time() - _FOUND_SECONDS) < self._found[1]:
+            return self._found[0]
+        return None
 
     def note_needed(self, seconds: float) -> None:
         """The time that a handler is likely to take."""

@@ -124,7 +124,7 @@ class Requests:
         return max(deadline - self._loop.time(), _LEAST_SECONDS)
 
     async def _ask_any(self, order: Order, seconds: float, deadline: float) -> Reply:
-        query, entry = order.query, Entry(deadline)
+        query, entry = order.query, Entry(self._loop.time(), deadline)
         key = query if query.filter.tags is None else repr(query), order.spread  # tags have no hash
         if (backlog := self._backlogs.get(key)) is None:
             backlog = self._backlogs[key] = Backlog(order.service)
@@ -132,11 +132,14 @@ class Requests:
         try:
             await backlog.enter(entry)
             failover = Failover(order, seconds, backlog.full_instances)
+            if chosen := backlog.found_since(entry.made_at):
+                failover.found(chosen)
+                self._note_those_waited_for(order, failover)
             while True:
                 if failover.full:
                     turn = await self._wait_or_find(order, failover, deadline, backlog)
                 else:
-                    turn = Turn(await self._find(order, failover, deadline))
+                    turn = Turn(await self._find(order, failover, deadline, backlog))
                 backlog.note_sent(entry)
                 try:
                     return await self._ask(order, turn, deadline)
@@ -151,14 +154,19 @@ class Requests:
             if not backlog.users:
                 del self._backlogs[key]
 
-    async def _find(self, order: Order, failover: Failover, deadline: float) -> Candidate:
+    async def _find(
+        self, order: Order, failover: Failover, deadline: float, backlog: Backlog
+    ) -> Candidate:
         """The nearest instance that has not been tried, and to which a connection is open."""
         chooser, spread = self._chooser, order.spread or 0.0
         while True:
             if (candidate := failover.next(chooser.pick)) is None and (k := failover.wanted()):
                 query = order.query if k == 1 else replace(order.query, k=k)
                 left, tried = self._left(deadline), frozenset(failover.tried)
-                failover.found(await chooser.choose(query, spread, left, tried=tried))
+                began = self._loop.time()
+                failover.found(chosen := await chooser.choose(query, spread, left, tried=tried))
+                if not tried and k > backlog.full_instances:
+                    backlog.note_found(chosen, began)
                 candidate = failover.next(chooser.pick)
             left = deadline - self._loop.time()
             if candidate is None and (pause := failover.start_over(left)):
@@ -194,7 +202,7 @@ class Requests:
             if not finding.cancelled() and not finding.exception() and not turn.done():
                 turn.set_result(Turn(finding.result()))
 
-        finding = self._loop.create_task(self._find(order, failover, deadline))
+        finding = self._loop.create_task(self._find(order, failover, deadline, backlog))
         finding.add_done_callback(on_found)
         try:
             return await self._queues.wait(
