@@ -1,6 +1,7 @@
 """The docs' examples run, and their tables match the code."""
 
 import dataclasses
+import json
 import re
 import shlex
 import subprocess
@@ -10,7 +11,7 @@ import pytest
 
 from quadpeer import limits
 from quadpeer.wire.layouts import KINDS
-from tests.support import PATIENCE, ROOT, cli
+from tests.support import PATIENCE, ROOT, cli, free_port
 from tests.trials.oracle.report import Wrong
 from tests.trials.scenarios import overlay
 
@@ -50,6 +51,28 @@ def test_the_commands_page(spawn):
         result = cli(*shlex.split(line, comments=True)[1:], env={"QUADPEER_VIA": via})
         assert (result.returncode, bool(result.stdout)) == (0, True), line + result.stderr
     assert cluster.stop() == 0
+
+
+def test_the_readmes_table_of_uses(run_peer, spawn, tmp_path):
+    table = re.search(r"\| To \| Use \|.*?\n\n", PAGES[0].read_text(), re.DOTALL)[0]
+    commands = [shlex.split(text) for text in re.findall(r"`(.*?)`", table)]
+    flags = [word for first, *words in commands if first == "run" for word in words]
+    # The flags stand as written, but for two ports, so that no server of this machine is touched.
+    flags.insert(flags.index("--gpsd") + 1, f"127.0.0.1:{free_port()}")
+    flags[flags.index("web=8080")] = f"web={free_port()}"
+    peer = run_peer("oslo", "59.9,10.7", "--space=geo", *flags)
+    ring = [[10, 59], [11, 59], [11, 60], [10, 59]]
+    (tmp_path / "harbour.geojson").write_text(
+        json.dumps({"type": "Polygon", "coordinates": [ring]})
+    )
+    asked = [words for first, *words in commands if first == "quadpeer"]
+    assert len(asked) > 6 and all(first in ("run", "quadpeer") for first, *_ in commands)
+    for words in asked:
+        if words[0] == "watch":
+            spawn(*words, "--via", peer.address).wait_for("synced")
+        else:
+            result = cli(*words, "--via", peer.address, cwd=tmp_path)
+            assert result.returncode == 0, (words, result.stderr)
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
