@@ -73,10 +73,12 @@ class Inbound(Mechanism):
             self._list.linearize(sender)
 
     def _turns_away(self, sender: Ref, asked_at: float | None = None) -> bool:
-        """Note that the sender is alive. If this peer is leaving, say so, and return True."""
+        """Note that the sender is alive. If this peer is leaving, say so, and return True. Even a
+        leaver must note it, or it would take the sender for unreachable, and stop repeating its
+        Leave to it."""
         if self._context.is_leaving:
             self._links.detector.heard(sender)
-            self._leaving.turn_away(sender)
+            self._leaving.turn_away(sender, is_needed=asked_at is None)
             return True
         self._heard(sender, asked_at)
         return False

@@ -45,8 +45,10 @@ class Leaving(Mechanism):
         context.wake_by(context.now)
         self.poll()
 
-    def turn_away(self, peer: Ref) -> None:
-        self._needed_at = self._context.now
+    def turn_away(self, peer: Ref, *, is_needed: bool = True) -> None:
+        """A reply to this peer's own ping shows no need of it, and must not prolong the leave."""
+        if is_needed:
+            self._needed_at = self._context.now
         self._context.send(peer, self._leave_message(peer))
 
     def poll(self) -> None:

@@ -92,7 +92,10 @@ class Lookups(Mechanism):
                 lookup.done((None, []))
                 continue
             lookup.tries += 1
-            wait = timing.SEARCH_RETRY * timing.backoff(lookup.tries - 1) * context.retry
+            # Backoff takes at most half the time that is left, or no repeat might follow.
+            least = timing.SEARCH_RETRY * context.retry
+            most = max((lookup.deadline - context.now) / 2, least)
+            wait = min(least * timing.backoff(lookup.tries - 1), most)
             lookup.retry_at = min(context.now + wait, lookup.deadline)
             context.counters["searches_retried"] += 1
             self._search_quad.search(replace(lookup.search, careful=True))

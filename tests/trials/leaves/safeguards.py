@@ -77,7 +77,7 @@ def _tell_only_the_first_neighbours(poll, leaving):
     poll(leaving)
 
 
-def _linger_no_longer(turn_away, leaving, peer):
+def _linger_no_longer(turn_away, leaving, peer, **_):
     needed_at = leaving._needed_at
     turn_away(leaving, peer)
     leaving._needed_at = needed_at

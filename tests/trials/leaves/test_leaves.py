@@ -5,8 +5,13 @@ import pytest
 from tests.trials.leaves.safeguards import SAFEGUARDS, without
 from tests.trials.leaves.schedules import adjacent_leaves
 
+ONCE_FAILED = {
+    768: "a search backed off past its deadline",
+    7250: "replies to a leaver's own pings kept it lingering",
+}
 
-@pytest.mark.parametrize("seed", range(20))
+
+@pytest.mark.parametrize("seed", [*range(20), *ONCE_FAILED])
 def test_adjacent_leaves(seed):
     report = adjacent_leaves(seed)
     assert report.searches and not report.violations, str(report)
@@ -23,7 +28,7 @@ def test_a_leave_is_rarely_repaired_as_a_crash():
     [
         ("those with an edge to it are told", "farewell"),
         ("it answers no search", "search"),
-        ("it notes signs of life", "deadline"),
+        ("envelopes for it are taken back", "deadline"),
         ("a successor is named", "list"),
     ],
 )
