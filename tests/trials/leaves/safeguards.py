@@ -170,6 +170,7 @@ SAFEGUARDS: dict[str, Removal] = {
 EXPLAINED_IN = {
     name: place
     for place, names in {
+        Inbound._turns_away: ["it notes signs of life"],
         leaving_module: [
             *("it forwards searches", "it accepts Leaves", "it accepts no envelope"),
             *("it answers no ping", "it takes no QLinearize", "it admits no joiner"),
