@@ -14,6 +14,7 @@ from tests.trials.mixed.trial import mixed_faults
 ONCE_FAILED = {
     587000831: "late replies of a crashed peer kept raising its timeout",
     587000888: "walks from before an offer held up the choice of the asker's own instance",
+    638387123: "the oracle judged a lost member before it had heard of the eviction",
 }
 REPLAY = """
 from tests.trials.mixed.trial import mixed_faults

@@ -84,12 +84,19 @@ class _Watcher:
                 self._is_synced = kind is Kind.SYNCED
                 continue
             life, was_in = world.lives[match.peer.incarnation], match.name in self._view
-            if was_in == (kind is Kind.ENTER) or not self._has_happened(kind, life, reason):
-                what = " ".join(filter(None, [kind, life.name, reason]))
-                world.flag(Wrong.EVENT, f"{self._origin.name} is told: {what}")
+            judge = partial(self._judge, kind, life, reason, was_in == (kind is Kind.ENTER))
+            if reason is Reason.LOST:  # the oracle hears of an eviction only after this step
+                world.later(0, judge)
+            else:
+                judge()
             self._view[match.name] = life
             if kind is Kind.EXIT:
                 del self._view[match.name]
+
+    def _judge(self, kind: Kind, life: Life, reason: Reason | None, is_out_of_turn: bool) -> None:
+        if is_out_of_turn or not self._has_happened(kind, life, reason):
+            what = " ".join(filter(None, [kind, life.name, reason]))
+            self._world.flag(Wrong.EVENT, f"{self._origin.name} is told: {what}")
 
     def _has_happened(self, kind: Kind, life: Life, reason: Reason | None) -> bool:
         world = self._world
