@@ -15,6 +15,9 @@ ONCE_FAILED = {
     587000831: "late replies of a crashed peer kept raising its timeout",
     587000888: "walks from before an offer held up the choice of the asker's own instance",
     638387123: "the oracle judged a lost member before it had heard of the eviction",
+    693693000: "three slow walks held up the walk of a later choice",
+    476127203: "the same, among peers at one position",
+    476127263: "a displaced joiner still believed that it ended the list",
 }
 REPLAY = """
 from tests.trials.mixed.trial import mixed_faults

@@ -13,7 +13,7 @@ delegated over a contact stays connected to the peer that delegated it.
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.messages import Linearize, QLinearize, Step
+from quadpeer.protocol.base.messages import NO_MEMBER_BEHIND, Linearize, QLinearize, Step
 from quadpeer.protocol.base.refs import ANYONE, Ref, fitting, same
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links import conflicts
@@ -63,6 +63,10 @@ class FastList(BuildList):
         state, old = table.neighbour_states[side], table.neighbours[side]
         self._keep_spares(side, w, (old, *state.spares) if old else state.spares)
         was_settled = context.now - table.changed_at > timing.SETTLED * context.period
+        if old and state.confirmed and state.last_sent[:1] == (NO_MEMBER_BEHIND,):
+            # The old neighbour was told that only joiners lie between it and the list's end. It
+            # gets no more heartbeats that could retract that, and a crash may delay its delegation.
+            self._reliable.deliver(old, Linearize(w))
         self._gap_proof.on_displaced(side)
         super().adopt(side, w)
         context.wake_by(context.now + context.retry)

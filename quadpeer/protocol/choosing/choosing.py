@@ -30,7 +30,9 @@ from quadpeer.protocol.queries.collector import Answer, Match
 from quadpeer.protocol.queries.walks import Walks
 from quadpeer.query.question import Question
 
-_ATTEMPTS_AT_ONCE = 3  # for one question
+# For one question. An attempt lasts at most 1.25 periods once it has an instance, and one may begin
+# every 0.2 periods. With fewer, a choice would wait for an old attempt to end before its own began.
+_ATTEMPTS_AT_ONCE = 7
 _NOTHING = Answer([], False, 0)
 
 
