@@ -63,9 +63,10 @@ class FastList(BuildList):
         state, old = table.neighbour_states[side], table.neighbours[side]
         self._keep_spares(side, w, (old, *state.spares) if old else state.spares)
         was_settled = context.now - table.changed_at > timing.SETTLED * context.period
-        if old and state.confirmed and state.last_sent[:1] == (NO_MEMBER_BEHIND,):
-            # The old neighbour was told that only joiners lie between it and the list's end. It
-            # gets no more heartbeats that could retract that, and a crash may delay its delegation.
+        is_a_joiner = state.confirmed and state.proof_flags & NO_MEMBER_BEHIND
+        if old and is_a_joiner and state.last_sent[:1] == (NO_MEMBER_BEHIND,):
+            # It was told that only joiners lie between it and the list's end. It gets no more
+            # heartbeats that could retract that, and a crash may delay its delegation.
             self._reliable.deliver(old, Linearize(w))
         self._gap_proof.on_displaced(side)
         super().adopt(side, w)
