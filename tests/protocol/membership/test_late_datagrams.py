@@ -107,6 +107,7 @@ def test_a_late_copy_of_a_reply_is_not_taken_for_a_slow_network():
 
 @pytest.mark.parametrize("hindrance", ["an alarm in the past", "one stall"])
 def test_a_peer_that_has_timed_no_round_trip_evicts_a_dead_neighbour_in_good_time(hindrance):
+    """The fault of seed 500023 of 0.2.0's mixed trial. That seed now draws other faults."""
     network = overlay(1, seed=1)
     (host,) = network.hosts.values()
     network.crash(dead := new_host(network, "dead"))
