@@ -84,6 +84,7 @@ def _gap_proof(core: FastCore, garbage: Garbage) -> None:
     )
     state.proven_range = rng.choice([0, math.inf, math.nan, garbage.peer().key])
     state.quarantined_until, state.warned_at = garbage.time(), garbage.time()
+    gap_proof.awaits_chains = rng.random() < 0.5
     gap_proof.knows_a_member_until, gap_proof.caught_up_at = garbage.time(), garbage.time()
     gap_proof.welcome_expires_at, gap_proof._ignore_heartbeats_until = (
         garbage.time(),

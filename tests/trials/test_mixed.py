@@ -18,6 +18,8 @@ ONCE_FAILED = {
     693693000: "three slow walks held up the walk of a later choice",
     476127203: "the same, among peers at one position",
     476127263: "a displaced joiner still believed that it ended the list",
+    438262562: "a restarted founder told a subscriber that its area had no services",
+    438262749: "a restarted founder ended a search in an area that it had not explored",
 }
 REPLAY = """
 from tests.trials.mixed.trial import mixed_faults

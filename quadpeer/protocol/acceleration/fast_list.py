@@ -11,6 +11,8 @@ A contact is kept until an edge that was reached through it takes its place. So 
 delegated over a contact stays connected to the peer that delegated it.
 """
 
+import math
+
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.messages import NO_MEMBER_BEHIND, Linearize, QLinearize, Step
@@ -68,6 +70,8 @@ class FastList(BuildList):
             # It was told that only joiners lie between it and the list's end. It gets no more
             # heartbeats that could retract that, and a crash may delay its delegation.
             self._reliable.deliver(old, Linearize(w))
+        if table.alone and context.founded_at > -math.inf:
+            self._gap_proof.on_founder_met()
         self._gap_proof.on_displaced(side)
         super().adopt(side, w)
         context.wake_by(context.now + context.retry)

@@ -82,7 +82,8 @@ class FastQuadTree(BuildQuadTree):
             self._on_answer(w)
         elif step is Step.VACANT:
             self._list.linearize(w)
-            self._clear_doubts_between(self._table.side(w.key), w, *message.hints[:1])
+            if not self._gap_proof.awaits_chains:  # or w may be a joiner that is still misplaced
+                self._clear_doubts_between(self._table.side(w.key), w, *message.hints[:1])
             self.poll()
         else:
             self._list.on_heartbeat(w, message)

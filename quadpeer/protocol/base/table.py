@@ -124,6 +124,11 @@ class Table:
         self.doubts &= ~(1 << level)
         self._context.events.append(EdgeChanged("quad", None, w))
 
+    def doubt_areas_without_an_edge(self) -> None:
+        self.doubts = (1 << self._bits) - 1
+        for level in self.quad:
+            self.doubts &= ~(1 << level)
+
     def lose_edge(self, level: int) -> None:
         self.doubts |= 1 << level
         self._context.events.append(EdgeChanged("quad", self.quad.pop(level), None))

@@ -15,7 +15,8 @@ ranges overlap, as they do when two adjacent peers crash together.
 Joiners could prove gaps to each other while all of them are in the wrong place. So a joiner has its
 place only when a chain of proven gaps leads, on each side, to a member or to the end of the list.
 The proof flags in its heartbeats pass the state of that chain along. A joiner that knows of no
-member, and that no seed has answered lately, breaks the chain.
+member, and that no seed has answered lately, breaks the chain. A founder needs whole chains too
+before it claims a gap, because the first peer that it meets may come from an existing overlay.
 """
 
 import math
@@ -57,6 +58,7 @@ class GapProof(Mechanism):
         self._detector = detector
         self._reliable = reliable
         self.is_new = False  # it was told to join, and has never been ready
+        self.awaits_chains = False  # it founded an overlay, and has just met other peers
         self.knows_a_member_until = self.welcome_expires_at = -math.inf
         self.caught_up_at = -math.inf  # after losing touch: when its edges can be trusted again
         self._ignore_heartbeats_until = -math.inf
@@ -78,7 +80,7 @@ class GapProof(Mechanism):
         """Which gap of the chain on that side is the first unproven one, counting from 1. It is 0
         if the chain is whole."""
         context = self._context
-        if not self.is_gapless(side):
+        if not self._is_adjacent(side):
             return 1
         if context.state is not _JOINING:
             return 0
@@ -95,6 +97,10 @@ class GapProof(Mechanism):
 
     def is_gapless(self, side: int) -> bool:
         """Whether the gap on that side is proven."""
+        return not self.awaits_chains and self._is_adjacent(side)
+
+    def _is_adjacent(self, side: int) -> bool:
+        """Whether this peer and its neighbour are both sure that no one lies between them."""
         context, table = self._context, self._table
         state = table.neighbour_states[side]
         is_routine = context.state is _READY and state.quarantined_until <= context.now
@@ -174,7 +180,8 @@ class GapProof(Mechanism):
             self._detector.ping_once(neighbour)  # it may have left since this heartbeat
         if context.now >= self._ignore_heartbeats_until:
             state.confirmed_at = context.now
-        if not proof_flags & UNSURE and not self.is_unsure(side):
+        self._note_whole_chains()
+        if not (proof_flags & UNSURE or self.is_unsure(side) or self.awaits_chains):
             near = self._distance(self._table.neighbours[side])
             is_chain_proven = proof_flags < BEHIND
             state.proven_range = (
@@ -186,6 +193,13 @@ class GapProof(Mechanism):
         state = self._table.neighbour_states[self._table.side(peer.key)]
         if asked_at >= state.empty_since:
             state.empty_since = math.inf
+
+    def on_founder_met(self) -> None:
+        """This founder gets its first neighbour. It had only assumed that every area is empty."""
+        self.awaits_chains = True
+        self._table.doubt_areas_without_an_edge()
+        for state in self._table.neighbour_states:
+            state.proven_range, state.empty_since = 0, math.inf
 
     def on_displaced(self, side: int) -> None:
         """A closer neighbour is taking over. The proven range now ends at the old one, which must
@@ -235,6 +249,7 @@ class GapProof(Mechanism):
             self._ignore_heartbeats_until, self._backlog_time()
         )
         self.caught_up_at = context.no_later(self.caught_up_at, self._catching_up())
+        self._note_whole_chains()
         longest = timing.quarantine(context.period, context.retry, context.bits)
         for side, state in enumerate(table.neighbour_states):
             state.changed_at = context.no_later(state.changed_at)
@@ -250,6 +265,15 @@ class GapProof(Mechanism):
                 if not is_known and self.is_gapless(side):
                     state.proven_range, state.empty_since = math.inf, context.now
         self.is_new &= context.state is not _READY
+
+    def _note_whole_chains(self) -> None:
+        table = self._table
+        if self.awaits_chains and all(
+            neighbour is None or (state.confirmed and state.proof_flags < BEHIND)
+            for neighbour, state in zip(table.neighbours, table.neighbour_states, strict=True)
+        ):
+            self.awaits_chains = False
+            self._context.wake_by(self._context.now)
 
     def _is_up_to_date(self) -> bool:
         return self._context.state is _READY and self._context.is_due(self.caught_up_at)

@@ -202,9 +202,7 @@ class Joining(Mechanism):
     def _explore(self) -> None:
         """Start joining, with every area in doubt that has no edge."""
         self._context.become(State.JOINING)
-        self._table.doubts = (1 << self._context.bits) - 1
-        for level in self._table.quad:
-            self._table.doubts &= ~(1 << level)
+        self._table.doubt_areas_without_an_edge()
         self._context.wake_by(self._context.now)
 
     def _request_eagerly(self) -> None:

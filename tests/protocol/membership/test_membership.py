@@ -128,6 +128,30 @@ def test_a_restarted_peer_has_one_entry_and_misleads_no_search(same_address, pau
     assert all(outcome.reached(target) for target, outcome in outcomes)
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("is_met_by_a_joiner", [True, False])
+def test_a_restarted_founder_claims_no_inhabited_area_to_be_empty(is_met_by_a_joiner, seed):
+    network = overlay(24, seed)
+    victim, member, *_ = network.hosts.values()
+    network.crash(victim)
+    with network.driving(founder := network.add(victim.site, victim.ref.address)):
+        founder.fast.joining.found()
+    network.run(0.5)
+    table, gap_proof = founder.core.table, founder.fast.links.gap_proof
+    others = [host for host in network.hosts.values() if host is not founder]
+    if is_met_by_a_joiner:
+        network.join(new_host(network, "joiner"), [founder, member])
+    else:
+        with network.driving(member):
+            member.fast.joining.request_join(founder.ref.address)
+    for _ in range(200):
+        network.run(0.01)
+        for level in () if table.alone else {table.level(host.ref.key) for host in others}:
+            assert table.ref_at(level) or table.doubts >> level & 1
+            assert not gap_proof.proven_empty() >> level & 1
+    assert not table.alone and periods_to_legitimate(network) <= 10
+
+
 def test_a_peer_restarted_with_no_seed_and_no_state_is_found_again():
     network = overlay(8, seed=1)
     victim = in_order(network)[3]
