@@ -26,7 +26,6 @@ from quadpeer.wire.chunks import CHUNK_BYTES, Download, later_chunks
 
 _LEAST_SECONDS = 0.001
 _MARGIN_SHARE = 0.1
-_CANCEL_SECONDS = 0.25  # beyond a round trip, for the answer to a cancellation
 _STREAM_BACKLOG = 64  # items, beyond which the connection is not read
 # A tracked call that was queued until this last share of its time is not sent. It would probably
 # be cut off, and "did not run" is more use to its caller than "may have run".
@@ -73,7 +72,6 @@ class Connection(Endpoint):
         self._sent: dict[int, _Call] = {}
         self._sent_bytes = self._last_id = 0
         self._is_retired = False
-        self._cancel_due_at = math.inf
         self._keep_alive = KeepAlive(lambda: self.send({"id": 0, "op": "ping"}), self._give_up)
 
     @classmethod
@@ -109,10 +107,9 @@ class Connection(Endpoint):
     def is_idle(self) -> bool:
         return not self._sent and not self._queued
 
-    @property
-    def is_quiet(self) -> bool:
-        """Whether a cancellation is overdue for its answer, with nothing else heard since."""
-        return self._loop.time() > self._cancel_due_at
+    async def responds(self, patience: float) -> bool:
+        """Whether the far end still answers. This waits only if there is cause to doubt it."""
+        return await self._keep_alive.responds(patience)
 
     async def call(
         self,
@@ -207,7 +204,6 @@ class Connection(Endpoint):
 
     def data_received(self, data: bytes) -> None:
         self._keep_alive.heard()
-        self._cancel_due_at = math.inf
         self._channel.feed(data)
         try:
             while not self.is_closed and (frame := self._channel.next_frame()) is not None:
@@ -294,6 +290,7 @@ class Connection(Endpoint):
             del self._queued[call]
             if (now := self._loop.time()) < call.send_by and not call.answer.done():
                 self._last_call_at = now
+                self._keep_alive.sent(now)
                 self._send_call(call, call.deadline - now)
 
     def _send_call(self, call: _Call, left: float) -> None:
@@ -336,8 +333,7 @@ class Connection(Endpoint):
             return
         if self._dialect.tracks_calls:  # it keeps its place in the window until its last frame
             self.send({"id": call.id, "op": "cancel"})
-            due_at = self._loop.time() + self.round_trip + _CANCEL_SECONDS
-            self._cancel_due_at = min(self._cancel_due_at, due_at)
+            self._keep_alive.sent(self._loop.time())
         else:
             self._release(call)
             self._loop.call_soon(self._send_queued)

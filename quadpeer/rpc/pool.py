@@ -51,7 +51,7 @@ class Pool:
     async def reaches(self, address: str, deadline: float, patience: float) -> bool:
         """Whether a working connection is open within `patience`. If not, it goes on opening."""
         if connection := self._current.get(address):
-            return not connection.is_quiet
+            return await connection.responds(patience)
         try:
             async with asyncio.timeout(patience):
                 await self.get(address, deadline)

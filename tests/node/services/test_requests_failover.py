@@ -77,21 +77,46 @@ async def test_the_next_takes_what_tcp_cannot_bring_to_the_nearest(four):
                 writer.close()
 
 
-async def test_a_connection_that_has_gone_quiet_gets_no_more_requests(four):
+@pytest.mark.parametrize("cause", ["a request is waiting", "a request has timed out", "it is idle"])
+async def test_a_connection_that_has_gone_silent_gets_no_more_requests(four, cause):
     asker, nearest, *_ = four
     for server in four[1:3]:
         await offer(asker, server, echo)
     info = (await asker.request("job")).peer
+    keep_alive = asker._requester()._sender._pool._current[nearest.address]._keep_alive
     transport = request_connections(nearest)[0].transport
     transport.pause_reading()
-    with pytest.raises(quadpeer.QueryTimeout):
-        await asker.request("job", to=info, timeout=0.1)
-    connection = asker._requester()._sender._pool._current[nearest.address]
-    await eventually(lambda: connection.is_quiet)
-    assert await who(asker) == {"p2": 1}
-    transport.resume_reading()
-    await eventually(lambda: not connection.is_quiet)
+    async with asyncio.TaskGroup() as waiting:
+        if cause == "a request is waiting":
+            waiting.create_task(asker.request("job", to=info))
+        elif cause == "a request has timed out":
+            with pytest.raises(quadpeer.QueryTimeout):
+                await asker.request("job", to=info, timeout=0.1)
+        await eventually(lambda: keep_alive.is_overdue)
+        assert await who(asker, 5) == {"p2": 5}
+        transport.resume_reading()
+    await eventually(lambda: not keep_alive.is_overdue)
     assert await who(asker) == {"p1": 1}
+
+
+async def test_a_slow_handler_is_not_taken_for_a_silent_connection(four):
+    asker, nearest, second, _ = four
+    may_end = asyncio.Event()
+
+    async def slow(request):
+        if request.payload == b"slow":
+            await may_end.wait()
+        return b""
+
+    await offer(asker, nearest, slow)
+    await offer(asker, second, echo)
+    await asker.request("job")
+    keep_alive = asker._requester()._sender._pool._current[nearest.address]._keep_alive
+    first = asyncio.create_task(asker.request("job", "slow"))
+    await eventually(lambda: keep_alive.is_overdue)
+    assert await who(asker, 5) == {"p1": 5}
+    may_end.set()
+    assert (await first).peer.name == "p1"
 
 
 async def test_a_declined_request_goes_on_and_is_never_passed_up_as_declined(four):

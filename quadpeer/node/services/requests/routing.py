@@ -186,7 +186,7 @@ class Requests:
             self._note(failover, candidate, error)
         else:
             failover.failed(candidate, Unresponsive(f"{address} does not answer over TCP"))
-            # A connection that is open but quiet costs no wait, and is used again once it answers.
+            # A silent connection costs no further wait, and is used again once it answers.
             if patience >= _TELLING_PATIENCE_SECONDS and not self._sender.knows(address):
                 self._skip(candidate)
         return False
