@@ -28,7 +28,8 @@ def check_seconds(value: object, what: str, low: float, high: float) -> float:
     if isinstance(value, str) and value[-1:].isalpha():
         seconds = math.nan if (parsed := parse_seconds(value)) is None else parsed
     if not low <= seconds <= high:
-        raise InvalidInput(f"{what} must be from {low:g} to {high:g} seconds, not {value!r:.40}")
+        span = f"from {low:g} to {high:.0f} seconds"
+        raise InvalidInput(f"{what} must be {span}, not {value!r:.40}")
     return seconds
 
 

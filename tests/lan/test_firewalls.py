@@ -1,5 +1,6 @@
 """Paths that let only some packets through."""
 
+import json
 import socket
 from random import Random
 
@@ -26,6 +27,31 @@ def test_blocked_udp_is_named(lan):
     assert message in introduction.stderr
     seed.drop()
     seed.wait_for_overlay(2)
+
+
+@pytest.mark.parametrize("told_by", ["seed", "state file"])
+def test_blocked_udp_is_named_by_a_peer_that_founds_an_overlay(lan, told_by, tmp_path):
+    seed, founder = lan.hosts(["seed", "founder"])
+    seed.drop("udp dport 7420")
+    message = f"{seed.address} answers on TCP, but UDP does not get through"
+    seed.run_peer("0.1,0.1").wait_for("reachable at")
+    (tmp_path / "peers.json").write_text(
+        json.dumps({"version": 1, "peers": [{"address": seed.address}]})
+    )
+    ways = {
+        "seed": ("--join", founder.ip, "--join", seed.ip),
+        "state file": ("--state-dir", tmp_path),
+    }
+
+    founder.run_peer("0.9,0.9", *ways[told_by]).wait_for("cannot be joined")
+
+    def status():
+        return json.loads(founder.cli("status", "--json").stdout)
+
+    assert status()["state"] == "ready" and message in status()["problem"]
+    seed.drop()
+    seed.wait_for_overlay(2)
+    wait_for(lambda: not status()["problem"])
 
 
 def test_blocked_tcp_is_named(lan):

@@ -79,7 +79,7 @@ class Seeds:
         known = {w.address for w in (*core.table.known(), *core.links.reverse_edges)}
         refusal = self._refusals.problem(self._seeds(), core.joining.lost, len(known))
         if self._is_outside:
-            return self._no_way_back or refusal or self._no_answer
+            return self._no_way_back or refusal or self._no_answer or self._only_joiners_answer
         return refusal or (self._out_of_reach if core.table.alone else None)
 
     @property
@@ -89,6 +89,16 @@ class Seeds:
     @property
     def _is_outside(self) -> bool:
         return self._context.state in (State.JOINING, State.ISOLATED)
+
+    @property
+    def _only_joiners_answer(self) -> str | None:
+        if self._welcomes < _WELCOMES_TO_DOUBT or self._core.links.gap_proof.knows_a_member:
+            return None
+        return "its seeds answer, but have not joined an overlay themselves"
+
+    @property
+    def _is_ready_and_alone(self) -> bool:
+        return self._context.state is State.READY and self._core.table.alone
 
     def inherit(self, old: Self, acquaintances: list[Address], *, was_member: bool) -> None:
         """One that was a member of an overlay founds no other, even if it is its own seed."""
@@ -174,6 +184,9 @@ class Seeds:
     async def _examine_doubt(self, address: Address) -> None:
         try:
             hello = await self._examine(address, self._patience())
+            if hello.advertised != self.me.address and await self._stays_alone(address):
+                hello = await self._examine(address, self._patience())  # it may have been leaving
+                raise Refused(self._udp_blocked(address, hello))
         except Refused as refusal:
             event, is_urgent = self._log_event_for(address), bool(self.problem)
             self._refusals.refused(address, str(refusal), event, is_urgent=is_urgent)
@@ -183,6 +196,16 @@ class Seeds:
             if address in self._refusals.reasons:
                 self._request_join([address])
             self._refusals.accepted(address, hello.advertised)
+
+    async def _stays_alone(self, address: Address) -> bool:
+        """Whether a peer that has founded an overlay of one gets no answer to join requests there.
+        One with company may be in the same overlay, and only have a dead link to that address."""
+        for _ in range(_LONELY_PERIODS):
+            if not self._is_ready_and_alone:
+                break
+            self._request_join([address])
+            await asyncio.sleep(self._context.period)
+        return self._is_ready_and_alone
 
     def _log_event_for(self, refuser: Address) -> str:
         if self._is_outside:

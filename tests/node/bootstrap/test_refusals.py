@@ -86,6 +86,18 @@ async def test_a_founder_says_why_it_is_alone(told_by, options, cause, tmp_path,
             await no_refusals_at(peer)
 
 
+async def test_a_joiner_says_that_its_seed_has_not_joined_either():
+    address = f"127.0.0.1:{free_port()}"
+    async with (
+        joiner(address, name="first") as first,
+        joiner(first.address, name="second", at=(0.2, 0.2)) as second,
+    ):
+        await problem_of(second, "have not joined an overlay themselves")
+        async with quadpeer.Peer((0.1, 0.1), listen=address, period=PERIOD):
+            await second.ready(PATIENCE)
+            await no_refusals_at(second)
+
+
 async def test_another_wire_version_is_named(tmp_path):
     async def greet(reader, writer):
         await reader.read(1)
