@@ -15,7 +15,7 @@ from quadpeer.api.watching import Watch
 from quadpeer.client.client import Client
 from quadpeer.client.failover import parse_addresses
 from quadpeer.client.loop_thread import LoopThread
-from quadpeer.client.watching import RemoteEvents
+from quadpeer.client.streams import RemoteEvents
 from quadpeer.errors import Unreachable
 
 P = ParamSpec("P")

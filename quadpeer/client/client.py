@@ -40,7 +40,7 @@ from quadpeer.wire import outlines
 if TYPE_CHECKING:  # loaded with the first stream, so that other commands start sooner
     from quadpeer.api.watching import Changes
     from quadpeer.client.requesting import RequestsThroughPeer
-    from quadpeer.client.watching import RemoteEvents, Stream, Subscription
+    from quadpeer.client.streams import RemoteEvents, Stream, Subscription
 
 _SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
 # Every other operation acts on the peer itself, and so must not fail over to another.
@@ -236,14 +236,14 @@ class Client(Crawling):
 
         If the peer vanishes, this yields `Disconnected`, keeps trying, and yields `Reconnected`.
         """
-        from quadpeer.client.watching import RemoteEvents
+        from quadpeer.client.streams import RemoteEvents
 
         return RemoteEvents(self._stream({"op": "watch"}, lambda _: [], is_of_one_peer=True))
 
     def _changes_in(
         self, query: Query, margin: str, changes: "Changes"
     ) -> contextlib.AbstractAsyncContextManager[None]:
-        from quadpeer.client.watching import following
+        from quadpeer.client.streams import following
 
         def newer_than(edition: int) -> list[str]:
             return query.newer_than(edition) if edition else ["watching a region"]
@@ -260,7 +260,7 @@ class Client(Crawling):
 
         One that `is_of_one_peer` would change its meaning at another, and stays with the first.
         """
-        from quadpeer.client.watching import stream
+        from quadpeer.client.streams import stream
 
         only: str | None = None
 

@@ -13,8 +13,8 @@ from importlib import import_module
 from quadpeer import limits
 from quadpeer.api.addresses import Address
 from quadpeer.api.off_loop import off_loop
+from quadpeer.node.bootstrap.joins import Joins
 from quadpeer.node.bootstrap.own_address import OwnAddress
-from quadpeer.node.bootstrap.seeds import Seeds
 from quadpeer.node.bootstrap.state_file import StateFile
 from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.runtime.shared import Shared
@@ -32,12 +32,12 @@ class Bootstrapper:
         self._state_file: StateFile | None = None
 
     @property
-    def seeds(self) -> Seeds:
-        return self._incarnations.current.seeds
+    def joins(self) -> Joins:
+        return self._incarnations.current.joins
 
     @property
     def problem(self) -> str | None:
-        return self._own.problem or self.seeds.problem
+        return self._own.problem or self.joins.diagnosis.problem
 
     def why_outside(self) -> str | None:
         """Why the peer is not in the overlay, if that is known."""
@@ -51,7 +51,7 @@ class Bootstrapper:
         """Start the first incarnation, once it is known whom it may join."""
         jobs, own, period = self._jobs, self._own, self._shared.period
         incarnations = self._incarnations
-        self.seeds.names += seeds
+        self.joins.seeds.names += seeds
         if discover:
             await off_loop(_DISCOVERY, partial(import_module, _DISCOVERY))
         may_remember = state_dir is not None and await self._open_state_file(state_dir)
@@ -63,7 +63,7 @@ class Bootstrapper:
         if discover:
             from quadpeer.node.bootstrap.discovery import Discovery
 
-            jobs.keep("discovery", Discovery(self._shared, lambda: self.seeds).run)
+            jobs.keep("discovery", Discovery(self._shared, lambda: self.joins).run)
 
     async def begin_leaving(self) -> None:
         self._jobs.cancel("address")
@@ -85,8 +85,8 @@ class Bootstrapper:
         async def keep() -> None:
             if not file.is_loaded:
                 remembered = await file.load()
-                self.seeds.hearsay += remembered
-                self.seeds.remembered = remembered
+                self.joins.seeds.hearsay += remembered
+                self.joins.seeds.remembered = remembered
                 loaded.set()
             while True:
                 await asyncio.sleep(self._shared.period)
@@ -96,7 +96,7 @@ class Bootstrapper:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(limits.DISK_SECONDS):
                 await loaded.wait()
-        return not loaded.is_set() or bool(self.seeds.hearsay)
+        return not loaded.is_set() or bool(self.joins.seeds.hearsay)
 
     async def _save_state(self) -> None:
         if self._state_file:

@@ -16,7 +16,7 @@ from typing import Self
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address
 from quadpeer.geometry.notation import Position
-from quadpeer.node.bootstrap.seeds import Seeds
+from quadpeer.node.bootstrap.joins import Joins
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.transport.send_queue import SendQueue
 from quadpeer.node.transport.udp import UdpSocket
@@ -69,7 +69,8 @@ class Incarnation:
         self._busy_until = 0.0  # when the queries served so far will have used up their share
         self._may_found = True
         self._reports_events = True
-        self.seeds = Seeds(core, self, shared, keys, self._jobs)
+        self.joins = Joins(core, self, shared, keys, self._jobs)
+        self.seeds = self.joins.seeds
         udp.receivers[number] = self
 
     def start(self, *, expects_company: bool) -> None:
@@ -85,7 +86,7 @@ class Incarnation:
     def start_beside(self, current: Self) -> None:
         """At a new anchor, while the current incarnation goes on serving."""
         self._may_found = current._may_found
-        self.seeds.accompany(current.seeds)
+        self.joins.accompany(current.joins)
         self._start_ticking()
 
     def replace(self, old: Self) -> None:
@@ -94,7 +95,7 @@ class Incarnation:
         was_whole_overlay = state is State.READY and old.core.table.alone
         self._may_found = was_whole_overlay or (is_new and old._may_found and old.core.table.alone)
         was_member = not was_whole_overlay and (not is_new or not old.core.table.alone)
-        self.seeds.inherit(old.seeds, old.acquaintances(), was_member=was_member)
+        self.joins.inherit(old.joins, old.acquaintances(), was_member=was_member)
         self.core.inherit(old.core)
         if journey := old.core.moving.journey:
             self.core.moving.journey = journey
@@ -238,7 +239,7 @@ class Incarnation:
 
     def _report(self, event: Event) -> None:
         if self._reports_events:
-            self.seeds.on_event(event)
+            self.joins.on_event(event)
             self._on_event(self, event)
 
     def _set_timer(self, due: float) -> None:

@@ -64,7 +64,7 @@ class Incarnations(Succession[Incarnation]):
     def use_keys(self, keys: Sequence[bytes]) -> None:
         self._keys = keys
         for incarnation in self.running:
-            incarnation.seeds.use_keys(keys)
+            incarnation.joins.diagnosis.use_keys(keys)
         self._udp.use_keys(keys)
 
     def readdress(self, address: Address) -> None:

@@ -129,7 +129,7 @@ class Node:
         status.unhealthy = self.offering.offers.problems()
         status.instances = self.offering.instances()
         status.gpsd = self.mover.gpsd_problem
-        status.refusals = self.bootstrapper.seeds.refusals
+        status.refusals = self.bootstrapper.joins.diagnosis.refusals
         return status
 
     async def drain(

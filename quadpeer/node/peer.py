@@ -177,8 +177,8 @@ class Peer(Crawling):
 
     async def join(self, address: str, *, timeout: float | None = None) -> PeerInfo:
         """Introduce this peer to another, which merges their overlays. Returns the other."""
-        seeds = self._node.incarnations.active().seeds
-        return describe(await seeds.join(parse_address(address), self._seconds(timeout)))
+        joins = self._node.incarnations.active().joins
+        return describe(await joins.join(parse_address(address), self._seconds(timeout)))
 
     async def leave(self) -> None:
         """Leave the overlay gracefully, and stop. Cancelling this does not interrupt the leave."""

@@ -181,7 +181,7 @@ class PeerService:
 
 
 async def _relay(watch: "Watch", push: Callable[[Frame], Awaitable[None]]) -> None:
-    from quadpeer.client.watching import Accepted
+    from quadpeer.client.streams import Accepted
 
     async with watch:
         await push(Accepted().to_json())

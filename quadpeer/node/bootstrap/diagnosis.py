@@ -1,0 +1,244 @@
+"""`Diagnosis`: why this peer is not in the overlay that it was told to join.
+
+A join request that is lost or refused gets no answer. So an address that stays silent is examined
+over TCP, which tells a refusal, blocked UDP and a missing peer apart. What is found goes to the log
+and to `status`, for as long as it is true.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+from typing import Self
+
+from quadpeer.api.addresses import Address, format_address, is_loopback
+from quadpeer.errors import QuadpeerError, Refused, Unreachable
+from quadpeer.node.bootstrap.refusals import Hello, Refusals, examine
+from quadpeer.node.bootstrap.seeds import Seeds, is_here
+from quadpeer.node.runtime.shared import Shared
+from quadpeer.node.runtime.supervisor import Supervisor
+from quadpeer.node.transport import nat
+from quadpeer.protocol.base import events
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.refs import Ref, same
+from quadpeer.protocol.core import FastCore
+from quadpeer.rpc.errors import TcpBlocked
+
+_QUIET_ROUNDS = 2
+_WELCOMES_TO_DOUBT = 4
+_DIAGNOSIS_RETRIES = 16
+_LONELY_PERIODS = 4
+_NOT_JOINED = "not joined, and still trying"
+_DISCOVERED = "a discovered peer cannot be joined"
+
+
+class Diagnosis:
+    def __init__(
+        self, core: FastCore, seeds: Seeds, shared: Shared, keys: Sequence[bytes], jobs: Supervisor
+    ) -> None:
+        self._core = core
+        self._context = core.context
+        self._seeds = seeds
+        self._shared = shared
+        self._log = shared.log
+        self._keys = keys
+        self._jobs = jobs
+        self._refusals = Refusals(shared.period, shared.log)
+        self._welcomes = 0  # since it was last ready
+        self._unanswered_rounds = 0
+        self._no_answer: str | None = None
+        self._no_way_back: str | None = None
+        self._has_tried_tcp = False
+
+    @property
+    def problem(self) -> str | None:
+        core, seeds = self._core, self._seeds
+        known = {w.address for w in (*core.table.known(), *core.links.reverse_edges)}
+        refusal = self._refusals.problem(seeds.resolved(), core.joining.lost, len(known))
+        if seeds.is_outside:
+            return self._no_way_back or refusal or self._no_answer or self._only_joiners_answer
+        return refusal or (seeds.out_of_reach if core.table.alone else None)
+
+    @property
+    def refusals(self) -> list[str]:
+        return list(self._refusals.reasons.values())
+
+    def inherit(self, old: Self) -> None:
+        self._has_tried_tcp, self._refusals = old._has_tried_tcp, old._refusals
+        self._jobs.once("doubts", self._examine_doubts)
+
+    def accompany(self, current: Self) -> None:
+        self.inherit(current)
+        self._unanswered_rounds, self._no_answer = current._unanswered_rounds, current._no_answer
+        self._seeds.out_of_reach = current._seeds.out_of_reach
+
+    def use_keys(self, keys: Sequence[bytes]) -> None:
+        self._keys = keys
+        self._refusals.hasten()
+
+    def on_event(self, event: events.Event) -> None:
+        if isinstance(event, events.JoinRequested | events.Welcomed):
+            self._refusals.answered(event.peer.address)
+        match event:
+            case events.Welcomed(peer) if not same(peer, self._context.me):
+                self._on_welcome(peer)
+            case events.StateChanged(State.READY):
+                self._welcomes, self._no_way_back = 0, None
+                self._log.end(_NOT_JOINED)
+            case events.Evicted(peer, held=True):
+                self.doubt(peer.address)
+
+    def on_round(self) -> None:
+        """A round of join requests has gone out. After a few in vain, examine one recipient."""
+        seeds = self._seeds
+        if seeds.is_outside:
+            self._unanswered_rounds += 1
+            candidates = [*seeds.names] or [*seeds.former, *seeds.hearsay, *self._core.joining.lost]
+            if candidates and self._unanswered_rounds > _QUIET_ROUNDS:
+                seed = candidates[self._unanswered_rounds % len(candidates)]
+                self._jobs.once("diagnosis", partial(self._report, seed))
+
+    def doubt(self, address: Address) -> None:
+        """Find out whether the peer there refuses this one, unless it answers soon."""
+        if not self._seeds.is_this_peer(address):
+            self._refusals.doubt(address)
+            self._jobs.once("doubts", self._examine_doubts)
+
+    def expect_company(self, discovered: Address) -> None:
+        """With no seed this peer founds an overlay and is ready, so nothing else would tell if the
+        discovered peer never answers."""
+        self._jobs.once("loneliness", partial(self._report_if_still_alone, discovered))
+
+    def note(self, problem: str) -> None:
+        if self._unanswered_rounds and self._seeds.is_outside:
+            self._no_answer, self._no_way_back = problem, None
+            self._log.recurring(_NOT_JOINED, problem)
+
+    async def examine(self, address: Address, timeout: float | None = None) -> Hello:
+        return await examine(address, self._keys, self._shared, timeout or self._patience())
+
+    def udp_blocked(self, seed: Address, hello: Hello | None) -> str:
+        own = self._context.me.address
+        problem = "answers on TCP, but UDP does not get through in both directions"
+        if not is_here(own[0], or_else=True):
+            problem += f": this peer advertises {format_address(own)}, which is not on this machine"
+            problem += f"; behind NAT, forward UDP to it: {nat.SEE_THE_DOCS}"
+        elif hello and (hint := nat.hint_for_a_joiner(own, hello.advertised, hello.source)):
+            problem += f"; {hint}: {nat.SEE_THE_DOCS}"
+        return f"{format_address(seed)} {problem}"
+
+    @property
+    def _only_joiners_answer(self) -> str | None:
+        if self._welcomes < _WELCOMES_TO_DOUBT or self._core.links.gap_proof.knows_a_member:
+            return None
+        return "its seeds answer, but have not joined an overlay themselves"
+
+    @property
+    def _is_ready_and_alone(self) -> bool:
+        return self._context.state is State.READY and self._core.table.alone
+
+    def _patience(self) -> float:
+        return max(self._shared.timeout, _DIAGNOSIS_RETRIES * self._context.retry)
+
+    def _on_welcome(self, peer: Ref) -> None:
+        seeds = self._seeds
+        self._log.end(_DISCOVERED, seeds.out_of_reach or "")
+        self._unanswered_rounds, self._no_answer, seeds.out_of_reach = 0, None, None
+        self._welcomes += seeds.is_outside
+        if self._welcomes and self._welcomes % _WELCOMES_TO_DOUBT == 0:
+            self._jobs.once("way back", partial(self._report_no_way_back, peer))
+        self._jobs.cancel("loneliness")
+        if is_loopback(self._context.me.address[0]) and not is_loopback(peer.address[0]):
+            cause = "this peer listens on loopback, and its seed does not"
+            self._log.recurring("other machines cannot reach this peer", cause)
+        if not self._has_tried_tcp and not is_loopback(peer.address[0]):
+            self._has_tried_tcp = True
+            self._jobs.once("tcp", partial(self._report_blocked_tcp, peer.address))
+
+    async def _examine_doubts(self) -> None:
+        while self._refusals and not self._context.is_leaving:
+            await asyncio.sleep(self._context.period)
+            await asyncio.gather(*map(self._examine_doubt, self._refusals.due()))
+
+    async def _examine_doubt(self, address: Address) -> None:
+        try:
+            hello = await self.examine(address)
+            if hello.advertised != self._context.me.address and await self._stays_alone(address):
+                hello = await self.examine(address)  # it may have been leaving
+                raise Refused(self.udp_blocked(address, hello))
+        except Refused as refusal:
+            event, is_urgent = self._log_event_for(address), bool(self.problem)
+            self._refusals.refused(address, str(refusal), event, is_urgent=is_urgent)
+        except QuadpeerError:
+            self._refusals.forget(address)
+        else:
+            if address in self._refusals.reasons:
+                self._seeds.request_join([address])
+            self._refusals.accepted(address, hello.advertised)
+
+    async def _stays_alone(self, address: Address) -> bool:
+        """Whether a peer that has founded an overlay of one gets no answer to join requests there.
+        One with company may be in the same overlay, and only have a dead link to that address."""
+        for _ in range(_LONELY_PERIODS):
+            if not self._is_ready_and_alone:
+                break
+            self._seeds.request_join([address])
+            await asyncio.sleep(self._context.period)
+        return self._is_ready_and_alone
+
+    def _log_event_for(self, refuser: Address) -> str:
+        seeds = self._seeds
+        if seeds.is_outside:
+            return _NOT_JOINED
+        if refuser in seeds.resolved():
+            return "a seed cannot be joined"
+        is_former = refuser in self._core.joining.lost or refuser in seeds.remembered
+        return "a former peer cannot be joined" if is_former else _DISCOVERED
+
+    async def _report(self, seed: Address) -> None:
+        if problem := await self._diagnose(seed):
+            self.note(problem)
+
+    async def _report_if_still_alone(self, discovered: Address) -> None:
+        await asyncio.sleep(_LONELY_PERIODS * self._context.period)
+        if (problem := await self._diagnose(discovered)) and self._core.table.alone:
+            self._seeds.out_of_reach = problem
+            self._log.recurring(_DISCOVERED, problem)
+
+    async def _report_blocked_tcp(self, peer: Address) -> None:
+        """Joining takes only UDP, so otherwise the first to notice would be a client."""
+        try:
+            await self.examine(peer)
+        except TcpBlocked as error:
+            self._log.warning("clients cannot reach a peer", cause=str(error))
+        except QuadpeerError:
+            pass  # it has just answered over UDP, which is all that this peer needs
+
+    async def _report_no_way_back(self, peer: Ref) -> None:
+        """A join request goes to the seed's name, and all after it to what the seed advertises."""
+        problem: QuadpeerError | None = None
+        try:
+            await self._seeds.resolve(peer.address, None)
+            await self.examine(peer.address)
+        except QuadpeerError as error:
+            if isinstance(error, Unreachable | Refused) and not isinstance(error, TcpBlocked):
+                problem = error
+        self._no_way_back = None
+        if problem and self._seeds.is_outside:
+            advertised = format_address(peer.address)
+            self._no_way_back = f"{peer.name} answers, but advertises {advertised}: {problem}"
+            self._log.recurring(_NOT_JOINED, self._no_way_back)
+
+    async def _diagnose(self, seed: Address) -> str | None:
+        """Why join requests there go unanswered. Nothing, if it is this peer itself, or if it
+        refuses this one, which `Refusals` reports."""
+        try:
+            addresses = await self._seeds.resolve(seed, self._patience())
+            hello = await self.examine(seed)
+        except QuadpeerError as error:
+            return None if isinstance(error, Refused) and self._refusals.reasons else str(error)
+        if hello.advertised == self._context.me.address:
+            return None
+        # It may only just have started, so give one more request its chance.
+        self._seeds.request_join(self._seeds.some_of(addresses))
+        await asyncio.sleep(4 * self._context.retry)
+        return self.udp_blocked(seed, hello)

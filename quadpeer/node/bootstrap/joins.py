@@ -1,0 +1,129 @@
+"""`Joins`: sends a round of join requests whenever the core asks for one, or a user does.
+
+`Seeds` says where they go, and `Diagnosis` finds out why they go unanswered.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Self
+
+from quadpeer.api.addresses import Address
+from quadpeer.errors import Unreachable
+from quadpeer.node.bootstrap.diagnosis import Diagnosis
+from quadpeer.node.bootstrap.seeds import REQUESTS_AT_ONCE, Seeds
+from quadpeer.node.runtime.shared import Shared
+from quadpeer.node.runtime.supervisor import Supervisor
+from quadpeer.protocol.base import events
+from quadpeer.protocol.base.events import State
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.core import FastCore
+from quadpeer.rpc.errors import TcpBlocked
+
+
+class Joins:
+    def __init__(
+        self,
+        core: FastCore,
+        driving: AbstractContextManager[FastCore],
+        shared: Shared,
+        keys: Sequence[bytes],
+        jobs: Supervisor,
+    ) -> None:
+        self._core = core
+        self._jobs = jobs
+        self.me = core.context.me
+        self.seeds = Seeds(core, driving, shared)
+        self.diagnosis = Diagnosis(core, self.seeds, shared, keys, jobs)
+        self._awaited: dict[asyncio.Future[Ref], Address] = {}  # by calls of `join`
+
+    def inherit(self, old: Self, acquaintances: list[Address], *, was_member: bool) -> None:
+        """For the same peer at a new address."""
+        self.seeds.inherit(old.seeds, acquaintances, was_member=was_member)
+        self.diagnosis.inherit(old.diagnosis)
+
+    def accompany(self, current: Self) -> None:
+        """For the same peer at another anchor, which has the same seeds and the same troubles."""
+        self.seeds.inherit(current.seeds, [], was_member=False)
+        self.diagnosis.accompany(current.diagnosis)
+        self._awaited = current._awaited
+
+    def on_event(self, event: events.Event) -> None:
+        seeds = self.seeds
+        self.diagnosis.on_event(event)
+        match event:
+            case events.SeedsDue():
+                self._jobs.once("joining", self._send_a_round)
+            case events.Welcomed(peer) if peer.incarnation != self.me.incarnation:
+                for future, address in self._awaited.items():
+                    if address == peer.address and not future.done():
+                        future.set_result(peer)
+            case events.JoinRequested(peer) if (
+                seeds.is_rejoining and peer.address not in seeds.former
+            ):
+                seeds.former.append(peer.address)  # everyone may have moved at once
+            case events.StateChanged(State.READY):
+                seeds.is_rejoining = False
+                seeds.former.clear()
+
+    def discovered(self, address: Address) -> None:
+        hearsay, is_alone = self.seeds.hearsay, self._core.table.alone
+        if address not in hearsay:
+            hearsay.append(address)
+            # If every peer asked every other, a start would cost n² messages.
+            if len(hearsay) <= REQUESTS_AT_ONCE or is_alone:
+                self._request_join([address])
+            if is_alone:
+                self.diagnosis.expect_company(address)
+
+    async def join(self, name: Address, timeout: float) -> Ref:
+        """Send join requests until the peer there answers. It then stays a seed."""
+        seeds, context = self.seeds, self._core.context
+        deadline = asyncio.get_running_loop().time() + timeout
+        addresses = await seeds.resolve(name, timeout)
+        welcome: asyncio.Future[Ref] = asyncio.Future()
+        self._awaited[welcome] = addresses[0]
+        seeds.request_join(seeds.some_of(addresses))
+        hello = None
+        try:
+            await asyncio.wait([welcome], timeout=min(context.retry, timeout / 4))
+            if not welcome.done():
+                # It may advertise another address than the one that was asked, or never answer.
+                with contextlib.suppress(TcpBlocked):
+                    hello = await self.diagnosis.examine(name, timeout / 2)
+                    self._awaited[welcome] = hello.advertised
+            while not welcome.done():
+                if asyncio.get_running_loop().time() >= deadline:
+                    raise Unreachable(self.diagnosis.udp_blocked(name, hello))
+                seeds.request_join(seeds.some_of(addresses))
+                await asyncio.wait([welcome], timeout=min(context.retry, timeout / 4))
+        finally:
+            del self._awaited[welcome]
+        if name not in seeds.names:
+            seeds.names.append(name)
+        return welcome.result()
+
+    async def _send_a_round(self) -> None:
+        seeds = self.seeds
+        if self._core.context.is_leaving:
+            return
+        self._request_join(seeds.some_of([*seeds.hearsay]) + seeds.some_of([*seeds.former]))
+        for address in seeds.some_of([*self._core.joining.lost]):  # the core sends to these
+            self.diagnosis.doubt(address)
+        for name in seeds.names:
+            self._jobs.once(name, partial(self._request_join_by_name, name))
+        self.diagnosis.on_round()
+
+    async def _request_join_by_name(self, name: Address) -> None:
+        try:
+            addresses = await self.seeds.resolve(name, None)
+        except Unreachable as error:
+            return self.diagnosis.note(str(error))
+        self._request_join(self.seeds.some_of(addresses))
+
+    def _request_join(self, addresses: list[Address]) -> None:
+        self.seeds.request_join(addresses)
+        for address in addresses:
+            self.diagnosis.doubt(address)
