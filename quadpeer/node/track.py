@@ -1,5 +1,4 @@
-"""From a receiver's fixes to a peer's moves: noise is not motion, and one wild fix is no
-journey."""
+"""Filters between a GPS receiver's fixes and a peer's moves: one drops outliers, and one noise."""
 
 from statistics import median
 

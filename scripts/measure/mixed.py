@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import replace
 
 from scripts.measure.common import percentile, verdict
-from scripts.measure.scaling import in_parallel
+from scripts.measure.scaling import each_in_parallel, in_parallel
 from scripts.measure.undoing import UNDOINGS, failing_seed
 from tests.trials.mixed import replacement as churn
 from tests.trials.mixed.recovery import READY_PERIODS, REPAIR_PERIODS
@@ -17,6 +17,7 @@ from tests.trials.oracle.report import Report, Wrong
 
 SEEDS = range(2000)
 _FAILURES_SHOWN = 40
+_SEEDS_A_LINE = 250  # of progress
 _HARMLESS = "cut links", "leave", "join"
 _HARMLESS_SEEDS = 300
 
@@ -46,11 +47,18 @@ def _timed(seed: int) -> tuple[Report, float]:
 def mixed(seeds: range | None = None) -> None:
     seeds = seeds or fresh_seeds(len(SEEDS))
     print(f"\nMixed faults; repeat with --seeds {seeds.start}:{seeds.stop}", flush=True)
-    reports, seconds = zip(*in_parallel(_timed, [(seed,) for seed in seeds]), strict=True)
-    failed = {seed: r for seed, r in zip(seeds, reports, strict=True) if r.violations}
-    for seed, report in list(failed.items())[:_FAILURES_SHOWN]:
-        first = str(report.violations[0]).strip()
-        print(f"  seed {seed}, first of {len(report.violations)}: {first}")
+    reports, failed, seconds = [], {}, 0.0
+    outcomes = each_in_parallel(_timed, [(seed,) for seed in seeds])
+    for seed, (report, cpu_time) in zip(seeds, outcomes, strict=True):
+        reports.append(report)
+        seconds += cpu_time
+        if report.violations:
+            failed[seed] = report
+        if report.violations and len(failed) <= _FAILURES_SHOWN:
+            first = str(report.violations[0]).strip()
+            print(f"  seed {seed}, first of {len(report.violations)}: {first}", flush=True)
+        if len(reports) % _SEEDS_A_LINE == 0:
+            print(f"  {len(reports):,} seeds done, and {len(failed)} failed", flush=True)
     for kind in Wrong:
         guilty = [seed for seed, r in failed.items() if any(v.kind is kind for v in r.violations)]
         if guilty:
@@ -58,8 +66,8 @@ def mixed(seeds: range | None = None) -> None:
             print(f"  {kind.name} in {len(guilty)} seeds: {shown}")
     if failed:
         print(f"  {len(failed)} seeds fail; replay one with scripts/soak mixed --seed N")
-    print(f"  {sum(seconds) / len(seeds):.2f} s of CPU a seed")
-    _summarize(list(reports))
+    print(f"  {seconds / len(seeds):.2f} s of CPU a seed")
+    _summarize(reports)
 
 
 def one_harmless_fault(seed: int) -> Report:

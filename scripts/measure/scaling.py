@@ -7,7 +7,7 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from pathlib import Path
@@ -34,8 +34,12 @@ _COLUMNS = {
 
 
 def in_parallel(function: Callable[..., T], cases: list[tuple[Any, ...]]) -> list[T]:
+    return list(each_in_parallel(function, cases))
+
+
+def each_in_parallel(function: Callable[..., T], cases: list[tuple[Any, ...]]) -> Iterator[T]:
     with ProcessPoolExecutor() as pool:
-        return list(pool.map(function, *zip(*cases, strict=True)))
+        yield from pool.map(function, *zip(*cases, strict=True))
 
 
 def _simulate(

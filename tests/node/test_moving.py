@@ -60,7 +60,7 @@ async def test_within_the_slack_only_the_position_changes():
 
 async def test_check_names_a_peer_that_is_changing_its_anchor():
     async with overlay(CORNERS[:3], period=2) as (mover, other, _):
-        await mover.move((0.9, 0.9))  # the old instance lingers for a period
+        await mover.move((0.9, 0.9))  # the old incarnation lingers for a period
         problems = (await survey_of(await other.status(), other.status_at)).problems
         assert problems[0].startswith(f"p0 ({mover.address}): moving to a new anchor")
 

@@ -1,4 +1,4 @@
-"""The asyncio face of the core's choices, which DNS and requests share."""
+"""Choosing an instance of a service, for DNS and requests: start it in the core, and await it."""
 
 import random
 from collections.abc import Collection, Sequence

@@ -1,4 +1,4 @@
-"""All the walks that this peer is running: where one is started, and what polls them."""
+"""The mechanism that starts this peer's walks, and keeps and polls those that are running."""
 
 from typing import TypeVar
 

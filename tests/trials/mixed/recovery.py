@@ -115,7 +115,7 @@ class Recovery:
     def _diagnosis(self) -> str:
         lines = [f"{life.name} is {_state(life)}" for life in self._in_a_wrong_state()][:4]
         for host in list(self._world.network.other_incarnations.values())[:4]:
-            lines.append(f"{host.ref.name} has a second instance, {host.core.context.state}")
+            lines.append(f"{host.ref.name} is also {host.core.context.state} at a second anchor")
         for part, check in self._overlays:
             lines += check.problems()[:3]
             pieces = graph.components(part, graph.references(part))

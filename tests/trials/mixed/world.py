@@ -44,7 +44,7 @@ class World:
         network.loss, network.duplication = plan.loss, plan.duplication
         network.on_event, network.on_incarnation = self._on_event, self._on_incarnation
 
-        self.lives: dict[int, Life] = {}  # by instance
+        self.lives: dict[int, Life] = {}  # by incarnation
         self.rifts = Rifts(lambda: network.now, self.lives, self.present, self.log)
         network.on_lapse = self.rifts.lapses.on_lapse
         network.on_timely = self.rifts.lapses.on_timely

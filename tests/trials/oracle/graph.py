@@ -30,7 +30,7 @@ class Duties:
 
     def __init__(self, lives: dict[int, Life]) -> None:
         self._lives = lives
-        self._edges: dict[tuple[int, int], None] = {}  # by instance: the holder, and its edge
+        self._edges: dict[tuple[int, int], None] = {}  # the incarnations of holder and edge
         self._disturbed: set[Life] = set()
 
     def on_edge(self, holder: Ref, edge: Ref) -> None:

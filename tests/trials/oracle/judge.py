@@ -31,7 +31,7 @@ class Oracle:
         self, now: Callable[[], float], lives: dict[int, Life], rifts: Rifts, report: Report
     ) -> None:
         self._now = now
-        self._lives = lives  # by instance, of which one that moves has several
+        self._lives = lives  # by incarnation, of which a peer that moves has several
         self._rifts = rifts
         self._report = report
         self.liveness = Liveness(now, lives, rifts.lapses, report)

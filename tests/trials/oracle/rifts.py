@@ -178,8 +178,8 @@ class Rifts:
                 rift.parts[newcomer] = rift.split.sides.get(newcomer.address, 0)
                 continue
             part_of = {life.host.ref.incarnation: part for life, part in rift.parts.items()}
-            if guide := next((w for w in known if w.incarnation in part_of), None):
-                rift.parts[newcomer] = part_of[guide.incarnation]
+            if first := next((w for w in known if w.incarnation in part_of), None):
+                rift.parts[newcomer] = part_of[first.incarnation]
 
     def close_the_knit(self) -> None:
         """Call whenever a list pointer or the membership has changed."""

@@ -25,7 +25,7 @@ class Stay:
 
 @dataclass(slots=True, eq=False)
 class Life:
-    host: Host  # its current instance
+    host: Host  # its current incarnation
     tags: Tags
     joined_at: float = math.inf
     gone_at: float = math.inf

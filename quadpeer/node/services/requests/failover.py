@@ -101,7 +101,7 @@ class Failover:
             return _doubled(_FIRST_QUEUED_PAUSE, retry, _LONGEST_QUEUED_PAUSE)
         if self._problem or had_passing_trouble:
             return pause_before(retry, left)
-        self._errors = {instance: self._errors[instance] for instance in final}
+        self._errors = {each: self._errors[each] for each in final}
         return None
 
     def error(self) -> QuadpeerError:

@@ -131,5 +131,5 @@ class Sender:
 
 
 def _recipient(candidate: Candidate) -> object:
-    """A peer that the caller named has no known instance, and goes by its name and position."""
+    """A peer that the caller named has no known incarnation, and goes by name and position."""
     return candidate.incarnation or [candidate.peer.name, *candidate.peer.position]
