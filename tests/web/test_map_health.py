@@ -82,6 +82,23 @@ async def test_unhealthy_draining_and_lost_are_told_apart_with_their_reasons(pag
         await expect(row(page, "p3")).to_have_text("p3lost")
 
 
+@pytest.mark.parametrize("view", ["status", "protocol"])
+async def test_what_is_wrong_and_the_selected_peer_stay_in_sight_on_a_laptop(page, view):
+    await page.set_viewport_size({"width": 1280, "height": 800})
+    positions = [(number / 10, 0.5) for number in range(10)]
+    async with overlay(positions) as peers, showing(page, peers[0], view):
+        await peers[9].offer("web", port=free_port(), health="tcp")
+        await page.get_by_label("Position").fill("0,0")
+        await page.keyboard.press("Enter")
+        await page.get_by_role("searchbox").press("Enter")
+        await page.locator("#roster").press("End")
+        await expect(page.locator("#details h3")).to_have_text("p9")
+        for scrolled_to in ("#roster", "#ask"):
+            await page.locator(scrolled_to).scroll_into_view_if_needed()
+            for part in ("#troubles li", "#details .unhealthy", "#activity li"):
+                await expect(page.locator(part).first).to_be_in_viewport(ratio=0.99)
+
+
 async def test_a_service_shows_where_the_selected_peers_traffic_goes(page):
     async with overlay(SQUARE) as peers, showing(page, peers[0]):
         for peer, weight in zip(peers[1:], (1, 3, 1), strict=True):

@@ -4,7 +4,7 @@ import pytest
 from playwright.async_api import expect
 
 from quadpeer import limits
-from tests.support import overlay
+from tests.support import legitimate, overlay
 from tests.web.browsing import IN_A_BROWSER, centres, showing, shows
 
 pytestmark = IN_A_BROWSER
@@ -19,6 +19,13 @@ TRACK = """dot => {
         track.add(dot.cx.baseVal.value);
         requestAnimationFrame(note);
     };
+    note();
+}"""
+LOOKS = """() => {
+    window.looks = new Set();
+    const header = document.querySelector("header");
+    const note = () => looks.add(`${header.innerText} ${ask.getBoundingClientRect().top}`);
+    new MutationObserver(note).observe(page, {childList: true, subtree: true});
     note();
 }"""
 
@@ -63,3 +70,20 @@ async def test_a_selected_peer_is_kept_in_view_as_it_moves(page):
         await peers[1].move((0.7, 0.5))
         await expect(page.locator("#ticks")).to_contain_text("0.70")
         await expect(page.locator("#peers .selected")).to_be_in_viewport()
+
+
+@pytest.mark.parametrize("view", ["status", "protocol"])
+async def test_the_header_and_the_panel_are_still_while_peers_change_anchors(
+    page, monkeypatch, view
+):
+    monkeypatch.setattr(limits, "MAP_REST_SECONDS", 0.05)
+    positions = [(0.1, 0.1), (0.2, 0.9), (0.9, 0.3), (0.6, 0.6)]
+    async with overlay(positions, slack=0.05, period=0.5) as peers, showing(page, peers[0], view):
+        await shows(page, "4 peers")
+        await page.evaluate(LOOKS)
+        await peers[1].move((0.9, 0.9))
+        await expect(page.locator("#legitimacy")).to_contain_text("anchor")
+        await peers[2].move((0.3, 0.4))
+        await legitimate(peers[0], 4)
+        await expect(page.locator("#legitimacy")).to_contain_text("It is legitimate")
+        assert len(looks := await page.evaluate("[...looks]")) == 1, looks

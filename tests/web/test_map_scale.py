@@ -7,6 +7,7 @@ from random import Random
 import pytest
 from playwright.async_api import expect
 
+from quadpeer import limits
 from quadpeer.geometry import sphere
 from quadpeer.geometry.notation import to_radius
 from quadpeer.geometry.spaces import parse_space
@@ -113,3 +114,54 @@ async def test_the_server_reads_a_typed_query_and_the_map_goes_there(page):
         bar = page.locator("#bar")
         metres = to_radius((await bar.text_content()).replace(",", ""), geo=True)
         assert width * metres / (await bar.bounding_box())["width"] == pytest.approx(4000, rel=0.01)
+
+
+@pytest.mark.parametrize("by", ["buttons", "keys", "wheel"])
+async def test_zooming_out_to_the_world_and_in_again_returns_to_the_city(page, by):
+    async def zoom(closer):
+        if by == "buttons":
+            await page.get_by_label("Zoom in" if closer else "Zoom out").click()
+        elif by == "keys":
+            await page.locator("#map").press("+" if closer else "-")
+        else:
+            await page.mouse.move(300, 300)
+            await page.mouse.wheel(0, -280 if closer else 280)
+        await next_frame(page)
+
+    steps = 16 if by == "keys" else 10
+    async with showing(page, Standing("geo", cross(60, 10.75, 6000))):
+        before = await centres(page)
+        for _ in range(steps):
+            await zoom(closer=False)
+        await expect(page.locator("#land")).to_be_visible()
+        for _ in range(steps):
+            await zoom(closer=True)
+        await expect(page.locator("#ticks")).to_contain_text("60.00°N")
+        after = await centres(page)
+        assert all(math.dist(before[name], after[name]) < 3 for name in before)
+
+
+@pytest.mark.parametrize("names", [None, ["a", "b", "c", "d"]], ids=["same names", "other names"])
+async def test_an_open_page_closes_in_on_a_new_cluster_in_one_city(page, names, monkeypatch):
+    monkeypatch.setattr(limits, "MAP_REST_SECONDS", 0.1)
+    async with showing(page, source := Standing("geo", cross(0, 20, 8e6))):
+        source.__init__("geo", cross(60, 10.75, 6000), names)
+        await expect(page.locator("#ticks")).to_contain_text("60.00°N")
+        await expect(page.locator("#land")).to_be_hidden()
+
+
+@pytest.mark.parametrize("view", ["status", "protocol"])
+async def test_a_tap_beside_a_dot_asks_about_the_place_and_one_on_it_selects(page, view):
+    await page.set_viewport_size(PHONE)
+    paris, madrid = (48.9, 2.4), (40.4, -3.7)
+    positions = [(-34, 151), paris, (34, -118)]
+    async with overlay(positions, space="geo") as peers, showing(page, peers[0], view):
+        sea, dot = await page.locator("#sea").bounding_box(), page.locator("[data-name=p1]")
+        x = sea["x"] + sea["width"] * (madrid[1] + 180) / 360
+        y = sea["y"] + sea["height"] * (90 - madrid[0]) / 180
+        await page.mouse.click(x, y)
+        asked = [float(number) for number in (await page.input_value("[name=at]")).split(",")]
+        assert asked == pytest.approx(madrid, abs=1.5)
+        await expect(page.locator("#peers .selected")).to_have_count(0)
+        await dot.click(force=True)
+        await expect(page.locator("#details h3")).to_have_text("p1")

@@ -13,6 +13,7 @@ const FIT_SHARE = 0.8;
 const FIT_MARGIN = 56; // pixels, for the controls and the grid's labels
 const FIT_ZOOM_MIN = 1.5; // for less, the whole space is the better picture
 const PACIFIC_SPAN_MAX = 200;
+const PIVOT_SLACK = 8; // pixels
 
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
@@ -29,6 +30,9 @@ function isPacific(longitudes) {
 export class Camera {
   width = 1;
   height = 1;
+  // The pixel and the place that the last zoom was about. A wide view cannot keep a place near a
+  // pole or an edge under its pixel, so this is what leads back there.
+  #pivot;
 
   /** `axes` are the coordinates drawn across and up. With only one, the space is a strip. */
   show(space, axes) {
@@ -41,6 +45,7 @@ export class Camera {
 
   resize(width, height) {
     [this.width, this.height] = [width, height];
+    this.#pivot = undefined;
     if (this.space) this.#look(this.centre, this.zoom);
   }
 
@@ -139,30 +144,45 @@ export class Camera {
     );
   }
 
-  /** Bring what is under one pixel to another, and zoom by a factor. */
-  drag(from, to, factor = 1) {
-    const held = this.placeAt(from);
-    this.#look(this.centre, this.zoom * factor);
-    // Latitude goes first, since the scale of longitude depends on it.
-    for (const i of [1, 0]) {
-      const shift = held[i] - this.placeAt(to)[i];
-      this.#look(this.centre.with(i, this.centre[i] + shift), this.zoom);
-    }
-    this.isSteered = true;
+  /** How much of the view's width or height the points span. */
+  shareFilled(points) {
+    const shares = [this.width, this.height].map((side, i) => span(points.map((p) => p[i])) / side);
+    return Math.max(...shares);
+  }
+
+  /** Bring what is under one pixel to another. */
+  drag(from, to) {
+    this.#bring(this.placeAt(from), to, 1);
   }
 
   zoomBy(factor, around = this.middle) {
-    this.drag(around, around, factor);
+    const isSame = this.#pivot?.point.every((x, i) => Math.abs(x - around[i]) < PIVOT_SLACK);
+    const { place, point } = isSame ? this.#pivot : { place: this.placeAt(around), point: around };
+    this.#bring(place, point, factor);
+    this.#pivot = { place, point };
   }
 
   centreOn(position, factor = 1) {
-    this.#look(this.#placeOf(position), this.zoom * factor);
+    this.#pivot = { place: this.#placeOf(position), point: this.middle };
+    this.zoomBy(factor);
+  }
+
+  /** Zoom by a factor, and put a place as near to a pixel as the view allows. */
+  #bring(place, point, factor) {
+    this.#look(this.centre, this.zoom * factor);
+    // Latitude goes first, since the scale of longitude depends on it.
+    for (const i of [1, 0]) {
+      const shift = place[i] - this.placeAt(point)[i];
+      this.#look(this.centre.with(i, this.centre[i] + shift), this.zoom);
+    }
+    this.#pivot = undefined;
     this.isSteered = true;
   }
 
   /** Close in on the positions, unless they are one point or fill most of the space. */
   fit(positions) {
     this.#laySheet(positions);
+    this.#pivot = undefined;
     this.isSteered = false;
     const places = positions.map((position) => this.#placeOf(position));
     const [low, high] = [Math.min, Math.max].map((pick) =>

@@ -17,7 +17,8 @@ import { Roster } from "./roster.js";
 import { showTraffic, trafficOf } from "./traffic.js";
 import { Views } from "./views.js";
 
-const PICK_REACH = 2.4; // in radii of a dot
+const PICK_REACH = 2; // pixels beyond a dot's edge; on a phone's world map, each is 100 km
+const FILL_MIN = 0.2; // of the view
 const ELBOW_ROOM = 16; // pixels between a revealed peer and the next
 const GLIDING_MAX = 1000; // peers in view; more would keep the page busy
 
@@ -77,11 +78,11 @@ function fit() {
   moved();
 }
 
-/** Until the user takes over, the view keeps all the peers in sight. */
-function keepInSight(before) {
-  const isOutside = (peer) => !camera.sees(camera.point(peer.position));
-  const wasOnePoint = new Set(before.everyone.map((peer) => `${peer.position}`)).size === 1;
-  if (!camera.isSteered && (wasOnePoint || state.overlay.everyone.some(isOutside))) fit();
+/** Until the user takes over, the view keeps all the peers in sight, and close enough. */
+function keepInSight() {
+  if (camera.isSteered) return;
+  const points = state.overlay.everyone.map((peer) => camera.point(peer.position));
+  if (!points.every((point) => camera.sees(point)) || camera.shareFilled(points) < FILL_MIN) fit();
 }
 
 /** A selected peer that moves is kept in sight, unless the user has gone elsewhere. */
@@ -113,8 +114,8 @@ function applyFilter() {
 function select(peer) {
   state.selected = peer?.key;
   followedAt = undefined;
+  showSelected(); // first, as the details take room from the list
   roster.mark(peer);
-  showSelected();
 }
 
 /** The pixels to the nearest peer that is somewhere else. */
@@ -139,7 +140,7 @@ function reveal(peer) {
 }
 
 function picked([x, y]) {
-  let [nearest, best] = [undefined, PICK_REACH * dots.radius];
+  let [nearest, best] = [undefined, dots.radius + PICK_REACH];
   for (const [peer, point] of dots.points) {
     const distance = Math.hypot(point[0] - x, point[1] - y);
     if (distance < best) [nearest, best] = [peer, distance];
@@ -202,7 +203,7 @@ const stateOf = ({ peers, via }) =>
 function onScene(scene) {
   const before = state.overlay;
   const isAnother = memory.beginsAfresh(scene);
-  const overlay = readScene(scene, (found) => memory.recall(scene, found));
+  const overlay = readScene(scene, before, (found) => memory.recall(scene, found));
   const wasStale = byId("page").classList.contains("stale");
   state.overlay = overlay;
   if (!before) {
@@ -215,7 +216,7 @@ function onScene(scene) {
     useSpace(overlay.space);
     if (before) log("This is another overlay");
   } else {
-    keepInSight(before);
+    keepInSight();
     reportChanges(before, overlay, (position, kind) => pulse(camera, position, kind));
     if (wasStale || stateOf(before) !== stateOf(overlay)) queries.refresh();
   }

@@ -18,7 +18,7 @@ function readCuts({ space, cuts }) {
 }
 
 /** `recall(found)` gives the peers of earlier scenes that this one lacks. */
-export function readScene(scene, recall) {
+export function readScene(scene, before, recall) {
   const [cells, cuts] = readCuts(scene);
   const indexed = [...scene.peers, ...scene.silent];
   for (const peer of scene.peers) {
@@ -38,8 +38,9 @@ export function readScene(scene, recall) {
     peer.label = labels.get(peer.name);
   }
   const byKey = new Map(everyone.map((peer) => [peer.key, peer]));
-  // While a peer is at two anchors, edges round it are wrong, and nothing is amiss.
-  const isChanging = !scene.silent.length && scene.peers.some((peer) => peer.changing);
+  // While a peer is at two anchors and just after, edges round it are wrong, and nothing is amiss.
+  const hasMover = (each) => each?.peers.some((peer) => peer.changing);
+  const isChanging = !scene.silent.length && (hasMover(scene) || hasMover(before));
   return { ...scene, cuts, everyone, byKey, isChanging, via: indexed[scene.via] };
 }
 

@@ -57,16 +57,16 @@ function showTroubles({ everyone, warnings, legitimate, isChanging }) {
 }
 
 function showLegitimacy({ problems, problem_count: total, legitimate, isChanging }) {
-  const fault = isChanging ? "A peer is changing its anchor:" : "It is not legitimate just now:";
+  const fault = isChanging ? "A peer is changing its anchor." : "It is not legitimate just now:";
   byId("legitimacy").textContent = legitimate ? "It is legitimate: every edge is right." : fault;
+  // A move is routine, and a list of its edges would make the panel jump.
   const items = problems.map((line) => html("li", {}, line));
-  update(byId("problems"), listed(items, total));
-  byId("problems").className = isChanging ? "muted" : "failed";
+  update(byId("problems"), isChanging ? [] : listed(items, total));
 }
 
 export function showPeer(peer) {
-  const hint = html("p", { class: "muted" }, "Select a peer for its details.");
-  update(byId("details"), peer ? describe(peer) : [hint]);
+  update(byId("details"), peer ? describe(peer) : []);
+  byId("selected").hidden = !peer;
 }
 
 function describe(peer) {
