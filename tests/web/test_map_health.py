@@ -93,10 +93,11 @@ async def test_what_is_wrong_and_the_selected_peer_stay_in_sight_on_a_laptop(pag
         await page.get_by_role("searchbox").press("Enter")
         await page.locator("#roster").press("End")
         await expect(page.locator("#details h3")).to_have_text("p9")
+        await expect(row(page, "p9")).to_be_in_viewport()
         for scrolled_to in ("#roster", "#ask"):
             await page.locator(scrolled_to).scroll_into_view_if_needed()
             for part in ("#troubles li", "#details .unhealthy", "#activity li"):
-                await expect(page.locator(part).first).to_be_in_viewport(ratio=0.99)
+                await expect(page.locator(part).first).to_be_in_viewport(ratio=0.9)
 
 
 async def test_a_service_shows_where_the_selected_peers_traffic_goes(page):

@@ -35,7 +35,10 @@ const state = {
 const camera = new Camera();
 const memory = new Memory();
 const axisMenus = [byId("across"), byId("up")];
-const roster = new Roster(reveal);
+const roster = new Roster((peer) => {
+  reveal(peer);
+  byId("roster").scrollIntoView({ block: "nearest" }); // the details may have taken its room
+});
 const filter = new Filter(() => {
   applyFilter();
   queries.askAgain();
@@ -114,8 +117,8 @@ function applyFilter() {
 function select(peer) {
   state.selected = peer?.key;
   followedAt = undefined;
-  showSelected(); // first, as the details take room from the list
   roster.mark(peer);
+  showSelected();
 }
 
 /** The pixels to the nearest peer that is somewhere else. */
