@@ -60,6 +60,7 @@ def test_all_of_the_released_surface_is_still_there(release, tree):
         ),
     ],
 )
+@pytest.mark.slow
 @only("0.1.0")
 def test_a_removal_would_show(release, tree, tmp_path, part, edits, expected):
     found = breaches(surface(release, part), surface(altered(tree, tmp_path, *edits), part))

@@ -125,7 +125,6 @@ def test_discovered_peers_that_cannot_be_joined_are_named_with_the_cause(lan):
     wait_for(lambda: plain.status().problem is None)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("ipv6", [False, True])
 def test_a_client_discovers_a_peer_of_its_cluster_that_answers(lan, ipv6):
     laptop, *hosts = lan.hosts(["laptop", "walled", "open", "foreign"], ipv6=ipv6)
@@ -142,7 +141,6 @@ def test_a_client_discovers_a_peer_of_its_cluster_that_answers(lan, ipv6):
     assert "no peer of the cluster 'default', but some of another" in unnamed.stderr
 
 
-@pytest.mark.slow
 def test_a_client_with_no_network_says_so_in_one_line(lan):
     result = lan.unplugged_host("laptop").cli("peers", "--discover", "--timeout", 1)
     assert (result.returncode, result.stderr.count("\n")) == (1, 1)

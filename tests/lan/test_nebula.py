@@ -117,7 +117,6 @@ def fleet(lan, tmp_path):
     return fleet
 
 
-@pytest.mark.slow
 def test_vans_join_and_work_and_a_revoked_one_is_out(fleet):
     depot, (van1, van2, stolen) = fleet.depots[0], fleet.vans
     for asker, server in permutations(fleet.vans, 2):
@@ -148,7 +147,6 @@ def test_vans_join_and_work_and_a_revoked_one_is_out(fleet):
     assert answers(van1, van2) == "van2"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dies", [0, 1])
 def test_the_vans_go_on_through_the_other_depot(fleet, dies):
     van1, van2, _ = fleet.vans

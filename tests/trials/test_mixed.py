@@ -29,7 +29,9 @@ for seed in (1, 7):
 """
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 9))]
+)
 def test_mixed_faults(seed):
     report = mixed_faults(seed)
     assert not report.violations, report.story()
@@ -43,6 +45,7 @@ def test_a_seed_that_once_failed(seed):
     assert not report.violations, report.story()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("undoing", ["send acts on an unfinished walk", "joiners admit each other"])
 def test_the_trial_fails_without_a_safeguard(undoing):
     """The other two take some dozens of seeds, and are left to `scripts/soak undone`."""
