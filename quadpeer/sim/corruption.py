@@ -201,6 +201,7 @@ def services(core: FastCore, garbage: Garbage) -> None:
     for level, edge in [*core.table.quad.items(), (rng.randrange(8), garbage.peer())]:
         if garbage.flag():
             index.held[level] = Held(edge.incarnation, names(), garbage.flag(), garbage.count())
+            index.held[level].periods = index.held[level].serial
             summaries._asked[edge.incarnation] = garbage.timer()
     for peer in [garbage.peer(), *core.links.reverse_edges]:
         sent = m.Summary(core.context.me, 1, names(), garbage.flag())

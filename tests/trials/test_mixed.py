@@ -20,6 +20,15 @@ ONCE_FAILED = {
     476127263: "a displaced joiner still believed that it ended the list",
     438262562: "a restarted founder told a subscriber that its area had no services",
     438262749: "a restarted founder ended a search in an area that it had not explored",
+    664640509: "a restarted founder that was still alone answered visits",
+    664640699: "the oracle blamed a search that had ended on the far side of a partition",
+    664640710: "a choice ended between two pages of its coordinator's matches",
+    664640981: "a late copy of an old summary replaced a newer one",
+    664641291: "overtaken replies of a crashed peer raised its timeout step by step",
+    664641510: "the last questions did not wait for a quarantine that slow peers had lengthened",
+    664641787: "the oracle blamed a walk that had crossed a one-way partition as it healed",
+    664641870: "the oracle placed a joiner with another joiner, and not with their founder",
+    664641902: "the oracle never closed a rift between peers that others lay between",
 }
 REPLAY = """
 from tests.trials.mixed.trial import mixed_faults

@@ -83,6 +83,8 @@ class EdgeBroker:
                 passed_on = replace(request, passes=request.passes + 1)
                 self._send(context.rng.choice(others), passed_on, request)
                 return
+        if table.alone:  # it is not the whole overlay after all, and must not answer as that
+            self._list.linearize(asker)
         self._reverse_edges.register(asker)
         self._send(asker, QLinearize(Step.ANSWER, context.me), request)
 

@@ -132,7 +132,7 @@ class Attempt:
 
     def _awaited(self) -> list[_Awaited]:
         links, walk = self._links, self._walk
-        due_at = walk.began + timing.SUBQUERY_OVERDUE * self._context.retry
+        due_at = walk.matches_came_at + timing.SUBQUERY_OVERDUE * self._context.retry
         awaited = [_Awaited(None, [each], due_at, False, True) for each in walk.delegated.values()]
         for visit in walk.open.values():
             peer, is_silent = visit.peer, not visit.has_obstacle

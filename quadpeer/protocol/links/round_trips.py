@@ -29,7 +29,7 @@ class Estimate:
     best: float
     timed_at: float = 0.0
     credit: int = 0  # how many more slow replies in a row would make it far
-    sent_at: float = 0.0  # of the message whose reply was timed last
+    sent_at: float = 0.0  # of the latest message whose reply was timed
 
     @property
     def is_far(self) -> bool:
@@ -94,7 +94,7 @@ class RoundTrips(Mechanism):
             return False
         excess = seconds - timing.SURPRISE * context.period
         estimate = self._estimates.get(peer.incarnation)
-        if excess > 0 and estimate and sent_at <= estimate.sent_at and seconds > estimate.timeout:
+        if excess > 0 and estimate and sent_at <= estimate.sent_at:
             return False  # a duplicate, or it was overtaken: the path is not this slow
         if excess > 0 and excess > self.timeout(peer):
             if not self._estimates:  # with nothing to compare, the network may just be slow
@@ -127,7 +127,7 @@ class RoundTrips(Mechanism):
         if len(estimates) >= limits.TIMED_PEERS:
             del estimates[next(iter(estimates))]
         estimate.timed_at, estimates[peer.incarnation] = self._context.now, estimate
-        estimate.credit, estimate.sent_at = credit, sent_at
+        estimate.credit, estimate.sent_at = credit, max(sent_at, estimate.sent_at)
         if estimate.is_far and not self.is_wide:
             self.is_wide = self._is_an_edge(peer)
         if estimate.timeout > self._context.retry or self._far > self._context.period:

@@ -2,7 +2,7 @@
 
 A report describes the peer, lists its edges inside the area that was asked about, and names the
 areas that it can prove to be empty. Edges that do not fit one datagram are left for another visit.
-A peer that is joining or isolated does not answer, so the walk waits for it or goes round it.
+A peer that is joining or alone does not answer others, so the walk waits for it or goes round it.
 """
 
 from collections.abc import Sequence
@@ -48,7 +48,8 @@ class Reports(Mechanism):
     def on_visit(self, visit: Visit) -> None:
         context, table, origin = self._context, self._table, visit.origin
         is_ready = context.state is State.READY
-        if not (is_ready and origin.edition) and not self._may_report_to(origin):
+        is_usual = is_ready and origin.edition and any(table.neighbours)
+        if not is_usual and not self._may_report_to(origin):
             return
         next_hops = table.contacts | table.quad if table.contacts else table.quad
         vacant, inside, size = self._gap_proof.proven_empty(), [], 0
@@ -72,8 +73,10 @@ class Reports(Mechanism):
 
     def _may_report_to(self, origin: Ref) -> bool:
         state = self._context.state
-        if state is State.JOINING or state is State.ISOLATED:
-            return state is State.ISOLATED and same(origin, self._context.me)
+        if state is State.JOINING:
+            return False
+        if self._table.alone and state is not State.LEAVING:
+            return same(origin, self._context.me)
         # Release 0.1.0 takes every area without an edge for empty, so it is told only when that is
         # certain.
         return origin.edition > 0 or not any(map(self._gap_proof.is_unsure, SIDES))

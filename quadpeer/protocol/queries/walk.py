@@ -71,7 +71,7 @@ class Walk(Visitor, Generic[C]):
 
     def _reset(self) -> None:
         context = self._context
-        self.began = context.now
+        self.began = self.matches_came_at = context.now  # the latter, from a subquery
         self.frontier = Frontier(context.bits, self.collector.question.region)
         self.frontier.push(Entry(0.0, self._area, context.me))
         self._visited_by_others = 0
@@ -274,6 +274,8 @@ class Walk(Visitor, Generic[C]):
     def _on_results(self, results: Results) -> None:
         if results.max_walk_age is not None:
             self._limit_age(results.max_walk_age)
+        if results.matches:
+            self.matches_came_at = self._context.now
         self.collector.on_results(results)
         if self._is_full():
             self._finish(complete=False)

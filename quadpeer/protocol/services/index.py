@@ -26,6 +26,9 @@ from quadpeer.protocol.services.names import ANY_NAME, may_hold, summarize
 
 OWN = -1  # in place of a level: this peer's own names
 _TICKS_TO_SPREAD = 1 + math.ceil(timing.SERVICE_SPREADING)
+# For how long a summary's serial number guards it against earlier ones that arrive late. After that
+# the number is forgotten, in case it is corrupt.
+_SERIAL_PERIODS = 12
 
 
 @struct
@@ -36,6 +39,7 @@ class Held:
     names: int
     is_whole: bool
     serial: int
+    periods: int = 0  # since it came
 
 
 class Index(Mechanism):
@@ -120,6 +124,8 @@ class Index(Mechanism):
             names = summary.names | (old.names if old and not summary.is_whole else 0)
             is_whole = summary.is_whole or (old is not None and is_same and old.is_whole)
             self.held[level] = Held(source, names, is_whole, summary.serial)
+        else:  # it is late, or the serial here is corrupt; a name too many hides no one
+            old.names |= summary.names
         return self.held[level]
 
     def add(self, level: int, names: int) -> None:
@@ -135,7 +141,9 @@ class Index(Mechanism):
         if self._periods == 0:
             self._recent = {}, self._recent[0]
         for level, held in list(self.held.items()):
-            held.serial = 0  # it only guards against reordering
+            held.periods += 1
+            if not 0 <= held.periods <= _SERIAL_PERIODS:
+                held.serial = 0
             if table.ref_at(level) is None and not table.doubts >> level & 1:
                 del self.held[level]
         if self.is_active and self._context.state is State.READY:

@@ -58,9 +58,11 @@ class Summaries(Mechanism):
                 peer, context.now, Timer()
             )
         subscriber.heard_at, sent = context.now, subscriber.sent
+        # An acknowledgement of an earlier push, with none outstanding, shows what is held now.
+        is_check = not subscribe.serial or not subscriber.timer.tries
         if sent and subscribe.serial == sent.serial:
             subscriber.timer.tries = 0
-        elif not subscribe.serial and not (sent and self._agrees(subscribe, sent)):
+        elif is_check and not (sent and self._agrees(subscribe, sent)):
             subscriber.sent = None
             self._serve(subscriber, self._index.summary_for(peer))
 

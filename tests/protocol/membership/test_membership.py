@@ -5,7 +5,7 @@ import pytest
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Outranked, State
-from quadpeer.protocol.base.messages import Linearize
+from quadpeer.protocol.base.messages import Linearize, QLinearize, Step, Visit
 from quadpeer.sim import searches
 from tests.protocol.helpers import in_order, new_host
 from tests.trials import scenarios
@@ -150,6 +150,32 @@ def test_a_restarted_founder_claims_no_inhabited_area_to_be_empty(is_met_by_a_jo
             assert table.ref_at(level) or table.doubts >> level & 1
             assert not gap_proof.proven_empty() >> level & 1
     assert not table.alone and periods_to_legitimate(network) <= 10
+
+
+def a_lone_founder_and_a_member():
+    network = overlay(8, seed=1)
+    member, *_ = network.hosts.values()
+    with network.driving(founder := new_host(network, "founder")):
+        founder.fast.joining.found()
+    network.run(0.5)
+    return network, founder, member
+
+
+def test_a_lone_founder_tells_no_visitor_that_the_world_is_empty():
+    network, founder, member = a_lone_founder_and_a_member()
+    sent = []
+    network.on_send = lambda host, message: host is founder and sent.append(message)
+    network.place_in_channel(founder, Visit(1, member.ref, 0, True), 0)
+    network.run(0.1)
+    assert sent == []
+
+
+def test_a_lone_founder_doubts_every_area_before_it_becomes_an_edge():
+    network, founder, member = a_lone_founder_and_a_member()
+    area = 1 << member.core.table.level(founder.ref.key)
+    network.place_in_channel(founder, QLinearize(Step.CHOOSE, member.ref, area), 0)
+    network.run(0.0005)
+    assert founder.core.table.doubts and not founder.fast.links.gap_proof.proven_empty()
 
 
 def test_a_peer_restarted_with_no_seed_and_no_state_is_found_again():

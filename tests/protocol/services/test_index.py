@@ -8,6 +8,7 @@ from quadpeer import limits
 from quadpeer.geometry.regions import Ball
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.services.announcements import Announcements
+from quadpeer.protocol.services.names import may_hold
 from quadpeer.query.services import Offer
 from quadpeer.sim import corruption
 from quadpeer.sim.experiment import idle_rate
@@ -164,3 +165,27 @@ def test_corrupt_summaries_are_repaired(seed):
             corruption.services(core, corruption.Garbage(network, host, hosts))
     network.run(20)
     assert found_from_everywhere(network, "first") == {(hosts[0].ref.name,)}
+
+
+@pytest.mark.parametrize("delay", [1.5, 10, 20])
+def test_late_copies_of_old_summaries_hide_no_service(delay):
+    network, late = settled_overlay(8, seed=1), []
+    first, last = in_order(network)[0], in_order(network)[-1]
+    for host in network.hosts.values():
+        receive = host.core._handlers[m.Summary]
+        host.core._handlers[m.Summary] = lambda summary, host=host, receive=receive: (
+            late.append((host, summary)),
+            receive(summary),
+        )
+    offer(network, first, "first")
+    network.run(3)
+    old = list(late)
+    offer(network, last, "second")
+    network.run(delay)
+    for host, summary in old:
+        network.place_in_channel(host, summary, 0)
+    network.run(0.3)
+    for host in network.hosts.values():
+        if host is not last:
+            held = host.fast.index.held[host.core.table.level(last.ref.key)]
+            assert may_hold(held.names, "second")

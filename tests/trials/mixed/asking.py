@@ -210,7 +210,8 @@ class Asking:
         for kind in [*KINDS] * 2:
             origin, target = self._rng.choices(part, k=2)
             question = self.draw(kind, origin, target.position)
-            question.timeout, question.after_repair = _PATIENT_TIMEOUT, True
+            question.timeout = _PATIENT_TIMEOUT + self._world.extra_patience  # for a quarantine
+            question.after_repair = True
             self.pose(question)
 
     def finish(self) -> None:

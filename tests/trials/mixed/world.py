@@ -254,6 +254,7 @@ class World:
         sending: int | None = None,
     ) -> None:
         split = Split({life.address: n for n, side in enumerate(sides, 1) for life in side})
+        split.is_one_way = sending is not None
         affected = [life for side in sides for life in side]
         what = f"{kind} of {' | '.join(map(names, sides))}"
 

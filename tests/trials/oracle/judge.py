@@ -79,7 +79,9 @@ class Oracle:
             and life.spans(since, self._now())
             and not life.track
         ]
-        if unexcused := self._unexcused(question, there, question.began - since):
+        unexcused = self._unexcused(question, there, question.began - since)
+        answerer = self._lives[found.incarnation]
+        if unexcused := [w for w in unexcused if not self._rifts.excuses(answerer, w, since)]:
             self._flag(Wrong.SEARCH, question, f"names {found.name}, not {names(unexcused)}")
         elif there:
             self._report.counts["searches excused"] += 1

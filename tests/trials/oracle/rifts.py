@@ -9,7 +9,9 @@ Only the network can take an overlay apart, and it has two ways. A dead link is 
 
 What peers hold can only cancel an excuse: crashes part no groups that some other reference joins,
 and a rift is *knit* once its split is over and the list pointers across it are right. `Recovery`
-bounds that time. A question that overlaps a rift is never excused a peer on its origin's side.
+bounds that time. A question that overlaps a rift is not excused a peer on its origin's side, unless
+the other side may have answered it: a search that ended there, or any question while a one-way
+split heals, because the side that could hear has kept its edges to the other.
 """
 
 import math
@@ -28,6 +30,7 @@ class Split:
     sides: dict[Address, int]  # any other address is on side 0
     began_at: float = -math.inf
     ended_at: float = math.inf
+    is_one_way: bool = False
 
     def separates(self, a: Address, b: Address) -> bool:
         return self.sides.get(a, 0) != self.sides.get(b, 0)
@@ -50,6 +53,11 @@ class _Rift:
     def separates(self, a: Life, b: Life) -> bool:
         return a in self.parts and b in self.parts and self.parts[a] != self.parts[b]
 
+    def hides(self, missing: Life, origin: Life) -> bool:
+        if self.split and self.split.is_one_way and not self.is_held_apart:
+            return origin in self.parts and missing in self.parts
+        return self.separates(origin, missing)
+
 
 class Rifts:
     def __init__(
@@ -60,6 +68,7 @@ class Rifts:
         log: Callable[[str], None],
     ) -> None:
         self._now = now
+        self._lives = lives
         self._present = present
         self._log = log
         self._rifts: list[_Rift] = []
@@ -70,7 +79,7 @@ class Rifts:
 
     def excuses(self, origin: Life, missing: Life, since: float) -> bool:
         """For a question that began at `since` and ends now."""
-        return any(r.excused_until >= since and r.separates(origin, missing) for r in self._rifts)
+        return any(r.excused_until >= since and r.hides(missing, origin) for r in self._rifts)
 
     def excuses_giving_up(self, by: Life, lost: Life, since: float) -> bool:
         """A long silence between two peers is cause enough, even if the overlay stays whole."""
@@ -173,6 +182,7 @@ class Rifts:
         """A newcomer belongs to the side that it is on, or else to the part that took it in."""
         table = newcomer.host.core.table
         known = [*filter(None, table.neighbours), *table.known()]
+        known.sort(key=lambda w: not self._lives[w.incarnation].has_joined)  # members first
         for rift in self._rifts:
             if rift.split and rift.is_held_apart:
                 rift.parts[newcomer] = rift.split.sides.get(newcomer.address, 0)
@@ -189,12 +199,12 @@ class Rifts:
                 self._log("knit again")
 
     def _is_knit(self, rift: _Rift) -> bool:
-        members = in_list_order(
-            life for life in self._present() if life.has_joined and life in rift.parts
-        )
+        members = in_list_order(life for life in self._present() if life.has_joined)
+        ranks = [rank for rank, life in enumerate(members) if life in rift.parts]
         return all(
             same(a.host.core.table.neighbours[1], b.host.ref)
             and same(b.host.core.table.neighbours[0], a.host.ref)
-            for a, b in pairwise(members)
-            if rift.parts[a] != rift.parts[b]
+            for first, last in pairwise(ranks)
+            if rift.separates(members[first], members[last])
+            for a, b in pairwise(members[first : last + 1])  # any between them are in no part
         )
