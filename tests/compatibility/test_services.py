@@ -105,6 +105,7 @@ def test_each_watcher_sees_peers_of_both_versions_enter_move_and_exit(overlay):
         all_see("exit", name=name, reason="moved")
         van.call("move", (0.3, 0.3))
         all_see("enter", name=name, position=[0.3, 0.3])
+        overlay.settle()  # while it has two anchors, a watcher of 0.2.0 may give another reason
         van.call("leave")
         overlay.members.remove(van)
         all_see("exit", name=name, reason="left")

@@ -6,6 +6,7 @@ says farewell, or is given up, or when a complete walk does not meet it.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -82,13 +83,17 @@ class Cache:
         return self.latest(old.identity) if all(e.has_moved for e in entries.values()) else None
 
     def drop(self, peer: Ref, reason: Reason) -> None:
-        """Its earlier incarnations go with the last that was running."""
+        """Its earlier incarnations go with the last that was running. Until then they keep its
+        latest record, or an older one would show the peer where it used to be."""
         entries = self._entries.get(peer.identity, {})
-        entries.pop(peer.incarnation, None)
-        self._bury(peer.incarnation, reason)
+        gone = entries.pop(peer.incarnation, None)
+        for entry in entries.values():
+            if gone and entry.match.stamp < gone.match.stamp:
+                entry.match = replace(gone.match, peer=entry.match.peer, key=entry.match.key)
+        self._add_tombstone(peer.incarnation, reason)
         if all(entry.has_moved for entry in entries.values()):
             for incarnation in self._entries.pop(peer.identity, {}):
-                self._bury(incarnation, reason)
+                self._add_tombstone(incarnation, reason)
         self._changed.add(peer.identity)
 
     def begin_generation(self) -> int:
@@ -117,7 +122,7 @@ class Cache:
             if peer.incarnation in entries:
                 self.drop(peer, Reason.MOVED if entry.has_moved else Reason.LOST)
 
-    def _bury(self, incarnation: int, reason: Reason) -> None:
+    def _add_tombstone(self, incarnation: int, reason: Reason) -> None:
         if len(self._tombstones) >= limits.MATCHES:
             del self._tombstones[next(iter(self._tombstones))]
         self._tombstones[incarnation] = _Tombstone(reason, 0)
