@@ -180,6 +180,45 @@ def test_a_split_excuses_the_other_side_from_the_eviction_until_it_is_knit(world
     assert judge(world, ask(world, a), without(world, victim)) == [Wrong.SHORT]
 
 
+def test_a_search_is_excused_a_peer_of_its_own_side_only_if_it_ended_on_the_other(world):
+    def search(answerer):
+        world.oracle.judge_search(ask(world, origin, target.position), answerer.host.ref)
+        return found(world)
+
+    origin, target, near, *_, far = ordered = in_list_order(world.present())
+    world.split("partition", [ordered[5:]], 20)
+    world.run(10)
+    assert search(near) == [Wrong.SEARCH]
+    assert search(far) == []
+
+
+@pytest.mark.parametrize("is_one_way", [False, True])
+def test_only_a_one_way_split_excuses_the_own_side_and_only_while_it_heals(world, is_one_way):
+    def omit_a_near_peer():
+        question = Question("test", world.space, origin, world.now, origin.position)
+        return judge(world, question, without(world, near))
+
+    origin, near, *_ = ordered = in_list_order(world.present())
+    if is_one_way:
+        world.split_one_way(ordered[5:], 10, can_send=True)
+    else:
+        world.split("partition", [ordered[5:]], 10)
+    world.run(9)
+    assert omit_a_near_peer() == [Wrong.SHORT]
+    world.step(2)  # to the end of the split
+    assert omit_a_near_peer() == ([] if is_one_way else [Wrong.SHORT])
+    world.run(10)
+    assert omit_a_near_peer() == [Wrong.SHORT]
+
+
+def test_a_rift_closes_although_peers_of_neither_part_lie_between(world):
+    first, *_, last = in_list_order(world.present())
+    world.rifts.open_between([[first], [last]])
+    world.rifts.close_the_knit()
+    world.run(1)
+    assert judge(world, ask(world, first), without(world, last)) == [Wrong.SHORT]
+
+
 def test_a_cut_pair_is_no_excuse(world):
     a, b, *_ = in_list_order(world.present())
     world.cut(a, b, 20)
