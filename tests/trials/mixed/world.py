@@ -17,6 +17,7 @@ from random import Random
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base import events
+from quadpeer.protocol.base.messages import Envelope, Leave, Message
 from quadpeer.protocol.base.refs import Address
 from quadpeer.sim.network import Host
 from tests.trials.mixed.delays import Delay, Delays
@@ -154,6 +155,7 @@ class World:
     def leave(self, life: Life) -> None:
         life.gone_at = self.now
         self.announce(f"{life.name} begins to leave", [life])
+        self.network.on_send = self._on_send
         self.network.leave(life.host)
         self._after_a_loss()
 
@@ -310,6 +312,13 @@ class World:
         life = self.lives[host.ref.incarnation] = Life(host, self.population.tags())
         host.core.context.tags = dict(life.tags)
         return life
+
+    def _on_send(self, sender: Host, message: Message) -> None:
+        """A leaver may name a successor that has itself left and stopped. That leave is then
+        repaired as a crash, which is a documented limit."""
+        match message:
+            case Envelope(content=Leave(successor=successor)) if successor:
+                self.has_silenced_a_peer |= not self.lives[successor.incarnation].host.alive
 
     def _on_incarnation(self, old: Host, new: Host) -> None:
         self.lives[new.ref.incarnation] = self.lives[old.ref.incarnation]
