@@ -30,6 +30,7 @@ ONCE_FAILED = {
     664641870: "the oracle placed a joiner with another joiner, and not with their founder",
     664641902: "the oracle never closed a rift between peers that others lay between",
     293232446: "the oracle blamed a last peer that had been handed a successor that had stopped",
+    293233899: "the same, under loss",
 }
 REPLAY = """
 from tests.trials.mixed.trial import mixed_faults
