@@ -82,7 +82,8 @@ class FastQuadTree(BuildQuadTree):
             self._on_answer(w)
         elif step is Step.VACANT:
             self._list.linearize(w)
-            if not self._gap_proof.awaits_chains:  # or w may be a joiner that is still misplaced
+            # Until a founder's place is proven, w may be a joiner that is as misplaced as it is.
+            if not self._gap_proof.awaits_chains:
                 self._clear_doubts_between(self._table.side(w.key), w, *message.hints[:1])
             self.poll()
         else:

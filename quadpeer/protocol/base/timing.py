@@ -34,6 +34,7 @@ ESTIMATE_LIFE = 32.0
 ANNOUNCEMENT_WAIT = 0.4  # before a new service name is announced
 SERVICE_SPREADING = 2.0  # until a new name is in every index
 SUMMARY_CHECK = 2  # between checks of one edge's summary
+SERIAL_LIFE = 12  # a summary's serial number guards it against late, older ones for this long
 NAMES_LINGER = 24  # a withdrawn name stays in the index for one to two times this
 LINGER_AFTER_MOVE = 1.0
 LINGER_WITH_SERVICES = 1.5  # times that

@@ -71,7 +71,8 @@ class Walk(Visitor, Generic[C]):
 
     def _reset(self) -> None:
         context = self._context
-        self.began = self.matches_came_at = context.now  # the latter, from a subquery
+        self.began = context.now
+        self.matches_came_at = context.now  # when a subquery last sent some, or else the start
         self.frontier = Frontier(context.bits, self.collector.question.region)
         self.frontier.push(Entry(0.0, self._area, context.me))
         self._visited_by_others = 0

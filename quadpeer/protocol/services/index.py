@@ -26,9 +26,6 @@ from quadpeer.protocol.services.names import ANY_NAME, may_hold, summarize
 
 OWN = -1  # in place of a level: this peer's own names
 _TICKS_TO_SPREAD = 1 + math.ceil(timing.SERVICE_SPREADING)
-# For how long a summary's serial number guards it against earlier ones that arrive late. After that
-# the number is forgotten, in case it is corrupt.
-_SERIAL_PERIODS = 12
 
 
 @struct
@@ -142,8 +139,8 @@ class Index(Mechanism):
             self._recent = {}, self._recent[0]
         for level, held in list(self.held.items()):
             held.periods += 1
-            if not 0 <= held.periods <= _SERIAL_PERIODS:
-                held.serial = 0
+            if not 0 <= held.periods <= timing.SERIAL_LIFE:
+                held.serial = 0  # in case it is corrupt
             if table.ref_at(level) is None and not table.doubts >> level & 1:
                 del self.held[level]
         if self.is_active and self._context.state is State.READY:
