@@ -11,9 +11,7 @@ from pathlib import Path
 
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import to_position
-from quadpeer.protocol.base import events
-from quadpeer.protocol.base import messages as m
-from quadpeer.protocol.base.table import levels_in
+from quadpeer.protocol.notation import describe, describe_event, name_of
 from quadpeer.sim import searches, starts
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.experiment import PROTOCOLS
@@ -21,39 +19,6 @@ from quadpeer.sim.network import Network
 from tests.trials.scenarios import PLANE, periods_to_legitimate
 
 TRANSCRIPTS = sorted(Path(__file__).parent.glob("transcripts/*.txt"))
-_LEVELS_SHOWN = 8
-
-
-def _name(ref):
-    return ref.name if ref else "-"
-
-
-def _areas(mask):
-    levels = sorted(levels_in(mask))
-    return "{" + " ".join(map(str, levels[:_LEVELS_SHOWN])) + "}"
-
-
-def describe(message):
-    match message:
-        case m.Envelope(content=content):
-            return f"[{describe(content)}]"
-        case m.Linearize(peer):
-            return f"Linearize({peer.name})"
-        case m.QLinearize(step, peer, areas, hints):
-            words = [step.name.lower(), *([peer.name] if peer else [])]
-            words += [f"areas={_areas(areas)}"] if areas else []
-            words += ["hints=" + ",".join(map(_name, hints))] if hints else []
-            words += [f"proof_flags={message.proof_flags}"] if message.proof_flags else []
-            return f"QLinearize({' '.join(words)})"
-        case m.Search(origin=origin, hops=hops, careful=careful):
-            return f"Search(from {origin.name} hops={hops}{' careful' * careful})"
-        case m.Found(peer=peer, hops=hops, in_area=in_area):
-            return f"Found({peer.name} hops={hops} in_area={in_area})"
-        case m.Leave(_, successor, replacement):
-            return f"Leave(successor={_name(successor)} replacement={_name(replacement)})"
-        case m.IndirectProbe(suspect=suspect):
-            return f"IndirectProbe(about {suspect.name})"
-    return type(message).__name__
 
 
 class _Tapped(Network):
@@ -121,7 +86,7 @@ class Player:
         hosts = sorted(self._network.hosts.values(), key=lambda host: host.ref.key)
         for host in hosts:
             table = host.core.table
-            left, right = map(_name, table.neighbours)
+            left, right = map(name_of, table.neighbours)
             quad = " ".join(f"{level}:{w.name}" for level, w in sorted(table.quad.items()))
             state = host.core.context.state
             self._lines.append(f"{host.ref.name}  {state}  left={left} right={right} Q={{{quad}}}")
@@ -137,18 +102,8 @@ class Player:
             self._note(f"{sender.ref.name} -> {recipient.ref.name}  {text}")
 
     def _on_event(self, host, event):
-        match event:
-            case events.EdgeChanged(role, old, new):
-                change = f"{role}: {_name(old)} => {_name(new)}"
-            case events.StateChanged(state):
-                change = f"is {state}"
-            case events.Evicted(peer):
-                change = f"evicts {peer.name}"
-            case events.Departed():
-                change = "has left"
-            case _:
-                return
-        self._note(f"* {host.ref.name} {change}")
+        if change := describe_event(event):
+            self._note(f"* {host.ref.name} {change}")
 
 
 def replay(text):
