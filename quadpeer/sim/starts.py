@@ -1,16 +1,20 @@
 """Initial states. Each start makes the given peers one weakly connected graph."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import TypeAlias
 
+from quadpeer.errors import InvalidInput
 from quadpeer.protocol.base.messages import Linearize, QLinearize, Step
-from quadpeer.protocol.base.table import SIDES
+from quadpeer.protocol.base.table import LEFT, RIGHT, SIDES
 from quadpeer.protocol.core import FastCore
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.corruption import corrupt_added_state
 from quadpeer.sim.network import Host, Network
+from quadpeer.sim.start_file import StartFile, normal_name
+from quadpeer.text.files import quoted
 
 Start: TypeAlias = Callable[[Network, list[Host]], None]
 Link: TypeAlias = Callable[[Network, Host, Host], None]
@@ -91,6 +95,18 @@ def crowded(network: Network, hosts: list[Host]) -> None:
             _by_quad_edge(network, host, other)
 
 
+def _from_file(file: StartFile, network: Network, hosts: list[Host]) -> None:
+    named = {normal_name(host.ref.name): host for host in hosts}
+    for source, target, role, _ in file.edges:
+        host, other = named[source], named[target]
+        if role == "message":
+            network.place_in_channel(host, Linearize(other.ref), network.rng.random())
+        elif role != "quad":
+            host.core.table.neighbours[LEFT if role == "left" else RIGHT] = other.ref
+        elif other.ref not in host.core.table.quad.values():
+            _by_quad_edge(network, host, other)
+
+
 def _join_within_a_period(network: Network, host: Host, seed: Host) -> None:
     network.later(network.rng.random(), host, lambda host: network.join(host, [seed]))
 
@@ -140,3 +156,23 @@ STARTS: dict[str, Start] = {
     "quad-edges": partial(_span, link=_by_quad_edge),
     "messages": partial(_span, link=_by_message),
 }
+
+
+def read_start(kind_or_file: str) -> str | StartFile:
+    """A kind as it is, or the content of a file. A kind wins over a file of the same name."""
+    if kind_or_file in STARTS:
+        return kind_or_file
+    if kind_or_file.replace("-", "").isalnum() and not os.path.exists(kind_or_file):
+        raise InvalidInput(
+            f"the start {quoted(kind_or_file)} is neither a file nor one of {', '.join(STARTS)}"
+        )
+    return StartFile.read(kind_or_file)
+
+
+def start_named(kind_or_file: str | StartFile, names: Sequence[str]) -> Start:
+    """The start of that kind or in that file, for the peers with these names."""
+    start = read_start(kind_or_file) if isinstance(kind_or_file, str) else kind_or_file
+    if isinstance(start, str):
+        return STARTS[start]
+    start.check(names)
+    return partial(_from_file, start)

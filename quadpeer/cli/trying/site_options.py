@@ -1,13 +1,12 @@
 """The options by which `cluster` and `simulate` choose where their peers are."""
 
-from random import Random
-
 import click
 
 from quadpeer.cli.shell.options import stack
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.spaces import MAX_DIMENSIONS, Space, parse_space
-from quadpeer.sim.placement import random_sites
+from quadpeer.sim.placement import sites_for
+from quadpeer.sim.start_file import StartFile
 from quadpeer.sites import Place, read_site_file
 
 space_option = click.option("--space", metavar="S", help="unit, geo or box:LOW:HIGH.")
@@ -59,8 +58,12 @@ def choose_sites(
     seed: int,
     columns: str | None = None,
     tag_columns: tuple[str, ...] = (),
+    start: str | StartFile | None = None,
 ) -> tuple[Space, list[Place]]:
-    """The sites in the file, or without a file uniformly random ones."""
+    """The sites in the file, or without a file uniformly random ones.
+
+    `start` is what `read_start` gave. With no --peers and no --from, a start file names the peers.
+    """
     if site_file:
         found = read_site_file(
             site_file, space=space, count=count, columns=columns, tag_columns=tag_columns
@@ -70,7 +73,8 @@ def choose_sites(
         raise InvalidInput(f"--{'columns' if columns else 'tag-column'} needs --from FILE")
     else:
         chosen = parse_space(space or "unit", dimensions or 2)
-        sites = random_sites(chosen, count or default_count, Random(f"sites {seed}"))
+        named = start.names if isinstance(start, StartFile) else None
+        sites = sites_for(chosen, count or named or default_count, seed)
         places = [Place(name, position, {}) for name, position in sites]
     if dimensions not in (None, chosen.dimensions):
         raise InvalidInput(
