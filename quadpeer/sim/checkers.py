@@ -1,6 +1,8 @@
 """Checkers of the overlay's shape. They judge by the literal QuadDivision, never by keys."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from typing import Generic, Protocol, TypeVar
 
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.notation import Position
@@ -10,13 +12,22 @@ from quadpeer.protocol.paper.legitimacy import Edges, problems_of
 from quadpeer.sim.network import Host
 
 
-class Legitimacy:
-    """Whether a fixed set of peers is in a legitimate state."""
+class Placed(Protocol):
+    """A simulated peer or a real one."""
 
-    def __init__(self, space: Space, hosts: Iterable[Host]) -> None:
+    @property
+    def site(self) -> Site: ...
+
+
+P = TypeVar("P", bound=Placed)
+
+
+class EdgeChecker(ABC, Generic[P]):
+    """Whether a fixed set of peers is in a legitimate state. A subclass reads their edges."""
+
+    def __init__(self, space: Space, hosts: Iterable[P]) -> None:
         self.hosts = list(hosts)
         self._sites = [host.site for host in self.hosts]
-        self._index = {host.ref.incarnation: index for index, host in enumerate(self.hosts)}
         self.division = QuadDivision(space, self._sites)
         self._last_offender = 0
 
@@ -35,9 +46,9 @@ class Legitimacy:
     def edges(self) -> list[Edges]:
         return [self._edges_of(index) for index in range(len(self.hosts))]
 
-    def answer_to(self, origin: Host, point: Position) -> Host:
+    def answer_to(self, origin: P, point: Position) -> P:
         """Where SearchQuad ends, over the present edges."""
-        division, at = self.division, self._index[origin.ref.incarnation]
+        division, at = self.division, self.hosts.index(origin)
         around_target = division.cells_around(point)
         while area := next((a for a in division.areas(at) if a in around_target), None):
             edges = (w for w in self._edges_of(at).quad if isinstance(w, int))
@@ -53,6 +64,17 @@ class Legitimacy:
 
     def _problems_of(self, index: int) -> Iterator[str]:
         return problems_of(self.division, self._sites, index, self._edges_of(index))
+
+    @abstractmethod
+    def _edges_of(self, index: int) -> Edges: ...
+
+
+class Legitimacy(EdgeChecker[Host]):
+    """Judges simulated peers by their tables."""
+
+    def __init__(self, space: Space, hosts: Iterable[Host]) -> None:
+        super().__init__(space, hosts)
+        self._index = {host.ref.incarnation: index for index, host in enumerate(self.hosts)}
 
     def _edges_of(self, index: int) -> Edges:
         table = self.hosts[index].core.table
