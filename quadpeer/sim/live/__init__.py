@@ -1,0 +1,1 @@
+"""The simulator's starts and checkers, applied to real peers over TCP."""
