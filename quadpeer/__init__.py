@@ -68,7 +68,7 @@ else:
         raise AttributeError(f"module 'quadpeer' has no attribute {name!r}")
 
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Absence",

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-RELEASES = {"0.1.0": "5e954c3", "0.2.0": "3a04a15"}
+RELEASES = {"0.1.0": "5e954c3", "0.2.0": "3a04a15", "0.3.0": "c20f64d"}
 ROOT = Path(__file__).resolve().parents[2]
 
 _SHIPPED = ("quadpeer", "deploy")

@@ -13,9 +13,9 @@ from tests.compatibility.side import Side
 from tests.support import PATIENCE, PERIOD
 
 
-def only(number):
-    """Marks a test that runs with this one release."""
-    return pytest.mark.parametrize("release", [number], indirect=True)
+def only(*numbers):
+    """Marks a test that runs with these releases alone."""
+    return pytest.mark.parametrize("release", numbers, indirect=True)
 
 
 @dataclass

@@ -54,7 +54,7 @@ def test_an_upgraded_peer_returns_with_its_key_state_and_config(release, old, sp
     assert (listed(answer := caches()), answer["peers"][0]["address"]) == (["oslo"], address)
 
 
-@only("0.2.0")
+@only("0.2.0", "0.3.0")
 def test_a_released_config_file_offers_its_services(release, old, spawn, tmp_path):
     key = str(tmp_path / "cluster.key")
     assert old.command("keygen", key)[0] == 0
@@ -85,7 +85,7 @@ def test_the_site_files_of_the_first_release_give_the_same_sites(release, new, t
 
 
 @pytest.mark.slow
-@only("0.2.0")
+@only("0.2.0", "0.3.0")
 def test_site_files_of_every_format_are_read_as_before(old, new, tmp_path):
     for path in saved(tmp_path, SITE_FILES + [write(made_up(20)) for write in WRITERS.values()]):
         before, now = (side.command("sites", str(path), "--json") for side in (old, new))

@@ -1,4 +1,4 @@
-"""Requests, polygons, watches, moves and DNS between 0.2.0, which brought them, and this tree."""
+"""Requests, polygons, watches, moves and DNS between this tree and each release with them."""
 
 import contextlib
 from itertools import product
@@ -15,17 +15,27 @@ from tests.support import PATIENCE, PERIOD, free_port, wait_for
 LONG = "0123456789" * 100_000  # longer than a frame, so it travels in pieces
 
 
-@pytest.fixture(scope="module", params=["no key", pytest.param("key", marks=pytest.mark.slow)])
+MIXES = [
+    ("0.3.0", "no key"),
+    *(
+        pytest.param(mix, marks=pytest.mark.slow)
+        for mix in [("0.3.0", "key"), ("0.2.0", "no key"), ("0.2.0", "key")]
+    ),
+]
+
+
+@pytest.fixture(scope="module", params=MIXES, ids=", ".join)
 def overlay(request, installed, tree, tmp_path_factory):
     """Four peers that all offer `echo`. A test leaves them as it found them."""
+    number, keying = request.param
     with (
-        contextlib.closing(Side(installed("0.2.0"))) as old,
+        contextlib.closing(Side(installed(number))) as old,
         contextlib.closing(Side(tree)) as new,
     ):
-        key_file = str(tmp_path_factory.mktemp("key") / "key") if request.param == "key" else None
+        key_file = str(tmp_path_factory.mktemp("key") / "key") if keying == "key" else None
         if key_file:
             assert old.command("keygen", key_file)[0] == 0
-        mixed = Mixed((old, new), 4, request.param, key_file, slack=0.05)
+        mixed = Mixed((old, new), 4, keying, key_file, slack=0.05)
         for member in mixed.members:
             member.side.offer_echo(member.name)
         for member in mixed.members:
@@ -121,7 +131,7 @@ def look_up(port, name, kind):
 
 
 @pytest.mark.slow
-@only("0.2.0")
+@only("0.2.0", "0.3.0")
 def test_both_versions_give_the_same_dns_answers(release, tree, old, new, daemon):
     options = {"period": PERIOD, "timeout": PATIENCE}
     seed = old.start((0.2, 0.2), name="near", listen="127.0.0.2:0", **options)
@@ -170,7 +180,7 @@ def test_a_released_peer_is_listed_and_is_too_old_to_drain(old, new):
     assert (status, "too old for drain" in errors) == (1, True)
 
 
-@only("0.2.0")
+@only("0.2.0", "0.3.0")
 def test_a_released_peer_never_names_the_wrong_host(old, new):
     mixed = Mixed((old, new), 8, seed=2)
     near, far, *_ = mixed.of(new)
