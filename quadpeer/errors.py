@@ -46,3 +46,8 @@ class Declined(QuadpeerError):
 
 class RequestFailed(QuadpeerError):
     """The handler ran, and raised an error or gave a reply that cannot be sent."""
+
+
+def paper_lacks(feature: str) -> str:
+    """Why a peer that runs the paper's literal rules refuses something."""
+    return f"the paper's protocol has no {feature}: run the peers without --protocol paper"

@@ -278,7 +278,8 @@ class Status:
     `gpsd` says why the position may be out of date.
     `refusals` says why seeds, former peers and discovered ones will not have this peer.
     `instances` are all that it offers, and `absences` the peers that it has seen go.
-    `spares` are the next peers beyond its list neighbours."""
+    `spares` are the next peers beyond its list neighbours.
+    `protocol` is fast or paper, and `messages_sent` counts the messages of each kind."""
 
     peer: PeerInfo
     left: PeerInfo | None
@@ -302,6 +303,8 @@ class Status:
     instances: list[Instance] = field(default_factory=list)
     absences: list[Absence] = field(default_factory=list)
     spares: list[PeerInfo] = field(default_factory=list)
+    protocol: str = "fast"
+    messages_sent: dict[str, int] = field(default_factory=dict)
 
     def to_json(self) -> Json:
         return {
@@ -311,6 +314,8 @@ class Status:
             "quad": _write(self.quad),
             "area": {"low": list(self.area[0]), "high": list(self.area[1])},
             **{name: getattr(self, name) for name in _PLAIN_STATUS_FIELDS},
+            "protocol": self.protocol,
+            **_given(messages_sent=self.messages_sent),
             **_given(detours=[detour.to_json() for detour in self.detours]),
             **_given(unhealthy=self.unhealthy, slack=self.slack, gpsd=self.gpsd),
             **_given(anchor=list(self.anchor or ()), refusals=self.refusals),
@@ -334,6 +339,8 @@ class Status:
             gpsd=json.get("gpsd"),
             refusals=json.get("refusals", []),
             instances=_read_own(json, peer),
+            protocol=json.get("protocol", "fast"),
+            messages_sent=json.get("messages_sent", {}),
             spares=_read(json.get("spares", [])),
             absences=[Absence.from_json(absence) for absence in json.get("absences", ())],
         )

@@ -1,12 +1,14 @@
 """`Bootstrapper`: the background jobs by which a peer finds the overlay, and finds it again.
 
-They outlast each incarnation: following the machine's own address, discovery on the LAN, and the
-state file of known peers. `bootstrap/` has the means, and this module runs them.
+They belong to the peer, and outlast each incarnation: join requests, following the machine's own
+address, discovery on the LAN, and the state file of known peers.
+`bootstrap/` has the means, and this module runs them.
 """
 
 import asyncio
 import contextlib
 import os
+from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 
@@ -19,21 +21,21 @@ from quadpeer.node.bootstrap.state_file import StateFile
 from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.base.events import State
+from quadpeer.protocol.core import Core
 
 _DISCOVERY = "quadpeer.node.bootstrap.discovery"
 
 
 class Bootstrapper:
-    def __init__(self, shared: Shared, own: OwnAddress, incarnations: Incarnations) -> None:
+    def __init__(
+        self, shared: Shared, own: OwnAddress, incarnations: Incarnations, keys: Sequence[bytes]
+    ) -> None:
         self._shared = shared
         self._own = own
         self._incarnations = incarnations
         self._jobs = shared.supervisor()
         self._state_file: StateFile | None = None
-
-    @property
-    def joins(self) -> Joins:
-        return self._incarnations.current.joins
+        self.joins = Joins(shared, lambda: incarnations.current, keys, self._jobs)
 
     @property
     def problem(self) -> str | None:
@@ -50,20 +52,25 @@ class Bootstrapper:
     ) -> None:
         """Start the first incarnation, once it is known whom it may join."""
         jobs, own, period = self._jobs, self._own, self._shared.period
-        incarnations = self._incarnations
         self.joins.seeds.names += seeds
         if discover:
             await off_loop(_DISCOVERY, partial(import_module, _DISCOVERY))
         may_remember = state_dir is not None and await self._open_state_file(state_dir)
-        await incarnations.start(expects_company=discover or may_remember)
+
+        def enter(core: Core) -> None:
+            if seeds or discover or may_remember:
+                core.joining.begin(may_found=not seeds)
+            else:
+                core.joining.found()
+
+        await self._incarnations.start(enter)
         if own.can_change:
-            follow = partial(own.follow, period, lambda: incarnations.current, self._readdress)
-            jobs.keep("address", follow)
+            jobs.keep("address", partial(own.follow, period, self, self.readdress))
             jobs.keep("own names", partial(own.follow_names, period))
         if discover:
             from quadpeer.node.bootstrap.discovery import Discovery
 
-            jobs.keep("discovery", Discovery(self._shared, lambda: self.joins).run)
+            jobs.keep("discovery", Discovery(self._shared, self.joins).run)
 
     async def begin_leaving(self) -> None:
         self._jobs.cancel("address")
@@ -74,8 +81,36 @@ class Bootstrapper:
     async def stop(self) -> None:
         await self._jobs.stop()
 
-    async def _readdress(self) -> None:
-        self._incarnations.readdress(self._own.address)
+    def readdress(self, address: Address) -> None:
+        """Join again from a new address, through the peers that this one knew."""
+        old, seeds = self._incarnations.current.core, self.joins.seeds
+        is_alone = old.table.alone
+        was_whole_overlay = is_alone and old.context.state is State.READY
+        may_found = was_whole_overlay or (is_alone and old.joining.may_found)
+        was_member = not was_whole_overlay and not (is_alone and old.joining.is_new)
+        seeds.prepare_to_rejoin(self._acquaintances(), was_member=was_member)
+        self.joins.diagnosis.on_new_address()
+
+        def enter(core: Core) -> None:
+            if not was_whole_overlay or seeds.names or seeds.hearsay:
+                core.joining.begin(may_found=may_found)
+
+        self._incarnations.readdress(address, enter)
+
+    def has_remote_peers(self) -> bool:
+        """Whether it is in an overlay with other machines, which proves that its address works."""
+        core = self._incarnations.current.core
+        host, is_ready = core.context.me.address[0], core.context.state is State.READY
+        return is_ready and any(w.address[0] != host for w in core.table.known())
+
+    def hosts_to_reach(self) -> list[str]:
+        return [host for host, _ in (*self.joins.seeds.addresses(), *self._acquaintances())]
+
+    def _acquaintances(self) -> list[Address]:
+        core = self._incarnations.current.core
+        peers = [*core.table.known(), *core.links.reverse_edges]
+        addresses = dict.fromkeys([*(w.address for w in peers), *core.joining.lost])
+        return [address for address in addresses if address != core.context.me.address]
 
     async def _open_state_file(self, directory: str | os.PathLike[str]) -> bool:
         """Whether the file names any peer, or is still being read."""

@@ -80,6 +80,10 @@ class Mover:
         return position
 
     @property
+    def has_moved(self) -> bool:
+        return self._target is not None
+
+    @property
     def gpsd_problem(self) -> str | None:
         return self._gpsd.problem if self._gpsd else None
 
@@ -103,7 +107,7 @@ class Mover:
             ) from None
         finally:
             self._arrivals.discard(arrival)
-            if journey := self._incarnations.current.core.moving.journey:
+            if journey := self._incarnations.current.core.fast_for("moves").moving.journey:
                 journey.forget(done)
         return self.position
 
@@ -146,10 +150,10 @@ class Mover:
                 arrival.set_exception(error)
 
     def _set_out(self, target: Position, done: Callable[[], None] | None = None) -> None:
-        core = self._incarnations.active().core
+        core = self._incarnations.fast_for("moves")
         if core.context.is_leaving:
             raise Unreachable("this peer is leaving the overlay")
-        if not core.moving.has_moved:
+        if not self.has_moved:
             self._check_room()
         self._target = target
         self._incarnations.move(target, done)

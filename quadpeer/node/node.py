@@ -51,7 +51,6 @@ class Node:
         own: OwnAddress,
         keyring: Keyring,
         position: Position,
-        tags: Tags,
     ) -> None:
         self.shared = shared
         self._keyring = keyring
@@ -62,10 +61,10 @@ class Node:
             own.address,
             keyring.keys,
             self._on_event,
+            lambda incarnation, event: self.bootstrapper.joins.on_event(incarnation, event),
             lambda core: self.queries.on_core_ended(core),
         )
-        incarnations.current.core.context.tags = tags
-        self.bootstrapper = Bootstrapper(shared, own, incarnations)
+        self.bootstrapper = Bootstrapper(shared, own, incarnations, keyring.keys)
         self.queries = Queries(shared, incarnations, self.bootstrapper.why_outside)
         self.chooser = Chooser(shared, incarnations, self.queries)
         self.mover = Mover(shared, incarnations, self._check_room_to_move, self.queries.own_trouble)
@@ -81,7 +80,7 @@ class Node:
 
     @property
     def tags(self) -> Tags:
-        return self.incarnations.current.core.context.tags
+        return self.shared.own.tags
 
     def watchers(self) -> "Watchers":
         if self._watchers is None:
@@ -92,6 +91,7 @@ class Node:
 
     def requests(self) -> "Requests":
         if self._requests is None:
+            self.incarnations.current.core.fast_for("requests")
             from quadpeer.node.services.requests.handling import Handlers
             from quadpeer.node.services.requests.routing import Requests
             from quadpeer.node.services.requests.sending import Sender
@@ -107,7 +107,7 @@ class Node:
         self, seeds: list[Address], state_dir: str | os.PathLike[str] | None, *, discover: bool
     ) -> None:
         await self.bootstrapper.start(seeds, state_dir, discover=discover)
-        if state_dir is not None:
+        if state_dir is not None and self.shared.protocol == "fast":
             await self.offering.restore(state_dir)
         self._jobs.keep("log summaries", self._summarize_log)
 
@@ -161,13 +161,14 @@ class Node:
     def check_fit(
         self, tags: Mapping[str, str], services: Iterable[str], *, moves: bool = False
     ) -> None:
-        space, core = self.shared.space, self.incarnations.current.core
-        moves = moves or bool(space.slack) or core.moving.has_moved
+        space = self.shared.space
+        moves = moves or bool(space.slack) or self.mover.has_moved
         check_fit(space, self.shared.name, self.mover.position, tags, services, moves=moves)
 
     def use_keys(self, keys: tuple[bytes, ...]) -> None:
         self.incarnations.active()
         self.incarnations.use_keys(keys)
+        self.bootstrapper.joins.diagnosis.use_keys(keys)
         self.server.use_keys(keys)
         self.shared.log.info("keys reloaded", keys=len(keys))
 
@@ -179,6 +180,7 @@ class Node:
 
     async def depart(self) -> None:
         """As `close`, but it returns while the TCP server can still answer the caller."""
+        self.incarnations.current.core.fast_for("leaves")
         self.close()
         await self._departed.wait()
 

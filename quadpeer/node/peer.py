@@ -6,7 +6,6 @@ It checks its settings, and starts a `Node`. Each method then calls one of the n
 import asyncio
 import os
 import socket
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from time import monotonic
@@ -28,7 +27,7 @@ from quadpeer.api.results import (
 )
 from quadpeer.client.client import fetch_status
 from quadpeer.client.crawler.crawling import Crawling
-from quadpeer.errors import InvalidInput, QuadpeerError, Unreachable
+from quadpeer.errors import InvalidInput, QuadpeerError, Unreachable, paper_lacks
 from quadpeer.geometry.notation import Position, format_position, to_position
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.node.asking.choosing import Chooser
@@ -44,6 +43,8 @@ from quadpeer.node.services.offering import Offering
 from quadpeer.node.services.offers import Handler, Offered
 from quadpeer.node.services.registry import Registration
 from quadpeer.node.transport import sockets
+from quadpeer.protocol.base.peer_state import PeerState
+from quadpeer.protocol.core import PROTOCOLS
 from quadpeer.query.query import PositionLike, Query
 from quadpeer.query.values import check_name, check_tags
 from quadpeer.rpc.server import Server
@@ -85,6 +86,8 @@ class Peer(Crawling):
         slack: float | str = 0.0,
         gpsd: str | bool | None = None,
         gpsd_device: str | None = None,
+        protocol: str = "fast",
+        allow_scramble: bool = False,
     ) -> None:
         position = to_position(position)
         self._space = parse_space(space, len(position), slack)
@@ -98,11 +101,18 @@ class Peer(Crawling):
         self._advertise = None if advertise is None else parse_address(advertise, 0, listen=True)
         self._seed_names = [parse_address(s) for s in ([join] if isinstance(join, str) else join)]
         self._period = check_period(period)
-        self._first_tags = check_tags(tags or {})
+        self._own = PeerState()
+        self._own.tags = check_tags(tags or {})
         self._state_dir = state_dir
         self._keyring = Keyring(key_file, lambda keys: self._node.use_keys(keys))
         self._insecure = insecure
         self._discover = discover
+        self._allow_scramble = allow_scramble
+        self.protocol = protocol
+        if not isinstance(protocol, str) or protocol not in PROTOCOLS:
+            raise InvalidInput(f"the protocol must be fast or paper, not {protocol!r:.40}")
+        if protocol == "paper" and (self.slack or self._receiver):
+            raise InvalidInput(paper_lacks("moves, which --slack and --gpsd are for"))
         if key_file is not None and insecure:
             raise InvalidInput("give either a key file or insecure, not both")
         if len(self._seed_names) > limits.SEEDS:
@@ -159,7 +169,7 @@ class Peer(Crawling):
 
     @property
     def tags(self) -> dict[str, str]:
-        return dict(self._started.tags if self._started else self._first_tags)
+        return dict(self._own.tags)
 
     @property
     def chooser(self) -> Chooser:
@@ -177,7 +187,8 @@ class Peer(Crawling):
 
     async def join(self, address: str, *, timeout: float | None = None) -> PeerInfo:
         """Introduce this peer to another, which merges their overlays. Returns the other."""
-        joins = self._node.incarnations.active().joins
+        self._node.incarnations.active()
+        joins = self._node.bootstrapper.joins
         return describe(await joins.join(parse_address(address), self._seconds(timeout)))
 
     async def leave(self) -> None:
@@ -305,6 +316,8 @@ class Peer(Crawling):
 
     def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None:
         """Raise unless this peer could have these tags and services. It need not be running."""
+        if services and self.protocol == "paper":
+            raise InvalidInput(paper_lacks("services"))
         if self._started:
             self._started.check_fit(tags, services)
         else:
@@ -357,13 +370,15 @@ class Peer(Crawling):
             space=self._space,
             cluster=self.cluster,
             period=self._period,
+            protocol=self.protocol,
+            allow_scramble=self._allow_scramble,
             timeout=self._timeout,
             listening=bound,
-            counters=defaultdict(int),
+            own=self._own,
             hub=self._hub,
             log=log,
         )
-        node = Node(shared, udp, own, self._keyring, self._first_position, self._first_tags)
+        node = Node(shared, udp, own, self._keyring, self._first_position)
         node.server = Server(PeerService(self, node), self._keyring.keys, shared.counters, log)
         try:
             await node.start(self._seed_names, self._state_dir, discover=self._discover)

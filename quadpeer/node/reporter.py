@@ -6,6 +6,7 @@ from quadpeer.api import events
 from quadpeer.api.addresses import format_address
 from quadpeer.api.counters import COUNTERS
 from quadpeer.api.results import Absence, Detour, Instance, Status
+from quadpeer.errors import paper_lacks
 from quadpeer.geometry.keys import Area
 from quadpeer.geometry.spaces import Bounds
 from quadpeer.node.describing import describe, format_endpoint
@@ -14,17 +15,22 @@ from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.base import events as core_events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.protocol.core import FastCore
-from quadpeer.protocol.membership.losses import Loss
+from quadpeer.protocol.core import Core
+from quadpeer.protocol.membership.introduction import Introduction
+from quadpeer.protocol.membership.losses import Loss, LossRecord
 
 _JOINERS_REMEMBERED = 1024
 _PERIODS_REMEMBERED = 16
+_NO_REPAIR = paper_lacks("crashes or leaves")
 
 
 class Reporter:
-    def __init__(self, shared: Shared, core: FastCore) -> None:
+    def __init__(self, shared: Shared, core: Core) -> None:
         self._space = shared.space
         self._cluster = shared.cluster
+        self._protocol = shared.protocol
+        self._messages_sent = shared.messages_sent
+        self._losses = shared.own.part(LossRecord)
         self._hub = shared.hub
         self._log = shared.log
         self._read_from(core)
@@ -32,7 +38,7 @@ class Reporter:
         self._joiners: deque[int] = deque(maxlen=_JOINERS_REMEMBERED)
         self._periods_seen = {shared.period}
 
-    def follow(self, core: FastCore) -> None:
+    def follow(self, core: Core) -> None:
         """Report on a new incarnation. Event streams see only the edges in which the two differ."""
         before = self._edges()
         self._read_from(core)
@@ -49,7 +55,9 @@ class Reporter:
         edges = [*filter(None, table.neighbours), *table.quad.values()]
         context.counters["log_lines_dropped"] = dropped_lines()
         return Status(
-            peer=describe(context.me, dict(context.tags), context.services, context.position),
+            peer=describe(
+                context.me, dict(context.own.tags), context.own.services, context.position
+            ),
             left=left,
             right=right,
             quad=[describe(table.quad[level]) for level in sorted(table.quad)],
@@ -63,6 +71,8 @@ class Reporter:
             instance=f"{context.me.incarnation:016x}",
             edge_instances=sorted({f"{w.incarnation:016x}" for w in edges}),
             detours=[Detour(describe(d.peer), describe(d.helper)) for d in self._detours.broken()],
+            protocol=self._protocol,
+            messages_sent={kind.__name__: count for kind, count in self._messages_sent.items()},
             slack=self._space.slack,
             anchor=context.position and context.me.position,
             spares=[describe(w) for state in table.neighbour_states for w in state.spares],
@@ -82,16 +92,23 @@ class Reporter:
                 (self._log.warning if state is State.ISOLATED else self._log.info)(state.value)
             case core_events.Evicted(peer, held=True):
                 self._log.info("evicted", name=peer.name, address=format_address(peer.address))
+            case core_events.FellSilent(peer):
+                address = format_address(peer.address)
+                self._log.warning(
+                    "a neighbour has stopped", name=peer.name, address=address, cause=_NO_REPAIR
+                )
+            case core_events.Departed() if self._protocol == "paper" and not self._table.alone:
+                self._log.warning("the other peers keep their edges to this one", cause=_NO_REPAIR)
             case core_events.JoinRequested(peer, period, is_new):
                 self._compare_periods(peer, period)
                 self._report_join_request(peer, is_new=is_new, is_released=period is None)
             case core_events.Welcomed(peer, period):
                 self._compare_periods(peer, period)
 
-    def _read_from(self, core: FastCore) -> None:
+    def _read_from(self, core: Core) -> None:
         self._context = core.context
         self._table = core.table
-        self._losses = core.losses
+        self._joining = core.joining
         self._detours = core.links.detours
         self._detector = core.links.detector
         self._reverse_edges = core.links.reverse_edges
@@ -109,6 +126,9 @@ class Reporter:
     def _silence(self) -> str | None:
         if self._context.state is State.ISOLATED:
             return "it has lost all its peers"
+        if isinstance(self._joining, Introduction):
+            stopped = ", ".join(w.name for w in self._joining.silent_neighbours())
+            return f"no message from {stopped}, and {_NO_REPAIR}" if stopped else None
         # Queries go round one silent peer, and its crash must not fail others' readiness probes.
         routes, detector = self._table.routes(), self._detector
         silent = {

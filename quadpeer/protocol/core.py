@@ -8,22 +8,30 @@ The core has no I/O and no clock. A driver, which is the daemon or the simulator
 - After each of these, empty `context.outbox` and `context.events`, and look at `context.alarm`,
   which may have moved either way.
 - Give a time that never runs backwards.
+- Give every incarnation of one peer the same `PeerState`.
+
+A driver of real sockets may also call `on_suspension` and `shed`, and serve a plain search in place
+through `search_quad`. A peer enters the overlay through `joining`, and ends with `leave`.
 
 An exception in a handler, tick or poll goes to `on_error`, which raises it. If a driver sets one
 that returns, the other mechanisms still run.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from random import Random
 from typing import TypeVar
 
+from quadpeer.errors import Refused, paper_lacks
 from quadpeer.protocol.acceleration.careful_search import CarefulSearch
 from quadpeer.protocol.acceleration.fast_list import FastList
 from quadpeer.protocol.acceleration.fast_quad_tree import FastQuadTree
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
+from quadpeer.protocol.base.events import Departed, State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Envelope, Message
+from quadpeer.protocol.base.peer_state import PeerState
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.choosing.choosing import Choosing
@@ -31,6 +39,7 @@ from quadpeer.protocol.links.conflicts import IdentityConflicts
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.membership.founders import Founders
 from quadpeer.protocol.membership.inbound import Inbound
+from quadpeer.protocol.membership.introduction import Introduction
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.membership.losses import Losses
@@ -65,13 +74,31 @@ def _raise(error: Exception) -> None:
     raise error
 
 
+def _ignore(message: Message) -> None:
+    pass
+
+
 class Core:
-    """The paper's protocol, rule for rule, with acknowledged delegation."""
+    """The paper's protocol, rule for rule, with acknowledged delegation.
 
+    A variant of the protocol is a subclass that names other rules."""
+
+    list_rules: type[BuildList] = BuildList
+    quad_rules: type[BuildQuadTree] = BuildQuadTree
+    search_rules: type[SearchQuad] = SearchQuad
     detects_failures = False
+    joining: Introduction | Joining
 
-    def __init__(self, me: Ref, bits: int, period: float, rng: Random, now: float) -> None:
-        self.context = Context(me, bits, period, rng, now)
+    def __init__(
+        self,
+        me: Ref,
+        bits: int,
+        period: float,
+        rng: Random,
+        now: float,
+        own: PeerState | None = None,
+    ) -> None:
+        self.context = Context(me, bits, period, rng, now, own or PeerState())
         self.table = Table(self.context)
         self.links = Links(self.context, self.table, detects_failures=self.detects_failures)
         self.on_error: Callable[[Exception], None] = _raise
@@ -84,10 +111,18 @@ class Core:
         self._assemble(self.links)
 
     def _assemble(self, links: Links) -> None:
-        self.build_list = self.plug(BuildList(self.context, self.table, links.reliable))
-        self.quad_tree = self.plug(BuildQuadTree(self.context, self.table, self.build_list))
-        self.search_quad = self.plug(SearchQuad(self.context, self.table, self.quad_tree))
-        self.lookups = self.plug(Lookups(self.context, self.search_quad))
+        context, table, plug = self.context, self.table, self.plug
+        self.build_list = plug(self.list_rules(context, table, links.reliable))
+        self.quad_tree = plug(self.quad_rules(context, table, self.build_list))
+        self.search_quad = plug(self.search_rules(context, table, self.quad_tree))
+        self.lookups = plug(Lookups(context, self.search_quad))
+        self.joining = plug(Introduction(context, table, self.build_list, self.quad_tree))
+        # The codec reads every kind of message, and the paper has rules for only a few.
+        self._handlers = defaultdict(lambda: _ignore, self._handlers)
+
+    def fast_for(self, feature: str) -> "FastCore":
+        """This core, for a feature that only the accelerated protocol has."""
+        raise Refused(paper_lacks(feature))
 
     def plug(self, mechanism: M) -> M:
         """Mechanisms are ticked and polled in the order in which they were plugged in."""
@@ -146,6 +181,25 @@ class Core:
         self._run_each(self._polls)
         self.settle()
 
+    def leave(self) -> None:
+        """The paper has no way to leave, so the peer just stops. `Departed` says when it may."""
+        self.context.become(State.LEAVING)
+        self.context.events.append(Departed())
+
+    def on_suspension(self, now: float) -> None:
+        """The machine has slept. Others may have evicted this peer meanwhile, and their silence
+        was not their fault."""
+        self.advance(now)
+        self.links.gap_proof.on_stall()
+        self.links.detector.excuse_everyone()
+
+    def shed(self, envelope: Envelope | None, now: float) -> None:
+        """The driver cannot keep up, and drops this envelope or some other query. An envelope is
+        still acknowledged, because its retransmissions would add to the load."""
+        self.context.now = now
+        if envelope:
+            self.links.reliable.accept(envelope)
+
     def _run_each(self, steps: list[Callable[[], None]]) -> None:
         for step in steps:
             try:
@@ -165,6 +219,7 @@ class FastCore(Core):
     detects_failures = True
     build_list: FastList
     quad_tree: FastQuadTree
+    joining: Joining
 
     def _assemble(self, links: Links) -> None:
         plug = self.plug
@@ -193,7 +248,7 @@ class FastCore(Core):
             losses,
         ):
             plug(upkeep)
-        self._inbound = plug(
+        plug(
             Inbound(links, fast_list, quad_tree, self.joining, self.leaving, self.founders, losses)
         )
 
@@ -232,26 +287,22 @@ class FastCore(Core):
         self._extensions.append(extension)
         return self.plug(extension)
 
-    def succeed(self, old: "FastCore") -> None:
-        """Become the next incarnation of a peer that moves. See `Moving`."""
-        self.inherit(old)
-        self.moving.succeed(old.moving)
+    def fast_for(self, feature: str) -> "FastCore":
+        return self
 
-    def inherit(self, old: "FastCore") -> None:
-        """Take over what belongs to the peer, and not to one incarnation."""
-        context, earlier = self.context, old.context
-        context.tags, context.is_founder = earlier.tags, earlier.is_founder
-        context.services, context.offered = earlier.services, earlier.offered
-        self.profiles.inherit(old.profiles)
-        self.losses.inherit(old.losses)
-        self.delivery.inherit(old.delivery)
-        self.choosing.memory.inherit(old.choosing.memory)
+    def leave(self) -> None:
+        self.leaving.begin()
 
     def _is_busy(self) -> bool:
         """Whether the application is waiting for a query on this incarnation."""
         return bool(self.lookups or self.sending or self.choosing) or self.walks.is_busy
 
     def shed(self, envelope: Envelope | None, now: float) -> None:
-        """The driver cannot keep up, and drops this envelope or some other query."""
         self.context.now = now
-        self._inbound.shed(envelope)
+        self.links.detector.excuse_everyone()
+        if not self.context.is_leaving:
+            self.links.detector.reassure(self.links.reverse_edges)
+        super().shed(envelope, now)
+
+
+PROTOCOLS: dict[str, type[Core]] = {"fast": FastCore, "paper": Core}

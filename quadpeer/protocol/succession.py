@@ -15,7 +15,8 @@ from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base.events import AnchorDue, Departed, Event, Outranked, TookOver
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.protocol.core import FastCore
+from quadpeer.protocol.core import Core, FastCore
+from quadpeer.protocol.moving.moving import Moving
 
 Run = TypeVar("Run")  # a driver's record of one incarnation
 
@@ -29,7 +30,7 @@ class Succession(ABC, Generic[Run]):
         self.running = [first]
         self._current_has_departed = False
 
-    def cores(self) -> Iterator[FastCore]:
+    def cores(self) -> Iterator[Core]:
         """For a change to all of them. Each is given the time, and then sends what it has to."""
         for run in list(self.running):
             if run in self.running:
@@ -38,20 +39,20 @@ class Succession(ABC, Generic[Run]):
 
     def move(self, position: Position, done: Callable[[], None] | None = None) -> None:
         with self._driving(self.current) as core:
-            core.moving.move(self._space, position, done)
+            _moving(core).move(self._space, position, done)
         self._wake_all()
 
     def leave(self) -> None:
         for core in self.cores():
             core.context.is_superseded = False
-            core.leaving.begin()
+            core.leave()
 
     def handle(self, run: Run, event: Event) -> None:
         match event:
             case AnchorDue(anchor):
                 self.running.append(successor := self._start_successor(run, anchor))
                 with self._driving(successor) as core:
-                    core.succeed(self._core(run))
+                    _moving(core).succeed(_moving(self._core(run)))
             case TookOver():
                 self._make_current(run)
             case Outranked(twin) if run is not self.current:
@@ -68,7 +69,8 @@ class Succession(ABC, Generic[Run]):
         old, self.current = self.current, run
         self._on_takeover(old)
         with self._driving(run) as core:
-            core.watches.take_over(self._core(old).watches)
+            if isinstance(core, FastCore):
+                core.watches.take_over(self._core(old).fast_for("watches").watches)
         self._wake_all()
 
     def _end(self, run: Run) -> None:
@@ -77,7 +79,7 @@ class Succession(ABC, Generic[Run]):
         self.running.remove(run)
         self._stop(run)
         core = self._core(run)
-        if journey := core.moving.journey:
+        if isinstance(core, FastCore) and (journey := core.moving.journey):
             journey.drop(core.context)
             self._wake_all()
         self._check_departure()
@@ -92,10 +94,10 @@ class Succession(ABC, Generic[Run]):
             core.context.wake_by(core.context.now)
 
     @abstractmethod
-    def _core(self, run: Run) -> FastCore: ...
+    def _core(self, run: Run) -> Core: ...
 
     @abstractmethod
-    def _driving(self, run: Run) -> AbstractContextManager[FastCore]:
+    def _driving(self, run: Run) -> AbstractContextManager[Core]:
         """Give the core the time on entry, and carry out its effects on exit."""
 
     @abstractmethod
@@ -117,3 +119,7 @@ class Succession(ABC, Generic[Run]):
     @abstractmethod
     def _on_departure(self) -> None:
         """Every incarnation has left the overlay."""
+
+
+def _moving(core: Core) -> Moving:
+    return core.fast_for("moves").moving

@@ -208,7 +208,9 @@ def services(core: FastCore, garbage: Garbage) -> None:
         wrong = Subscriber(peer, garbage.time(), garbage.timer(), sent)
         if garbage.flag():
             summaries._subscribers[peer.incarnation] = wrong
-    core.announcements._due = {name: garbage.time() for name in (*core.context.services, "gone")}
+    core.announcements._due = {
+        name: garbage.time() for name in (*core.context.own.services, "gone")
+    }
     branch = Branch(garbage.count(), garbage.time(), garbage.flag())
     core.announcements._branches[rng.randrange(8), names(), rng.randrange(8)] = branch
     core.announcements._echoes.append(Echo([branch], garbage.time(), lambda: None))

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from random import Random
@@ -15,6 +15,7 @@ from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Event, Outranked, SeedsDue
 from quadpeer.protocol.base.messages import Message
+from quadpeer.protocol.base.peer_state import PeerState
 from quadpeer.protocol.base.refs import ANYONE, Address, Ref
 from quadpeer.protocol.core import Core, FastCore
 from quadpeer.protocol.succession import Succession
@@ -166,10 +167,10 @@ class Network:
             self.run(step)
         return None
 
-    def start_core(self, site: Site, address: Address) -> Host:
+    def start_core(self, site: Site, address: Address, own: PeerState | None = None) -> Host:
         key = self.space.peer_key(site.position, site.name)
         ref = Ref(key, self.rng.randrange(1, 1 << 63), site.name, site.position, address)
-        host = Host(self.protocol(ref, self.space.bits, PERIOD, self.rng, self.now), ref)
+        host = Host(self.protocol(ref, self.space.bits, PERIOD, self.rng, self.now, own), ref)
         for timeout in (host.core.list_timeout, host.core.quad_timeout):
             self._schedule(self.now + self.rng.random(), self._tick, host, timeout)
         return host
@@ -264,17 +265,15 @@ class _Succession(Succession[Host]):
         super().__init__(network.space, first)
         self._network = network
 
-    def _core(self, run: Host) -> FastCore:
-        return run.fast
+    def _core(self, run: Host) -> Core:
+        return run.core
 
-    @contextmanager
-    def _driving(self, run: Host) -> Iterator[FastCore]:
-        with self._network.driving(run):
-            yield run.fast
+    def _driving(self, run: Host) -> AbstractContextManager[Core]:
+        return self._network.driving(run)
 
     def _start_successor(self, old: Host, anchor: Position) -> Host:
         network = self._network
-        new = network.start_core(Site(old.ref.name, anchor), old.ref.address)
+        new = network.start_core(Site(old.ref.name, anchor), old.ref.address, old.core.context.own)
         new.seeds, new.succession = old.seeds, self
         network.other_incarnations[new.ref.incarnation] = new
         if network.on_incarnation:

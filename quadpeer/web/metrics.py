@@ -12,10 +12,13 @@ from prometheus_client.registry import Collector
 
 from quadpeer.api.counters import COUNTERS
 from quadpeer.api.results import Status
+from quadpeer.wire.layouts import KINDS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _STATES = ("joining", "ready", "isolated", "leaving")
 _INSTANCE_STATES = ("healthy", "unhealthy", "draining")
+# A message in an Envelope or a Relay is counted under its own kind.
+_KINDS = sorted({kind.__name__ for kind in KINDS} - {"Envelope", "Relay"})
 
 
 class _StatusCollector(Collector):
@@ -47,6 +50,10 @@ class _StatusCollector(Collector):
                 for each in _INSTANCE_STATES:
                     instances.add_metric([name, each], counts[name, each])
             yield instances
+        sent = CounterMetricFamily("quadpeer_messages_sent", "Messages sent", labels=["kind"])
+        for kind in _KINDS:
+            sent.add_metric([kind], status.messages_sent.get(kind, 0))
+        yield sent
         for name, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"quadpeer_{name}", meaning, status.counters.get(name, 0))
 

@@ -20,14 +20,20 @@ QUERY_KINDS = {bytes([KINDS[kind]]) for kind in (m.Search, m.Visit, m.Ask, m.Del
 _JOIN_REQUEST = KINDS[m.JoinRequest]
 
 
-def overlay_id(cluster: str, space: Space) -> int:
-    slack = f"/{space.slack:.9g}" if space.slack else ""
-    return crc32(cluster.encode()) << 32 | crc32(f"{space.name}/{space.dimensions}{slack}".encode())
+def overlay_id(cluster: str, space: Space, protocol: str = "fast") -> int:
+    """Peers whose ids differ drop each other's datagrams. A default adds nothing to the id, which
+    keeps it the same as that of the releases that had no such setting."""
+    rules = f"{space.name}/{space.dimensions}"
+    rules += f"/{space.slack:.9g}" if space.slack else ""
+    rules += f"/{protocol}" if protocol != "fast" else ""
+    return crc32(cluster.encode()) << 32 | crc32(rules.encode())
 
 
 class Codec:
-    def __init__(self, cluster: str, space: Space, incarnation: int) -> None:
-        self._overlay = overlay_id(cluster, space)
+    def __init__(
+        self, cluster: str, space: Space, incarnation: int, protocol: str = "fast"
+    ) -> None:
+        self._overlay = overlay_id(cluster, space, protocol)
         self._incarnation = incarnation
         self._pack = msgpack.Packer().pack
         references = references_in(space.name, space.dimensions)
@@ -63,6 +69,6 @@ class Codec:
         if overlay >> 32 != self._overlay >> 32:
             raise Foreign("the sender belongs to another cluster")
         if overlay != self._overlay:
-            raise Foreign("the sender uses another space or slack")
+            raise Foreign("the sender uses another space, slack or protocol")
         if recipient != ANYONE or kind != _JOIN_REQUEST:
             raise Misaddressed(recipient)

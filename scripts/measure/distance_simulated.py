@@ -81,7 +81,7 @@ def play(scene: Json) -> Json:
     network = Delayed(sites, scene["delays"]) if scene["delays"] else Network(GEO, seed=1)
     hosts = [network.add(site) for site in sites]
     for host, tags in zip(hosts, scene["tags"], strict=True):
-        host.core.context.tags = tags
+        host.core.context.own.tags = tags
     starts.star(network, hosts)
     assert periods_to_legitimate(network) is not None, "the overlay did not form"
     network.run(_SETTLING_PERIODS)

@@ -25,7 +25,7 @@ _FOR_QUERIES = m.Ask, m.Results, m.Visit, m.Report, m.Search, m.Found
 def _offer(network: Network, hosts: list[Host], service: str) -> None:
     for host in hosts:
         with network.driving(host) as core:
-            core.context.offer({**core.context.services, service: Offer(80)})
+            core.context.offer({**core.context.own.services, service: Offer(80)})
 
 
 def _nearest(

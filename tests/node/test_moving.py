@@ -139,7 +139,7 @@ async def test_a_new_address_in_mid_move_keeps_the_move_and_the_watch():
         await van.move((0.4, 0.4))
         moving = asyncio.create_task(van.move((0.85, 0.1), timeout=PATIENCE))
         await eventually(lambda: len(van._node.incarnations._recent_numbers) == 3)
-        van._node.incarnations.readdress(("127.0.0.2", int(van.address.rpartition(":")[2])))
+        van._node.bootstrapper.readdress(("127.0.0.2", int(van.address.rpartition(":")[2])))
         await moving
         await legitimate(seed, 4)
         assert [(p.position, p.address) for p in await seed.peers(name="van")] == [

@@ -215,7 +215,7 @@ def test_the_largest_messages_fit_a_sealed_datagram():
         for i in range(40)
     ]
     for host in hosts:
-        host.core.context.tags = {f"{i:02}": "v" * 30 for i in range(limits.TAG_COUNT)}
+        host.core.context.own.tags = {f"{i:02}": "v" * 30 for i in range(limits.TAG_COUNT)}
     starts.star(network, hosts)
     assert scenarios.periods_to_legitimate(network) is not None
     network.crash(hosts.pop())

@@ -78,6 +78,16 @@ _ADDRESS_POLL_SECONDS = 0.25
 )
 @period_option
 @click.option(
+    "--protocol",
+    type=click.Choice(["fast", "paper"]),
+    default="fast",
+    show_default=True,
+    help="The accelerated protocol, or the paper's literal rules, which serve only searches.",
+)
+@click.option(
+    "--allow-scramble", is_flag=True, help="Let `quadpeer scramble` overwrite this peer's edges."
+)
+@click.option(
     "--tag", multiple=True, type=TAGS, metavar="K=V", help="Queries can filter on it. Repeatable."
 )
 @service_options

@@ -8,7 +8,7 @@ from click.core import ParameterSource
 
 from quadpeer.api.addresses import parse_address, parse_http_address
 from quadpeer.cli.running.services import Plan, as_offered, has_commands, parse_plan
-from quadpeer.errors import InvalidInput
+from quadpeer.errors import InvalidInput, paper_lacks
 from quadpeer.geometry.notation import to_radius
 from quadpeer.node.peer import Peer
 from quadpeer.node.services.offers import as_services
@@ -86,6 +86,8 @@ class Settings:
         """A `Peer` checks its arguments as it is made, and does no more until it is entered."""
         arguments = {k: v for k, v in self.options.items() if k not in _NOT_FOR_THE_PEER}
         peer = Peer(self.position, tags=self.tags, **arguments | overrides)
+        if self["dns"] and peer.protocol == "paper":
+            raise InvalidInput(paper_lacks("services, which --dns is for"))
         to_radius(self["spread"], geo=peer.space == "geo", what="--spread")
         peer.check_fit(self.tags, as_services(as_offered(self.services)))
         own_host = parse_address(self["advertise"] or self["listen"], 0, listen=True)[0]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from quadpeer.api.asking import Candidates
 from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult
-from quadpeer.errors import QueryTimeout
+from quadpeer.errors import QueryTimeout, paper_lacks
 from quadpeer.geometry.keys import name_hash
 from quadpeer.geometry.notation import format_position
 from quadpeer.node.describing import describe, describe_match
@@ -17,13 +17,14 @@ from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.messages import Found
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.protocol.core import FastCore
+from quadpeer.protocol.core import Core, FastCore
 from quadpeer.protocol.payloads.sending import Sent
 from quadpeer.protocol.queries.collector import Answer, Match
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.question import Question
 
 T = TypeVar("T")
+C = TypeVar("C", bound=Core)
 
 _LEAST_TIMEOUT = 0.001
 _BACKSTOP_SECONDS = 0.02  # past the deadline, so that a partial answer from the core comes first
@@ -44,7 +45,7 @@ class Queries:
         self._active = incarnations.active
         self._why_outside = why_outside
         self._loop = asyncio.get_running_loop()
-        self._waiting: dict[asyncio.Future[Any], tuple[FastCore, float]] = {}  # with its deadline
+        self._waiting: dict[asyncio.Future[Any], tuple[Core, float]] = {}  # with its deadline
         self._backstops: dict[asyncio.Future[Any], asyncio.TimerHandle] = {}
 
     async def search(self, position: PositionLike, trace: bool, timeout: float) -> SearchResult:
@@ -124,11 +125,11 @@ class Queries:
         context = self._active().core.context
         return query.placed_in(self._space, context.whereabouts, context.me.address)
 
-    def on_core_ended(self, core: FastCore) -> None:
+    def on_core_ended(self, core: Core) -> None:
         """What that core was working on starts again in the current one, where that is safe."""
         self.interrupt(_CoreReplaced(), core)
 
-    def interrupt(self, error: Exception, only: FastCore | None = None) -> None:
+    def interrupt(self, error: Exception, only: Core | None = None) -> None:
         for future, (core, _) in self._waiting.items():
             if not future.done() and only in (None, core):
                 future.set_exception(error)
@@ -150,7 +151,8 @@ class Queries:
     ) -> T:
         while True:
             future: asyncio.Future[T] = self._loop.create_future()
-            with self._active() as core:
+            with self._active() as current:
+                core = current.fast_for("region queries or services")
                 deadline = core.context.now + timeout
                 work_id = start(core, timeout, partial(_resolve, future))
             try:
@@ -163,8 +165,8 @@ class Queries:
     async def _await_work(
         self,
         future: asyncio.Future[T],
-        core: FastCore,
-        cancel: Callable[[FastCore, int], None],
+        core: C,
+        cancel: Callable[[C, int], None],
         work_id: int,
         deadline: float,
     ) -> T:
@@ -183,7 +185,11 @@ class Queries:
         return self.own_trouble() or "part of the region could not be reached in time"
 
     def _why_no_answer(self, target: str, timeout: float) -> str:
-        cause = self.own_trouble() or "a peer on the way is down, or the overlay is being repaired"
+        if isinstance(self._incarnations.current.core, FastCore):
+            guess = "a peer on the way is down, or the overlay is being repaired"
+        else:
+            guess = f"a peer on the way may have stopped, and {paper_lacks('crashes or leaves')}"
+        cause = self.own_trouble() or guess
         return f"no answer to the search for {target} within {timeout:.2g} s: {cause}"
 
     def own_trouble(self) -> str | None:
@@ -195,7 +201,7 @@ class Queries:
         return ": ".join(filter(None, (f"the peer that was asked {trouble}", self._why_outside())))
 
 
-def _cancel_search(core: FastCore, search_id: int) -> None:
+def _cancel_search(core: Core, search_id: int) -> None:
     core.lookups.cancel(search_id)
 
 

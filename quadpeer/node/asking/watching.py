@@ -33,7 +33,7 @@ class Watchers:
         distance = to_radius(margin, geo=self._space.name == "geo", what="margin")
         place(self._active().core.context.whereabouts)  # a mistake must not reach the core
         with self._active() as core:
-            watch = core.watches.start(
+            watch = core.fast_for("watches").watches.start(
                 place, distance, report, follows_its_owner=query.position == HERE
             )
         self._open.add(changes)
@@ -42,7 +42,7 @@ class Watchers:
         finally:
             self._open.discard(changes)
             if not self._has_ended:
-                self._active().core.watches.cancel(watch)
+                self._active().core.fast_for("watches").watches.cancel(watch)
 
     def end(self) -> None:
         self._has_ended = True

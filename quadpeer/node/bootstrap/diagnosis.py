@@ -6,21 +6,22 @@ and to `status`, for as long as it is true.
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Self
 
 from quadpeer.api.addresses import Address, format_address, is_loopback
 from quadpeer.errors import QuadpeerError, Refused, Unreachable
 from quadpeer.node.bootstrap.refusals import Hello, Refusals, examine
 from quadpeer.node.bootstrap.seeds import Seeds, is_here
+from quadpeer.node.incarnation import Incarnation
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.node.transport import nat
 from quadpeer.protocol.base import events
+from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.events import State
-from quadpeer.protocol.base.refs import Ref, same
-from quadpeer.protocol.core import FastCore
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.core import Core
 from quadpeer.rpc.errors import TcpBlocked
 
 _QUIET_ROUNDS = 2
@@ -33,10 +34,14 @@ _DISCOVERED = "a discovered peer cannot be joined"
 
 class Diagnosis:
     def __init__(
-        self, core: FastCore, seeds: Seeds, shared: Shared, keys: Sequence[bytes], jobs: Supervisor
+        self,
+        shared: Shared,
+        current: Callable[[], Incarnation],
+        seeds: Seeds,
+        keys: Sequence[bytes],
+        jobs: Supervisor,
     ) -> None:
-        self._core = core
-        self._context = core.context
+        self._current = current
         self._seeds = seeds
         self._shared = shared
         self._log = shared.log
@@ -62,14 +67,12 @@ class Diagnosis:
     def refusals(self) -> list[str]:
         return list(self._refusals.reasons.values())
 
-    def inherit(self, old: Self) -> None:
-        self._has_tried_tcp, self._refusals = old._has_tried_tcp, old._refusals
-        self._jobs.once("doubts", self._examine_doubts)
-
-    def accompany(self, current: Self) -> None:
-        self.inherit(current)
-        self._unanswered_rounds, self._no_answer = current._unanswered_rounds, current._no_answer
-        self._seeds.out_of_reach = current._seeds.out_of_reach
+    def on_new_address(self) -> None:
+        """What kept the peer out at its old address may not do so at the new one."""
+        for job in "diagnosis", "way back", "loneliness":
+            self._jobs.cancel(job)
+        self._welcomes = self._unanswered_rounds = 0
+        self._no_answer = self._no_way_back = None
 
     def use_keys(self, keys: Sequence[bytes]) -> None:
         self._keys = keys
@@ -79,7 +82,7 @@ class Diagnosis:
         if isinstance(event, events.JoinRequested | events.Welcomed):
             self._refusals.answered(event.peer.address)
         match event:
-            case events.Welcomed(peer) if not same(peer, self._context.me):
+            case events.Welcomed(peer) if peer.identity != self._context.me.identity:
                 self._on_welcome(peer)
             case events.StateChanged(State.READY):
                 self._welcomes, self._no_way_back = 0, None
@@ -127,8 +130,16 @@ class Diagnosis:
         return f"{format_address(seed)} {problem}"
 
     @property
+    def _core(self) -> Core:
+        return self._current().core
+
+    @property
+    def _context(self) -> Context:
+        return self._core.context
+
+    @property
     def _only_joiners_answer(self) -> str | None:
-        if self._welcomes < _WELCOMES_TO_DOUBT or self._core.links.gap_proof.knows_a_member:
+        if self._welcomes < _WELCOMES_TO_DOUBT or self._core.joining.knows_a_member:
             return None
         return "its seeds answer, but have not joined an overlay themselves"
 

@@ -7,7 +7,6 @@ As RFC 6762 asks, a peer announces itself at most eight times, and again when it
 import asyncio
 import contextlib
 import random
-from collections.abc import Callable
 from functools import partial
 
 import zeroconf
@@ -32,6 +31,7 @@ from quadpeer.node.bootstrap.interfaces import (
 from quadpeer.node.bootstrap.joins import Joins
 from quadpeer.node.bootstrap.own_address import check_interval
 from quadpeer.node.runtime.shared import Shared
+from quadpeer.protocol.base.refs import Ref
 from quadpeer.wire.datagrams import overlay_id
 
 _SERVICE = "_quadpeer._udp.local."
@@ -45,10 +45,10 @@ _SET_UP_SECONDS_MAX = 30.0
 
 
 class Discovery:
-    def __init__(self, shared: Shared, current: Callable[[], Joins]) -> None:
+    def __init__(self, shared: Shared, joins: Joins) -> None:
         self._shared = shared
-        self._current = current
-        self._overlay = f"{overlay_id(shared.cluster, shared.space):016x}"
+        self._joins = joins
+        self._overlay = f"{overlay_id(shared.cluster, shared.space, shared.protocol):016x}"
         self._cluster = self._overlay[:8]  # the checksum of its name; the rest is the space's
         self._has_warned = False
 
@@ -57,28 +57,28 @@ class Discovery:
         jobs, last = self._shared.supervisor(), None
         try:
             while True:
-                joins, host, link = await self._where()
-                if (joins, host, link) != last:
+                me, host, link = await self._where()
+                if (me, host, link) != last:
                     await jobs.stop()
                     jobs = self._shared.supervisor()
                     if host and (link is None or link.is_running):
-                        jobs.keep("mDNS", partial(self._serve, joins, host))
-                        if last and last[0] is joins and link:
+                        jobs.keep("mDNS", partial(self._serve, me, host))
+                        if last and last[0] is me and link:
                             self._shared.log.info("discovery starts again", interface=host)
-                    last = joins, host, link
+                    last = me, host, link
                 await asyncio.sleep(check_interval(self._shared.period))
         finally:
             await jobs.stop()
 
-    async def _where(self) -> tuple[Joins, str | None, Interface | None]:
+    async def _where(self) -> tuple[Ref, str | None, Interface | None]:
         while True:
             with contextlib.suppress(Shortage):
-                joins = self._current()
-                host = await local_host(joins.me.address[0], self._shared.listening[0])
-                return joins, host, await _link_of(host)
+                me = self._joins.me
+                host = await local_host(me.address[0], self._shared.listening[0])
+                return me, host, await _link_of(host)
             await asyncio.sleep(check_interval(self._shared.period))
 
-    async def _serve(self, joins: Joins, host: str) -> None:
+    async def _serve(self, me: Ref, host: str) -> None:
         version = IPVersion.V6Only if ":" in host else IPVersion.V4Only
         pause = check_interval(self._shared.period)
         while True:
@@ -87,16 +87,16 @@ class Discovery:
                     await mdns.zeroconf.async_wait_for_start()
                     if not mdns.zeroconf.engine.senders:  # zeroconf skips such an interface
                         raise OSError(f"{host} cannot join the multicast group")
-                    await self._browse(mdns, joins)
+                    await self._browse(mdns, me)
             except (OSError, RuntimeError, zeroconf.Error) as error:
                 self._warn(str(error) or type(error).__name__)
             await asyncio.sleep(pause)
             pause = min(2 * pause, _SET_UP_SECONDS_MAX)
 
-    async def _browse(self, mdns: AsyncZeroconf, joins: Joins) -> None:
+    async def _browse(self, mdns: AsyncZeroconf, me: Ref) -> None:
         # The random incarnation makes the label unique, so there is no need to probe for it.
-        label = f"{self._overlay}-{joins.me.incarnation:016x}"
-        own_name, (host, port) = f"{label}.{_SERVICE}", joins.me.address
+        label = f"{self._overlay}-{me.incarnation:016x}"
+        own_name, (host, port) = f"{label}.{_SERVICE}", me.address
         record = AsyncServiceInfo(
             _SERVICE,
             own_name,
@@ -117,7 +117,7 @@ class Discovery:
             is_there = state_change is not ServiceStateChange.Removed
             # Side by side, so that a record that no one completes holds up no other.
             if is_fellow and is_there and len(jobs) < limits.SEEDS:
-                jobs.once(name, partial(self._look_up, mdns.zeroconf, name, joins))
+                jobs.once(name, partial(self._look_up, mdns.zeroconf, name))
 
         try:
             async with AsyncServiceBrowser(mdns.zeroconf, _SERVICE, handlers=[on_change]):
@@ -129,8 +129,8 @@ class Discovery:
             no_echo.cancel()
             await jobs.stop()
 
-    async def _look_up(self, mdns: Zeroconf, name: str, joins: Joins) -> None:
-        own = joins.me.address[0]
+    async def _look_up(self, mdns: Zeroconf, name: str) -> None:
+        joins, own = self._joins, self._joins.me.address[0]
         is_of_this_overlay = name.lower().startswith(self._overlay)
         note = joins.discovered if is_of_this_overlay else joins.diagnosis.doubt
         with contextlib.suppress(zeroconf.Error, ValueError):  # anyone can send any record

@@ -5,58 +5,47 @@
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Self
 
 from quadpeer.api.addresses import Address
 from quadpeer.errors import Unreachable
 from quadpeer.node.bootstrap.diagnosis import Diagnosis
 from quadpeer.node.bootstrap.seeds import REQUESTS_AT_ONCE, Seeds
+from quadpeer.node.incarnation import Incarnation
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.protocol.core import FastCore
 from quadpeer.rpc.errors import TcpBlocked
 
 
 class Joins:
     def __init__(
         self,
-        core: FastCore,
-        driving: AbstractContextManager[FastCore],
         shared: Shared,
+        current: Callable[[], Incarnation],
         keys: Sequence[bytes],
         jobs: Supervisor,
     ) -> None:
-        self._core = core
+        self._current = current
         self._jobs = jobs
-        self.me = core.context.me
-        self.seeds = Seeds(core, driving, shared)
-        self.diagnosis = Diagnosis(core, self.seeds, shared, keys, jobs)
+        self.seeds = Seeds(shared, current)
+        self.diagnosis = Diagnosis(shared, current, self.seeds, keys, jobs)
         self._awaited: dict[asyncio.Future[Ref], Address] = {}  # by calls of `join`
 
-    def inherit(self, old: Self, acquaintances: list[Address], *, was_member: bool) -> None:
-        """For the same peer at a new address."""
-        self.seeds.inherit(old.seeds, acquaintances, was_member=was_member)
-        self.diagnosis.inherit(old.diagnosis)
+    @property
+    def me(self) -> Ref:
+        return self._current().me
 
-    def accompany(self, current: Self) -> None:
-        """For the same peer at another anchor, which has the same seeds and the same troubles."""
-        self.seeds.inherit(current.seeds, [], was_member=False)
-        self.diagnosis.accompany(current.diagnosis)
-        self._awaited = current._awaited
-
-    def on_event(self, event: events.Event) -> None:
+    def on_event(self, incarnation: Incarnation, event: events.Event) -> None:
         seeds = self.seeds
         self.diagnosis.on_event(event)
         match event:
             case events.SeedsDue():
-                self._jobs.once("joining", self._send_a_round)
-            case events.Welcomed(peer) if peer.incarnation != self.me.incarnation:
+                self._jobs.once(("joining", incarnation), partial(self._send_a_round, incarnation))
+            case events.Welcomed(peer) if peer.incarnation != incarnation.me.incarnation:
                 for future, address in self._awaited.items():
                     if address == peer.address and not future.done():
                         future.set_result(peer)
@@ -69,7 +58,7 @@ class Joins:
                 seeds.former.clear()
 
     def discovered(self, address: Address) -> None:
-        hearsay, is_alone = self.seeds.hearsay, self._core.table.alone
+        hearsay, is_alone = self.seeds.hearsay, self._current().core.table.alone
         if address not in hearsay:
             hearsay.append(address)
             # If every peer asked every other, a start would cost n² messages.
@@ -80,7 +69,7 @@ class Joins:
 
     async def join(self, name: Address, timeout: float) -> Ref:
         """Send join requests until the peer there answers. It then stays a seed."""
-        seeds, context = self.seeds, self._core.context
+        seeds, context = self.seeds, self._current().core.context
         deadline = asyncio.get_running_loop().time() + timeout
         addresses = await seeds.resolve(name, timeout)
         welcome: asyncio.Future[Ref] = asyncio.Future()
@@ -105,25 +94,25 @@ class Joins:
             seeds.names.append(name)
         return welcome.result()
 
-    async def _send_a_round(self) -> None:
+    async def _send_a_round(self, asker: Incarnation) -> None:
         seeds = self.seeds
-        if self._core.context.is_leaving:
+        if asker.core.context.is_leaving:
             return
-        self._request_join(seeds.some_of([*seeds.hearsay]) + seeds.some_of([*seeds.former]))
-        for address in seeds.some_of([*self._core.joining.lost]):  # the core sends to these
+        self._request_join(seeds.some_of([*seeds.hearsay]) + seeds.some_of([*seeds.former]), asker)
+        for address in seeds.some_of([*asker.core.joining.lost]):  # the core sends to these
             self.diagnosis.doubt(address)
         for name in seeds.names:
-            self._jobs.once(name, partial(self._request_join_by_name, name))
+            self._jobs.once((name, asker), partial(self._request_join_by_name, name, asker))
         self.diagnosis.on_round()
 
-    async def _request_join_by_name(self, name: Address) -> None:
+    async def _request_join_by_name(self, name: Address, asker: Incarnation) -> None:
         try:
             addresses = await self.seeds.resolve(name, None)
         except Unreachable as error:
             return self.diagnosis.note(str(error))
-        self._request_join(self.seeds.some_of(addresses))
+        self._request_join(self.seeds.some_of(addresses), asker)
 
-    def _request_join(self, addresses: list[Address]) -> None:
-        self.seeds.request_join(addresses)
+    def _request_join(self, addresses: list[Address], asker: Incarnation | None = None) -> None:
+        self.seeds.request_join(addresses, asker)
         for address in addresses:
             self.diagnosis.doubt(address)

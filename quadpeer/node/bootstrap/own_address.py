@@ -7,7 +7,7 @@ counts when two checks in a row agree on it, so a lease that is renewed in two s
 import asyncio
 import contextlib
 import socket
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Callable, Iterable
 from ipaddress import ip_address
 from itertools import count
 from typing import Protocol
@@ -108,14 +108,14 @@ class OwnAddress:
         self._warn_of_loopback()
 
     async def follow(
-        self, period: float, contacts: Callable[[], Contacts], move: Callable[[], Awaitable[None]]
+        self, period: float, contacts: Contacts, move: Callable[[Address], None]
     ) -> None:
         """Call `move` each time that `address` has changed."""
         last_wanted: str | None = self._host
         while True:
             await asyncio.sleep(check_interval(period))
             try:
-                wanted = await self._wanted_host(contacts())
+                wanted = await self._wanted_host(contacts)
             except Shortage:
                 continue
             if wanted == last_wanted:
@@ -124,7 +124,7 @@ class OwnAddress:
                     old, self._host = format_address(self.address), wanted
                     new = format_address(self.address)
                     self._log.warning("the address has changed: rejoining", old=old, new=new)
-                    await move()
+                    move(self.address)
             last_wanted = wanted
 
     async def follow_names(self, period: float) -> None:

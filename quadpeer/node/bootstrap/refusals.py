@@ -1,8 +1,8 @@
 """The peers that this one should be in an overlay with, and that refuse it.
 
-A datagram with another key, cluster, space, slack or wire version is dropped with no answer. So an
-address whose join request goes unanswered is asked over TCP, where a refusal comes with its reason.
-One that refuses is asked again, ever more rarely, until it no longer does.
+A datagram with another key, cluster, space, slack, protocol or wire version is dropped with no
+answer. So an address whose join request goes unanswered is asked over TCP, where a refusal comes
+with its reason. One that refuses is asked again, ever more rarely, until it no longer does.
 """
 
 from collections.abc import Collection, Sequence
@@ -33,6 +33,11 @@ async def examine(address: Address, keys: Sequence[bytes], shared: Shared, timeo
     connection = await Connection.open(address, keys, shared.cluster, timeout, source=True)
     connection.close()
     hello, name = connection.hello, format_address(address)
+    if (protocol := hello.get("protocol", "fast")) != shared.protocol:
+        raise Refused(
+            f"{name} runs the protocol {protocol!r:.20} and this peer runs {shared.protocol!r}, "
+            "but all peers of an overlay need the same --protocol"
+        )
     space = parse_space(hello["space"], hello["dimensions"], hello.get("slack", 0.0))
     if str(space) != str(ours := shared.space):
         raise Refused(f"{name} uses the space {space}, not {ours}")

@@ -4,10 +4,8 @@ discovered and former peers."""
 import asyncio
 import socket
 from collections import deque
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Self
 
 from quadpeer import limits
 from quadpeer.api.addresses import (
@@ -21,19 +19,17 @@ from quadpeer.api.addresses import (
 )
 from quadpeer.errors import Unreachable
 from quadpeer.node.bootstrap.interfaces import Shortage, is_own
+from quadpeer.node.incarnation import Incarnation
 from quadpeer.node.runtime.shared import Shared
+from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.events import State
-from quadpeer.protocol.core import FastCore
 
 REQUESTS_AT_ONCE = 8
 
 
 class Seeds:
-    def __init__(
-        self, core: FastCore, driving: AbstractContextManager[FastCore], shared: Shared
-    ) -> None:
-        self._context = core.context
-        self._driving = driving
+    def __init__(self, shared: Shared, current: Callable[[], Incarnation]) -> None:
+        self._current = current
         self._shared = shared
         self.names: deque[Address] = deque(maxlen=limits.SEEDS)
         self.hearsay: deque[Address] = deque(maxlen=limits.SEEDS)  # remembered or discovered
@@ -44,15 +40,20 @@ class Seeds:
         self._resolved: dict[Address, list[Address]] = {}
 
     @property
+    def _context(self) -> Context:
+        return self._current().core.context
+
+    @property
     def is_outside(self) -> bool:
         return self._context.state in (State.JOINING, State.ISOLATED)
 
-    def inherit(self, old: Self, acquaintances: list[Address], *, was_member: bool) -> None:
-        """One that was a member of an overlay founds no other, even if it is its own seed."""
-        self.names, self.hearsay, self._resolved = old.names, old.hearsay, old._resolved
-        self.former.extend([*dict.fromkeys([*acquaintances, *old.former])][: limits.SEEDS])
-        self.remembered = old.remembered
-        self.is_rejoining = was_member or old.is_rejoining
+    def prepare_to_rejoin(self, acquaintances: list[Address], *, was_member: bool) -> None:
+        """The peer's address is about to change. One that was a member of an overlay founds no
+        other, even if it is its own seed."""
+        former = [*dict.fromkeys([*acquaintances, *self.former])][: limits.SEEDS]
+        self.former = deque(former, maxlen=limits.SEEDS)
+        self.is_rejoining |= was_member
+        self.out_of_reach = None
 
     def resolved(self) -> list[Address]:
         """The addresses of the seeds, as last resolved."""
@@ -76,9 +77,11 @@ class Seeds:
             is_wildcard(listening) and address[1] == port and is_here(address[0], or_else=False)
         )
 
-    def request_join(self, addresses: list[Address]) -> None:
-        if not self._context.is_leaving:
-            with self._driving as core:
+    def request_join(self, addresses: list[Address], asker: Incarnation | None = None) -> None:
+        """The answers go to the incarnation that asks, which is the current one by default."""
+        asker = asker or self._current()
+        if not asker.core.context.is_leaving:
+            with asker as core:
                 for address in addresses:
                     core.joining.request_join(address)
 

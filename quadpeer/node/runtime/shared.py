@@ -1,13 +1,14 @@
-"""`Shared`: the settings, counters, event hub and log that each part of a peer is given."""
+"""`Shared`: the settings, state, event hub and log that each part of a peer is given."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from quadpeer.api.addresses import Address
 from quadpeer.api.events import EventHub
 from quadpeer.geometry.spaces import Space
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
+from quadpeer.protocol.base.peer_state import PeerState
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,11 +17,18 @@ class Shared:
     space: Space
     cluster: str
     period: float
+    protocol: str
+    allow_scramble: bool
     timeout: float
     listening: Address
-    counters: defaultdict[str, int]
+    own: PeerState
     hub: EventHub
     log: Log
+    messages_sent: defaultdict[type, int] = field(default_factory=lambda: defaultdict(int))
+
+    @property
+    def counters(self) -> defaultdict[str, int]:
+        return self.own.counters
 
     def supervisor(self) -> Supervisor:
         def count_failure() -> None:

@@ -136,7 +136,7 @@ class Offering:
         self, name: str | None, reason: str | None, seconds: float | None
     ) -> str | None:
         """No reason, as opposed to an empty one, resumes. Returns any warning."""
-        self._incarnations.active()
+        self._incarnations.fast_for("services")
         if name and name not in self.offers.names and (reason is not None or seconds):
             raise self._not_offered(InstanceId(name))
         drain = Drain(reason, is_by_a_client=bool(seconds))
@@ -148,7 +148,7 @@ class Offering:
     def instances(self, ids: Iterable[InstanceId] | None = None) -> list[Instance]:
         context, offers = self._incarnations.current.core.context, self.offers
         me = context.me
-        peer = describe(me, dict(context.tags), position=context.position)
+        peer = describe(me, dict(context.own.tags), position=context.position)
         return [
             Instance(id.name, peer, format_endpoint(me, o.endpoint), *offers.state_of(id), o.weight)
             for id in (offers.instances if ids is None else ids)
@@ -156,7 +156,7 @@ class Offering:
         ]
 
     def _host(self) -> str:
-        return self._incarnations.active().core.context.me.address[0]
+        return self._incarnations.fast_for("services").context.me.address[0]
 
     def _placed(self, entry: Registration) -> Registration:
         offered = entry.offered
@@ -245,9 +245,9 @@ class Offering:
     def _publish(self) -> None:
         offers = self.offers
         records = tuple(InstanceRecord(id.name, o.endpoint) for id, o in offers.instances.items())
-        for core in self._incarnations.cores():
+        for core in self._incarnations.cores() if self._shared.protocol == "fast" else ():
             core.context.offer(offers.services, offers.names)
-            core.profiles.publish(records)
+            core.fast_for("services").profiles.publish(records)
 
     async def _until_found(
         self, entry: Registration, earlier: dict[InstanceId, Offered], seconds: float
@@ -261,7 +261,7 @@ class Offering:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(min(patience, seconds, (entry.ttl or patience * 2) / 2)):
                 with self._incarnations.active() as core:
-                    core.announcements.announce(id.name, has_spread.set)
+                    core.fast_for("services").announcements.announce(id.name, has_spread.set)
                 await has_spread.wait()
                 if check:
                     await check.settled.wait()

@@ -185,7 +185,7 @@ class FastList(BuildList):
         heartbeat = QLinearize(
             step, me, lacking, hinted, proof_flags=proof_flags, proven_range=proven_range
         )
-        heartbeat.is_founder = context.is_founder
+        heartbeat.is_founder = context.own.is_founder
         context.send(neighbour, heartbeat)
 
     def _send_hints(self, to: Ref, areas: int) -> None:

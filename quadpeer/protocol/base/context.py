@@ -5,7 +5,6 @@ next poll with `wake_by`. The driver, which is the daemon or the simulator, carr
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable
 from random import Random
 
@@ -13,6 +12,7 @@ from quadpeer.geometry.keys import NAME_BITS
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.events import Event, State, StateChanged
 from quadpeer.protocol.base.messages import JoinRequest, Message, Ping, Pong, Relay
+from quadpeer.protocol.base.peer_state import PeerState
 from quadpeer.protocol.base.refs import ANYONE, INSTANCES_EDITION, Address, Ref, Tags
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.timing import retry_interval
@@ -34,8 +34,11 @@ class Detour:
 
 
 class Context:
-    def __init__(self, me: Ref, bits: int, period: float, rng: Random, now: float) -> None:
+    def __init__(
+        self, me: Ref, bits: int, period: float, rng: Random, now: float, own: PeerState
+    ) -> None:
         self.me = me
+        self.own = own
         self.bits = bits
         self.position_bits = bits - NAME_BITS
         self.period = period
@@ -44,14 +47,10 @@ class Context:
         self.now = now
         self.started_at = now
         self.state = State.READY
-        self.tags: Tags = {}
-        self.services: Services = {}  # the healthy ones
-        self.offered: tuple[str, ...] = ()  # the names of all, which the index carries
-        self.is_founder = False  # it has no seed but itself; see `Founders`
         self.founded_at = -math.inf
         self.position: Position | None = None  # where the peer is, if not at this anchor
         self.is_superseded = False  # the peer has moved on to another anchor
-        self.counters: defaultdict[str, int] = defaultdict(int)
+        self.counters = own.counters
 
         self.detours: dict[int, Detour] = {}  # by the incarnation that they lead to
         self.outbox: list[tuple[Address, int, Message]] = []
@@ -74,12 +73,12 @@ class Context:
         return self.rng.randrange(periods * math.ceil(self.retry / self.period)) == 0
 
     def describe(self, tags: Tags) -> None:
-        self.tags = tags
+        self.own.tags = tags
         self.wake_by(self.now)
 
     def offer(self, services: Services, names: Iterable[str] = ()) -> None:
         """Set the healthy services. `names` may add the names of unhealthy ones."""
-        self.services, self.offered = services, tuple(sorted({*services, *names}))
+        self.own.services, self.own.offered = services, tuple(sorted({*services, *names}))
         self.wake_by(self.now)
 
     def edition_towards(self, peer: Ref) -> int:
@@ -92,7 +91,7 @@ class Context:
 
     def services_for(self, peer: Ref) -> Services | None:
         """The healthy services, in the form that this peer can be sent."""
-        services = self.services
+        services = self.own.services
         if services and not self.knows_instances(peer):
             services = for_released_peers(services)
         return services or None

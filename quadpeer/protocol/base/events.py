@@ -34,6 +34,13 @@ class Evicted:
 
 
 @struct
+class FellSilent:
+    """Under the paper's rules, which evict no one: a list neighbour seems to have stopped."""
+
+    peer: Ref
+
+
+@struct
 class SeedsDue:
     """The driver should resolve the seeds, and send a join request to each address."""
 
@@ -100,6 +107,7 @@ Event: TypeAlias = (
     StateChanged
     | EdgeChanged
     | Evicted
+    | FellSilent
     | SeedsDue
     | Welcomed
     | JoinRequested

@@ -428,3 +428,10 @@ Message: TypeAlias = (
     | Subscribe
     | Summary
 )
+
+
+def unwrapped(message: Message) -> Message:
+    """The message itself, if it travels in an Envelope or a Relay."""
+    while type(message) is Envelope or type(message) is Relay:
+        message = message.content
+    return message

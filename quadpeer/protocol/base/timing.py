@@ -6,6 +6,7 @@ JITTER = 0.1  # of the period, either way
 
 # In periods
 SILENCE = 1.25  # a list neighbour is suspected after one missed heartbeat, jitter allowed for
+SILENCE_TO_REPORT = 8  # under the paper's rules, before a list neighbour is said to have stopped
 STALL = 0.25  # a timer this late means that this peer was not running
 CALM = 0.15  # without a list change, before quad edges are chosen
 CALM_TO_JOIN = 0.3  # longer, so that the neighbours have announced the joiner by then

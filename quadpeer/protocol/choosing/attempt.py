@@ -125,7 +125,11 @@ class Attempt:
         if not self._is_exact and not context.is_leaving:
             self._collector.add(
                 PeerRecord(
-                    context.me, context.tags, context.now, context.services, context.position
+                    context.me,
+                    context.own.tags,
+                    context.now,
+                    context.own.services,
+                    context.position,
                 )
             )
         return bool(self._collector.matches)

@@ -104,7 +104,7 @@ class Choosing(Mechanism):
             enough = 1 << ((question.k or 1) + unwanted - 1).bit_length()
             question = question._replace(k=min(enough, limits.NEAREST_K))
         if (topic := self._topics.get(key := _key_of(question))) is None:
-            is_in_use = service in self.memory or service in context.services
+            is_in_use = service in self.memory or service in context.own.services
             topic = self._topics[key] = _Topic(key, question, service if is_in_use else "")
         choice_id, deadline = context.new_id(), context.now + timeout
         waiter = _Waiter(topic, deadline, done, tried, patient)

@@ -23,12 +23,18 @@ class Remembered:
     seen_at: float
 
 
+class _Tables:
+    def __init__(self) -> None:
+        # By service, and then by the peer's incarnation. Both have the least recently seen first.
+        self.seen: dict[str, dict[int, Remembered]] = {}
+        self.skipped_at: dict[int, float] = {}
+
+
 class InstanceMemory:
     def __init__(self, context: Context) -> None:
         self._context = context
-        # By service, and then by the peer's incarnation. Both have the least recently seen first.
-        self._seen: dict[str, dict[int, Remembered]] = {}
-        self._skipped_at: dict[int, float] = {}
+        tables = context.own.part(_Tables)
+        self._seen, self._skipped_at = tables.seen, tables.skipped_at
 
     def __contains__(self, service: str) -> bool:
         return service in self._seen
@@ -64,10 +70,6 @@ class InstanceMemory:
     @property
     def skipped(self) -> set[int]:
         return set(self._skipped_at)
-
-    def inherit(self, earlier: "InstanceMemory") -> None:
-        """Share the memory of an earlier incarnation of this peer, which is on the same clock."""
-        self._seen, self._skipped_at = earlier._seen, earlier._skipped_at
 
     def expire(self) -> None:
         now, period = self._context.now, self._context.period

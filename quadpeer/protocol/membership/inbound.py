@@ -51,16 +51,6 @@ class Inbound(Mechanism):
             m.Welcome: self._on_welcome,
         }
 
-    def shed(self, envelope: m.Envelope | None) -> None:
-        """This peer is overloaded and drops a message. An envelope is still acknowledged, because
-        its retransmissions would add to the load."""
-        links = self._links
-        links.detector.excuse_everyone()
-        if not self._context.is_leaving:
-            links.detector.reassure(links.reverse_edges)
-        if envelope:
-            links.reliable.accept(envelope)
-
     def _heard(self, sender: Ref, asked_at: float | None = None) -> None:
         links = self._links
         was_barred = links.tombstones.bars(sender)

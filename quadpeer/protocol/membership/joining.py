@@ -41,9 +41,22 @@ class Joining(Mechanism):
         self._found_at = math.inf  # when to found an overlay, if no one has answered
         self._periods = 0
 
+    @property
+    def is_new(self) -> bool:
+        """Whether it has never been a member."""
+        return self._gap_proof.is_new
+
+    @property
+    def may_found(self) -> bool:
+        return self._found_at < math.inf
+
+    @property
+    def knows_a_member(self) -> bool:
+        return self._gap_proof.knows_a_member
+
     def found(self) -> None:
         """Start as an overlay of one, with no seed."""
-        self._context.is_founder, self._context.founded_at = True, self._context.now
+        self._context.own.is_founder, self._context.founded_at = True, self._context.now
 
     def begin(self, *, may_found: bool) -> None:
         """With `may_found`, a peer that hears from no one starts an overlay of its own."""
@@ -71,8 +84,8 @@ class Joining(Mechanism):
     def resume(self, old: "Joining") -> None:
         """Take over from an earlier incarnation that knew no other peer."""
         self.lost = old.lost
-        if old._gap_proof.is_new:
-            self.begin(may_found=old._found_at < math.inf)
+        if old.is_new:
+            self.begin(may_found=old.may_found)
         else:
             self.isolate()
 
@@ -93,7 +106,7 @@ class Joining(Mechanism):
         context, peer = self._context, welcome.sender
         context.events.append(Welcomed(peer, welcome.period))
         if peer.incarnation == context.me.incarnation:
-            context.is_founder = True  # it is one of its own seeds
+            context.own.is_founder = True  # it is one of its own seeds
             self._allow_founding()
             return
         if welcome.stamp is not None:

@@ -25,6 +25,14 @@ class Loss:
     profile: Profile | None = None
 
 
+class LossRecord:
+    """Both tables are oldest first. They are kept apart so that many leaves displace no crash."""
+
+    def __init__(self) -> None:
+        self.evicted: dict[Identity, Loss] = {}
+        self.departed: dict[Identity, Loss] = {}
+
+
 class Losses(Mechanism):
     def __init__(self, links: Links, profiles: Profiles) -> None:
         self._context = links.context
@@ -32,13 +40,8 @@ class Losses(Mechanism):
         self._detector = links.detector
         self._reverse_edges = links.reverse_edges
         self._profiles = profiles
-        # Both are oldest first, and apart so that many leaves displace no crash.
-        self.evicted: dict[Identity, Loss] = {}
-        self.departed: dict[Identity, Loss] = {}
-
-    def inherit(self, earlier: "Losses") -> None:
-        """Share the record of an earlier incarnation of this peer, which is on the same clock."""
-        self.evicted, self.departed = earlier.evicted, earlier.departed
+        record = links.context.own.part(LossRecord)
+        self.evicted, self.departed = record.evicted, record.departed
 
     def on_evicted(self, dead: Ref) -> None:
         """Call this while the dead peer is still in the table."""

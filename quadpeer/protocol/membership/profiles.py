@@ -27,6 +27,11 @@ class HeldProfile:
     needed_at: float  # when its sender was last a neighbour or an in-neighbour
 
 
+@struct
+class _Published:
+    instances: tuple[InstanceRecord, ...] | None = None  # until the first offer
+
+
 class Profiles(Mechanism):
     def __init__(self, links: Links) -> None:
         self._context = links.context
@@ -34,7 +39,7 @@ class Profiles(Mechanism):
         self._reliable = links.reliable
         self._reverse_edges = links.reverse_edges
         self._tombstones = links.tombstones
-        self._instances: tuple[InstanceRecord, ...] | None = None  # until the first offer
+        self._published = links.context.own.part(_Published)
         self._sent: Profile | None = None
         self._sent_instances: tuple[InstanceRecord, ...] = ()
         self._sent_to: set[int] = set()
@@ -47,12 +52,9 @@ class Profiles(Mechanism):
 
     def publish(self, instances: tuple[InstanceRecord, ...]) -> None:
         """Set this peer's own instances, whatever their state."""
-        if instances or self._instances:
-            self._instances = instances
+        if instances or self._published.instances:
+            self._published.instances = instances
             self._context.wake_by(self._context.now)
-
-    def inherit(self, earlier: "Profiles") -> None:
-        self._instances = earlier._instances
 
     def of(self, peer: Ref) -> Profile | None:
         held = self._held.get(peer.incarnation)
@@ -81,15 +83,15 @@ class Profiles(Mechanism):
                 context.send([*recipients.values()][turn % len(recipients)], self._sent)
 
     def poll(self) -> None:
-        context, sent = self._context, self._sent
-        if self._instances is None or context.state is not State.READY:
+        context, sent, published = self._context, self._sent, self._published.instances
+        if published is None or context.state is not State.READY:
             return
-        if sent is None or sent.tags != context.tags or self._instances != self._sent_instances:
+        if sent is None or sent.tags != context.own.tags or published != self._sent_instances:
             if not context.is_due(self._next_change_at):
                 return
             self._next_change_at = context.now + self._pause()
-            self._sent_instances, instances = self._instances, self._fitting(self._instances)
-            sent = self._sent = Profile(context.me, context.new_id(), context.tags, instances)
+            self._sent_instances, instances = published, self._fitting(published)
+            sent = self._sent = Profile(context.me, context.new_id(), context.own.tags, instances)
             self._sent_to.clear()
         for incarnation, peer in self._recipients().items():
             if incarnation not in self._sent_to:
@@ -111,7 +113,9 @@ class Profiles(Mechanism):
     def _fitting(self, instances: tuple[InstanceRecord, ...]) -> tuple[InstanceRecord, ...]:
         """As many as fit in a datagram. The envelope and the profile each name the sender."""
         context = self._context
-        room = limits.MESSAGE_BYTES - _FIXED_BYTES - 2 * context.me.size - tags_size(context.tags)
+        room = (
+            limits.MESSAGE_BYTES - _FIXED_BYTES - 2 * context.me.size - tags_size(context.own.tags)
+        )
         for count, instance in enumerate(instances):
             if (room := room - instance.size) < 0:
                 return instances[:count]

@@ -14,11 +14,17 @@ from quadpeer.protocol.base.events import AnchorDue, State, TookOver
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.messages import Linearize
 from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.moving.journey import Journey
 from quadpeer.protocol.moving.markers import MoveMarkers
+
+
+@struct
+class _Travels:
+    journey: Journey | None = None  # until the peer's first move
 
 
 class Moving(Mechanism):
@@ -37,8 +43,12 @@ class Moving(Mechanism):
         self._leaving = leaving
         self._markers = markers
         self._is_busy = is_busy
-        self.journey: Journey | None = None  # until its first move
+        self._travels = links.context.own.part(_Travels)
         self._ready_at = self._leave_at = math.inf
+
+    @property
+    def journey(self) -> Journey | None:
+        return self._travels.journey
 
     @property
     def has_moved(self) -> bool:
@@ -49,13 +59,13 @@ class Moving(Mechanism):
         return self.journey is None or self.journey.current is self._context
 
     def move(self, space: Space, position: Position, done: Callable[[], None] | None) -> None:
-        self.journey = self.journey or Journey(space, self._context)
-        self.journey.move(position, done)
+        self._travels.journey = journey = self.journey or Journey(space, self._context)
+        journey.move(position, done)
         self._context.wake_by(self._context.now)
 
     def succeed(self, old: "Moving") -> None:
         """Join at this core's anchor, for the peer whose current incarnation is `old`."""
-        self.journey = journey = old.journey
+        journey = self.journey
         assert journey, "only a peer that has moved needs a new anchor"
         if old._context.state is State.READY:
             journey.enter(self._context)
@@ -80,7 +90,7 @@ class Moving(Mechanism):
                 self._introduce(successor.me)
 
     def poll(self) -> None:
-        context, journey = self._context, self.journey
+        context, journey = self._context, self._travels.journey
         if journey is None or context.is_leaving:
             return
         if journey.is_preparing(context):
@@ -124,11 +134,13 @@ class Moving(Mechanism):
         query for one of them would skip that area."""
         context = self._context
         self._ready_at = min(context.now, self._ready_at)  # in this order it mends a NaN too
-        return not context.services or context.is_due(self._ready_at + self._spreading())
+        return not context.own.services or context.is_due(self._ready_at + self._spreading())
 
     def _linger(self) -> float:
         """Longer than most queries take. With services, it also covers a slow index."""
-        return self._spreading() * (timing.LINGER_WITH_SERVICES if self._context.services else 1)
+        return self._spreading() * (
+            timing.LINGER_WITH_SERVICES if self._context.own.services else 1
+        )
 
     def _spreading(self) -> float:
         context = self._context

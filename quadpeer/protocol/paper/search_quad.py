@@ -14,8 +14,8 @@ from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 
 
 def found_by(context: Context, search_id: int, origin: Ref, hops: int, in_area: bool) -> Found:
-    services = context.services_for(origin) if context.services else None
-    return Found(search_id, context.me, context.tags, hops, in_area, services, context.position)
+    services = context.services_for(origin) if context.own.services else None
+    return Found(search_id, context.me, context.own.tags, hops, in_area, services, context.position)
 
 
 class SearchQuad(Mechanism):

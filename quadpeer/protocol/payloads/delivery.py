@@ -58,7 +58,7 @@ class Delivery(Mechanism):
         self._context = links.context
         self._retransmitter = links.retransmitter
         self._batches: dict[int, _Batch] = {}
-        self._memory = _Memory()
+        self._memory = links.context.own.part(_Memory)
 
     def __len__(self) -> int:
         return len(self._batches) + len(self._memory.received)
@@ -76,10 +76,6 @@ class Delivery(Mechanism):
         context.wake_by(deadline)
         self._advance(batch)
         return batch.id
-
-    def inherit(self, earlier: "Delivery") -> None:
-        """Share the memory of another incarnation of this peer, which is on the same clock."""
-        self._memory = earlier._memory
 
     def cancel(self, batch_id: int) -> None:
         self._batches.pop(batch_id, None)

@@ -62,7 +62,7 @@ class Reports(Mechanism):
         edges = tuple(inside)
         report = Report(visit.id, context.me, None, context.now, edges, table.doubts, None, vacant)
         if visit.first_page and (is_ready or not context.is_leaving):
-            report.tags, report.services = context.tags, context.services_for(origin)
+            report.tags, report.services = context.own.tags, context.services_for(origin)
             report.position = context.position
         for extension in self._extensions:
             extension.on_visit(visit, report)

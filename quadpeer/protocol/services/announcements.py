@@ -98,7 +98,7 @@ class Announcements(Mechanism):
         self._due = {
             name: due and context.no_later(due, wait)
             for name, due in self._due.items()
-            if name in context.offered or may_hold(self._index.own_names(), name)
+            if name in context.own.offered or may_hold(self._index.own_names(), name)
         }
         while len(self._due) > 4 * limits.SERVICES:
             del self._due[next(iter(self._due))]
@@ -119,7 +119,7 @@ class Announcements(Mechanism):
 
     def _take_the_due_names(self) -> Iterator[str]:
         context = self._context
-        for name in context.offered:
+        for name in context.own.offered:
             # Wait, so that of the peers that start together only a few need to announce.
             wait = timing.ANNOUNCEMENT_WAIT * context.period
             due = self._due.setdefault(name, context.now + wait)

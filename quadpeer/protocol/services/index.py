@@ -149,8 +149,8 @@ class Index(Mechanism):
             self._earlier.clear()
 
     def poll(self) -> None:
-        if self._context.offered:
-            self.add(OWN, summarize(self._context.offered))
+        if self._context.own.offered:
+            self.add(OWN, summarize(self._context.own.offered))
 
     def _is_known(self, level: int) -> bool:
         table = self._table

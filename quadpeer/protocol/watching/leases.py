@@ -135,7 +135,7 @@ class Leases(Extension):
 
     def _note_changes(self) -> None:
         context, neighbours = self._context, self._table.neighbours
-        appearance = context.position, dict(context.tags), dict(context.services)
+        appearance = context.position, dict(context.own.tags), dict(context.own.services)
         has_lost_one = any(map(self._is_loss, self._neighbours, neighbours))
         for held in self._held.values():
             held.has_news |= appearance != self._appearance
@@ -186,8 +186,8 @@ class Leases(Extension):
     def _update(self, held: HeldLease) -> None:
         """The pause bounds the traffic, and gives each record a later stamp than the last."""
         context, watcher = self._context, held.lease.watcher
-        services = context.services or None
-        record = PeerRecord(context.me, context.tags, context.now, services, context.position)
+        services = context.own.services or None
+        record = PeerRecord(context.me, context.own.tags, context.now, services, context.position)
         is_too_long = context.me.size + record.size > _UPDATE_BYTES
         if is_too_long or context.edition_towards(watcher) < UPDATES_EDITION:
             held.has_news = False

@@ -196,9 +196,9 @@ async def test_a_handover_never_leaves_a_complete_and_empty_answer(health):
 async def test_a_name_is_announced_while_its_check_is_pending_or_fails(peer):
     await peer.offer("web", port=free_port(), health="tcp")
     context = peer._node.incarnations.current.core.context
-    assert (context.offered, context.services) == (("web",), {})
+    assert (context.own.offered, context.own.services) == (("web",), {})
     await peer.withdraw("web")
-    assert context.offered == ()
+    assert context.own.offered == ()
 
 
 @pytest.mark.parametrize("old_check", ["tcp", None])

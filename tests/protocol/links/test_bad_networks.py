@@ -74,7 +74,7 @@ def test_a_slow_walk_for_a_rare_tag_delivers_to_the_nearest_or_to_no_one():
     network = settled_overlay(200, seed=1, latency=lambda a, b: 0.045)
     tagged, received = network.rng.sample(in_order(network), 3), deliveries_in(network)
     for host in tagged:
-        host.core.context.tags = {"gpu": "1"}
+        host.core.context.own.tags = {"gpu": "1"}
     outcomes = set()
     for timeout in (0.2, 0.5, 1, 2, 30) * 2:
         point = random_position(PLANE, network.rng)

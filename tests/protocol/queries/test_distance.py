@@ -123,7 +123,7 @@ def test_a_long_answer_comes_in_bursts_of_pages(monkeypatch):
     network = settled_overlay(96, seed=1, latency=far_apart)
     network.loss, hosts = 0.1, in_order(network)
     for host in hosts:
-        host.core.context.tags = {"ballast": "x" * 400}
+        host.core.context.own.tags = {"ballast": "x" * 400}
     sent = tap(network)
     (answer,) = ask_all(network, [(hosts[0], Ball(PLANE, (0.9, 0.1)))], 80, timeout=20)
     assert (len(answer.matches), answer.complete) == (80, True)
@@ -134,7 +134,7 @@ def test_a_first_page_that_is_lost_starts_no_walk_elsewhere():
     network = settled_overlay(96, seed=1, latency=far_apart)
     hosts, coordinators = in_order(network), []
     for host in hosts:
-        host.core.context.tags = {"ballast": "x" * 400}
+        host.core.context.own.tags = {"ballast": "x" * 400}
 
     def lose_the_first_page(host, message):
         coordinators.extend([host] * isinstance(message, Results))

@@ -31,7 +31,7 @@ def test_answers_equal_brute_force_from_every_peer(space, seed):
     sites += [Site(f"twin{i}", sites[i % 2].position) for i in range(5)]
     network, hosts = settled(space, sites, seed)
     for host in hosts[::3]:
-        host.core.context.tags = {"role": "cache"}
+        host.core.context.own.tags = {"role": "cache"}
 
     def centre():
         return rng.choice([random_position(space, rng), rng.choice(sites).position])

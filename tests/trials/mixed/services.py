@@ -53,7 +53,10 @@ def wait_for_the_index(world: World) -> None:
 def _toggle(world: World, life: Life, service: str) -> None:
     if life not in world.running():
         return
-    spells, services = life.offers.setdefault(service, []), dict(life.host.core.context.services)
+    spells, services = (
+        life.offers.setdefault(service, []),
+        dict(life.host.core.context.own.services),
+    )
     if services.pop(service, None) is None:
         services[service] = Offer(80)
         spells.append((world.now, math.inf))

@@ -310,7 +310,7 @@ class World:
 
     def _record(self, host: Host) -> Life:
         life = self.lives[host.ref.incarnation] = Life(host, self.population.tags())
-        host.core.context.tags = dict(life.tags)
+        host.core.context.own.tags = dict(life.tags)
         return life
 
     def _on_send(self, sender: Host, message: Message) -> None:

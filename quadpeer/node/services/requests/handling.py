@@ -60,7 +60,7 @@ class Handlers:
                 await slots.until_idle()
 
     def _admit(self, service: str, recipient: object) -> tuple[Handler, Slots]:
-        core = self._incarnations.active().core
+        core = self._incarnations.fast_for("requests")
         me = core.context.me
         if isinstance(recipient, list):
             has_moved = core.moving.has_moved

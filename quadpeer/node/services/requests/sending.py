@@ -50,7 +50,7 @@ class Sender:
         head: dict[str, object] = {"op": "handle", "service": order.service, "to": recipient}
         if ticket is not None:
             head["ticket"] = ticket
-        core = self._incarnations.current.core
+        core = self._incarnations.current.core.fast_for("requests")
         if core.moving.has_moved:  # its hello may say where it used to be
             head["from"] = core.context.whereabouts
         items = await self._connections().run(
