@@ -37,8 +37,8 @@ def test_convergence_at_loss_fails_without_acknowledgements(monkeypatch):
 
 def test_closure_fails_if_edges_are_replaced(monkeypatch):
     def take_the_neighbour(self):
-        if (right := self._table.neighbours[RIGHT]) and self._context.now > 1:
-            self._table.quad[self._table.level(right.key)] = right
+        if (right := self.table.neighbours[RIGHT]) and self.context.now > 1:
+            self.table.quad[self.table.level(right.key)] = right
 
     before_each(monkeypatch, BuildQuadTree, "quad_timeout", take_the_neighbour)
     monkeypatch.setitem(starts.STARTS, "settled", starts.settled)
@@ -48,7 +48,7 @@ def test_closure_fails_if_edges_are_replaced(monkeypatch):
 
 def test_growth_fails_if_a_neighbour_is_forgotten(monkeypatch):
     before_each(
-        monkeypatch, BuildList, "list_timeout", lambda self: self._table.set_neighbour(RIGHT, None)
+        monkeypatch, BuildList, "list_timeout", lambda self: self.table.set_neighbour(RIGHT, None)
     )
     trial = stabilization(1, "star", 12, protocol=Core, limit=10)
     assert any("lost an area" in violation for violation in trial.violations)
@@ -56,8 +56,8 @@ def test_growth_fails_if_a_neighbour_is_forgotten(monkeypatch):
 
 def test_monotonicity_fails_if_quad_edges_are_dropped_for_a_while(monkeypatch):
     def forget(self):
-        if 3 < self._context.now < 5:
-            self._table.quad.clear()
+        if 3 < self.context.now < 5:
+            self.table.quad.clear()
 
     before_each(monkeypatch, BuildQuadTree, "quad_timeout", forget)
     trial = stabilization(1, "star", 12, protocol=Core)
@@ -66,12 +66,12 @@ def test_monotonicity_fails_if_quad_edges_are_dropped_for_a_while(monkeypatch):
 
 
 def test_the_hop_bound_fails_if_searches_walk_the_list(monkeypatch):
-    delegate = SearchQuad._delegate
+    delegate = SearchQuad.delegate
 
     def next_door(self, search, w):
-        delegate(self, search, self._table.neighbours[self._table.side(w.key)])
+        delegate(self, search, self.table.neighbours[self.table.side(w.key)])
 
-    monkeypatch.setattr(SearchQuad, "_delegate", next_door)
+    monkeypatch.setattr(SearchQuad, "delegate", next_door)
     assert hops_beyond_the_bounds(Core, seed=1)
 
 

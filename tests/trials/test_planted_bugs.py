@@ -148,7 +148,7 @@ def a_lost_area_is_taken_for_empty():
 
 def joiners_go_unfound_for_a_while():
     def end_here(search, searching, message):
-        context = searching._context
+        context = searching.context
         if 1 < context.now - context.started_at < 2:  # a joiner's second period
             context.send(message.origin, Found(message.id, message.origin, {}, 0, False))
         else:

@@ -23,30 +23,30 @@ from quadpeer.protocol.paper.search_quad import SearchQuad, found_by
 class CarefulSearch(SearchQuad):
     def __init__(self, links: Links, quad_tree: BuildQuadTree) -> None:
         super().__init__(links.context, links.table, quad_tree)
-        self._reliable = links.reliable
+        self.reliable = links.reliable
         self._router = links.router
         self._detector = links.detector
         self._gap_proof = links.gap_proof
 
     def search(self, search: Search) -> None:
-        context = self._context
+        context = self.context
         if search.careful and (search.trace or not self.edge_for(search.target, search.depth)):
             self._detector.suspect(search.origin)
         if self._is_isolated_past_quarantine() and same(search.origin, context.me):
             # It can only name itself. The others may be alive, so it claims only its own position.
-            own = self._table.level(search.target) >= search.depth
+            own = self.table.level(search.target) >= search.depth
             context.send(context.me, found_by(context, search.id, context.me, 0, own))
         else:
             super().search(search)
 
     def _is_isolated_past_quarantine(self) -> bool:
-        context, neighbour_states = self._context, self._table.neighbour_states
+        context, neighbour_states = self.context, self.table.neighbour_states
         return context.state is State.ISOLATED and all(
             context.is_due(state.quarantined_until) for state in neighbour_states
         )
 
-    def _ends_here(self, level: int, depth: int) -> bool:
-        table, gap_proof, state = self._table, self._gap_proof, self._context.state
+    def ends_here(self, level: int, depth: int) -> bool:
+        table, gap_proof, state = self.table, self._gap_proof, self.context.state
         if (is_leaving := state is State.LEAVING) or level >= depth:
             return not is_leaving
         if table.ref_at(level) or table.doubts >> level & 1 or state is State.JOINING:
@@ -55,28 +55,28 @@ class CarefulSearch(SearchQuad):
         unsure = gap_proof.is_unsure(side) or table.neighbour_states[side].proof_flags & UNSURE
         return not (unsure and gap_proof.gap(side) >> level & 1)
 
-    def _reply(self, search: Search, found: Found) -> None:
+    def reply(self, search: Search, found: Found) -> None:
         for _ in range(1 + search.careful):
-            self._context.send(search.origin, found)
+            self.context.send(search.origin, found)
 
-    def _delegate(self, s: Search, w: Ref) -> None:
+    def delegate(self, s: Search, w: Ref) -> None:
         if not s.careful:
-            SearchQuad._delegate(self, s, w)
+            SearchQuad.delegate(self, s, w)
         elif self._router.usable(w, s.avoid):
-            self._reliable.deliver(w, replace(s, hops=s.hops + 1))
+            self.reliable.deliver(w, replace(s, hops=s.hops + 1))
         else:
             avoid = s.avoid if w.incarnation in s.avoid else (*s.avoid, w.incarnation)
             self._go_round(replace(s, avoid=avoid[-limits.AVOIDED_PEERS :]))
 
-    def _get_past(self, search: Search) -> None:
-        level = self._table.level(search.target)
-        if level < search.depth and level in self._table.quad:
-            super()._get_past(search)
-        elif search.avoid and self._context.state not in (State.JOINING, State.LEAVING):
+    def get_past(self, search: Search) -> None:
+        level = self.table.level(search.target)
+        if level < search.depth and level in self.table.quad:
+            super().get_past(search)
+        elif search.avoid and self.context.state not in (State.JOINING, State.LEAVING):
             self._go_round(search)
 
     def _go_round(self, search: Search) -> None:
-        context = self._context
-        area = Area.beside(context.me.key, self._table.level(search.target), context.bits)
+        context = self.context
+        area = Area.beside(context.me.key, self.table.level(search.target), context.bits)
         if hop := self._router.towards(area, search.avoid):
-            self._reliable.deliver(hop, replace(search, hops=search.hops + 1))
+            self.reliable.deliver(hop, replace(search, hops=search.hops + 1))

@@ -35,15 +35,15 @@ class FastList(BuildList):
         self._gap_proof = links.gap_proof
 
     def list_timeout(self) -> None:
-        if self._context.is_leaving:
+        if self.context.is_leaving:
             return
         self.consistency_check()
         for side in SIDES:
             self._send_heartbeat(side)
 
     def poll(self) -> None:
-        if not self._context.is_leaving:
-            for side, state in enumerate(self._table.neighbour_states):
+        if not self.context.is_leaving:
+            for side, state in enumerate(self.table.neighbour_states):
                 if state.confirmed and self._has_news_for(side):
                     self._send_heartbeat(side)
 
@@ -55,13 +55,13 @@ class FastList(BuildList):
     def learn(self, w: Ref) -> None:
         """Use a copy of a reference as a neighbour or a contact, if it fills a need. A copy holds
         nothing together, so it need not be delegated."""
-        if self._table.is_closer(w):
+        if self.table.is_closer(w):
             self.linearize(w)
-        elif self._table.ref_at(self._table.level(w.key)) is None and self._admits(w):
+        elif self.table.ref_at(self.table.level(w.key)) is None and self._admits(w):
             self._note_contact(w)
 
     def adopt(self, side: int, w: Ref) -> None:
-        context, table = self._context, self._table
+        context, table = self.context, self.table
         state, old = table.neighbour_states[side], table.neighbours[side]
         self._keep_spares(side, w, (old, *state.spares) if old else state.spares)
         was_settled = context.now - table.changed_at > timing.SETTLED * context.period
@@ -69,7 +69,7 @@ class FastList(BuildList):
         if old and is_a_joiner and state.last_sent[:1] == (NO_MEMBER_BEHIND,):
             # It was told that only joiners lie between it and the list's end. It gets no more
             # heartbeats that could retract that, and a crash may delay its delegation.
-            self._reliable.deliver(old, Linearize(w))
+            self.reliable.deliver(old, Linearize(w))
         if table.alone and context.founded_at > -math.inf:
             self._gap_proof.on_founder_met()
         self._gap_proof.on_displaced(side)
@@ -78,10 +78,10 @@ class FastList(BuildList):
         if not context.is_leaving:
             self._send_heartbeat(side)
             if was_settled and table.quad:
-                self._reliable.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
+                self.reliable.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
 
     def on_heartbeat(self, sender: Ref, heartbeat: QLinearize) -> None:
-        table = self._table
+        table = self.table
         self.linearize(sender)
         side = table.side(sender.key)
         if same(table.neighbours[side], sender):
@@ -103,27 +103,27 @@ class FastList(BuildList):
             self._send_hints(sender, shared)
 
     def _admits(self, w: Ref) -> bool:
-        me = self._context.me
+        me = self.context.me
         if w.incarnation == me.incarnation:
             return False
         if w.key == me.key:
-            conflicts.challenge(self._context, w)
+            conflicts.challenge(self.context, w)
             return False
         if self._tombstones.bars(w):
             # Reverse the edge instead, which keeps the two connected if w is alive after all.
-            self._reliable.deliver(w, Linearize(me))
+            self.reliable.deliver(w, Linearize(me))
             return False
         return True
 
-    def _relinearize(self, w: Ref) -> None:
+    def relinearize(self, w: Ref) -> None:
         self._tombstones.forget(w)  # a tombstone for a neighbour is corrupt state too
         self.linearize(w)
 
-    def _delegate(self, w: Ref, neighbour: Ref) -> None:
-        super()._delegate(w, self._router.closest_before(w.key) or neighbour)
+    def delegate(self, w: Ref, neighbour: Ref) -> None:
+        super().delegate(w, self._router.closest_before(w.key) or neighbour)
 
     def _note_contact(self, w: Ref) -> None:
-        context, table = self._context, self._table
+        context, table = self.context, self.table
         level = table.level(w.key)
         if held := table.ref_at(level):
             if held.key == w.key and held.incarnation != w.incarnation:
@@ -140,11 +140,11 @@ class FastList(BuildList):
         beyond = [
             w for w in candidates if _is_past(w, neighbour, side) and w not in self._tombstones
         ]
-        self._table.neighbour_states[side].spares = tuple(beyond[: limits.SPARES])
+        self.table.neighbour_states[side].spares = tuple(beyond[: limits.SPARES])
 
     def _proof_for(self, side: int) -> tuple[int, int, int]:
         """What a heartbeat to that side would say about the gaps."""
-        gap_proof, behind = self._gap_proof, self._table.neighbours[1 - side]
+        gap_proof, behind = self._gap_proof, self.table.neighbours[1 - side]
         incarnation = behind.incarnation if behind else ANYONE
         return gap_proof.proof_flags(side), gap_proof.range_to_share(side), incarnation
 
@@ -152,8 +152,8 @@ class FastList(BuildList):
         """Whether to send a heartbeat early. A joiner holds back good news for a moment: where many
         join at once, most of it would be retracted."""
         context, state, proof = (
-            self._context,
-            self._table.neighbour_states[side],
+            self.context,
+            self.table.neighbour_states[side],
             self._proof_for(side),
         )
         if proof == state.last_sent:
@@ -163,7 +163,7 @@ class FastList(BuildList):
         return context.is_due(state.warned_at + timing.GOOD_NEWS_HOLD * context.period)
 
     def _send_heartbeat(self, side: int, *, may_greet: bool = True) -> None:
-        context, table = self._context, self._table
+        context, table = self.context, self.table
         me, state = context.me, table.neighbour_states[side]
         neighbour = table.neighbours[side]
         if neighbour is None:
@@ -189,7 +189,7 @@ class FastList(BuildList):
         context.send(neighbour, heartbeat)
 
     def _send_hints(self, to: Ref, areas: int) -> None:
-        known = self._table.quad | self._table.contacts
+        known = self.table.quad | self.table.contacts
         hints = [
             w
             for level, w in known.items()
@@ -197,7 +197,7 @@ class FastList(BuildList):
         ]
         while hints:
             batch = fitting(hints, _HINT_BYTES)
-            self._context.send(to, QLinearize(Step.HINT, None, hints=batch))
+            self.context.send(to, QLinearize(Step.HINT, None, hints=batch))
             del hints[: len(batch)]
 
 

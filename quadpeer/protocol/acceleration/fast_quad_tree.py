@@ -24,47 +24,47 @@ _PERIODS_PER_EDGE_BETWEEN_OFFERS = 8
 
 
 class FastQuadTree(BuildQuadTree):
-    _list: FastList
+    build_list: FastList
 
     def __init__(self, links: Links, fast_list: FastList) -> None:
         super().__init__(links.context, links.table, fast_list)
         self._broker = EdgeBroker(links, fast_list)
-        self._reliable = links.reliable
+        self.reliable = links.reliable
         self._tombstones = links.tombstones
         self._gap_proof = links.gap_proof
         self._asked_at: dict[int, float] = {}
         self._waiting_since = math.inf
 
     def tick(self) -> None:
-        context = self._context
-        self._table.doubts &= (1 << context.bits) - 1
+        context = self.context
+        self.table.doubts &= (1 << context.bits) - 1
         self._waiting_since = (
             self._waiting_since if self._waiting_since <= context.now else math.inf
         )
         self._asked_at = {level: context.no_later(at) for level, at in self._asked_at.items()}
 
     def quad_timeout(self) -> None:
-        if self._context.is_leaving:
+        if self.context.is_leaving:
             return
         self.consistency_check()
         # Invariant 3: every quad edge is offered to BuildList again and again.
-        rng, edges = self._context.rng, list(self._table.quad.values())
-        if edges and self._context.draws(_PERIODS_PER_EDGE_BETWEEN_OFFERS * len(edges)):
-            self._list.linearize(rng.choice(edges))
+        rng, edges = self.context.rng, list(self.table.quad.values())
+        if edges and self.context.draws(_PERIODS_PER_EDGE_BETWEEN_OFFERS * len(edges)):
+            self.build_list.linearize(rng.choice(edges))
 
     def consistency_check(self) -> None:
         super().consistency_check()
-        table = self._table
+        table = self.table
         for level, w in list(table.contacts.items()):
-            if level in table.quad or level != table.level(w.key) or level == self._context.bits:
+            if level in table.quad or level != table.level(w.key) or level == self.context.bits:
                 del table.contacts[level]
-                self._list.linearize(w)
+                self.build_list.linearize(w)
             elif table.is_closer(w):
-                self._list.linearize(w)
+                self.build_list.linearize(w)
         for level in table.quad:
             table.doubts &= ~(1 << level)
         for neighbour in filter(None, table.neighbours):
-            self._list.learn(neighbour)
+            self.build_list.learn(neighbour)
 
     def q_linearize(self, message: QLinearize) -> None:
         w, step = message.peer, message.step
@@ -72,29 +72,29 @@ class FastQuadTree(BuildQuadTree):
             self._on_hint(message)
         elif w is None:
             return
-        elif w.key == self._context.me.key and step is not Step.CHOOSE:
-            self._list.linearize(w)
-        elif step is Step.CHOOSE and same(w, self._context.me):  # it has bounced
+        elif w.key == self.context.me.key and step is not Step.CHOOSE:
+            self.build_list.linearize(w)
+        elif step is Step.CHOOSE and same(w, self.context.me):  # it has bounced
             self.ask_again(message.areas.bit_length() - 1)
         elif step is Step.CHOOSE:
             self._broker.route(w, message)
         elif step is Step.ANSWER:
             self._on_answer(w)
         elif step is Step.VACANT:
-            self._list.linearize(w)
+            self.build_list.linearize(w)
             # Until a founder's place is proven, w may be a joiner that is as misplaced as it is.
             if not self._gap_proof.awaits_chains:
-                self._clear_doubts_between(self._table.side(w.key), w, *message.hints[:1])
+                self._clear_doubts_between(self.table.side(w.key), w, *message.hints[:1])
             self.poll()
         else:
-            self._list.on_heartbeat(w, message)
+            self.build_list.on_heartbeat(w, message)
 
     def ask_again(self, level: int) -> None:
         self._asked_at.pop(level, None)
-        self._context.wake_by(self._context.now)
+        self.context.wake_by(self.context.now)
 
     def poll(self) -> None:
-        context, table = self._context, self._table
+        context, table = self.context, self.table
         if context.is_leaving or not (table.contacts or table.doubts):
             self._asked_at.clear()
             self._waiting_since = math.inf
@@ -117,7 +117,7 @@ class FastQuadTree(BuildQuadTree):
     def _levels_to_explore(self) -> list[int]:
         """The levels that have a contact or are in doubt. A joiner doubts them all, and asks first
         for the nearest on each side, because one proven gap may settle many."""
-        context, table = self._context, self._table
+        context, table = self.context, self.table
         levels = list(table.contacts)
         if not table.doubts or (table.alone and context.state is State.JOINING):
             return levels
@@ -133,22 +133,22 @@ class FastQuadTree(BuildQuadTree):
         return levels + doubted
 
     def _clear_doubts_between(self, side: int, near: Ref, far: Ref | None = None) -> None:
-        table = self._table
+        table = self.table
         shallowest = table.level(far.key) + 1 if far else 0
         in_gap = ((1 << table.level(near.key)) - 1) >> shallowest << shallowest
         table.doubts &= ~(in_gap & table.areas_on[side])
 
     def _on_answer(self, w: Ref) -> None:
-        context, table = self._context, self._table
+        context, table = self.context, self.table
         level = table.level(w.key)
         if same(table.quad.get(level), w):
             return
         if level in table.quad or level not in self._asked_at or self._tombstones.bars(w):
-            self._list.linearize(w)
+            self.build_list.linearize(w)
             if self._tombstones.has_just_left(w):
                 self.ask_again(level)  # its Leave overtook its answer
             return
-        self._list.learn(w)
+        self.build_list.learn(w)
         table.contacts.pop(level, None)
         table.add_edge(level, w)
         if not table.contacts:
@@ -158,12 +158,12 @@ class FastQuadTree(BuildQuadTree):
 
     def _on_hint(self, message: QLinearize) -> None:
         for hint in message.hints:
-            self._list.learn(hint)
+            self.build_list.learn(hint)
         if message.areas:
             self._announce(message.hints[:1], message.areas)
 
     def _announce(self, hints: tuple[Ref, ...], areas: int) -> None:
-        for level, w in (self._table.quad | self._table.contacts).items():
+        for level, w in (self.table.quad | self.table.contacts).items():
             if areas >> level & 1:
                 deeper = areas & -(2 << level)
-                self._reliable.deliver(w, QLinearize(Step.HINT, None, deeper, hints))
+                self.reliable.deliver(w, QLinearize(Step.HINT, None, deeper, hints))

@@ -13,34 +13,36 @@ from quadpeer.protocol.links.reliable_sender import ReliableSender
 
 
 class BuildList(Mechanism):
+    """Every name here is public, because a variant of these rules may use or override it."""
+
     def __init__(self, context: Context, table: Table, reliable: ReliableSender) -> None:
-        self._context = context
-        self._table = table
-        self._reliable = reliable
+        self.context = context
+        self.table = table
+        self.reliable = reliable
 
     def handlers(self) -> Handlers:
         return {Linearize: lambda message: self.linearize(message.peer)}
 
     def list_timeout(self) -> None:
         self.consistency_check()
-        for neighbour in filter(None, self._table.neighbours):
-            self._context.send(neighbour, Linearize(self._context.me))
+        for neighbour in filter(None, self.table.neighbours):
+            self.context.send(neighbour, Linearize(self.context.me))
 
     def linearize(self, w: Ref) -> None:
         self.consistency_check()
-        side = self._table.side(w.key)
-        neighbour = self._table.neighbours[side]
-        if self._table.is_closer(w):
+        side = self.table.side(w.key)
+        neighbour = self.table.neighbours[side]
+        if self.table.is_closer(w):
             self.adopt(side, w)
             if neighbour:
-                self._reliable.deliver(w, Linearize(neighbour))
-        elif neighbour and w.key != self._context.me.key and w.incarnation != neighbour.incarnation:
-            self._delegate(w, neighbour)
+                self.reliable.deliver(w, Linearize(neighbour))
+        elif neighbour and w.key != self.context.me.key and w.incarnation != neighbour.incarnation:
+            self.delegate(w, neighbour)
 
     def consistency_check(self) -> None:
         """Clear a neighbour that is on the wrong side, and linearize it."""
-        key = self._context.me.key
-        left, right = self._table.neighbours
+        key = self.context.me.key
+        left, right = self.table.neighbours
         misplaced = {}
         if left and left.key >= key:
             misplaced[LEFT] = left
@@ -48,15 +50,16 @@ class BuildList(Mechanism):
             misplaced[RIGHT] = right
         if misplaced:
             for side in misplaced:
-                self._table.set_neighbour(side, None)
+                self.table.set_neighbour(side, None)
             for w in misplaced.values():
-                self._relinearize(w)
+                self.relinearize(w)
 
     def adopt(self, side: int, w: Ref) -> None:
-        self._table.set_neighbour(side, w)
+        self.table.set_neighbour(side, w)
 
-    def _relinearize(self, w: Ref) -> None:
+    def relinearize(self, w: Ref) -> None:
         self.linearize(w)
 
-    def _delegate(self, w: Ref, neighbour: Ref) -> None:
-        self._reliable.deliver(neighbour, Linearize(w))
+    def delegate(self, w: Ref, neighbour: Ref) -> None:
+        """Pass on a reference that lies beyond the neighbour."""
+        self.reliable.deliver(neighbour, Linearize(w))

@@ -19,60 +19,62 @@ def found_by(context: Context, search_id: int, origin: Ref, hops: int, in_area: 
 
 
 class SearchQuad(Mechanism):
+    """Every name here is public, because a variant of these rules may use or override it."""
+
     def __init__(self, context: Context, table: Table, quad_tree: BuildQuadTree) -> None:
-        self._context = context
-        self._key, self._bits = context.me.key, context.bits
-        self._table = table
-        self._quad_tree = quad_tree
+        self.context = context
+        self.key, self.bits = context.me.key, context.bits
+        self.table = table
+        self.quad_tree = quad_tree
 
     def handlers(self) -> Handlers:
         return {Search: self.search}
 
     def search(self, search: Search) -> None:
-        context = self._context
+        context = self.context
         if search.hops >= limits.HOPS:
             context.counters["searches_over_hop_limit"] += 1
             return
         if search.trace:
             context.send(search.origin, Hop(search.id, context.me, search.hops))
         if w := self.edge_for(search.target, search.depth):
-            self._delegate(search, w)
+            self.delegate(search, w)
         elif found := self.answer(
             search.id, search.origin, search.target, search.depth, search.hops
         ):
-            self._reply(search, found)
+            self.reply(search, found)
         else:
-            self._get_past(search)
+            self.get_past(search)
 
     # The next two change no state, so `wire.express` calls them to serve a plain search in place.
 
     def edge_for(self, target: int, depth: int) -> Ref | None:
         """The quad edge whose area holds the target."""
-        height = (self._key ^ target).bit_length()
-        level = self._bits - height
-        w = self._table.quad.get(level)
+        height = (self.key ^ target).bit_length()
+        level = self.bits - height
+        w = self.table.quad.get(level)
         return w if w and level < depth and (w.key ^ target).bit_length() < height else None
 
     def answer(
         self, search_id: int, origin: Ref, target: int, depth: int, hops: int
     ) -> Found | None:
         """This peer's answer, if the search ends here."""
-        context, level = self._context, self._table.level(target)
-        if not self._ends_here(level, depth):
+        context, level = self.context, self.table.level(target)
+        if not self.ends_here(level, depth):
             return None
-        in_area = level >= depth or level >= self._table.depth
+        in_area = level >= depth or level >= self.table.depth
         return found_by(context, search_id, origin, hops, in_area)
 
-    def _ends_here(self, level: int, depth: int) -> bool:
-        return level >= depth or level not in self._table.quad
+    def ends_here(self, level: int, depth: int) -> bool:
+        return level >= depth or level not in self.table.quad
 
-    def _reply(self, search: Search, found: Found) -> None:
-        self._context.send(search.origin, found)
+    def reply(self, search: Search, found: Found) -> None:
+        self.context.send(search.origin, found)
 
-    def _delegate(self, s: Search, w: Ref) -> None:
-        self._context.send(w, Search(s.id, s.origin, s.target, s.depth, s.hops + 1, s.trace))
+    def delegate(self, s: Search, w: Ref) -> None:
+        self.context.send(w, Search(s.id, s.origin, s.target, s.depth, s.hops + 1, s.trace))
 
-    def _get_past(self, search: Search) -> None:
+    def get_past(self, search: Search) -> None:
         # The paper checks all of Q for every search. Only the edge about to be used matters.
-        self._quad_tree.consistency_check()
+        self.quad_tree.consistency_check()
         self.search(search)

@@ -46,15 +46,22 @@ def _around(owner: type, name: str, wrapper: Callable[..., Any]) -> Removal:
     return _set(owner, name, lambda *args, **options: wrapper(method, *args, **options))
 
 
+def _context_of(mechanism: Any) -> Any:
+    """The paper's rules have public attributes, for variants. Other mechanisms do not."""
+    return getattr(mechanism, "context", None) or mechanism._context
+
+
 def _not_by_a_leaver(owner: type, name: str) -> Removal:
     return _around(
-        owner, name, lambda method, it, *args: None if it._context.is_leaving else method(it, *args)
+        owner,
+        name,
+        lambda method, it, *args: None if _context_of(it).is_leaving else method(it, *args),
     )
 
 
 def _as_if_staying(owner: type, name: str) -> Removal:
     def unaware(method, mechanism, *args):
-        context = mechanism._context
+        context = _context_of(mechanism)
         if not context.is_leaving:
             return method(mechanism, *args)
         context.state = State.READY
@@ -142,7 +149,7 @@ SAFEGUARDS: dict[str, Removal] = {
     "it accepts Leaves": _set(inbound, "_TAKEN_WHILE_LEAVING", ()),
     "it notes signs of life": _not_by_a_leaver(Detector, "heard"),
     # What it no longer does
-    "it answers no search": _as_if_staying(CarefulSearch, "_ends_here"),
+    "it answers no search": _as_if_staying(CarefulSearch, "ends_here"),
     "it accepts no envelope": _as_if_staying(Inbound, "_on_envelope"),
     "it answers no ping": _as_if_staying(Inbound, "_on_ping"),
     "it takes no QLinearize": _as_if_staying(Inbound, "_on_q_linearize"),

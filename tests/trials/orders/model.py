@@ -133,13 +133,13 @@ class Model:
         core = Core(refs[peer.number], _SPACE.bits, 1.0, Random(0), 0.0)
         core.table.neighbours[:] = [None if w is None else refs[w] for w in peer.table[:2]]
         core.table.quad.update((level, refs[w]) for level, w in peer.table.quad)
-        core.quad_tree._last_offered, core.quad_tree._last_asked = peer.turns
+        core.quad_tree.last_offered, core.quad_tree.last_asked = peer.turns
         return core
 
     def _read(self, core: Core) -> Peer:
         left, right = (w and _number(w) for w in core.table.neighbours)
         quad = tuple((level, _number(w)) for level, w in core.table.quad.items())
-        turns = core.quad_tree._last_offered, core.quad_tree._last_asked
+        turns = core.quad_tree.last_offered, core.quad_tree.last_asked
         return self.peer(_number(core.context.me), Table(left, right, quad), turns)
 
 

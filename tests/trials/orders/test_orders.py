@@ -46,8 +46,8 @@ def drop_the_displaced_neighbour(monkeypatch):
 
     def without_handing_over(self, w):
         self.consistency_check()
-        if self._table.is_closer(w):
-            self.adopt(self._table.side(w.key), w)
+        if self.table.is_closer(w):
+            self.adopt(self.table.side(w.key), w)
         else:
             linearize(self, w)
 
@@ -59,21 +59,21 @@ def give_the_offered_edge_away(monkeypatch):
 
     def and_forget_it(self):
         quad_timeout(self)
-        self._table.quad.pop(self._last_offered, None)
+        self.table.quad.pop(self.last_offered, None)
 
     monkeypatch.setattr(BuildQuadTree, "quad_timeout", and_forget_it)
 
 
 def replace_quad_edges(monkeypatch):
     def take_always(self, w):
-        if (level := self._table.level(w.key)) < self._table.depth:
-            self._table.add_edge(level, w)
+        if (level := self.table.level(w.key)) < self.table.depth:
+            self.table.add_edge(level, w)
 
-    monkeypatch.setattr(BuildQuadTree, "_take_if_lacking", take_always)
+    monkeypatch.setattr(BuildQuadTree, "consider_edge", take_always)
 
 
 def never_answer_with_an_edge(monkeypatch):
-    monkeypatch.setattr(BuildQuadTree, "_peer_in", lambda *_, **__: None)
+    monkeypatch.setattr(BuildQuadTree, "peer_in", lambda *_, **__: None)
 
 
 @pytest.mark.parametrize(
