@@ -151,6 +151,31 @@ class Client(Crawling):
         keys = await self._dialer.keys(seconds := self._seconds(timeout))
         return await fetch_status(address, keys, self._dialer.cluster, seconds, through)
 
+    async def call_at(self, address: str, request: Json, *, timeout: float | None = None) -> Json:
+        """The result of one operation, such as a step of `scramble`, at any peer of the overlay.
+
+        It is for the commands, and is not part of the library. The request is sent once, with this
+        client's key, and a peer older than 0.4.0 is `Refused`.
+        """
+        deadline = self._deadline(timeout)
+        connection = await self._open_at(address, request["op"], timeout, **LONG_FRAMES)
+        try:
+            return await _ask(connection, request, deadline)
+        finally:
+            connection.close()
+
+    async def _open_at(
+        self, address: str, op: str, timeout: float | None, **hello: Any
+    ) -> Connection:
+        connection = await self._dialer.open(self._seconds(timeout), address, **hello)
+        try:
+            # The hello has named the protocol since 0.4.0.
+            require_edition(connection, [op] * ("protocol" not in connection.hello))
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
     async def update_tags(
         self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
     ) -> dict[str, str]:

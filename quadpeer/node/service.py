@@ -30,6 +30,7 @@ from quadpeer.wire.channel import Frame
 if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no larger
     from quadpeer.api.watching import Watch
     from quadpeer.geometry.polygons.outline import Outline
+    from quadpeer.node.scrambling import Scrambling
     from quadpeer.node.services.requests.serving import RequestOperations
 
 
@@ -61,6 +62,7 @@ class PeerService:
         self._peer = peer
         self._node = node
         self._request_operations: RequestOperations | None = None
+        self._scrambling: Scrambling | None = None
         self._outlines = Budget()
 
     def hello(self, caller: Caller) -> Frame:
@@ -75,6 +77,7 @@ class PeerService:
             "dimensions": len(peer.position),
             "address": peer.address,
             "edition": EDITION,
+            "protocol": self._node.shared.protocol,
             **({"slack": peer.slack} if peer.slack else {}),
             **({"source": caller.source} if caller.hello.get("source") is True else {}),
         }
@@ -143,7 +146,16 @@ class PeerService:
             case "watch_region":
                 await _relay(peer.follow(Query.of("watch", request), given("margin")), push)
                 return {}
+            case "scramble":
+                return self._scramble(request)
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
+
+    def _scramble(self, request: Frame) -> Frame:
+        if self._scrambling is None:
+            from quadpeer.node.scrambling import Scrambling
+
+            self._scrambling = Scrambling(self._node.shared, self._node.incarnations)
+        return self._scrambling.answer(request)
 
     async def _change_offers(self, op: str, request: Frame, caller: Caller) -> OffersResult:
         from quadpeer.node.services.offers_file import read_offer
