@@ -32,6 +32,7 @@ _MODULES = {
     "resume": "asking.services",
     "status": "asking.control",
     "check": "asking.check",
+    "trace": "asking.trace",
     "map": "trying.map",
     "watch": "asking.watch",
     "move": "asking.control",

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import math
 import os
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 from weakref import WeakSet
@@ -41,6 +41,7 @@ if TYPE_CHECKING:  # loaded with the first stream, so that other commands start 
     from quadpeer.api.watching import Changes
     from quadpeer.client.requesting import RequestsThroughPeer
     from quadpeer.client.streams import RemoteEvents, Stream, Subscription
+    from quadpeer.client.tracing import Trace
 
 _SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
 # Every other operation acts on the peer itself, and so must not fail over to another.
@@ -161,6 +162,18 @@ class Client(Crawling):
         connection = await self._open_at(address, request["op"], timeout, **LONG_FRAMES)
         try:
             return await _ask(connection, request, deadline)
+        finally:
+            connection.close()
+
+    @contextlib.asynccontextmanager
+    async def trace_at(self, address: str, kinds: Sequence[str] = ()) -> AsyncIterator["Trace"]:
+        """The trace of any peer of the overlay. Like `call_at`, it is only for the commands."""
+        from quadpeer.client.tracing import Trace
+
+        connection = await self._open_at(address, "trace", None)
+        try:
+            items = connection.stream({"op": "trace", "kinds": list(kinds)})
+            yield Trace((await anext(items))["name"], items)
         finally:
             connection.close()
 

@@ -32,6 +32,7 @@ if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no l
     from quadpeer.geometry.polygons.outline import Outline
     from quadpeer.node.scrambling import Scrambling
     from quadpeer.node.services.requests.serving import RequestOperations
+    from quadpeer.node.tracing import Tracing
 
 
 class Served(Protocol):
@@ -63,6 +64,7 @@ class PeerService:
         self._node = node
         self._request_operations: RequestOperations | None = None
         self._scrambling: Scrambling | None = None
+        self._tracing: Tracing | None = None
         self._outlines = Budget()
 
     def hello(self, caller: Caller) -> Frame:
@@ -98,6 +100,8 @@ class PeerService:
         return route
 
     async def finish(self, deadline: float) -> None:
+        if self._tracing:
+            self._tracing.close()
         await self._node.finish_requests(deadline)
 
     async def _run(self, caller: Caller, call: Call) -> list[Frame]:
@@ -146,9 +150,19 @@ class PeerService:
             case "watch_region":
                 await _relay(peer.follow(Query.of("watch", request), given("margin")), push)
                 return {}
+            case "trace":
+                await self._trace(given("kinds"), push)
+                return {}
             case "scramble":
                 return self._scramble(request)
         raise InvalidInput(f"this peer knows no request {op!r:.40}")
+
+    async def _trace(self, kinds: object, push: Callable[[Frame], Awaitable[None]]) -> None:
+        if self._tracing is None:
+            from quadpeer.node.tracing import Tracing
+
+            self._tracing = Tracing(self._node.incarnations)
+        await self._tracing.serve(kinds, push)
 
     def _scramble(self, request: Frame) -> Frame:
         if self._scrambling is None:
