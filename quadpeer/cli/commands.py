@@ -33,6 +33,7 @@ _MODULES = {
     "status": "asking.control",
     "check": "asking.check",
     "trace": "asking.trace",
+    "scramble": "trying.scramble",
     "map": "trying.map",
     "watch": "asking.watch",
     "move": "asking.control",

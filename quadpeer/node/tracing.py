@@ -90,7 +90,11 @@ class Tracing:
     def event(self, core_event: Event) -> None:
         if isinstance(core_event, EdgeChanged):
             self._learn([core_event.old, core_event.new])
-            kind, text, new = EdgeChanged.__name__, notation.describe_event(core_event), core_event.new
+            kind, text, new = (
+                EdgeChanged.__name__,
+                notation.describe_event(core_event),
+                core_event.new,
+            )
             other = (format_address(new.address), new.name) if new else ()
             self._publish(TraceLine(time.time(), "edges", kind, text or "", *other))
 
@@ -140,5 +144,7 @@ def _choose_kinds(given: object) -> frozenset[str]:
     known = {kind.lower(): kind for kind in KINDS}
     for word in given:
         if not isinstance(word, str) or word.lower() not in known:
-            raise InvalidInput(f"there is no kind {word!r:.40}: choose from {', '.join(sorted(KINDS))}")
+            raise InvalidInput(
+                f"there is no kind {word!r:.40}: choose from {', '.join(sorted(KINDS))}"
+            )
     return frozenset(known[word.lower()] for word in given)

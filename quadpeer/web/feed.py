@@ -24,6 +24,7 @@ class Feed:
         self._source = source
         self._view = view
         self._viewers = 0
+        self._statuses: list[Status] = []  # from the last crawl
         self._changed = asyncio.Event()
         self._tasks = Supervisor(log)
 
@@ -56,10 +57,10 @@ class Feed:
         except Exception:  # viewers must not be left with an old picture that looks live
             self._publish({"error": "the crawl failed, and the server's log says why"})
             raise
-        self.latest = b""
+        self.latest, self._statuses = b"", []
 
     async def _look_and_rest(self) -> None:
-        busy = 0.0
+        busy, rest = 0.0, limits.MAP_REST_SECONDS
         try:
             source = self._source()
             first = await source.status()
@@ -69,14 +70,17 @@ class Feed:
                 nonlocal busy
                 busy = time.monotonic() - began
 
-            survey = await _bounded_crawl(source, first, on_answer)
+            survey = await _bounded_crawl(source, first, self._statuses, on_answer)
+            self._statuses = survey.statuses
+            if not survey.legitimate and not survey.silent:  # a repair takes only a few periods
+                rest = min(rest, limits.MAP_REPAIR_REST_SECONDS)
             drawing_began = time.monotonic()
             self._publish(scene(survey, first, self._view))
             busy += time.monotonic() - drawing_began
         except QuadpeerError as error:
             self._publish({"error": str(error)})
         # The rest is taken even with no viewer left, so that reloading hastens nothing.
-        await asyncio.sleep(max(limits.MAP_REST_SECONDS, busy / limits.MAP_TIME_SHARE - busy))
+        await asyncio.sleep(max(rest, busy / limits.MAP_TIME_SHARE - busy))
 
     async def _notice_a_lost_source(self) -> None:
         """A crawl, its rest and the source's timeout may each be far longer than a viewer waits."""
@@ -110,7 +114,9 @@ async def _first_of(*jobs: Coroutine[None, None, None]) -> None:
         task.result()
 
 
-async def _bounded_crawl(source: Source, first: Status, on_answer: Callable[[], None]) -> Survey:
+async def _bounded_crawl(
+    source: Source, first: Status, earlier: list[Status], on_answer: Callable[[], None]
+) -> Survey:
     too_many = Overloaded(
         f"the live map shows at most {limits.MAP_PEERS:,} peers: use `quadpeer map --out`"
     )
@@ -125,7 +131,7 @@ async def _bounded_crawl(source: Source, first: Status, on_answer: Callable[[], 
         on_answer()
         return status
 
-    survey = await survey_of(first, status_at)
+    survey = await survey_of(first, status_at, earlier=earlier)
     if asked > limits.MAP_PEERS:
         raise too_many
     return survey

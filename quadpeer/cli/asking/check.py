@@ -14,7 +14,13 @@ from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import SECONDS, Command, FlagOnly, client_command
 from quadpeer.cli.shell.progress import Progress
 from quadpeer.client.client import Client
-from quadpeer.client.crawler.survey import Survey, problems_of_query, survey_of
+from quadpeer.client.crawler.edges import Row, rows_of
+from quadpeer.client.crawler.survey import (
+    Survey,
+    problems_of_query,
+    problems_of_searches,
+    survey_of,
+)
 from quadpeer.errors import InvalidInput, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.query.values import inert
 
@@ -43,6 +49,9 @@ _Judge: TypeAlias = Callable[[Survey, Status], Survey]
     metavar="SECONDS",
     help="Keep checking until it passes, for this long.",
 )
+@click.option(
+    "--edges", cls=FlagOnly, is_flag=True, help="Also list every peer's left, right and Q."
+)
 @client_command
 async def check(
     client: Client,
@@ -50,6 +59,7 @@ async def check(
     inventory: str | None,
     columns: str | None,
     wait: float,
+    edges: bool,
     as_json: bool,
 ) -> int:
     """Is the overlay in a legitimate state?
@@ -61,6 +71,7 @@ async def check(
     \b
     Examples:
       quadpeer check --expect 16 --wait 30
+      quadpeer check --edges
       quadpeer check --expect-from machines.csv
     """
     wait = check_seconds(wait, "--wait", 0, _WAIT_SECONDS_MAX)
@@ -78,8 +89,11 @@ async def check(
     ]
     survey = replace(survey, warnings=survey.warnings + unhealthy)
     if as_json:
-        output.print_json(survey.to_json())
+        listed = {"edges": [row.to_json() for row in rows_of(survey)]} if edges else {}
+        output.print_json(survey.to_json() | listed)
     else:
+        if edges:
+            output.print_table(map(_cells, rows_of(survey)), ["PEER", "LEFT", "RIGHT", "Q"])
         click.echo(summary(survey))
         for problem in survey.problems:
             click.echo(f"  {inert(problem)}")
@@ -88,6 +102,16 @@ async def check(
         for warning in survey.warnings:
             click.echo(f"  warning: {inert(warning)}")
     return 0 if survey.legitimate else 1
+
+
+def _cells(row: Row) -> list[str]:
+    status = row.status
+    quad = [
+        f"{level}:{w.name} in {output.format_box(*area)}" if area else f"{w.name} in no area"
+        for w, level, area in row.quad
+    ]
+    sides = [w.name if w else "-" for w in (status.left, status.right)]
+    return [status.peer.name, *sides, "  ".join(quad) or "-"]
 
 
 def _by_inventory(path: str, columns: str | None) -> _Judge:
@@ -144,7 +168,10 @@ async def survey_until_legitimate(
 
 async def _with_real_use(survey: Survey, client: Client, first: Status) -> Survey:
     """Adds the problems that a real query shows, since correct edges may still carry no traffic."""
-    problems = problems_of_query(survey, first, await client.peers())
+    if first.protocol == "paper":
+        problems = await problems_of_searches(survey, first, client.search)
+    else:
+        problems = problems_of_query(survey, first, await client.peers())
     warnings = [f"{s.peer.name}: {s.problem}" for s in survey.statuses if s.problem]
     # Nothing has tested a lone peer's advertised address, as it has no neighbours to use it.
     if len(survey.statuses) == 1 and first.peer.address != client.address:

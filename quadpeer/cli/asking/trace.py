@@ -77,7 +77,9 @@ class _Session:
         self._reap()
         if self._traced:
             names = [self._names[address] for address in self._traced]
-            output.note(f"tracing {output.count(len(names), 'peer') if self._everyone else names[0]}")
+            output.note(
+                f"tracing {output.count(len(names), 'peer') if self._everyone else names[0]}"
+            )
         while self._tasks or self._held:
             latest = max((line.time for _, line in self._held), default=0.0)
             await asyncio.sleep(_HOLD_SECONDS)

@@ -1,7 +1,8 @@
 """The crawl: ask every peer that edges lead to for its status, over TCP."""
 
 import asyncio
-from collections.abc import Awaitable
+import contextlib
+from collections.abc import Awaitable, Sequence
 from typing import NamedTuple, Protocol
 
 from quadpeer.api.results import PeerInfo, Status
@@ -52,6 +53,30 @@ class _Crawl:
                 self._busy += 1
                 self._calm.clear()
                 self._tasks.create_task(self._visit(edge))
+
+    async def look_for(self, earlier: Sequence[Status]) -> None:
+        """In a scrambled overlay, edges may lead from some peers to the first and not back. So
+        this asks the peers of an earlier crawl that no edge has led to. If one of those has been
+        evicted, the cause is a partition, and they are left out."""
+        if self._busy:
+            await self._calm.wait()
+        missing = {s.instance: s for s in earlier if s.peer.address not in self._asked}
+        absences = (absence for status in self._direct for absence in status.absences)
+        if not any(each.incarnation in missing and not each.has_left for each in absences):
+            for status in missing.values():
+                self._tasks.create_task(self._revisit(status))
+
+    async def _revisit(self, earlier: Status) -> None:
+        peer = earlier.peer
+        with contextlib.suppress(TimeoutError):
+            async with self._slots, asyncio.timeout(_SLOW_SECONDS):
+                if peer.address in self._asked:
+                    return
+                status = await self._ask(peer)
+            is_the_same_run = isinstance(status, Status) and status.instance == earlier.instance
+            if is_the_same_run and peer.address not in self._asked:
+                self._asked.add(peer.address)
+                self._take(peer, status)
 
     async def _visit(self, edge: PeerInfo) -> None:
         async with self._slots:
@@ -135,11 +160,13 @@ def _may_be_cut_off(outcome: Status | QuadpeerError) -> bool:
     return isinstance(outcome, Unreachable) and not isinstance(outcome, TcpBlocked)
 
 
-async def crawl(first: Status, status_at: StatusAt) -> Crawled:
-    """The status of every peer that edges lead to."""
+async def crawl(first: Status, status_at: StatusAt, earlier: Sequence[Status] = ()) -> Crawled:
+    """The status of every peer that edges lead to, from the first or from an `earlier` one."""
     async with asyncio.TaskGroup() as tasks:
         found = _Crawl(first, status_at, tasks)
         found.follow(first)
+        if earlier:
+            await found.look_for(earlier)
     return Crawled(list(found.statuses.values()), found.failures, found.warnings)
 
 

@@ -1,13 +1,19 @@
 """Judging the edges that a crawl found by the literal QuadDivision."""
 
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
-from quadpeer.api.results import Json, PeerInfo, PeersResult, Position, Status
+from quadpeer.api.results import Json, PeerInfo, PeersResult, Position, SearchResult, Status
 from quadpeer.client.crawler.catalog import Catalog
 from quadpeer.client.crawler.crawl import StatusAt, crawl, edges_of, some_names
+from quadpeer.errors import QueryTimeout
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.paper.legitimacy import Edges, problems_of
+
+_SEARCHES_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -37,10 +43,12 @@ class Survey:
         }
 
 
-async def survey_of(first: Status, status_at: StatusAt, expect: int | None = None) -> Survey:
+async def survey_of(
+    first: Status, status_at: StatusAt, expect: int | None = None, earlier: Sequence[Status] = ()
+) -> Survey:
     """The peers are asked one after another, so an overlay that is changing may look broken."""
     space = parse_space(first.space, len(first.peer.position))
-    statuses, failures, warnings = await crawl(first, status_at)
+    statuses, failures, warnings = await crawl(first, status_at, earlier)
     silent, problems = list(failures), [f"{edge.name}: {e}" for edge, e in failures.items()]
     by_key: dict[int, Status] = {}
     for status in sorted(statuses, key=lambda status: status.peer.address):
@@ -91,6 +99,28 @@ def problems_of_query(survey: Survey, asked: Status, answer: PeersResult) -> lis
     else:
         cause = "; ".join(filter(None, (answer.problem, asked.problem))) or "the cause is unknown"
     return [f"{asked.peer.name}: a `peers` query there is incomplete: {cause}"]
+
+
+async def problems_of_searches(
+    survey: Survey, asked: Status, search: Callable[[Position], Awaitable[SearchResult]]
+) -> list[str]:
+    """As `problems_of_query`, for the paper's protocol, which has only searches. A search for a
+    peer's position must end at the peer whose area holds it."""
+    slots = asyncio.Semaphore(_SEARCHES_AT_ONCE)
+    missing: list[PeerInfo] = []
+
+    async def look_for(peer: PeerInfo) -> None:
+        async with slots:
+            if not missing:  # so that a dead network costs one timeout, not one for each batch
+                with contextlib.suppress(QueryTimeout):
+                    if (await search(peer.position)).in_area:
+                        return
+                missing.append(peer)
+
+    await asyncio.gather(*(look_for(status.peer) for status in survey.statuses))
+    if missing:
+        return [f"{asked.peer.name}: a search there did not find {some_names(missing)}"]
+    return []
 
 
 def _anchor_of(status: Status) -> Position:
