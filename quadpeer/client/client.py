@@ -10,6 +10,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 from weakref import WeakSet
 
+import msgpack
+
 from quadpeer import limits
 from quadpeer.api.addresses import DEFAULT_ADDRESS, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
@@ -159,9 +161,17 @@ class Client(Crawling):
         client's key, and a peer older than 0.4.0 is `Refused`.
         """
         deadline = self._deadline(timeout)
-        connection = await self._open_at(address, request["op"], timeout, **LONG_FRAMES)
+
+        def ask(connection: Connection) -> Awaitable[Json]:
+            _require_0_4(connection, request["op"])
+            return _ask(connection, request, deadline)
+
+        is_the_only_peer = address == self.address and not self._peers.has_choice
+        if is_the_only_peer and len(msgpack.packb(request)) < limits.REQUEST_BYTES // 2:
+            return await self._pool.run(self._peers.name, deadline, ask)
+        connection = await self._dialer.open(self._seconds(timeout), address, **LONG_FRAMES)
         try:
-            return await _ask(connection, request, deadline)
+            return await ask(connection)
         finally:
             connection.close()
 
@@ -170,24 +180,13 @@ class Client(Crawling):
         """The trace of any peer of the overlay. Like `call_at`, it is only for the commands."""
         from quadpeer.client.tracing import Trace
 
-        connection = await self._open_at(address, "trace", None)
+        connection = await self._dialer.open(self._timeout, address)
         try:
+            _require_0_4(connection, "trace")
             items = connection.stream({"op": "trace", "kinds": list(kinds)})
             yield Trace((await anext(items))["name"], items)
         finally:
             connection.close()
-
-    async def _open_at(
-        self, address: str, op: str, timeout: float | None, **hello: Any
-    ) -> Connection:
-        connection = await self._dialer.open(self._seconds(timeout), address, **hello)
-        try:
-            # The hello has named the protocol since 0.4.0.
-            require_edition(connection, [op] * ("protocol" not in connection.hello))
-        except BaseException:
-            connection.close()
-            raise
-        return connection
 
     async def update_tags(
         self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
@@ -406,6 +405,11 @@ class Client(Crawling):
 
         connection.on_close.append(note_if_vanished)
         return connection
+
+
+def _require_0_4(connection: Connection, op: str) -> None:
+    """A peer's hello has named its protocol since 0.4.0."""
+    require_edition(connection, [op] * ("protocol" not in connection.hello))
 
 
 def _is_long(query: Query) -> bool:

@@ -151,3 +151,15 @@ async def test_a_source_that_hangs_or_fails_is_told_and_tried_again(monkeypatch,
         while "error" in (scene := await next_scene(stream)):
             pass
         assert len(scene["peers"]) == 1
+
+
+async def test_a_peer_that_no_edge_leads_to_stays_on_the_map():
+    source = Standing("unit", [(0.2,), (0.8,)])
+    async with served(source) as http:
+        stream = await http.get("/v1/map")
+        assert (await next_scene(stream))["legitimate"]
+        first = await source.status()
+        first.right, first.quad = None, []
+        scene = await next_scene(stream)
+    assert not scene["legitimate"]
+    assert [(peer["left"], peer["right"]) for peer in scene["peers"]] == [(None, None), (0, None)]
