@@ -28,7 +28,7 @@ def settle(peer, *options):
 
 @pytest.mark.parametrize("protocol", ["fast", "paper"])
 def test_edges_and_a_search_can_be_seen(three, spawn, protocol):
-    a, b, c = three("--protocol", protocol)
+    a, b, _ = three("--protocol", protocol)
     rows = settle(a, "--edges")["edges"]
     assert [(row["left"], row["peer"]["name"], row["right"]) for row in rows] == [
         (None, "a", "b"),
