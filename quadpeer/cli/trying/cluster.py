@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import click
 
@@ -14,26 +15,39 @@ from quadpeer.api.key_file import read_keys
 from quadpeer.cli.asking.check import summary, survey_until_legitimate
 from quadpeer.cli.running import daemon
 from quadpeer.cli.shell import output
-from quadpeer.cli.shell.options import Command, key_file_option, map_options, period_option
+from quadpeer.cli.shell.options import (
+    Command,
+    FlagOnly,
+    key_file_option,
+    map_options,
+    period_option,
+)
 from quadpeer.cli.shell.progress import Progress
 from quadpeer.cli.trying import sample, welcome
 from quadpeer.cli.trying.airports import AIRPORTS
 from quadpeer.cli.trying.launcher import Child, Launcher, check_ports
+from quadpeer.cli.trying.scramble import Scramble, start_options
 from quadpeer.cli.trying.site_options import choose_sites, site_options
 from quadpeer.cli.trying.wandering import slack_for, wander
 from quadpeer.client.client import Client
+from quadpeer.client.crawler.survey import Survey
 from quadpeer.errors import InvalidInput, QuadpeerError
 from quadpeer.geometry.notation import to_radius
 from quadpeer.geometry.spaces import Space
+from quadpeer.sim.live.scrambling import periods_allowed
+from quadpeer.sim.start_file import StartFile
+from quadpeer.sim.starts import read_start, start_named
 from quadpeer.sites import Place
 
-_PATIENCE_PERIODS, _PATIENCE_SECONDS = 30, 60
+_PATIENCE_SECONDS = 60
 
 
 @dataclass
 class _Plan:
     space: Space
     places: list[Place]
+    protocol: str
+    scramble: Scramble | None
     base_port: int
     period: float
     slack: float
@@ -46,11 +60,22 @@ class _Plan:
     def options_of(self, index: int) -> list[str]:
         name, _, tags = self.places[index]
         options = [f"--tag={key}={value}" for key, value in tags.items()]
-        return options + sample.options_for(name) * sample.is_offered_by(index, len(self.places))
+        if self.protocol == "fast" and sample.is_offered_by(index, len(self.places)):
+            options += sample.options_for(name)
+        return options
 
 
 @click.command(cls=Command)
 @site_options
+@click.option(
+    "--protocol",
+    cls=FlagOnly,
+    type=click.Choice(["fast", "paper"]),
+    default="fast",
+    show_default=True,
+    help="The accelerated protocol, or the paper's literal rules.",
+)
+@start_options("Scramble the peers into this state, and show the repair")
 @click.option(
     "--base-port",
     type=click.IntRange(0, 65535),
@@ -76,6 +101,9 @@ def cluster(
     tag_columns: tuple[str, ...],
     space: str | None,
     dimensions: int | None,
+    protocol: str,
+    start: str | None,
+    seed: int,
     base_port: int,
     period: float,
     speed: str | None,
@@ -88,16 +116,23 @@ def cluster(
     """Start peer processes on this machine, until Ctrl-C.
 
     By default there are 16, at well-known airports. In other spaces they are placed at random.
-    One in four offers the sample service `shout`.
+    One in four offers the sample service `shout`, except under the paper's rules, which have no
+    services. All of them allow `quadpeer scramble`.
 
     \b
     Examples:
       quadpeer cluster
+      quadpeer cluster --protocol paper --start corrupt --once
       quadpeer cluster --speed 100km
       quadpeer cluster --from sites.csv --base-port 9000 --once
     """
     daemon.configure_logging()
-    if not (space or site_file or dimensions):
+    if protocol == "paper" and (speed or slack):
+        flag = "--speed" if speed else "--slack"
+        raise InvalidInput(f"{flag} needs --protocol fast, as the paper's peers do not move")
+    kind_or_file = None if start is None else read_start(start)
+    is_named_by_start = isinstance(kind_or_file, StartFile) and not (count or site_file)
+    if not (space or site_file or dimensions or is_named_by_start):
         space = "geo"
     chosen, places = choose_sites(
         count,
@@ -105,24 +140,40 @@ def cluster(
         space,
         dimensions,
         default_count=16,
-        seed=0,
+        seed=seed,
         columns=columns,
         tag_columns=tag_columns,
+        start=kind_or_file,
     )
-    if chosen.name == "geo" and not site_file:
+    if chosen.name == "geo" and not (site_file or is_named_by_start):
         places[: len(AIRPORTS)] = (Place(*airport, {}) for airport in AIRPORTS[: len(places)])
     if len(places) > limits.CLUSTER_PROCESSES:
         raise InvalidInput(
             f"{len(places)} processes are more than the limit of {limits.CLUSTER_PROCESSES}: "
             "take fewer with --peers, or use `quadpeer simulate`"
         )
+    scramble = None
+    if start and kind_or_file:
+        scramble = Scramble(start, start_named(kind_or_file, [p.name for p in places]), seed)
     period = check_period(period)
     motion = _slack_and_speed(chosen, slack, speed, period)
     read_keys(key_file)
     check_ports(base_port, len(places))
     if http:
         parse_http_address(http)
-    plan = _Plan(chosen, places, base_port, period, *motion, http, http_host, key_file, once)
+    plan = _Plan(
+        chosen,
+        places,
+        protocol,
+        scramble,
+        base_port,
+        period,
+        *motion,
+        http,
+        http_host,
+        key_file,
+        once,
+    )
     daemon.run_loop(_run(plan), starts_processes=True)
 
 
@@ -142,6 +193,7 @@ async def _run(plan: _Plan) -> None:
     stop = daemon.stop_signal()
     daemon.stop_with_terminal(stop)
     options = [f"--space={plan.space.name}", f"--period={plan.period}", f"--slack={plan.slack}"]
+    options += [f"--protocol={plan.protocol}", "--allow-scramble"]
     if plan.key_file:
         options.append(f"--key-file={plan.key_file}")
     async with Launcher(options) as launcher:
@@ -161,10 +213,18 @@ async def _tour(plan: _Plan, launcher: Launcher) -> None:
         )
     welcome.show_peers(children)
     async with contextlib.AsyncExitStack() as stack:
-        clients = [Client(child.address, key_file=plan.key_file) for child in children]
+        connect = partial(Client, key_file=plan.key_file)
+        clients = [connect(child.address) for child in children]
         for client in clients:
             stack.push_async_callback(client.close)
-        await _converge(plan, clients[0], began)
+        survey = await _converge(plan, clients[0], began)
+        if plan.scramble:
+            # In the order of the sites, a start gives the same graph as in the simulator.
+            at = {status.peer.address: status for status in survey.statuses}
+            statuses = [at[child.address] for child in children]
+            if not (await plan.scramble.show(plan.space, statuses, connect)).passed:
+                raise QuadpeerError("the repair did not pass both checkers")
+            click.echo()
         await welcome.show_searches(children, clients)
         if plan.once:
             return
@@ -177,16 +237,20 @@ async def _tour(plan: _Plan, launcher: Launcher) -> None:
 
         pages = serve(plan.http, live_client, plan.http_hosts, view="protocol")
         url = await stack.enter_async_context(pages)
-        await welcome.suggest(children, clients[0], url, plan.key_file, is_moving=plan.speed > 0)
+        invitation = welcome.Invitation(children, plan.key_file)
+        invitation.to_the_protocol(url, is_moving=plan.speed > 0)
+        if plan.protocol == "fast":
+            await invitation.to_the_failover(clients[0])
+        click.echo("\nCtrl-C stops all the peers.")
         walks = (
             wander(child, client, plan.space, plan.speed)
             for child, client in zip(children, clients, strict=True)
             if plan.speed
         )
-        await asyncio.gather(*map(_report_exit, children), *walks)
+        await asyncio.gather(*(_report_exit(child, plan.protocol) for child in children), *walks)
 
 
-async def _converge(plan: _Plan, client: Client, began: float) -> None:
+async def _converge(plan: _Plan, client: Client, began: float) -> Survey:
     shown = [""]
 
     def show(line: str) -> None:
@@ -194,7 +258,7 @@ async def _converge(plan: _Plan, client: Client, began: float) -> None:
             shown.append(line)
             output.note(f"{time.monotonic() - began:5.1f} s  {line}")
 
-    patience = _PATIENCE_SECONDS + _PATIENCE_PERIODS * plan.period
+    patience = _PATIENCE_SECONDS + periods_allowed(plan.protocol, len(plan.places)) * plan.period
     survey = await survey_until_legitimate(
         client, len(plan.places), patience, lambda s: show(summary(s))
     )
@@ -203,8 +267,14 @@ async def _converge(plan: _Plan, client: Client, began: float) -> None:
     click.echo(
         f"\nThe overlay is {summary(survey)}, {time.monotonic() - began:.1f} s after the start.\n"
     )
+    return survey
 
 
-async def _report_exit(child: Child) -> None:
+async def _report_exit(child: Child, protocol: str) -> None:
     status = await child.process.wait()
     output.note(f"{child.site.name} has {'left' if status == 0 else 'crashed'}")
+    if protocol == "paper":
+        output.note(
+            "The paper's rules assume that no peer crashes or leaves, so the others will not "
+            "repair this. The default protocol does."
+        )

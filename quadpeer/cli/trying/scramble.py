@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -70,7 +71,7 @@ async def scramble(client: Client, start: str, seed: int, as_json: bool) -> int:
         repair = await scrambling.scramble(survey.space, statuses, connect, chosen, seed)
         output.print_json(repair.to_json())
     else:
-        repair = await show_scramble(survey.space, statuses, connect, start, chosen, seed)
+        repair = await Scramble(start, chosen, seed).show(survey.space, statuses, connect)
     return 0 if repair.passed else 1
 
 
@@ -97,30 +98,38 @@ async def _whole_overlay(client: Client) -> Survey:
     return survey
 
 
-async def show_scramble(
-    space: Space,
-    statuses: Sequence[Status],
-    connect: Callable[[str], Client],
-    name: str,
-    start: Start,
-    seed: int,
-) -> scrambling.Repair:
-    """Scrambles the peers, and prints the repair as it happens and then both verdicts."""
-    rules = "the paper's rules" if statuses[0].protocol == "paper" else "the accelerated rules"
-    chart = _Chart(
-        f"Scrambled {output.count(len(statuses), 'peer')} under {rules}, "
-        f"with the start {inert(name)} and seed {seed}."
-    )
-    repair = await scrambling.scramble(space, statuses, connect, start, seed, chart.add)
-    checked, violations = repair.searches_checked, output.count(len(repair.violations), "violation")
+@dataclass(frozen=True)
+class Scramble:
+    """A start, under the name that the user gave it, and a seed."""
+
+    name: str
+    start: Start
+    seed: int
+
+    async def show(
+        self, space: Space, statuses: Sequence[Status], connect: Callable[[str], Client]
+    ) -> scrambling.Repair:
+        """Scrambles the peers, and prints the repair as it happens and then both verdicts."""
+        rules = "the paper's rules" if statuses[0].protocol == "paper" else "the accelerated rules"
+        chart = _Chart(
+            f"Scrambled {output.count(len(statuses), 'peer')} under {rules}, "
+            f"with the start {inert(self.name)} and seed {self.seed}."
+        )
+        repair = await scrambling.scramble(
+            space, statuses, connect, self.start, self.seed, chart.add
+        )
+        _print_verdicts(repair)
+        return repair
+
+
+def _print_verdicts(repair: scrambling.Repair) -> None:
+    verdict = "yes" if repair.legitimate else "no"
+    violations = output.count(len(repair.violations), "violation")
     click.echo()
     output.print_table(
         [
-            [
-                "legitimate",
-                f"{'yes' if repair.legitimate else 'no'}, after {repair.periods:g} periods",
-            ],
-            ["monotonic searches", f"{checked:,} checked, {violations}"],
+            ["legitimate", f"{verdict}, after {repair.periods:g} periods"],
+            ["monotonic searches", f"{repair.searches_checked:,} checked, {violations}"],
         ]
     )
     for lines in (repair.remaining, repair.violations):
@@ -128,7 +137,6 @@ async def show_scramble(
             click.echo(f"  {inert(line)}")
         if len(lines) > _LINES_SHOWN:
             click.echo(f"  and {len(lines) - _LINES_SHOWN:,} more")
-    return repair
 
 
 class _Chart:

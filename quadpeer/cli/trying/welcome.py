@@ -35,43 +35,60 @@ async def show_searches(children: list[Child], clients: list[Client]) -> None:
         )
 
 
-async def suggest(
-    children: list[Child], client: Client, url: str, key_file: str | None, *, is_moving: bool
-) -> None:
-    """`client` asks the first peer, as the suggested commands do."""
-    flags = "" if children[0].address == DEFAULT_ADDRESS else f" --via {children[0].address}"
-    flags += f" --key-file {shlex.quote(key_file)}" if key_file else ""
-    there = format_position(children[-1].site.position)
+class Invitation:
+    """Commands to try, which work as they are printed. They all ask the first peer."""
 
-    def command(arguments: str) -> str:
-        return f"{_program()} {arguments}{flags}"
+    def __init__(self, children: list[Child], key_file: str | None) -> None:
+        self._children = children
+        address = children[0].address
+        self._flags = "" if address == DEFAULT_ADDRESS else f" --via {address}"
+        self._flags += f" --key-file {shlex.quote(key_file)}" if key_file else ""
+        self._there = format_position(children[-1].site.position)
 
-    def show(heading: str, *lines: str) -> None:
-        click.echo("\n  ".join([f"\n{heading}", *lines]))
-
-    click.echo(f"\nThe live map is at {url}" + ", and shows the peers moving" * is_moving)
-    show(
-        "In another terminal, try the paper's search, which goes by cells, and then by distance:",
-        command(f"search {there} --trace"),
-        command(f"nearest {there} -k 3"),
-    )
-    instances = (await client.nearest("here", k=len(children), service=sample.SERVICE)).peers
-    offered = f"The service {sample.SERVICE} is on {output.count(len(instances), 'peer')}."
-    listing = command(f"nearest here --service {sample.SERVICE}")
-    ask = command(f"request {sample.SERVICE} hello") if sample.TAKES_REQUESTS else listing
-    if len(instances) > 1:
-        victim = next(child for child in children if child.address == instances[0].address)
-        show(
-            f"{offered} Ask the nearest, {victim.site.name}, and kill its machine. "
-            "The next answers:",
-            ask,
-            f"kill -9 {victim.process.pid}",
-            ask,
+    def to_the_protocol(self, url: str, *, is_moving: bool) -> None:
+        first = self._children[0].site.name
+        click.echo(f"\nThe live map is at {url}" + ", and shows the peers moving" * is_moving)
+        _show(
+            "In another terminal, follow the paper's search from peer to peer:",
+            self._command(f"search {self._there} --trace"),
         )
-        show("Then see what is down, here and on the map:", command("services"))
-    else:
-        show(f"{offered} Find it, and ask it:", *dict.fromkeys([listing, ask]))
-    click.echo("\nCtrl-C stops all the peers.")
+        _show(
+            f"See the messages that {first} sends and receives, until you press Ctrl-C there:",
+            self._command("trace"),
+        )
+        if not is_moving:  # the checkers judge a fixed set of peers
+            _show(
+                "Give every peer wrong edges, and watch the repair, there and on the map:",
+                self._command("scramble"),
+            )
+
+    async def to_the_failover(self, client: Client) -> None:
+        """`client` asks the first peer."""
+        children, service = self._children, sample.SERVICE
+        _show("Find peers by distance:", self._command(f"nearest {self._there} -k 3"))
+        instances = (await client.nearest("here", k=len(children), service=service)).peers
+        offered = f"The service {service} is on {output.count(len(instances), 'peer')}."
+        listing = self._command(f"nearest here --service {service}")
+        ask = self._command(f"request {service} hello") if sample.TAKES_REQUESTS else listing
+        if len(instances) > 1:
+            victim = next(child for child in children if child.address == instances[0].address)
+            _show(
+                f"{offered} Ask the nearest, {victim.site.name}, and kill its machine. "
+                "The next answers:",
+                ask,
+                f"kill -9 {victim.process.pid}",
+                ask,
+            )
+            _show("Then see what is down, here and on the map:", self._command("services"))
+        else:
+            _show(f"{offered} Find it, and ask it:", *dict.fromkeys([listing, ask]))
+
+    def _command(self, arguments: str) -> str:
+        return f"{_program()} {arguments}{self._flags}"
+
+
+def _show(heading: str, *commands: str) -> None:
+    click.echo("\n  ".join([f"\n{heading}", *commands]))
 
 
 def _program() -> str:

@@ -14,7 +14,7 @@ import airportsdata
 import pytest
 
 import quadpeer
-from tests.support import ENVIRONMENT, cli, cli_json, eventually, free_port, wait_for
+from tests.support import ENVIRONMENT, PERIOD, cli, cli_json, eventually, free_port, wait_for
 
 
 def children_of(cluster):
@@ -61,6 +61,46 @@ def test_higher_dimensions_and_no_child_outlives_a_killed_launcher(spawn, dimens
     assert cli_json("check", "--via", children[0][1], "--wait", 60)["peers"] == 6
     cluster.stop(signal.SIGKILL)
     wait_for(lambda: not any(is_running(pid) for _, _, pid in children))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("protocol", ["fast", "paper"])
+def test_the_tour_begins_with_the_protocol_and_its_commands_work(spawn, protocol):
+    options = "--base-port", 0, "--http", 0, "--period", PERIOD
+    cluster = spawn("cluster", "--protocol", protocol, "--peers", 6, *options)
+    cluster.wait_for("Ctrl-C stops")
+    commands = [shlex.split(line) for line in re.findall(r"\n  \S*quadpeer'? (.*)", cluster.stdout)]
+    failover = ["nearest", "request", "request", "services"] * (protocol == "fast")
+    assert [words[0] for words in commands] == ["search", "trace", "scramble", *failover]
+    for words in commands:
+        if words[0] == "trace":
+            spawn(*words).wait_for("Linearize")
+        else:
+            result = cli(*words)
+            assert (result.returncode, bool(result.stdout)) == (0, True), result.stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "error"),
+    [
+        (["--protocol", "paper", "--speed", "1km"], "--speed needs --protocol fast"),
+        (["--protocol", "paper", "--slack", "1km"], "--slack needs --protocol fast"),
+        (["--start", "corupt"], "neither a file nor one of star,"),
+    ],
+)
+def test_a_wrong_option_starts_no_child(options, error):
+    result = cli("cluster", "--base-port", 0, "--once", *options)
+    assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert error in result.stderr
+
+
+def test_a_start_file_names_the_peers(tmp_path):
+    (tmp_path / "start.csv").write_text("from,to\nada,bob\ncy,bob\n")
+    options = "--base-port", 0, "--period", 0.1, "--once"
+    result = cli("cluster", "--protocol", "paper", "--start", tmp_path / "start.csv", *options)
+    assert result.returncode == 0, result.stderr
+    assert re.findall(r"^(\w+) .* 127\.0\.0\.1:", result.stdout, re.M) == ["ada", "bob", "cy"]
+    assert "checked, 0 violations" in result.stdout
 
 
 def test_the_tour_kills_the_nearest_instance_and_the_next_answers(spawn):
