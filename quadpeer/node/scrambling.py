@@ -154,7 +154,10 @@ class Scrambling:
         def arrive() -> None:
             del self._channel[timer]
             if self._incarnations.is_active:
-                with self._incarnations.current as core:
+                incarnation = self._incarnations.current
+                if incarnation.tap:
+                    incarnation.tap.received(waiting.message, incarnation.me.address)
+                with incarnation as core:
                     core.receive(waiting.message, core.context.now)
 
         timer = self._loop.call_later(waiting.delay, arrive)

@@ -78,22 +78,22 @@ class Tracing:
         for reader in self._readers:
             reader.has_news.set()
 
-    def sent(self, address: Address, recipient_incarnation: int, message: Message) -> None:
+    def sent(self, address: Address, recipient: int, message: Message) -> None:
         self._show_message("sent", message, address)
 
-    def received(self, message: Message, source_address: Address) -> None:
-        self._show_message("received", message, source_address)
+    def received(self, message: Message, source: Address) -> None:
+        self._show_message("received", message, source)
 
     def timeout(self, name: str) -> None:
         self._publish(TraceLine(time.time(), "timeout", name, name))
 
-    def event(self, core_event: Event) -> None:
-        if isinstance(core_event, EdgeChanged):
-            self._learn([core_event.old, core_event.new])
+    def event(self, event: Event) -> None:
+        if isinstance(event, EdgeChanged):
+            self._learn([event.old, event.new])
             kind, text, new = (
                 EdgeChanged.__name__,
-                notation.describe_event(core_event),
-                core_event.new,
+                notation.describe_event(event),
+                event.new,
             )
             other = (format_address(new.address), new.name) if new else ()
             self._publish(TraceLine(time.time(), "edges", kind, text or "", *other))
