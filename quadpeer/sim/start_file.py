@@ -57,6 +57,19 @@ class StartFile:
             _check_connected(self.edges, names)
 
 
+def peers_of(start: str | StartFile | None, count: int | None, default: int) -> int | list[str]:
+    """The names in a start file, or else a number of peers, which are named p0, p1 and so on.
+
+    With a `count`, the file's names are taken only if they are that many and all its own. So a
+    misspelt name among p0, p1 and p2 is reported, and does not become a peer.
+    """
+    if not isinstance(start, StartFile):
+        return count or default
+    names = start.names
+    are_its_own = not any(re.fullmatch(r"p\d+", name) for name in names)
+    return names if count is None or (count == len(names) and are_its_own) else count
+
+
 def normal_name(name: str) -> str:
     """Names that look the same are the same, as in a site file."""
     return unicodedata.normalize("NFC", name).replace("\xa0", " ").replace("\u202f", " ")

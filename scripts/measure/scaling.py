@@ -8,14 +8,16 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
 from quadpeer.cli.shell.output import print_table
-from quadpeer.sim.experiment import Figures, search_load, simulate
+from quadpeer.sim.experiment import search_load, simulate
+from quadpeer.sim.figures import Figures
 from quadpeer.sim.network import Network
+from quadpeer.sim.parallel import on_all_cores
 from scripts.measure.common import placed, verdict
 from tests.trials import scenarios
 
@@ -38,19 +40,17 @@ def in_parallel(function: Callable[..., T], cases: list[tuple[Any, ...]]) -> lis
 
 
 def each_in_parallel(function: Callable[..., T], cases: list[tuple[Any, ...]]) -> Iterator[T]:
-    with ProcessPoolExecutor() as pool:
-        yield from pool.map(function, *zip(*cases, strict=True))
+    return on_all_cores([partial(function, *case) for case in cases])
 
 
 def _simulate(
     peers: int, kind: str, start: str, loss: float, seed: int, protocol: str = "fast"
 ) -> Figures:
-    gc.collect()
     gc.disable()
     figures = simulate(
         *placed(kind, peers, seed), protocol=protocol, start=start, loss=loss, seed=seed
     )
-    assert figures.legitimate and not figures.monotonic_violations, (peers, kind, start, loss, seed)
+    assert figures.passed, (peers, kind, start, loss, seed)
     return figures
 
 
@@ -109,8 +109,8 @@ def _join_in_order(kind: str, order: str) -> list[str]:
     network = Network(space, seed=1)
     hosts = scenarios.join_one_by_one(network, sites)
     assert scenarios.periods_to_legitimate(network) is not None
-    hops, _, busiest = search_load(network, hosts)
-    return [kind, order, f"{hops:.2f}", f"{busiest:.3f}"]
+    load = search_load(network, hosts)
+    return [kind, order, f"{load.hops_mean:.2f}", f"{load.busiest_share:.3f}"]
 
 
 def joins() -> None:

@@ -11,23 +11,13 @@ from pathlib import Path
 
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import to_position
-from quadpeer.protocol.notation import describe, describe_event, name_of
 from quadpeer.sim import searches, starts
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.experiment import PROTOCOLS
-from quadpeer.sim.network import Network
+from quadpeer.sim.trace import TIMEOUTS, TracedNetwork, state_of
 from tests.trials.scenarios import PLANE, periods_to_legitimate
 
 TRANSCRIPTS = sorted(Path(__file__).parent.glob("transcripts/*.txt"))
-
-
-class _Tapped(Network):
-    tap = None
-
-    def _transmit(self, sender, outbox):
-        for address, _, message in outbox:
-            self.tap(sender, address, message)
-        super()._transmit(sender, outbox)
 
 
 class Player:
@@ -42,9 +32,9 @@ class Player:
         return self._lines
 
     def protocol(self, name):
-        self._network = network = _Tapped(PLANE, seed=1, protocol=PROTOCOLS[name])
+        self._network = network = TracedNetwork(PLANE, seed=1, protocol=PROTOCOLS[name])
         network.latency = lambda sender, recipient: 0.002
-        network.tap, network.on_event = self._on_send, self._on_event
+        network.on_line = self._on_line
 
     def peers(self, *places):
         """As NAME=X,Y. They know no one."""
@@ -83,27 +73,15 @@ class Player:
         self._network.run(float(periods))
 
     def state(self):
-        hosts = sorted(self._network.hosts.values(), key=lambda host: host.ref.key)
-        for host in hosts:
-            table = host.core.table
-            left, right = map(name_of, table.neighbours)
-            quad = " ".join(f"{level}:{w.name}" for level, w in sorted(table.quad.items()))
-            state = host.core.context.state
-            self._lines.append(f"{host.ref.name}  {state}  left={left} right={right} Q={{{quad}}}")
+        hosts = self._network.hosts.values()
+        self._lines += state_of(hosts)
         legitimate = Legitimacy(PLANE, hosts)()
         self._lines.append("legitimate" if legitimate else "not legitimate")
 
-    def _note(self, text):
-        self._lines.append(f"{self._network.now - self._began:6.3f}  {text}")
-
-    def _on_send(self, sender, address, message):
-        recipient = next(h for h in self._hosts.values() if h.ref.address == address)
-        if not (text := describe(message)).lstrip("[").startswith(tuple(self._hidden)):
-            self._note(f"{sender.ref.name} -> {recipient.ref.name}  {text}")
-
-    def _on_event(self, host, event):
-        if change := describe_event(event):
-            self._note(f"* {host.ref.name} {change}")
+    def _on_line(self, line):
+        is_hidden = line.recipient and line.text.lstrip("[").startswith(tuple(self._hidden))
+        if not is_hidden and line.kind not in TIMEOUTS:
+            self._lines.append(line.at(self._network.now - self._began))
 
 
 def replay(text):

@@ -2,11 +2,13 @@
 
 import sys
 import time
+from collections.abc import Callable
 from typing import Self
 
 import click
 
 _TERMINAL_SECONDS, _LOG_SECONDS = 0.1, 2.0
+_SHARE_OF_TIME = 0.04
 
 
 class Progress:
@@ -14,7 +16,8 @@ class Progress:
 
     def __init__(self) -> None:
         self._in_place = sys.stderr.isatty()
-        self._shown_at = time.monotonic()
+        self._interval = _TERMINAL_SECONDS if self._in_place else _LOG_SECONDS
+        self._due_at = time.monotonic() + self._interval
 
     def __enter__(self) -> Self:
         return self
@@ -23,10 +26,14 @@ class Progress:
         if self._in_place:
             click.echo("\r\x1b[K", err=True, nl=False)
 
-    def show(self, text: str) -> None:
-        now = time.monotonic()
-        if now - self._shown_at >= (_TERMINAL_SECONDS if self._in_place else _LOG_SECONDS):
-            self._shown_at = now
+    def show(self, text: str | Callable[[], str]) -> None:
+        """Text that is costly to work out can be a function. It is called only when the line is
+        due, and so seldom that it takes little of the time."""
+        began_at = time.monotonic()
+        if began_at >= self._due_at:
+            line = text if isinstance(text, str) else text()
             click.echo(
-                f"\r{text}\x1b[K" if self._in_place else text, err=True, nl=not self._in_place
+                f"\r{line}\x1b[K" if self._in_place else line, err=True, nl=not self._in_place
             )
+            cost = time.monotonic() - began_at
+            self._due_at = began_at + max(self._interval, cost / _SHARE_OF_TIME)

@@ -6,8 +6,10 @@ from quadpeer.cli.shell.options import stack
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.spaces import MAX_DIMENSIONS, Space, parse_space
 from quadpeer.sim.placement import sites_for
-from quadpeer.sim.start_file import StartFile
+from quadpeer.sim.start_file import StartFile, peers_of
 from quadpeer.sites import Place, read_site_file
+
+PEERS_MAX = 10_000_000
 
 space_option = click.option("--space", metavar="S", help="unit, geo or box:LOW:HIGH.")
 column_options = stack(
@@ -22,14 +24,7 @@ column_options = stack(
         help="Make this column of the file a tag.",
     ),
 )
-site_options = stack(
-    click.option(
-        "--peers",
-        "count",
-        type=click.IntRange(1, 10_000_000),
-        metavar="N",
-        help="How many peers. With --from, the first N.",
-    ),
+placement_options = stack(
     click.option(
         "--from",
         "site_file",
@@ -45,6 +40,16 @@ site_options = stack(
         metavar="D",
         help="Of the unit space.",
     ),
+)
+site_options = stack(
+    click.option(
+        "--peers",
+        "count",
+        type=click.IntRange(1, PEERS_MAX),
+        metavar="N",
+        help="How many peers. With --from, the first N.",
+    ),
+    placement_options,
 )
 
 
@@ -73,8 +78,7 @@ def choose_sites(
         raise InvalidInput(f"--{'columns' if columns else 'tag-column'} needs --from FILE")
     else:
         chosen = parse_space(space or "unit", dimensions or 2)
-        named = start.names if isinstance(start, StartFile) else None
-        sites = sites_for(chosen, count or named or default_count, seed)
+        sites = sites_for(chosen, peers_of(start, count, default_count), seed)
         places = [Place(name, position, {}) for name, position in sites]
     if dimensions not in (None, chosen.dimensions):
         raise InvalidInput(

@@ -21,7 +21,7 @@ text{{fill:{ink}}}.note{{fill:{muted}}}.page{{fill:{page};stroke:{border}}}
 .list{{stroke:{list}}}.wrong{{stroke:{wrong}}}.quad,.mesh{{stroke:{quad}}}
 .own{{fill:{own};stroke:{own}}}.area{{fill:{quad};stroke:{quad}}}
 .peer{{fill:{ink};stroke:{sea}}}.chosen{{fill:{own}}}.silent{{fill:{wrong}}}.halo{{stroke:{sea}}}
-.bar{{stroke:{ink}}}
+.bar,.reference{{stroke:{ink}}}
 """
 _LIGHT = {
     "page": "#fff", "border": "#d5dce5", "ink": "#17233a", "muted": "#5a687e", "sea": "#f5f9fd",
@@ -36,8 +36,10 @@ _DARK = {
 _SHAPES = """
 text{font:13px system-ui,-apple-system,"Segoe UI",Helvetica,Arial,sans-serif}
 .heading{font-size:16px;font-weight:600}.name{font-size:11px;font-weight:600}
-.end{text-anchor:end}.halo{stroke-width:3;stroke-linejoin:round;opacity:.8}
+.end{text-anchor:end}.middle{text-anchor:middle}
+.halo{stroke-width:3;stroke-linejoin:round;opacity:.8}
 .frame,.cuts,.list,.wrong,.quad,.mesh,.bar{fill:none;stroke-linecap:round}
+.reference{fill:none;stroke-dasharray:5 4;opacity:.6}
 .wrong{opacity:.7}.mesh{opacity:.16}.own{fill-opacity:.3}.area{stroke-opacity:.5}
 """
 

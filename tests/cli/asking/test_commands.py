@@ -158,6 +158,7 @@ def test_simulate():
     assert set(figures) == {
         "peers", "legitimate", "periods", "messages_per_peer", "idle_messages_per_peer_period",
         "hops_mean", "hops_max", "busiest_share", "searches_checked", "monotonic_violations",
+        "depth", "hops",
     }  # fmt: skip
     assert (figures["peers"], figures["legitimate"], figures["monotonic_violations"]) == (
         20,
