@@ -32,6 +32,7 @@ from quadpeer.cli.trying.wandering import slack_for, wander
 from quadpeer.client.client import Client
 from quadpeer.client.crawler.survey import Survey
 from quadpeer.errors import InvalidInput, QuadpeerError
+from quadpeer.geometry.division import QuadDivision
 from quadpeer.geometry.notation import to_radius
 from quadpeer.geometry.spaces import Space
 from quadpeer.sim.live.scrambling import periods_allowed
@@ -258,7 +259,8 @@ async def _converge(plan: _Plan, client: Client, began: float) -> Survey:
             shown.append(line)
             output.note(f"{time.monotonic() - began:5.1f} s  {line}")
 
-    patience = _PATIENCE_SECONDS + periods_allowed(plan.protocol, len(plan.places)) * plan.period
+    division = QuadDivision(plan.space, [place.site for place in plan.places])
+    patience = _PATIENCE_SECONDS + periods_allowed(plan.protocol, division) * plan.period
     survey = await survey_until_legitimate(
         client, len(plan.places), patience, lambda s: show(summary(s))
     )

@@ -88,7 +88,7 @@ async def _whole_overlay(client: Client) -> Survey:
         survey = await survey_until_legitimate(client, None, 0, give_up_if_silent)
         if not survey.legitimate:
             give_up_if_silent(survey)
-            wait = scrambling.periods_allowed(first.protocol, len(survey.statuses)) * first.period
+            wait = scrambling.periods_allowed(first.protocol, survey.division) * first.period
             survey = await survey_until_legitimate(client, None, wait, give_up_if_silent)
     if not survey.legitimate:
         raise QuadpeerError(

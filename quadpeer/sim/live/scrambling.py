@@ -17,6 +17,7 @@ from quadpeer import limits
 from quadpeer.api.results import Json, Status
 from quadpeer.client.client import Client
 from quadpeer.errors import QuadpeerError
+from quadpeer.geometry.division import QuadDivision
 from quadpeer.geometry.spaces import Space
 from quadpeer.sim.live.peers import LiveLegitimacy, LiveMonotonicity, LivePeer, on_each
 from quadpeer.sim.live.recording import Recording
@@ -24,6 +25,7 @@ from quadpeer.sim.starts import Start
 
 _PAUSE_SECONDS, _PAUSE_SECONDS_PER_PEER = 5.0, 0.05
 _ABORT_SECONDS = 2.0
+_PERIODS_ALLOWED = 60
 _WATCHED_PAIRS = 64
 _LOOK_PERIODS = 0.25
 _SETTLING_LOOKS = 8
@@ -56,9 +58,11 @@ class Repair:
         }
 
 
-def periods_allowed(protocol: str, peers: int) -> int:
-    """Several times what any start needs. The paper's rules need O(n) periods at worst."""
-    return 60 + 4 * peers * (protocol == "paper")
+def periods_allowed(protocol: str, division: QuadDivision) -> int:
+    """Several times what any start needs. Under the paper's rules a reference may have to travel
+    along the whole list, and a peer asks for one of its areas in a period, even an empty one."""
+    depth = max(cell.depth for cell in division.leaf.values())
+    return _PERIODS_ALLOWED + 4 * (len(division.order) + depth) * (protocol == "paper")
 
 
 def in_order_of_names(statuses: Sequence[Status]) -> list[Status]:
@@ -165,7 +169,7 @@ async def _follow(
                 periods = round(clock(), 2)
                 counts.append(count)
                 observe(periods, count)
-            if count and periods > periods_allowed(protocol, len(peers)):
+            if count and periods > periods_allowed(protocol, legitimacy.division):
                 break
             await rest(began)
     checked, violations = monotonicity.verdict(legitimacy)

@@ -26,21 +26,21 @@ POSITIONS = [(0.1, 0.1), (0.2, 0.7), (0.6, 0.3), (0.9, 0.9), (0.55, 0.8), (0.15,
 REPLACES_QUAD_EDGES = """
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 
-take_if_lacking, quad_timeout = BuildQuadTree._take_if_lacking, BuildQuadTree.quad_timeout
+consider_edge, quad_timeout = BuildQuadTree.consider_edge, BuildQuadTree.quad_timeout
 known = {}
 
 def remember(self, w):
     known[w.key] = w
-    take_if_lacking(self, w)
+    consider_edge(self, w)
 
 def replace(self):
     quad_timeout(self)
-    table = self._table
+    table = self.table
     for level in table.quad:
         if others := [w for w in known.values() if table.level(w.key) == level]:
-            table.quad[level] = self._context.rng.choice(others)
+            table.quad[level] = self.context.rng.choice(others)
 
-BuildQuadTree._take_if_lacking, BuildQuadTree.quad_timeout = remember, replace
+BuildQuadTree.consider_edge, BuildQuadTree.quad_timeout = remember, replace
 """
 
 
@@ -100,7 +100,8 @@ def test_a_cluster_shows_16_paper_peers_recover():
 def test_a_bug_that_replaces_quad_edges_is_reported(spawn, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(REPLACES_QUAD_EDGES)
     planted = {"PYTHONPATH": f"{tmp_path}:{Path(quadpeer.__file__).parent.parent}"}
-    _, via = start_cluster(spawn, "--protocol", "paper", "--space", "unit", env=planted)
+    cluster, via = start_cluster(spawn, "--protocol", "paper", "--space", "unit", env=planted)
+    assert "sitecustomize" not in cluster.stderr  # Python only warns if planting the bug fails
     result = cli("scramble", "--via", via)
     assert result.returncode == 1, result.stdout + result.stderr
     assert re.search(r"legitimate +yes.*\n.* checked, [1-9][\d,]* violation", result.stdout)
@@ -109,7 +110,12 @@ def test_a_bug_that_replaces_quad_edges_is_reported(spawn, tmp_path):
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 @pytest.mark.parametrize(
-    "positions", [[(0.5,)], [(0.1, 0.1), (0.9, 0.9)], [(0.5, 0.5)] * 4], ids=["1", "2", "together"]
+    "positions",
+    [
+        pytest.param([(0.5,)], id="one"),
+        pytest.param([(0.1, 0.1), (0.9, 0.9)], id="two"),
+        pytest.param([(0.5, 0.5)] * 4, id="together", marks=pytest.mark.slow),
+    ],
 )
 async def test_the_smallest_overlays_and_peers_at_one_position(protocol, positions):
     async with overlay(positions, period=0.1, protocol=protocol, allow_scramble=True) as peers:
