@@ -72,10 +72,13 @@ class Feed:
 
             survey = await _bounded_crawl(source, first, self._statuses, on_answer)
             self._statuses = survey.statuses
-            if not survey.legitimate and not survey.silent:  # a repair takes only a few periods
+            # The status view asks region queries, which the paper's protocol lacks.
+            view: View = "protocol" if first.protocol == "paper" else self._view
+            # A repair may be over within a period, and the protocol view is there to show it.
+            if not survey.silent and (view == "protocol" or not survey.legitimate):
                 rest = min(rest, limits.MAP_REPAIR_REST_SECONDS)
             drawing_began = time.monotonic()
-            self._publish(scene(survey, first, self._view))
+            self._publish(scene(survey, first, view))
             busy += time.monotonic() - drawing_began
         except QuadpeerError as error:
             self._publish({"error": str(error)})

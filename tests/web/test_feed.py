@@ -163,3 +163,13 @@ async def test_a_peer_that_no_edge_leads_to_stays_on_the_map():
         scene = await next_scene(stream)
     assert not scene["legitimate"]
     assert [(peer["left"], peer["right"]) for peer in scene["peers"]] == [(None, None), (0, None)]
+
+
+async def test_the_map_of_paper_peers_opens_on_the_protocol_view_and_passes_on_a_refusal():
+    async with overlay([(0.2,), (0.8,)], protocol="paper") as peers, served(peers[0]) as http:
+        scene = await next_scene(await http.get("/v1/map"))
+        found = await (await http.get("/v1/search?at=0.8&trace=1&echo=1")).json()
+        refused = await (await http.get("/v1/nearest?at=0.8")).json()
+    assert (scene["view"], scene["legitimate"]) == ("protocol", True)
+    assert [peer["name"] for peer in found["path"]] == ["p0", "p1"]
+    assert "the paper's protocol has no region queries" in refused["error"]

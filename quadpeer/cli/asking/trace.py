@@ -64,7 +64,7 @@ class _Session:
         self._traced: set[str] = set()
         self._failed: set[str] = set()
         self._opening = 0
-        self._held: list[tuple[str, TraceLine]] = []
+        self._held: list[tuple[str, TraceLine]] = []  # each with its peer's address
 
     @property
     def has_failed(self) -> bool:
@@ -123,7 +123,7 @@ class _Session:
         name = self._names[address]
         if lost:
             output.note(f"{name}: lost {output.count(lost, 'line')}, which were not read in time")
-        self._held += [(name, line) for line in lines]
+        self._held += [(address, line) for line in lines]
         for line in lines if self._everyone else ():
             if line.event == "edges" and line.address and line.name:  # it may have just joined
                 self._follow(line.address, line.name)
@@ -149,20 +149,25 @@ class _Session:
         due = sorted((e for e in self._held if e[1].time <= latest), key=lambda e: e[1].time)
         self._held = [entry for entry in self._held if entry[1].time > latest]
         width = min(max(map(len, self._names.values())), _NAME_COLUMN_MAX)
-        for name, line in due:
+        for address, line in due:
+            name = self._names[address]
             other = line.name or self._names.get(line.address or "", line.address)
             if self._as_json:
                 ends = {"sent": {"to": other}, "received": {"from": other}}.get(line.event, {})
                 own = {"event": line.event, "kind": line.kind, "text": line.text}
                 output.print_json({"time": line.time, "peer": name, **own, **ends})
-            elif not self._is_shown_by_its_sender(name, line):
-                arrow = {"sent": "->", "received": "<-"}.get(line.event)
-                ends_text = f"{name:{width}} {arrow} {other:{width}}" if arrow else name
-                click.echo(inert(f"{_clock(line.time)}  {ends_text:{2 * width + 4}}  {line.text}"))
-
-    def _is_shown_by_its_sender(self, name: str, line: TraceLine) -> bool:
-        """What a scramble has put in a peer's channel comes from that peer, and was never sent."""
-        return line.event == "received" and line.address in self._traced and line.name != name
+                continue
+            if line.event == "sent":
+                who = f"{name:{width}} -> {other}"
+            elif line.event != "received":
+                who = name
+            elif line.address == address:  # a scramble has put it in the peer's channel
+                who = f"{name:{width}} <- -"
+            elif line.address in self._traced:
+                continue  # it was shown when it was sent
+            else:
+                who = f"{name:{width}} <- {other}"
+            click.echo(inert(f"{_clock(line.time)}  {who:{2 * width + 4}}  {line.text}"))
 
 
 def _clock(seconds: float) -> str:

@@ -1,5 +1,6 @@
 """`quadpeer trace` and `check --edges`, against real processes."""
 
+import asyncio
 import json
 import re
 import signal
@@ -7,7 +8,8 @@ import subprocess
 
 import pytest
 
-from tests.support import ENVIRONMENT, PATIENCE, QUADPEER, cli, cli_json
+from quadpeer.node.transport.udp import UdpSocket
+from tests.support import ENVIRONMENT, PATIENCE, QUADPEER, cli, cli_json, overlay
 
 SITES = {"a": "0.1,0.8", "b": "0.4,0.7", "c": "0.8,0.2"}
 
@@ -89,3 +91,11 @@ def test_a_wrong_kind_and_a_closed_pipe(run_peer):
         trace.stdout.close()
         trace.wait(PATIENCE)
         assert trace.stderr.read() == "tracing a\n"
+
+
+async def test_check_notices_paper_peers_whose_edges_carry_no_searches(monkeypatch):
+    async with overlay([(0.2,), (0.8,)], protocol="paper") as (peer, _):
+        monkeypatch.setattr(UdpSocket, "datagram_received", lambda *_: None)
+        result = await asyncio.to_thread(cli, "check", "--via", peer.address, "--timeout", 1)
+    assert result.returncode == 1
+    assert "p0: a search there did not find p1" in result.stdout
