@@ -76,19 +76,22 @@ def simulate(
     monotonicity = Monotonicity(network)
     monotonicity.watch(hosts, min(_WATCHED_PAIRS, len(hosts)))
 
+    patience = limit or (200 if issubclass(core, FastCore) else 200 + 4 * len(sites))
+
     def is_done() -> bool:
         observe(network.now - began_at, legitimacy)
         monotonicity.repeat()
-        return legitimacy()
+        return legitimacy() or network.now - began_at >= patience
 
-    limit = limit or (200 if issubclass(core, FastCore) else 200 + 4 * len(sites))
     if narrator:
         narrator.begin()
-    periods = network.run_until(is_done, limit, step)
+    periods = network.run_until(is_done, patience, step)
     if narrator:
         narrator.end(legitimacy)
     messages = network.messages_sent - sent_before
-    problems = legitimacy.problems() if periods is None else []
+    problems = legitimacy.problems()
+    if problems or periods is None:
+        periods = patience
     for _ in range(4 * _SETTLING_PERIODS):
         report("checking that searches keep working")
         monotonicity.repeat()
@@ -103,8 +106,8 @@ def simulate(
         narrator.show_a_search(legitimacy)
     return Figures(
         peers=len(hosts),
-        legitimate=periods is not None and not problems,
-        periods=limit if periods is None else periods,
+        legitimate=not problems,
+        periods=periods,
         messages_per_peer=round(messages / len(hosts), 1),
         idle_messages_per_peer_period=round(idle, 2),
         hops_mean=round(load.hops_mean, 2),

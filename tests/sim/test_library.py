@@ -67,6 +67,13 @@ def test_a_variant_that_drops_references_never_converges():
     assert figures.problems[0] in str(figures)
 
 
+def test_a_run_is_judged_at_its_limit_and_not_a_step_later():
+    needed = simulate(6, protocol="paper").periods
+    assert simulate(6, protocol="paper", limit=needed).legitimate
+    early = simulate(6, protocol="paper", limit=needed - 0.1)
+    assert not early.legitimate and early.problems
+
+
 def test_a_variant_that_walks_the_list_exceeds_the_bound_on_hops():
     figures = simulate(16, protocol=variant(search_rules=AlongTheList), seed=1)
     assert figures.hops_max > figures.depth
