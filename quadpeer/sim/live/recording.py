@@ -12,7 +12,7 @@ from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base.messages import Linearize, Message, QLinearize
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.protocol.core import Core, FastCore
+from quadpeer.protocol.core import PROTOCOLS, Core
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.network import Host, Network
 from quadpeer.sim.starts import Start
@@ -66,7 +66,7 @@ class Recording:
     def __init__(
         self, space: Space, sites: Sequence[Site], protocol: str, start: Start, seed: int
     ) -> None:
-        network = _Recorder(space, seed, Core if protocol == "paper" else FastCore)
+        network = _Recorder(space, seed, PROTOCOLS[protocol])
         self._hosts = [network.add(site) for site in sites]
         start(network, self._hosts)
         self._channels = network.channels()

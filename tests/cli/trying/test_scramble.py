@@ -13,6 +13,7 @@ from quadpeer.api.key_file import write_new_key
 from quadpeer.client.client import Client
 from quadpeer.client.crawler.survey import survey_of
 from quadpeer.geometry.spaces import parse_space
+from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 from quadpeer.sim.live import scrambling
 from quadpeer.sim.starts import STARTS
 from tests.cli.trying.test_cluster import children_of
@@ -187,10 +188,10 @@ async def test_an_interrupt_at_any_step_leaves_a_connected_overlay(protocol, ste
 
 
 async def test_a_state_that_is_never_repaired_fails(monkeypatch):
-    """This start is not connected, so no protocol could repair it."""
-    monkeypatch.setattr(scrambling, "periods_allowed", lambda *_: 3)
     async with overlay(POSITIONS[:2], period=0.1, protocol="paper", allow_scramble=True) as peers:
+        monkeypatch.setattr(scrambling, "periods_allowed", lambda *_: 3)
+        monkeypatch.setattr(BuildQuadTree, "consider_edge", lambda *_: None)
         statuses = [await peer.status() for peer in peers]
-        repair = await scrambling.scramble(parse_space("unit"), statuses, Client, lambda *_: 0, 0)
+        repair = await scrambling.scramble(parse_space("unit"), statuses, Client, STARTS["star"], 0)
     assert not repair.passed and not repair.legitimate and repair.periods > 3
     assert "p0: has no quad edge" in "\n".join(repair.remaining)
