@@ -6,7 +6,7 @@ import os
 import socket
 import threading
 import time
-from unittest.mock import Mock
+from unittest.mock import AsyncMock, Mock
 
 import pytest
 
@@ -177,10 +177,10 @@ def test_clocks_that_run_evenly_show_no_jump():
 async def test_a_peer_out_of_descriptors_does_not_take_its_address_for_gone(caplog):
     own = OwnAddress("127.0.0.1", ("127.0.0.1", 1), None, Log())
     await own.choose([])
-    contacts = Mock()
-    following = asyncio.create_task(own.follow(FAST, contacts, Mock()))
+    own._wanted_host = check = AsyncMock(wraps=own._wanted_host)
+    following = asyncio.create_task(own.follow(FAST, Mock(), Mock()))
     with no_descriptor_to_spare():
         with pytest.raises(Shortage, match="too many open files"):
             is_own("127.0.0.1")
-        await eventually(lambda: contacts.call_count > 2)
+        await eventually(lambda: check.call_count > 2)
     assert (following.cancel(), own.problem, caplog.text) == (True, None, "")
