@@ -91,7 +91,6 @@ class Node:
 
     def requests(self) -> "Requests":
         if self._requests is None:
-            self.incarnations.current.core.fast_for("requests")
             from quadpeer.node.services.requests.handling import Handlers
             from quadpeer.node.services.requests.routing import Requests
             from quadpeer.node.services.requests.sending import Sender

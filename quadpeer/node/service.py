@@ -30,9 +30,9 @@ from quadpeer.wire.channel import Frame
 if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no larger
     from quadpeer.api.watching import Watch
     from quadpeer.geometry.polygons.outline import Outline
-    from quadpeer.node.scrambling import Scrambling
+    from quadpeer.node.inspecting.scrambling import Scrambling
+    from quadpeer.node.inspecting.tracing import Tracing
     from quadpeer.node.services.requests.serving import RequestOperations
-    from quadpeer.node.tracing import Tracing
 
 
 class Served(Protocol):
@@ -73,13 +73,18 @@ class PeerService:
             raise Refused(
                 f"{peer.address} belongs to the cluster {peer.cluster!r}, not {wanted!r:.80}"
             )
+        protocol = self._node.shared.protocol
+        # Only a peer that wants to join asks for its source. A released one names no protocol, and
+        # would not look at this one's.
+        if caller.hello.get("source") and "protocol" not in caller.hello and protocol != "fast":
+            raise Refused(f"{peer.address} runs the protocol {protocol!r}, which this peer lacks")
         return {
             "cluster": peer.cluster,
             "space": peer.space,
             "dimensions": len(peer.position),
             "address": peer.address,
             "edition": EDITION,
-            "protocol": self._node.shared.protocol,
+            "protocol": protocol,
             **({"slack": peer.slack} if peer.slack else {}),
             **({"source": caller.source} if caller.hello.get("source") is True else {}),
         }
@@ -159,14 +164,14 @@ class PeerService:
 
     async def _trace(self, kinds: object, push: Callable[[Frame], Awaitable[None]]) -> None:
         if self._tracing is None:
-            from quadpeer.node.tracing import Tracing
+            from quadpeer.node.inspecting.tracing import Tracing
 
             self._tracing = Tracing(self._node.incarnations)
         await self._tracing.serve(kinds, push)
 
     def _scramble(self, request: Frame) -> Frame:
         if self._scrambling is None:
-            from quadpeer.node.scrambling import Scrambling
+            from quadpeer.node.inspecting.scrambling import Scrambling
 
             self._scrambling = Scrambling(self._node.shared, self._node.incarnations)
         return self._scrambling.answer(request)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space
+from quadpeer.protocol.core import PROTOCOLS as PROTOCOLS
 from quadpeer.protocol.core import Core, FastCore
 from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.figures import Figures
@@ -18,7 +19,6 @@ from quadpeer.sim.start_file import StartFile
 from quadpeer.sim.starts import start_named
 from quadpeer.sim.trace import Narrator, TracedNetwork
 
-PROTOCOLS: dict[str, type[Core]] = {"fast": FastCore, "paper": Core}
 DEFAULT_PEERS = 256
 LOSS_MAX = 0.5
 

@@ -110,6 +110,10 @@ def _parameter(name, info):
     yield name
     yield f"{name} takes {'no' if info.get('is_flag') else 'a'} value"
     yield from (f"{name} takes {choice}" for choice in info["type"].get("choices", ()))
+    if name == "quadpeer simulate --start":  # it takes a file too, so click does not know these
+        from quadpeer.sim.starts import STARTS
+
+        yield from (f"{name} takes {kind}" for kind in STARTS)
     if info["multiple"]:
         yield f"{name} may be repeated"
     if info["envvar"]:
@@ -216,6 +220,11 @@ def _printed(host, addresses, folder):
         ("check", "--wait", _PATIENCE, *via),
         ("map", "--out", folder / "map.svg", *via),
         ("tags", *via),
+        ("offer", "db=5432", *via),
+        ("services", *via),
+        ("drain", "db", *via),
+        ("resume", "db", *via),
+        ("withdraw", "db", *via),
         ("join", addresses[1], *via),
         ("move", "51,51", "--via", addresses[2]),
         ("leave", "--via", addresses[2]),

@@ -167,6 +167,7 @@ def test_new_filters_are_exact_among_released_peers(old, new):
 
 
 @pytest.mark.slow
+@only("0.1.0", "0.2.0")
 def test_a_released_peer_is_given_no_comparison(old, new):
     never_give_up_on_silence(new)
     new.set_constants(TIMING, WIDE_AREA_SECONDS=0)
@@ -261,3 +262,10 @@ def test_a_new_option_through_a_released_peer_is_refused_by_name(old, new):
     assert refusal["error"] == "Refused"
     assert f"{asked.address} is too old for where" in refusal["message"]
     assert overlay.recipients("job") == []
+
+
+@only("0.3.0")
+def test_a_released_peer_is_told_why_it_cannot_join_paper_peers(release, tree, daemon, old):
+    paper = daemon(tree, "--at=0.1,0.1", "--protocol=paper")
+    status, _, errors = old.command("join", paper, "--via", daemon(release, "--at=0.9,0.9"))
+    assert status and "runs the protocol 'paper'" in errors

@@ -180,7 +180,7 @@ def test_a_released_peer_is_listed_and_is_too_old_to_drain(old, new):
     assert (status, "too old for drain" in errors) == (1, True)
 
 
-@only("0.2.0", "0.3.0")
+@only("0.2.0")
 def test_a_released_peer_never_names_the_wrong_host(old, new):
     mixed = Mixed((old, new), 8, seed=2)
     near, far, *_ = mixed.of(new)

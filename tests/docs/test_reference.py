@@ -15,6 +15,7 @@ from tests.support import ROOT
 LIBRARY = (ROOT / "docs/library.md").read_text()
 # What the commands and the server call. They take values that the library does not export.
 INTERNAL = {"answer", "deliver", "follow", "from_json", "count", "index"}
+INTERNAL |= {"call_at", "trace_at"}
 INTERNAL |= {"answer_lost", "catalog", "chooser", "offering", "has_offered", "own_json"}
 
 

@@ -66,7 +66,7 @@ LACKING = {
     "nearest": lambda asker: asker.nearest("here"),
     "within": lambda asker: asker.within("here", radius=1),
     "peers": lambda asker: asker.peers(),
-    "send": lambda asker: asker.send(b"x", "here", radius=1),
+    "send": lambda asker: asker.send("here", b"x", radius=1),
     "watch": watch,
     "move": lambda asker: asker.move((0.4, 0.4)),
     "offer": lambda asker: asker.offer("web", port=80),
@@ -137,6 +137,15 @@ async def test_a_live_neighbour_is_not_taken_for_stopped(caplog):
         statuses = await asyncio.gather(*(peer.status() for peer in peers))
         assert [status.problem for status in statuses] == [None] * 6
         assert "has stopped" not in caplog.text
+
+
+@pytest.mark.parametrize("protocol", ["paper", "fast"])
+async def test_a_peer_that_is_its_own_neighbour_still_has_a_status(protocol):
+    async with quadpeer.Peer((0.5, 0.5), protocol=protocol) as peer:
+        with peer._node.incarnations.current as core:
+            core.table.set_neighbour(0, core.context.me)
+        status = await peer.status()
+        assert status.left.name == peer.name and status.counters["internal_errors"] == 0
 
 
 def test_the_daemon(run_peer):

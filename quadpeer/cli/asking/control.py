@@ -27,6 +27,7 @@ async def status(client: Client, as_json: bool) -> None:
     facts = {
         "peer": output.format_peer(report.peer),
         "state": report.state + (f": {report.problem}" if report.problem else ""),
+        "protocol": report.protocol if report.protocol != "fast" else "",
         "cluster": report.cluster,
         "space": report.space,
         "slack": f"{report.slack:g}{'m' * (report.space == 'geo')}" if report.slack else "",

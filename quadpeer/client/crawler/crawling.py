@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from quadpeer.api.asking import Asking
 from quadpeer.api.offers import optional_service
 from quadpeer.api.results import PeersResult, ServicesResult, Status
+from quadpeer.errors import Refused, paper_lacks
 from quadpeer.query.query import Query
 
 if TYPE_CHECKING:  # loaded at first use, so that other commands start as quickly
@@ -37,5 +38,7 @@ class Crawling(Asking):
         from quadpeer.client.crawler.crawl import crawl
 
         first = await self.status(timeout=timeout)
+        if first.protocol == "paper":
+            raise Refused(paper_lacks("services, and keeps no record of lost peers"))
         found = await crawl(first, partial(self.status_at, timeout=timeout))
         return Catalog(first, found.statuses, list(found.failures))

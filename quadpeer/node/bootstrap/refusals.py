@@ -30,7 +30,9 @@ class Hello(NamedTuple):
 
 async def examine(address: Address, keys: Sequence[bytes], shared: Shared, timeout: float) -> Hello:
     """Raises `Refused` if the peer there cannot be in one overlay with this one."""
-    connection = await Connection.open(address, keys, shared.cluster, timeout, source=True)
+    connection = await Connection.open(
+        address, keys, shared.cluster, timeout, source=True, protocol=shared.protocol
+    )
     connection.close()
     hello, name = connection.hello, format_address(address)
     if (protocol := hello.get("protocol", "fast")) != shared.protocol:

@@ -71,7 +71,8 @@ class Table:
     def depth(self) -> int:
         """The number of areas in Q(v), by QuadDivision({v, left, right}). A(v) is the rest."""
         left, right = self.neighbours
-        return 1 + max(self.level(left.key) if left else -1, self.level(right.key) if right else -1)
+        deepest = max(self.level(left.key) if left else -1, self.level(right.key) if right else -1)
+        return min(1 + deepest, self._bits)  # a corrupt neighbour may have this peer's own key
 
     @property
     def alone(self) -> bool:

@@ -1,7 +1,8 @@
 """Puts a running overlay into an arbitrary state, and judges its repair with both checkers.
 
 Every peer is paused before any is given its new state, and none is resumed before all have theirs.
-`node/scrambling.py` explains why the overlay then stays connected wherever this client stops.
+`node/inspecting/scrambling.py` explains why the overlay then stays connected wherever this client
+stops.
 """
 
 import asyncio

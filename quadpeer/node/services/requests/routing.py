@@ -115,7 +115,7 @@ class Requests:
             backlog.fail_all(error)
 
     def _admit(self) -> None:
-        self._incarnations.active()
+        self._incarnations.fast_for("requests")
         if self._pending >= limits.PENDING_REQUESTS:
             raise Overloaded(f"this peer already waits for {limits.PENDING_REQUESTS} requests")
         self._pending += 1

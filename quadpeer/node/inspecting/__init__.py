@@ -1,0 +1,1 @@
+"""Watching the protocol at work on a real peer: `quadpeer trace` and `quadpeer scramble`."""
