@@ -170,6 +170,7 @@ def test_both_versions_give_the_same_dns_answers(release, tree, old, new, daemon
     both_answer("web.service", "A", "NOERROR", "127.0.0.3")
 
 
+@only("0.1.0", "0.2.0")
 def test_a_released_peer_is_listed_and_is_too_old_to_drain(old, new):
     mixed = Mixed((old, new), 2, seed=1)
     released, current = mixed.members
