@@ -29,10 +29,12 @@ from quadpeer.wire.datagrams import FOUND_KIND, QUERY_KINDS, SEARCH_KIND, Codec
 
 _TIMER_RESOLUTION = 0.001
 _NEVER_AGAIN = -math.inf  # the timer's due time, once the incarnation has ended
-# Queries may take only a share of the time, so that upkeep goes on under any load.
+# Others' queries may take only a share of this peer's time, so that upkeep goes on under any load.
+# Each one books the time that it took, divided by that share. When the bookings reach further
+# ahead than a burst, queries are dropped.
 _QUERY_BURST_SECONDS = 0.1
-_TIME_PRICE = 1 / limits.QUERY_TIME_SHARE
-_COST_MAX = 0.002
+_BOOKED_PER_SECOND = 1 / limits.QUERY_TIME_SHARE
+_BOOKED_SECONDS_MAX = 0.002
 
 
 class Tap(Protocol):
@@ -103,8 +105,8 @@ class Incarnation:
         self._run(self.core.wake)
 
     def end_abruptly(self) -> None:
-        """Say farewell, but wait for no acknowledgement, as none may reach this address. If a
-        farewell is lost, the others repair as after a crash."""
+        """Say farewell, but wait for no acknowledgement, as this address may have stopped working.
+        If a farewell is lost, the others repair as after a crash."""
         self._reports_events = False
         with self as core:
             core.leave()
@@ -148,8 +150,9 @@ class Incarnation:
             return self._shed(None, now)
         direct = kind == SEARCH_KIND and not self._context.detours and not self.tap
         if direct and (reply := self._express.serve(plain, self._rules)):
-            self._queue.post(self._send, reply[0], reply[1])
-            self._messages_sent[Search if reply[0][2] == plain[2] else Found] += 1
+            data, address = reply
+            self._queue.post(self._send, data, address)
+            self._messages_sent[Search if data[2:3] == SEARCH_KIND else Found] += 1
         else:
             found = self._express.read_found(plain) if kind == FOUND_KIND else None
             message = found or self._codec.decode(plain)
@@ -165,11 +168,12 @@ class Incarnation:
             self._flush()
         if is_query:
             # The cost is capped, so that being descheduled in the middle is not taken for load.
-            cost = (monotonic() - now + self._queue.seconds_each) * _TIME_PRICE
+            cost = (monotonic() - now + self._queue.seconds_each) * _BOOKED_PER_SECOND
             start = now if now > self._busy_until else self._busy_until
-            self._busy_until = start + (cost if cost < _COST_MAX else _COST_MAX)
+            self._busy_until = start + (cost if cost < _BOOKED_SECONDS_MAX else _BOOKED_SECONDS_MAX)
 
     def on_suspension(self, now: float) -> None:
+        """The whole machine has slept, as a laptop does."""
         self.core.on_suspension(now)
 
     def survive_bug(self) -> None:
@@ -199,8 +203,8 @@ class Incarnation:
             return
         try:
             self._udp.check_suspension(monotonic())
-            # No answer may count as overdue while it lies in the socket. A busy loop can run many
-            # timers for each datagram that it reads, and their repeats would make it busier.
+            # The socket is emptied first, or the core would repeat questions whose answers are
+            # lying in it. If it cannot be emptied, the core is told that it is overloaded.
             if not self._udp.read_what_waits():
                 self.core.shed(None, monotonic())
             if self._timer_due != _NEVER_AGAIN:  # what it has just read may have ended it
@@ -226,7 +230,7 @@ class Incarnation:
                         self.tap.sent(address, recipient, message)
                 except Exception:
                     self.survive_bug()
-        if context.alarm != self._timer_due != _NEVER_AGAIN:
+        if self._timer_due not in (context.alarm, _NEVER_AGAIN):
             self._set_timer(context.alarm)
 
     def _report(self, event: Event) -> None:

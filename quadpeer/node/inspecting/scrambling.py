@@ -77,7 +77,8 @@ class Scrambling:
             raise InvalidInput("a scramble needs a short token")
         match step:
             case "pause":
-                return _write_reference(self._begin(token, request.get("seconds")).me)
+                paused = self._begin(token, request.get("seconds"))
+                return _write_reference(paused.me)
             case "set":
                 self._pause_of(token).staged = _read_state(request, self._shared)
             case "resume":
@@ -165,8 +166,8 @@ class Scrambling:
 
 
 def _overwrite(core: Core, staged: _Staged) -> None:
-    """Also forgets every other reference that the accelerated protocol keeps. Any of those would
-    be a shortcut back to the old state."""
+    """Put the staged references in `left`, `right` and Q. The accelerated protocol keeps further
+    references, which are forgotten, as any of them would be a shortcut back to the old state."""
     table, links, events = core.table, core.links, core.context.events
     for w in (*table.known(), *links.reverse_edges):
         links.detector.forget(w)
@@ -196,7 +197,7 @@ def _write_reference(ref: Ref) -> Frame:
 def _read_state(request: Frame, shared: Shared) -> _Staged:
     space = shared.space
     references = fields.References(space)
-    # A corrupt Q may hold edges under levels that no area has.
+    # A corrupt Q files a second edge into an area under the next free level, even past the last.
     read_level = fields.integer(space.bits + limits.SCRAMBLE_REFERENCES).read
 
     def reference(plain: Any) -> Ref:

@@ -22,10 +22,11 @@ from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
 
 
 class Introduction(Mechanism):
-    """A driver uses it as it uses `Joining`."""
+    """It has the interface of `Joining`, which is the accelerated protocol's way of joining, so
+    that the daemon need not know which protocol it runs."""
 
-    lost: tuple[Address, ...] = ()  # it evicts no one
-    knows_a_member = True  # any peer that answers will do
+    lost: tuple[Address, ...] = ()  # the evicted peers, of which the paper's rules have none
+    knows_a_member = True  # any peer that answers is as good a way in as any other
 
     def __init__(
         self, context: Context, table: Table, build_list: BuildList, quad_tree: BuildQuadTree
@@ -53,7 +54,7 @@ class Introduction(Mechanism):
         }
 
     def found(self) -> None:
-        """A peer that knows no one is an overlay of one already."""
+        """Start a new overlay. There is nothing to do, as a lone peer is in a legitimate state."""
 
     def begin(self, *, may_found: bool) -> None:
         """With `may_found`, a peer that hears from no one starts an overlay of its own."""
@@ -79,15 +80,16 @@ class Introduction(Mechanism):
         # A live neighbour sends a QLinearize each period, or else a closer peer soon replaces it.
         for side in SIDES:
             neighbour, changed_at = table.neighbours[side], table.neighbour_states[side].changed_at
-            is_old = neighbour and context.now - changed_at > context.period
-            self._silent_periods[side] = self._silent_periods[side] + 1 if is_old else 0
+            has_had_time = neighbour and context.now - changed_at > context.period
+            self._silent_periods[side] = self._silent_periods[side] + 1 if has_had_time else 0
             if neighbour and self._silent_periods[side] == timing.SILENCE_TO_REPORT:
                 context.events.append(FellSilent(neighbour))
 
     def _on_join_request(self, request: JoinRequest) -> None:
         context = self._context
         context.events.append(JoinRequested(request.sender, request.period, request.is_new))
-        context.send(request.sender, Welcome(context.me, request.stamp, True, context.period))
+        welcome = Welcome(context.me, request.stamp, self.knows_a_member, context.period)
+        context.send(request.sender, welcome)
 
     def _on_welcome(self, welcome: Welcome) -> None:
         context = self._context
