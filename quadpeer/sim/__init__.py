@@ -13,16 +13,16 @@ if TYPE_CHECKING:
     from quadpeer.protocol.paper.build_list import BuildList
     from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
     from quadpeer.protocol.paper.search_quad import SearchQuad
-    from quadpeer.sim.figures import Figures
-    from quadpeer.sim.library import simulate
+    from quadpeer.sim.runs.figures import Figures
+    from quadpeer.sim.runs.library import simulate
 else:
     _HOMES = {
         "Core": "protocol.core",
         "BuildList": "protocol.paper.build_list",
         "BuildQuadTree": "protocol.paper.build_quad_tree",
         "SearchQuad": "protocol.paper.search_quad",
-        "Figures": "sim.figures",
-        "simulate": "sim.library",
+        "Figures": "sim.runs.figures",
+        "simulate": "sim.runs.library",
     }
 
     def __getattr__(name):

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from quadpeer.cli.shell.output import print_table
-from quadpeer.sim.experiment import search_load, simulate
-from quadpeer.sim.figures import Figures
 from quadpeer.sim.network import Network
-from quadpeer.sim.parallel import on_all_cores
+from quadpeer.sim.runs.experiment import search_load, simulate
+from quadpeer.sim.runs.figures import Figures
+from quadpeer.sim.runs.parallel import on_all_cores
 from scripts.measure.common import placed, verdict
 from tests.trials import scenarios
 

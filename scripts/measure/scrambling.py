@@ -8,8 +8,8 @@ from statistics import median
 import quadpeer
 from quadpeer.cli.asking.check import survey_until_legitimate
 from quadpeer.cli.trying.launcher import Launcher
-from quadpeer.sim import experiment
 from quadpeer.sim.live.scrambling import in_order_of_names, scramble
+from quadpeer.sim.runs import experiment
 from quadpeer.sim.starts import STARTS
 from scripts.measure.common import placed, verdict
 

@@ -10,9 +10,9 @@ from quadpeer.protocol.queries.collector import Answer
 from quadpeer.query.filters import Filter
 from quadpeer.query.question import Question
 from quadpeer.query.services import Offer
-from quadpeer.sim.experiment import idle_rate
 from quadpeer.sim.latency import geo
 from quadpeer.sim.network import Host, Network
+from quadpeer.sim.runs.experiment import idle_rate
 from quadpeer.sim.searches import TIMEOUT, brute_force
 from scripts.measure.common import percentile, placed, verdict
 from tests.trials.scenarios import overlay

@@ -13,8 +13,8 @@ from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import to_position
 from quadpeer.sim import searches, starts
 from quadpeer.sim.checkers import Legitimacy
-from quadpeer.sim.experiment import PROTOCOLS
-from quadpeer.sim.trace import TIMEOUTS, TracedNetwork, state_of
+from quadpeer.sim.runs.experiment import PROTOCOLS
+from quadpeer.sim.runs.trace import TIMEOUTS, TracedNetwork, state_of
 from tests.trials.scenarios import PLANE, periods_to_legitimate
 
 TRANSCRIPTS = sorted(Path(__file__).parent.glob("transcripts/*.txt"))

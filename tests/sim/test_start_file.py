@@ -8,8 +8,8 @@ from quadpeer.protocol.base.messages import Linearize
 from quadpeer.protocol.core import Core
 from quadpeer.sim import simulate, starts
 from quadpeer.sim.placement import sites_for
+from quadpeer.sim.runs.trace import TracedNetwork
 from quadpeer.sim.start_file import StartFile, peers_of
-from quadpeer.sim.trace import TracedNetwork
 
 GRAPH = "from,to,as\na,b,left\na,c,right\nb,c,quad\nc,d\n"
 EDGES = [("a", "b", "left"), ("a", "c", "right"), ("b", "c", "quad"), ("c", "d", "message")]

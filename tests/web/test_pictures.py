@@ -11,8 +11,8 @@ import pytest
 from quadpeer.client.crawler.survey import survey_of
 from quadpeer.geometry.notation import to_radius
 from quadpeer.geometry.spaces import parse_space
-from quadpeer.sim import experiment
 from quadpeer.sim.placement import random_sites
+from quadpeer.sim.runs import experiment
 from quadpeer.web.pictures.overlay import draw_overlay
 from quadpeer.web.pictures.stages import Stages
 from tests.support import cli, cli_json, free_port, overlay

@@ -21,10 +21,10 @@ from quadpeer.cli.trying.site_options import PEERS_MAX, choose_sites, placement_
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space
-from quadpeer.sim import experiment
 from quadpeer.sim.checkers import Legitimacy
-from quadpeer.sim.figures import Figures
 from quadpeer.sim.latency import LATENCIES
+from quadpeer.sim.runs import experiment
+from quadpeer.sim.runs.figures import Figures
 from quadpeer.sim.start_file import StartFile
 from quadpeer.sim.starts import STARTS, read_start, start_named
 
@@ -255,7 +255,7 @@ def _single(
 
 
 def _sweep(perform: Callable[..., Figures], runs: list[_Run]) -> list[Figures]:
-    from quadpeer.sim.parallel import on_all_cores  # late: `--help` imports every command
+    from quadpeer.sim.runs.parallel import on_all_cores  # late: `--help` imports every command
 
     def report(finished: int) -> None:
         progress.show(f"{finished:,} of {output.count(len(runs), 'run')} finished")

@@ -6,7 +6,7 @@ from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
-from quadpeer.sim.figures import Figures
+from quadpeer.sim.runs.figures import Figures
 from quadpeer.web.pictures import svg
 from quadpeer.web.pictures.plane import Point
 

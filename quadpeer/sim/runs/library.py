@@ -8,10 +8,10 @@ from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import Space, parse_space
 from quadpeer.protocol.core import Core
 from quadpeer.query.values import check_name
-from quadpeer.sim import experiment
-from quadpeer.sim.figures import Figures
 from quadpeer.sim.latency import LATENCIES
 from quadpeer.sim.placement import sites_for
+from quadpeer.sim.runs import experiment
+from quadpeer.sim.runs.figures import Figures
 from quadpeer.sim.start_file import peers_of
 from quadpeer.sim.starts import read_start
 

@@ -11,13 +11,13 @@ from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.core import PROTOCOLS as PROTOCOLS
 from quadpeer.protocol.core import Core, FastCore
 from quadpeer.sim.checkers import Legitimacy
-from quadpeer.sim.figures import Figures
 from quadpeer.sim.latency import LATENCIES
 from quadpeer.sim.network import Host, Network
+from quadpeer.sim.runs.figures import Figures
+from quadpeer.sim.runs.trace import Narrator, TracedNetwork
 from quadpeer.sim.searches import Monotonicity, finish, search
 from quadpeer.sim.start_file import StartFile
 from quadpeer.sim.starts import start_named
-from quadpeer.sim.trace import Narrator, TracedNetwork
 
 DEFAULT_PEERS = 256
 LOSS_MAX = 0.5

@@ -1,0 +1,1 @@
+"""Runs of the simulator, as `quadpeer simulate` and `quadpeer.sim.simulate` make them."""
