@@ -47,6 +47,10 @@ class Ball:
         return type(other) is Ball and (self.centre, self.radius) == (other.centre, other.radius)
 
     @property
+    def slack(self) -> float:
+        return self._space.slack
+
+    @property
     def centre_key(self) -> int:
         return self._space.point_key(self.centre)
 

@@ -35,6 +35,7 @@ from quadpeer.protocol.base.peer_state import PeerState
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.choosing.choosing import Choosing
+from quadpeer.protocol.choosing.resolving import Resolving
 from quadpeer.protocol.links.conflicts import IdentityConflicts
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.membership.founders import Founders
@@ -141,7 +142,10 @@ class Core:
         if (lateness := now - context.alarm) > links.round_trips.pace:
             links.round_trips.note_delay(lateness)
         if lateness > timing.STALL * context.period:
-            links.detector.excuse_everyone()
+            self._on_stall()
+
+    def _on_stall(self) -> None:
+        self.links.detector.excuse_everyone()
 
     def settle(self) -> None:
         """Handle what this peer has sent to itself."""
@@ -191,7 +195,7 @@ class Core:
         was not their fault."""
         self.advance(now)
         self.links.gap_proof.on_stall()
-        self.links.detector.excuse_everyone()
+        self._on_stall()
 
     def shed(self, envelope: Envelope | None, now: float) -> None:
         """The driver cannot keep up, and drops this envelope or some other query. An envelope is
@@ -275,7 +279,11 @@ class FastCore(Core):
         self.delivery = plug(Delivery(links))
         self.sending = Sending(self.context, walks, self.delivery)
 
-        self.choosing = plug(Choosing(links, walks))
+        # Choosing instances
+        self.choosing = self._extend(Choosing(links, walks))
+        self.resolving = plug(Resolving(links, self.visits, self.choosing))
+        self.announcements.on_news = self.resolving.on_news
+
         self.moving = plug(Moving(links, self.joining, self.leaving, self.markers, self._is_busy))
 
         # Watching
@@ -293,9 +301,18 @@ class FastCore(Core):
     def leave(self) -> None:
         self.leaving.begin()
 
+    def on_suspension(self, now: float) -> None:
+        super().on_suspension(now)
+        self.resolving.on_suspension()
+
+    def _on_stall(self) -> None:
+        super()._on_stall()
+        self.resolving.on_stall()
+
     def _is_busy(self) -> bool:
         """Whether the application is waiting for a query on this incarnation."""
-        return bool(self.lookups or self.sending or self.choosing) or self.walks.is_busy
+        waiting = self.lookups or self.sending or self.choosing or self.resolving
+        return bool(waiting) or self.walks.is_busy
 
     def shed(self, envelope: Envelope | None, now: float) -> None:
         self.context.now = now

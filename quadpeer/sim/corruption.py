@@ -13,7 +13,8 @@ from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base.context import Detour
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.protocol.choosing.memory import Remembered
+from quadpeer.protocol.choosing.known import Known, KnownPeers
+from quadpeer.protocol.choosing.subset import Rotation
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.links.detector import Suspicion
 from quadpeer.protocol.links.retransmission import Timer
@@ -24,11 +25,11 @@ from quadpeer.protocol.membership.profiles import HeldProfile
 from quadpeer.protocol.moving.markers import Marker
 from quadpeer.protocol.services.announcements import Branch, Echo
 from quadpeer.protocol.services.index import Held
-from quadpeer.protocol.services.names import NAMES_BITS
+from quadpeer.protocol.services.names import ANY_NAME, NAMES_BITS, from_wire
 from quadpeer.protocol.services.summaries import Subscriber
 from quadpeer.protocol.watching.leases import HeldLease
 from quadpeer.query.question import Question
-from quadpeer.query.services import Endpoint
+from quadpeer.query.services import Endpoint, Offer
 from quadpeer.sim.network import Host, Network
 
 
@@ -192,19 +193,24 @@ def services(core: FastCore, garbage: Garbage) -> None:
     def names() -> int:
         return rng.choice([0, 0, rng.getrandbits(NAMES_BITS)])
 
+    def summary() -> int:
+        return from_wire(names(), names())
+
     index.is_active, index._periods, summaries._periods = (
         garbage.flag(),
         garbage.count(),
         garbage.count(),
     )
-    index._recent[rng.randrange(2)][rng.randrange(8)] = names()
+    index._recent[rng.randrange(2)][rng.randrange(8)] = summary()
+    index._confirmed[rng.randrange(8)] = summary() & ~ANY_NAME
+    index._own_health._shown_until["gone"] = index._own_health._failed_at["gone"] = garbage.time()
     for level, edge in [*core.table.quad.items(), (rng.randrange(8), garbage.peer())]:
         if garbage.flag():
-            index.held[level] = Held(edge.incarnation, names(), garbage.flag(), garbage.count())
+            index.held[level] = Held(edge.incarnation, summary(), garbage.flag(), garbage.count())
             index.held[level].periods = index.held[level].serial
             summaries._asked[edge.incarnation] = garbage.timer()
     for peer in [garbage.peer(), *core.links.reverse_edges]:
-        sent = m.Summary(core.context.me, 1, names(), garbage.flag())
+        sent = m.Summary(core.context.me, 1, names(), garbage.flag(), names())
         wrong = Subscriber(peer, garbage.time(), garbage.timer(), sent)
         if garbage.flag():
             summaries._subscribers[peer.incarnation] = wrong
@@ -218,10 +224,15 @@ def services(core: FastCore, garbage: Garbage) -> None:
 
 
 def _choosing(core: FastCore, garbage: Garbage) -> None:
-    memory, peer = core.choosing.memory, garbage.peer()
-    seen = Remembered(peer, garbage.peer().position, garbage.time())
-    memory._seen["web"] = {peer.incarnation: seen}
-    memory._skipped_at[peer.incarnation] = garbage.time()
+    known, peer = core.context.own.part(KnownPeers), garbage.peer()
+    record = m.PeerRecord(peer, {}, garbage.time(), {"web": Offer(80)}, garbage.peer().position)
+    known.peers[garbage.rng.choice([peer, garbage.peer()]).incarnation] = Known(
+        record, garbage.time()
+    )
+    known.void_before = garbage.time()
+    core.choosing._skipped_at[peer.incarnation] = garbage.time()
+    core.choosing._rotations["web"] = rotation = Rotation(garbage.count())
+    rotation._lightest = garbage.time()
     core.choosing._walking[""] = garbage.count()
 
 

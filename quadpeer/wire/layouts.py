@@ -212,12 +212,14 @@ def _lease(references: References) -> Field:
 
 
 def _appended(space: Space, references: References) -> dict[type[Any], list[Field]]:
-    key = big_integer(space.bits // 8)
+    key, names = big_integer(space.bits // 8), big_integer(NAMES_BITS // 8)
     position, vacant = optional(position_in(space)), optional(key)
     peer = optional(Field(references.read, references.write))
     return {
         m.QLinearize: [ID, key, FLAG],
-        m.Announce: [peer, ID],
+        m.Announce: [peer, ID, names],
+        m.Summary: [names],
+        m.Subscribe: [optional(ID)],
         m.Ping: [FLAG],
         m.Pong: [FLAG],
         m.JoinRequest: [optional(SECONDS), FLAG, optional(SECONDS), FLAG],
@@ -226,5 +228,5 @@ def _appended(space: Space, references: References) -> dict[type[Any], list[Fiel
         m.Report: [vacant, SERVICES, position, optional(SECONDS), peer, FLAG],
         m.Found: [SERVICES, position],
         m.Deliver: [position],
-        m.Visit: [optional(Field(check_service)), _lease(references)],
+        m.Visit: [optional(Field(check_service)), _lease(references), FLAG],
     }

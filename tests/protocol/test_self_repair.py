@@ -9,8 +9,8 @@ from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.messages import Leave, Linearize
 from quadpeer.sim import corruption
-from quadpeer.sim.experiment import idle_rate
 from quadpeer.sim.network import Network
+from quadpeer.sim.runs.experiment import idle_rate
 from tests.protocol.helpers import ask, deliveries_in, in_order, send, state_of
 from tests.trials.scenarios import PLANE, overlay, periods_to_legitimate
 

@@ -68,7 +68,7 @@ class Chooser:
     def skip(self, incarnation: int) -> None:
         """Leave an instance that could not be reached out of requests' choices, for a while."""
         with self._incarnations.active() as core:
-            core.fast_for("services").choosing.memory.skip(incarnation)
+            core.fast_for("services").choosing.skip(incarnation)
 
     @staticmethod
     def pick(group: Sequence[Candidate]) -> Candidate:

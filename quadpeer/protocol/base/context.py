@@ -11,7 +11,7 @@ from random import Random
 from quadpeer.geometry.keys import NAME_BITS
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.events import Event, State, StateChanged
-from quadpeer.protocol.base.messages import JoinRequest, Message, Ping, Pong, Relay
+from quadpeer.protocol.base.messages import JoinRequest, Message, PeerRecord, Ping, Pong, Relay
 from quadpeer.protocol.base.peer_state import PeerState
 from quadpeer.protocol.base.refs import ANYONE, INSTANCES_EDITION, Address, Ref, Tags
 from quadpeer.protocol.base.structs import struct
@@ -66,6 +66,11 @@ class Context:
     @property
     def whereabouts(self) -> Position:
         return self.position or self.me.position
+
+    def own_record(self) -> PeerRecord:
+        return PeerRecord(
+            self.me, self.own.tags, self.now, self.own.services or None, self.position
+        )
 
     def draws(self, periods: int) -> bool:
         """True once in so many ticks, on average. It is rarer where replies take longer than a

@@ -213,6 +213,7 @@ class Visit:
     first_page: bool
     service: str | None = None  # an area without it is as good as empty
     lease: Lease | None = None
+    only_healthy: bool = False  # so is an area where no instance of it was healthy just now
 
 
 @struct
@@ -319,6 +320,7 @@ class Subscribe:
     sender: Ref
     serial: int  # of the Summary that this acknowledges, or 0
     digest: int | None  # of the whole summary that it holds
+    unhealthy_digest: int | None = None
 
 
 @struct
@@ -329,6 +331,7 @@ class Summary:
     serial: int
     names: int
     is_whole: bool
+    unhealthy: int = 0  # the bits of `names` that no name with a healthy instance has
 
 
 @struct
@@ -342,6 +345,7 @@ class Announce:
     avoid: tuple[int, ...] = ()
     confirm_to: Ref | None = None  # gets an Announced with this id, when all in the area have heard
     id: int = 0
+    unhealthy: int = 0  # as in a Summary
 
 
 @struct

@@ -27,7 +27,7 @@ MERGING = 1.5  # an area that was empty counts as newly settled for this long
 CATCHING_UP = 2.5  # after losing touch: each stale edge has then answered, or been evicted
 LEAVE_DEADLINE = 3.0
 ABSENCE = 1.5  # a peer that has not run for this long may have been evicted
-CONFIRMATION_LIFE = 2.5  # of a heartbeat as proof; less than it takes to evict and replace a peer
+HEARTBEAT_LIFE = 2.5  # of a heartbeat as proof; less than it takes to evict and replace a peer
 QUARANTINE = 5.0  # at least; see `quarantine`
 SURPRISE = 0.5  # a round trip this much longer than expected is not believed at once
 DETOUR_TEST = 2.0  # between tests of a dead link
@@ -37,6 +37,7 @@ SERVICE_SPREADING = 2.0  # until a new name is in every index
 SUMMARY_CHECK = 2  # between checks of one edge's summary
 SERIAL_LIFE = 12  # a summary's serial number guards it against late, older ones for this long
 NAMES_LINGER = 24  # a withdrawn name stays in the index for one to two times this
+HEALTH_HOLD = 3.0  # the index shows a name that has turned healthy as such for this long at least
 LINGER_AFTER_MOVE = 1.0
 LINGER_WITH_SERVICES = 1.5  # times that
 LINGER_WHILE_BUSY = 10.0
@@ -53,6 +54,12 @@ CHOICE_HURRY = 0.25  # an older walk opens every area that might matter, all at 
 CHOICE_RENEWAL = 1.0
 SKIP_UNREACHABLE = 8.0
 INSTANCE_MEMORY = 600.0
+LOOKUP_ROUND = 3.5  # between walks for a name in use, which find nearer instances
+LOOKUP_RETRY = 1.0  # the same, after a walk that was incomplete
+LOOKUP_REST = 0.2  # the least between two walks for one name
+LOOKUP_IDLE = 5.0  # a name is in use for this long after it was last asked for
+ABSENCE_LIFE = 0.5  # a look-up's finding that there is no instance holds for this long, if cheap
+STANDBY_LIFE = 30.0  # an instance that has failed is checked for this long
 PROFILE_PAUSE = 0.25  # between changes of a profile
 PROFILE_LINGER = 32.0  # a profile is kept for this long after its sender was last known
 PROFILE_REPEAT = 16
@@ -91,6 +98,8 @@ _RETRY_SECONDS_MIN = 0.01  # below this, an operating system's scheduling looks 
 _RETRY_SECONDS_MAX = 0.25  # a long period saves traffic, and should not slow searches down
 _STRETCH_SECONDS = 0.5
 _GRACE_SECONDS_MIN = 0.15
+_CONFIRMATION_SECONDS = (0.5, 2.0)  # the least leaves room for a round trip across the world
+_RECORD_SECONDS_MAX = 5
 WIDE_AREA_SECONDS = 0.015  # a round trip that no LAN has
 FAR_SECONDS = 0.06
 _DOUBLINGS = 2
@@ -111,6 +120,18 @@ def choice_grace(period: float) -> float:
     """How long past its timeout a choice waits for a reply, so that neither one lost datagram nor
     a busy machine sends traffic to a farther site."""
     return max(4 * retry_interval(period, 0.0), _GRACE_SECONDS_MIN)
+
+
+def confirmation_life(period: float) -> float:
+    """A look-up names an instance only if its peer has confirmed it in reply to a question that
+    was sent at most this long ago. A drain waits for this long, and then for `record_life`."""
+    return min(max(period, _CONFIRMATION_SECONDS[0]), _CONFIRMATION_SECONDS[1])
+
+
+def record_life(period: float) -> int:
+    """For how many seconds a DNS record may be cached. It is at most a period, so that a cache adds
+    little to the time that a health check takes."""
+    return min(int(period), _RECORD_SECONDS_MAX)
 
 
 def longest_retry(period: float) -> float:

@@ -1,10 +1,10 @@
-"""Choosing an instance for DNS or a request: which callers share a walk, and how long they wait.
+"""The one place where callers share walks: who shares one, and how long each waits.
 
 Invariant 7: to ask is exact, and to choose is available. A choice takes the nearest instances that
 answer, and with no fault those are the nearest of all. "There is none" still needs a complete walk.
 
-A choice is served only by a walk that began after it did, so it sees every change made before.
-Choices of one question that come while a walk is under way share the next one. Each name in use
+A caller is served only by a walk that began after it asked, so it sees every change made before.
+Callers with one question that come while a walk is under way share the next one. Each name in use
 has its own allowance of walks, and all other names share one, so no name holds up another.
 """
 
@@ -17,28 +17,33 @@ from typing import NamedTuple, TypeAlias
 
 from quadpeer import limits
 from quadpeer.errors import Overloaded
+from quadpeer.geometry.keys import NAME_BITS
 from quadpeer.geometry.regions import Ball
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import State
-from quadpeer.protocol.base.mechanism import Mechanism
+from quadpeer.protocol.base.messages import Ask
 from quadpeer.protocol.base.structs import struct
-from quadpeer.protocol.choosing.attempt import Attempt
-from quadpeer.protocol.choosing.groups import in_groups
-from quadpeer.protocol.choosing.memory import InstanceMemory
+from quadpeer.protocol.choosing.attempt import Attempt, Finding
+from quadpeer.protocol.choosing.known import KnownPeers
+from quadpeer.protocol.choosing.subset import Extent, Rotation, Selection, Subset, in_groups
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.queries.collector import Answer, Match
+from quadpeer.protocol.queries.collector import Collector, Match
+from quadpeer.protocol.queries.extension import Extension
 from quadpeer.protocol.queries.walks import Walks
 from quadpeer.query.question import Question
 
 # For one question. An attempt lasts at most 1.25 periods once it has an instance, and one may begin
 # every 0.2 periods. With fewer, a choice would wait for an old attempt to end before its own began.
 _ATTEMPTS_AT_ONCE = 7
-_NOTHING = Answer([], False, 0)
+_NOTHING = Finding([], False)
+_ALL_NAMES = "*"  # the allowance of the walks that serve many look-ups at once
 
 
 class Choice(NamedTuple):
     groups: list[list[Match]]  # nearest first
     complete: bool
+    visited: int = 0
+    extent: Extent = Extent()
 
 
 OnChoice: TypeAlias = Callable[[Choice], None]
@@ -51,7 +56,7 @@ class _Waiter:
     done: OnChoice
     tried: Collection[int]
     is_patient: bool
-    fallback: Answer = _NOTHING  # what it gets at its deadline, if no walk has found anything
+    fallback: Finding = _NOTHING  # what it gets at its deadline, if no walk has found anything
 
 
 @dataclass(slots=True, eq=False)
@@ -61,6 +66,8 @@ class _Topic:
 
     key: Hashable
     question: Question
+    selection: Selection | None  # a look-up's. A request's is made anew for each walk
+    is_for_lookups: bool
     allowance: str  # whose share of the walks it uses: its service's, or "" for the common one
     waiters: dict[int, _Waiter] = field(default_factory=dict)  # oldest first
     attempts: dict[int, Attempt] = field(default_factory=dict)  # likewise
@@ -68,12 +75,18 @@ class _Topic:
     deadline: float = math.inf  # no later than the earliest of its waiters'
 
 
-class Choosing(Mechanism):
+class _Skipped(dict[int, float]):
+    """The instances that TCP could not reach, by incarnation, each with the time of that."""
+
+
+class Choosing(Extension):
     def __init__(self, links: Links, walks: Walks) -> None:
         self._context = links.context
         self._links = links
         self._walks = walks
-        self.memory = InstanceMemory(links.context)
+        self._known = links.context.own.part(KnownPeers)
+        self._skipped_at = links.context.own.part(_Skipped)
+        self._rotations: dict[str, Rotation] = {}  # of requests to large groups, by service
         self._topics: dict[Hashable, _Topic] = {}
         self._waiters: dict[int, _Waiter] = {}
         self._walking: Counter[str] = Counter()  # by allowance
@@ -90,11 +103,14 @@ class Choosing(Mechanism):
         tried: Collection[int] = (),
         *,
         patient: bool = True,
+        selection: Selection | None = None,
     ) -> int:
-        """The question has a ball, a k and a service. With no spread it is exact.
+        """With a spread, the question has a ball and a k, and it is a choice. With none it is any
+        region query, and is exact. The instances in `tried` are left out.
 
-        The instances in `tried` are left out. A peer that has just started with no seed may soon be
-        found by the overlay that it was in before, and a `patient` choice waits for that.
+        A `patient` caller must see every change made before it. It waits while a peer that has just
+        started with no seed may yet be found by its overlay. A look-up is not patient, and also
+        skips the areas where the index has seen no healthy instance. It brings its own `selection`.
         """
         context, service = self._context, question.filter.service or ""
         if len(self._waiters) >= limits.CHOICES:
@@ -103,9 +119,10 @@ class Choosing(Mechanism):
             # A power of two, so that choices which leave out different instances share walks.
             enough = 1 << ((question.k or 1) + unwanted - 1).bit_length()
             question = question._replace(k=min(enough, limits.NEAREST_K))
-        if (topic := self._topics.get(key := _key_of(question))) is None:
-            is_in_use = service in self.memory or service in context.own.services
-            topic = self._topics[key] = _Topic(key, question, service if is_in_use else "")
+        if (topic := self._topics.get(key := (_key_of(question), selection, patient))) is None:
+            is_in_use = service in context.own.services or any(self._known.offering(service))
+            allowance = service if is_in_use else _ALL_NAMES if selection and not service else ""
+            topic = self._topics[key] = _Topic(key, question, selection, not patient, allowance)
         choice_id, deadline = context.new_id(), context.now + timeout
         waiter = _Waiter(topic, deadline, done, tried, patient)
         self._waiters[choice_id] = topic.waiters[choice_id] = waiter
@@ -119,8 +136,28 @@ class Choosing(Mechanism):
         if waiter := self._waiters.pop(choice_id, None):
             del waiter.topic.waiters[choice_id]
 
+    def skip(self, incarnation: int) -> None:
+        """Leave an instance that could not be reached out of requests' choices, for a while."""
+        self._skipped_at.pop(incarnation, None)
+        self._skipped_at[incarnation] = self._context.now
+        if len(self._skipped_at) > limits.SKIPPED_INSTANCES:
+            del self._skipped_at[next(iter(self._skipped_at))]
+
+    def collector_for(self, ask: Ask) -> Collector | None:
+        """A request that is routed here from afar needs only a subset too."""
+        question = ask.question
+        if question.spread is None or not question.filter.handler:
+            return None
+        start = self._context.rng.getrandbits(NAME_BITS)
+        selection = Selection(question.k or 1, question.spread, limits.SUBSET, start)
+        return Subset(question, selection, self._context.bits, only_healthy=False)
+
     def tick(self) -> None:
-        self.memory.expire()
+        context = self._context
+        self._known.expire(context)
+        for incarnation, at in list(self._skipped_at.items()):
+            if not 0 <= context.now - at < timing.SKIP_UNREACHABLE * context.period:
+                del self._skipped_at[incarnation]
         self._walking.clear()
         for topic in self._topics.values():
             self._walking[topic.allowance] += len(topic.attempts)
@@ -138,7 +175,7 @@ class Choosing(Mechanism):
     def _skipped_in(self, question: Question) -> set[int]:
         """Only requests skip a peer that TCP could not reach. Its service's own port may work."""
         is_for_requests = question.filter.handler and question.spread is not None
-        return self.memory.skipped if is_for_requests else set()
+        return set(self._skipped_at) if is_for_requests else set()
 
     def _walk_if_due(self, topic: _Topic) -> None:
         context, attempts = self._context, topic.attempts
@@ -163,15 +200,38 @@ class Choosing(Mechanism):
 
     def _walk(self, topic: _Topic) -> None:
         attempt_id = self._context.new_id()
-        attempt = Attempt(self._links, self._walks, self.memory, topic.question)
-        topic.attempts[attempt_id] = attempt
+        collector = self._collector_for(topic)
+        topic.attempts[attempt_id] = attempt = Attempt(self._links, self._walks, collector)
         self._walking[topic.allowance] += 1
-        attempt.start(partial(self._on_answer, topic, attempt_id))
+        # A coordinator would not make the selection that a look-up has asked for.
+        attempt.start(partial(self._on_answer, topic, attempt_id), may_route=not topic.selection)
 
-    def _on_answer(self, topic: _Topic, attempt_id: int, answer: Answer) -> None:
+    def _collector_for(self, topic: _Topic) -> Collector:
+        question, selection = topic.question, topic.selection
+        if question.spread is None:
+            return Collector(question)
+        if selection is None:
+            rotation = self._rotations.get(question.filter.service or "")
+            start = rotation.start if rotation else self._context.me.key
+            selection = Selection(question.k or 1, question.spread, limits.SUBSET, start)
+        return Subset(question, selection, self._context.bits, only_healthy=topic.is_for_lookups)
+
+    def _rotate(self, service: str, finding: Finding) -> None:
+        """Requests have had their turn at a subset of a large group."""
+        rotations = self._rotations
+        rotation = rotations[service] = rotations.pop(service, Rotation(self._context.me.key))
+        weights = [match.services[service].weight for match in finding.matches]
+        if rotation.is_due(weights, self._context.rng):
+            rotation.start += int(finding.extent.offset) + 1
+        if len(rotations) > limits.NAMES_REMEMBERED:
+            del rotations[next(iter(rotations))]
+
+    def _on_answer(self, topic: _Topic, attempt_id: int, answer: Finding) -> None:
         context = self._context
         del topic.attempts[attempt_id]
         self._walking[topic.allowance] -= 1
+        if topic.selection is None and answer.extent.offset < math.inf:
+            self._rotate(topic.question.filter.service or "", answer)
         for choice_id, waiter in list(topic.waiters.items()):
             if choice_id > attempt_id:
                 break
@@ -182,7 +242,7 @@ class Choosing(Mechanism):
                 topic.rest_until = context.now + context.retry
         self._tidy(topic)
 
-    def _final(self, question: Question, waiter: _Waiter, answer: Answer) -> Answer | None:
+    def _final(self, question: Question, waiter: _Waiter, answer: Finding) -> Finding | None:
         """What the waiter gets of a walk that has ended, or None if it should wait for another."""
         context = self._context
         if answer.matches and (answer.complete or question.spread is not None):
@@ -201,7 +261,7 @@ class Choosing(Mechanism):
         topic.deadline = min((each.deadline for each in topic.waiters.values()), default=math.inf)
         self._context.wake_by(topic.deadline)
 
-    def _end(self, choice_id: int, answer: Answer) -> None:
+    def _end(self, choice_id: int, answer: Finding) -> None:
         if (waiter := self._waiters.get(choice_id)) is None:  # another's callback has cancelled it
             return
         self.cancel(choice_id)
@@ -209,7 +269,8 @@ class Choosing(Mechanism):
         untried = [match for match in answer.matches if match.peer.incarnation not in waiter.tried]
         skipped = self._skipped_in(question)
         reachable = [match for match in untried if match.peer.incarnation not in skipped]
-        waiter.done(Choice(in_groups(reachable or untried, question.spread or 0), answer.complete))
+        groups = in_groups(reachable or untried, question.spread or 0)
+        waiter.done(Choice(groups, answer.complete, answer.visited, answer.extent))
 
     def _tidy(self, topic: _Topic) -> None:
         """End the walks that serve no one, and start those that are due: the queued ones first."""
@@ -234,7 +295,8 @@ class Choosing(Mechanism):
 
 
 def _key_of(question: Question) -> Hashable:
-    ball, wanted = question.region, question.filter
-    assert isinstance(ball, Ball), "the nearest instance is nearest to a point"
+    region, wanted = question.region, question.filter
+    # Any other region is shared only with a question that has the very same object.
+    where = (region.centre, region.radius) if isinstance(region, Ball) else id(region)
     filter_key = wanted if wanted.tags is None else repr(wanted)  # a dict has no hash
-    return ball.centre, ball.radius, question.k, question.spread, filter_key
+    return where, question.k, question.spread, filter_key

@@ -298,7 +298,7 @@ class GapProof(Mechanism):
         if neighbour is None or not state.confirmed or self._detector.is_unreachable(neighbour):
             return False
         age = context.now - state.confirmed_at
-        life = timing.CONFIRMATION_LIFE * context.period
+        life = timing.HEARTBEAT_LIFE * context.period
         return age < life or age < life + self._detector.leeway(neighbour)
 
     def _quarantine(self, side: int) -> None:

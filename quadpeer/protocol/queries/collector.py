@@ -14,6 +14,7 @@ from quadpeer import limits
 from quadpeer.geometry.notation import Position
 from quadpeer.protocol.base.messages import Ask, PeerRecord, Report, Results, Visit
 from quadpeer.protocol.base.refs import Ref, Tags
+from quadpeer.protocol.queries.frontier import TieBreaker
 from quadpeer.query.question import Question
 from quadpeer.query.services import Services, for_released_peers
 
@@ -55,6 +56,7 @@ class Collector:
     """Answers a plain region query. A feature that needs more overrides the hooks."""
 
     ask_bytes = 0  # how much `prepare_ask` adds to the message
+    ties: TieBreaker | None = None  # without one, the walk visits all peers that tie
     is_for_a_released_peer = False  # so it must see only the services that such a peer can
 
     def __init__(self, question: Question) -> None:
@@ -126,7 +128,7 @@ class Collector:
         match = Match.of(record, distance)
         if k is None:
             self.matches.append(match)
-        elif not self._insert_among_the_best(match, k):
+        elif not self.insert(match, k):
             return
         self.records.append(record)
 
@@ -135,7 +137,8 @@ class Collector:
         if self.question.k is not None:
             self.records = [match.as_record() for match in self.matches]
 
-    def _insert_among_the_best(self, match: Match, k: int) -> bool:
+    def insert(self, match: Match, k: int) -> bool:
+        """Keep the match if it is among the k best, and narrow the reach."""
         matches, spread = self.matches, self.question.spread
         most = k if spread is None else max(k, limits.GROUP_INSTANCES)
         if len(matches) >= most and not match < matches[-1]:

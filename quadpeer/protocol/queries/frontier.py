@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from dataclasses import field
 from enum import Enum, auto
 from itertools import count
-from typing import Self
+from typing import Protocol, Self
 
 from quadpeer.geometry.keys import NAME_BITS, Area, shared_bits
 from quadpeer.geometry.regions import Region
@@ -72,10 +72,24 @@ class _Reported:
     vacant: int = 0
 
 
+class TieBreaker(Protocol):
+    """For a walk that needs only some of many peers that are equally near."""
+
+    at_once: int  # about how many of those peers to ask at the same time
+
+    def order_of(self, entry: Entry) -> int:
+        """Of entries with one rank, the lowest is followed first."""
+
+    def passes_over(self, entry: Entry) -> bool:
+        """Whether the entry is not needed, for as long as the reach stays the same."""
+
+
 class Frontier:
     """The open entries, best first, and the reports to follow them by."""
 
-    def __init__(self, bits: int, region: Region) -> None:
+    def __init__(self, bits: int, region: Region, ties: TieBreaker | None = None) -> None:
+        self._ties = ties
+        self._passed_over: list[Entry] = []
         self._bits = bits
         self._all_levels = (1 << bits) - 1
         self._region = region
@@ -91,7 +105,13 @@ class Frontier:
     def push(self, entry: Entry) -> None:
         entry.is_hedged = False
         # Of equal ranks the largest area comes first, as it takes the most steps.
-        heapq.heappush(self._heap, (entry.best_rank, entry.area.depth, next(self._order), entry))
+        order = self._ties.order_of(entry) if self._ties else entry.area.depth
+        heapq.heappush(self._heap, (entry.best_rank, order, next(self._order), entry))
+
+    def reconsider(self) -> None:
+        """The reach has changed, so an entry that was passed over may be needed after all."""
+        while self._passed_over:
+            self.push(self._passed_over.pop())
 
     def heard_of(self) -> Iterator[Ref]:
         """The peers that the reports so far have named."""
@@ -130,6 +150,9 @@ class Frontier:
         """
         heap, position_bits = self._heap, self._bits - NAME_BITS
         while heap and (entry := heap[0][-1]).best_rank <= reach:
+            if self._ties and self._ties.passes_over(entry):
+                self._passed_over.append(heapq.heappop(heap)[-1])
+                continue
             if only_ties and entry.area.depth <= position_bits:
                 break
             if need := self._follow_the_best():

@@ -10,6 +10,7 @@ Each loss narrows the window by a tenth, and each report widens it by one.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import field
 from functools import partial
 
@@ -86,6 +87,7 @@ class Visits(Mechanism):
         self._open: dict[int, OpenVisit] = {}
         self._in_flight = 0
         self._window = limits.VISITS_IN_FLIGHT
+        self.on_other_report: Callable[[Report], None] = lambda report: None  # see `Confirmations`
 
     def __len__(self) -> int:
         return len(self._open)
@@ -139,7 +141,9 @@ class Visits(Mechanism):
 
     def on_report(self, report: Report) -> None:
         visit = self._open.get(report.id)
-        if visit and same(visit.peer, report.peer):
+        if visit is None:
+            self.on_other_report(report)
+        elif same(visit.peer, report.peer):
             if visit.timer.tries == 1 and self._round_trips.is_curious_about(visit.peer):
                 self._round_trips.note(visit.peer, visit.sent_at)
             if self._window < limits.VISITS_IN_FLIGHT:

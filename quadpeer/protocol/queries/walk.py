@@ -73,7 +73,7 @@ class Walk(Visitor, Generic[C]):
         context = self._context
         self.began = context.now
         self.matches_came_at = context.now  # when a subquery last sent some, or else the start
-        self.frontier = Frontier(context.bits, self.collector.question.region)
+        self.frontier = Frontier(context.bits, self.collector.question.region, self.collector.ties)
         self.frontier.push(Entry(0.0, self._area, context.me))
         self._visited_by_others = 0
         self._valid_from = -math.inf  # a walk that began before this is outdated
@@ -168,12 +168,15 @@ class Walk(Visitor, Generic[C]):
         if self._pruned_at != collector.reach:
             self._prune()
         room, spare = visits.room_for(self), self._spare_parallelism()
-        while room > 0 and (need := frontier.next_need(collector.reach, only_ties=spare <= 0)):
+        ties = self._spare_ties() if collector.ties else math.inf
+        while room > 0 and (spare > 0 or ties > 0):
+            if (need := frontier.next_need(collector.reach, only_ties=spare <= 0)) is None:
+                break
             entry = need.entry
             if self._should_delegate(entry, spare) and self._send_subquery(entry, entry.next_hop):
                 spare -= entry.population
             elif visits.request(self, need):
-                room, spare = room - 1, spare - 1
+                room, spare, ties = room - 1, spare - 1, ties - (entry.population or 1)
         # An isolated peer cannot tell whether the others died or it was cut off.
         if (self._context.state is _ISOLATED and self.visited) or self._is_full():
             self._finish(complete=False)
@@ -196,6 +199,12 @@ class Walk(Visitor, Generic[C]):
             spare -= entry.population
         return spare - self.in_flight
 
+    def _spare_ties(self) -> float:
+        """Only visits that are in time count, so that a silent peer holds up no others."""
+        awaited = (e for v in self.open.values() if v.timer.tries == 1 for e in v.entries)
+        at_once = self.collector.ties.at_once if self.collector.ties else math.inf
+        return at_once - sum(entry.population or 1 for entry in awaited)
+
     def _awaits_nothing_needed(self) -> bool:
         """An optional visit is waited for only until it is overdue."""
         return not self.in_flight and all(visit.is_optional for visit in self.open.values())
@@ -207,6 +216,7 @@ class Walk(Visitor, Generic[C]):
     def _prune(self) -> None:
         """Stop waiting for the areas that have fallen out of reach."""
         reach = self._pruned_at = self.collector.reach
+        self.frontier.reconsider()
         for visit in list(self.open.values()):
             if not any(entry.best_rank <= reach for entry in visit.entries):
                 self._visits.close(visit)

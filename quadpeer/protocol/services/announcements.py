@@ -2,7 +2,8 @@
 
 Summaries would spread the name too, but they travel along edges, and a peer may take many periods
 to notice that an edge has crashed. So a peer that is the only one in some area to offer a name
-announces it to the other half. Each hop is acknowledged, and is routed round a silent peer.
+announces it to the other half, and so does the only one whose instance is healthy. Each hop is
+acknowledged, and is routed round a silent peer.
 
 The announcer may ask to be told when all have heard. Then each recipient confirms to its sender
 once all those below it have, as in the echo algorithm. Equal announcements share a *branch*, which
@@ -23,7 +24,7 @@ from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.base.table import levels_in
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.services.index import Index
-from quadpeer.protocol.services.names import may_hold, summarize
+from quadpeer.protocol.services.names import from_wire, healthy, may_hold, summarize, to_wire
 
 
 @struct
@@ -53,6 +54,7 @@ class Announcements(Mechanism):
         # By the level of the source, the names, and the level of the area that it leads into.
         self._branches: dict[tuple[int, int, int], Branch] = {}
         self._echoes: list[Echo] = []
+        self.on_news: Callable[[int], None] = lambda names: None  # see `Resolving`
 
     def handlers(self) -> Handlers:
         return {Announce: self.on_announce, Announced: self.on_announced}
@@ -63,6 +65,8 @@ class Announcements(Mechanism):
         If a peer is silent or too old to confirm, that call never comes.
         """
         context, index = self._context, self._index
+        if name in context.own.services:
+            self._due[name], name = None, healthy(name)
         if context.state is not State.READY or index.has_long_offered(name):
             return done()
         self._due[name] = None
@@ -78,14 +82,16 @@ class Announcements(Mechanism):
         if not Area.around(announce.target, announce.depth, context.bits).holds(context.me.key):
             self._pass_on(announce)
         elif announce.source != context.me.key:
-            self._index.add(self._table.level(announce.source), announce.names)
+            names = from_wire(announce.names, announce.unhealthy)
+            self._index.add(self._table.level(announce.source), names)
             context.wake_by(context.now + context.retry)
             levels = [level for level in self._inhabited() if level >= announce.depth]
             if announce.confirm_to:
                 confirm = partial(self._confirm, announce)
-                self._spread(announce.source, announce.names, levels, confirm)
+                self._spread(announce.source, names, levels, confirm)
             else:
-                self._spread_unconfirmed(announce.source, announce.names, levels)
+                self._spread_unconfirmed(announce.source, names, levels)
+            self.on_news(names)
 
     def on_announced(self, announced: Announced) -> None:
         for branch in self._branches.values():
@@ -100,7 +106,7 @@ class Announcements(Mechanism):
             for name, due in self._due.items()
             if name in context.own.offered or may_hold(self._index.own_names(), name)
         }
-        while len(self._due) > 4 * limits.SERVICES:
+        while len(self._due) > 8 * limits.SERVICES:
             del self._due[next(iter(self._due))]
         since, now = context.now - timing.SERVICE_SPREADING * context.period, context.now
         self._branches = {k: b for k, b in self._branches.items() if since <= b.sent_at <= now}
@@ -119,7 +125,7 @@ class Announcements(Mechanism):
 
     def _take_the_due_names(self) -> Iterator[str]:
         context = self._context
-        for name in context.own.offered:
+        for name in (*context.own.offered, *map(healthy, context.own.services)):
             # Wait, so that of the peers that start together only a few need to announce.
             wait = timing.ANNOUNCEMENT_WAIT * context.period
             due = self._due.setdefault(name, context.now + wait)
@@ -164,7 +170,8 @@ class Announcements(Mechanism):
 
     def _for_level(self, level: int, source: int, names: int) -> Announce:
         area = Area.beside(self._context.me.key, level, self._context.bits)
-        return Announce(source, names, area.first, area.depth)
+        offered, unhealthy = to_wire(names)
+        return Announce(source, offered, area.first, area.depth, unhealthy=unhealthy)
 
     def _pass_on(self, announce: Announce) -> None:
         area, avoid = (

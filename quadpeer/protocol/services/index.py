@@ -9,6 +9,10 @@ An area is skipped only if it is empty, or if a *whole* summary from its present
 name. A summary is not whole while a table below it is being filled. It can then add names but not
 remove them, so a join causes no updates up the tree.
 
+A summary also says which of its names have a healthy instance. That part follows changes of health,
+and is a moment behind them, so only look-ups use it. It keeps them cheap while a service is down
+everywhere.
+
 Until it first hears of a service, a peer keeps and sends nothing.
 """
 
@@ -16,13 +20,22 @@ import math
 from collections import deque
 
 from quadpeer.protocol.base import timing
+from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.messages import Summary
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.services.names import ANY_NAME, may_hold, summarize
+from quadpeer.protocol.services.names import (
+    ANY_NAME,
+    HEALTHY_BITS,
+    from_wire,
+    healthy,
+    may_hold,
+    summarize,
+)
+from quadpeer.query.services import Services
 
 OWN = -1  # in place of a level: this peer's own names
 _TICKS_TO_SPREAD = 1 + math.ceil(timing.SERVICE_SPREADING)
@@ -39,6 +52,40 @@ class Held:
     periods: int = 0  # since it came
 
 
+class OwnHealth:
+    """Which of this peer's names the index shows as healthy.
+
+    A name that turns healthy is shown so for a few periods at least, which is long enough for every
+    summary to have had it. If it had only just failed, it is shown so for much longer, so that a
+    service which flaps causes no traffic."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._services: Services = {}
+        self._shown_until: dict[str, float] = {}
+        self._failed_at: dict[str, float] = {}
+        self.names = 0
+
+    def follow(self) -> None:
+        context, before, services = self._context, self._services, self._context.own.services
+        if services is before:
+            return
+        for name in services.keys() - before.keys():
+            periods = timing.NAMES_LINGER if name in self._failed_at else timing.HEALTH_HOLD
+            self._shown_until[name] = context.now + periods * context.period
+        self._failed_at |= dict.fromkeys(before.keys() - services.keys(), context.now)
+        self._services = services
+        self.expire()
+
+    def expire(self) -> None:
+        now, longest = self._context.now, timing.NAMES_LINGER * self._context.period
+        self._shown_until = {
+            n: at for n, at in self._shown_until.items() if 0 < at - now <= longest
+        }
+        self._failed_at = {n: at for n, at in self._failed_at.items() if 0 <= now - at < longest}
+        self.names = summarize(map(healthy, (*self._services, *self._shown_until)))
+
+
 class Index(Mechanism):
     def __init__(self, links: Links) -> None:
         self._context = links.context
@@ -51,6 +98,8 @@ class Index(Mechanism):
         # a service that flaps causes no updates.
         self._recent: tuple[dict[int, int], dict[int, int]] = {}, {}
         self._periods = 0
+        self._own_health = OwnHealth(links.context)
+        self._confirmed: dict[int, int] = {}  # by level; see `_retire_announced_health`
         self._earlier: deque[dict[int, int]] = deque(maxlen=_TICKS_TO_SPREAD)  # names, by level
 
     def activate(self) -> None:
@@ -59,7 +108,8 @@ class Index(Mechanism):
             self._context.wake_by(self._context.now)
 
     def areas_without(self, service: str) -> int:
-        """The areas, as a mask, where no one has offered this service for the last moments."""
+        """The areas, as a mask, where no one has offered this service for the last moments. For
+        `healthy(service)`, those where it has had no healthy instance."""
         context, table = self._context, self._table
         self.activate()
         # A peer that is out of touch may have missed news.
@@ -76,9 +126,10 @@ class Index(Mechanism):
     def names_at(self, level: int) -> int:
         edge, held = self._table.quad.get(level), self.held.get(level)
         if edge and not edge.edition:  # 0.1.0 sends no summaries, so its area may hold any name
-            return ANY_NAME
+            return ANY_NAME | HEALTHY_BITS
         newer, older = self._recent
-        return (held.names if held else 0) | newer.get(level, 0) | older.get(level, 0)
+        names = held.names if held else self._own_health.names if level == OWN else 0
+        return names | newer.get(level, 0) | older.get(level, 0)
 
     def own_names(self) -> int:
         return self.names_at(OWN)
@@ -117,12 +168,13 @@ class Index(Mechanism):
         if edge is None or edge.incarnation != source:
             return None
         is_same = old is not None and old.source == source
+        given = from_wire(summary.names, summary.unhealthy)
         if old is None or not is_same or summary.serial >= old.serial:
-            names = summary.names | (old.names if old and not summary.is_whole else 0)
+            names = given | (old.names if old and not summary.is_whole else 0)
             is_whole = summary.is_whole or (old is not None and is_same and old.is_whole)
             self.held[level] = Held(source, names, is_whole, summary.serial)
         else:  # it is late, or the serial here is corrupt; a name too many hides no one
-            old.names |= summary.names
+            old.names |= given
         return self.held[level]
 
     def add(self, level: int, names: int) -> None:
@@ -131,6 +183,8 @@ class Index(Mechanism):
         self.activate()
         newer = self._recent[0]
         newer[level] = newer.get(level, 0) | names
+        if level in self._confirmed:
+            self._confirmed[level] &= ~names
 
     def tick(self) -> None:
         table = self._table
@@ -143,14 +197,31 @@ class Index(Mechanism):
                 held.serial = 0  # in case it is corrupt
             if table.ref_at(level) is None and not table.doubts >> level & 1:
                 del self.held[level]
+        if self.is_active:
+            self._own_health.expire()
+            self._retire_announced_health()
         if self.is_active and self._context.state is State.READY:
             self._earlier.append({level: self.names_at(level) for level in (OWN, *self.levels())})
         else:
             self._earlier.clear()
 
     def poll(self) -> None:
+        self._own_health.follow()
         if self._context.own.offered:
             self.add(OWN, summarize(self._context.own.offered))
+
+    def _retire_announced_health(self) -> None:
+        """An announcement stands in for the summary of an edge that may be dead. Once that summary
+        has shown the name as healthy at two ticks in a row, it is left to say when that ends."""
+        earlier, self._confirmed = self._confirmed, {}
+        newer, older = self._recent
+        for level, held in self.held.items():
+            announced = (newer.get(level, 0) | older.get(level, 0)) & HEALTHY_BITS
+            if announced and self._is_known(level):
+                self._confirmed[level] = announced & held.names
+                for generation in newer, older:
+                    if level in generation:
+                        generation[level] &= ~(earlier.get(level, 0) & held.names)
 
     def _is_known(self, level: int) -> bool:
         table = self._table

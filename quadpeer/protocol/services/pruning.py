@@ -3,6 +3,7 @@
 from quadpeer.protocol.base.messages import Report, Visit
 from quadpeer.protocol.queries.extension import Extension
 from quadpeer.protocol.services.index import Index
+from quadpeer.protocol.services.names import healthy
 from quadpeer.query.question import Question
 
 
@@ -12,7 +13,8 @@ class Pruning(Extension):
 
     def on_visit(self, visit: Visit, report: Report) -> None:
         if visit.service:
-            report.vacant = (report.vacant or 0) | self._index.areas_without(visit.service)
+            name = healthy(visit.service) if visit.only_healthy else visit.service
+            report.vacant = (report.vacant or 0) | self._index.areas_without(name)
 
     def areas_without_match(self, question: Question) -> int:
         service = question.filter.service

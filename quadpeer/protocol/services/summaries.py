@@ -14,7 +14,7 @@ from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.links.retransmission import BackgroundRetransmitter, Timer
 from quadpeer.protocol.services.index import Held, Index
-from quadpeer.protocol.services.names import ANY_NAME, digest
+from quadpeer.protocol.services.names import ANY_NAME, digest, from_wire, to_wire
 
 
 @struct
@@ -110,23 +110,26 @@ class Summaries(Mechanism):
             self._serve(subscriber, by_level[level])
 
     def _agrees(self, subscribe: Subscribe, sent: Summary) -> bool:
-        return subscribe.digest == digest(sent.names) or (
-            subscribe.digest is not None and not sent.is_whole
-        )
+        if subscribe.digest is not None and not sent.is_whole:
+            return True
+        has_the_health = subscribe.unhealthy_digest in (None, digest(sent.unhealthy))
+        return subscribe.digest == digest(sent.names) and has_the_health
 
     def _serve(self, subscriber: Subscriber, current: tuple[int, bool]) -> None:
         """Push the current summary if it is news to the subscriber, or is unacknowledged."""
-        context, sent, (names, is_whole) = self._context, subscriber.sent, current
+        context, sent, (summary, is_whole) = self._context, subscriber.sent, current
+        names, unhealthy = to_wire(summary)
         if sent is None:
             is_news = True
         elif is_whole:
-            is_news = (names, is_whole) != (sent.names, sent.is_whole)
+            is_news = not sent.is_whole or names != sent.names or unhealthy != sent.unhealthy
         else:
-            is_news = bool(names & ~sent.names)
+            is_news = bool(from_wire(names, unhealthy) & ~from_wire(sent.names, sent.unhealthy))
         timer = subscriber.timer
         if (is_news or timer.tries) and context.is_due(timer.due_at):
             if is_news or sent is None:
-                sent = subscriber.sent = Summary(context.me, context.new_id(), names, is_whole)
+                sent = Summary(context.me, context.new_id(), names, is_whole, unhealthy)
+                subscriber.sent = sent
             # Suspect it only once: a live peer that has dropped its edge to this one is silent too.
             is_unsuspected = timer.tries <= timing.TRIES_TO_SUSPECT
             self._retransmitter.send(timer, subscriber.peer, sent, may_suspect=is_unsuspected)
@@ -137,7 +140,7 @@ class Summaries(Mechanism):
             self._retransmitter.send(timer, edge, self._subscription(edge, None))
 
     def _subscription(self, edge: Ref, held: Held | None, serial: int = 0) -> Subscribe:
-        is_whole = held and held.source == edge.incarnation and held.is_whole
-        return Subscribe(
-            self._context.me, serial, digest(held.names) if held and is_whole else None
-        )
+        if held and held.source == edge.incarnation and held.is_whole:
+            names, unhealthy = to_wire(held.names)
+            return Subscribe(self._context.me, serial, digest(names), digest(unhealthy))
+        return Subscribe(self._context.me, serial, None)

@@ -10,9 +10,9 @@ from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.core import Core, FastCore
 from quadpeer.sim import searches, starts
 from quadpeer.sim.checkers import Legitimacy
-from quadpeer.sim.experiment import simulate
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position, random_sites
+from quadpeer.sim.runs.experiment import simulate
 from tests.trials import scenarios
 from tests.trials.scenarios import PLANE, stabilization
 

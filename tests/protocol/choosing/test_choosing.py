@@ -76,9 +76,11 @@ def test_with_no_fault_the_groups_are_the_true_ones(seed, latency):
         choice, _ = choose(network, origin, at=at, spread=spread, k=k)
         away = {host.ref.name: math.dist(host.ref.position, at) for host in instances}
         nearest = [name for name in away if away[name] <= min(away.values()) + spread]
-        assert sorted(names(choice)[0]) == sorted(nearest)
+        assert set(names(choice)[0]) <= set(nearest)
+        assert len(names(choice)[0]) >= min(len(nearest), limits.SUBSET)
         found = [name for group in names(choice) for name in group]
-        assert found[:k] == [host.ref.name for host in by_distance(instances, at)[:k]]
+        if len(found) < limits.SUBSET:  # or some of the last group may have been left out
+            assert found[:k] == [host.ref.name for host in by_distance(instances, at)[:k]]
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -164,8 +166,8 @@ def test_tried_and_skipped_instances_give_way_to_the_next():
     numbers = [host.ref.incarnation for host in instances]
     first, second, third = (host.ref.name for host in instances)
     assert names(choose(network, origin, tried=numbers[:1])[0])[0] == [second]
-    assert choose(network, origin, tried=numbers)[0] == ([], True)
-    origin.fast.choosing.memory.skip(numbers[0])
+    assert choose(network, origin, tried=numbers)[0][:2] == ([], True)
+    origin.fast.choosing.skip(numbers[0])
     assert names(choose(network, origin, tried=numbers[1:2])[0])[0] == [third]
     assert names(choose(network, origin, tried=numbers[1:])[0]) == [[first]]  # for want of another
     network.run(timing.SKIP_UNREACHABLE + 1.2)
@@ -211,7 +213,7 @@ def test_made_up_names_during_a_fault_disturb_no_name_in_use():
     network.run(2.1)
     assert all(not choice.groups for choice, _ in flood)
     choosing = origin.fast.choosing
-    assert "web" in choosing.memory and "n1" not in choosing.memory
+    assert any(choosing._known.offering("web"))
     assert len(choosing) == len(origin.fast.walks) == len(origin.fast.visits) == 0
 
 
@@ -237,7 +239,7 @@ def test_a_founder_that_restarts_is_found_within_two_periods(stop, pause):
     network.run(pause)
     with network.driving(again := network.add(founder.site, founder.ref.address)):
         again.fast.joining.found()
-    assert choose(network, again, patient=False)[0] == ([], False)
+    assert choose(network, again, patient=False)[0][:2] == ([], False)
     choice, took = choose(network, again)
     assert names(choice) == [[instance.ref.name]] and took <= 2
     network.run(2 - took)
@@ -249,6 +251,6 @@ def test_a_founder_that_no_one_finds_says_that_there_is_none():
     network = Network(PLANE, 1)
     with network.driving(founder := new_host(network, "founder")):
         founder.fast.joining.found()
-    assert choose(network, founder, timeout=0.5)[0] == ([], True)
+    assert choose(network, founder, timeout=0.5)[0][:2] == ([], True)
     choice, took = choose(network, founder)
-    assert choice == ([], True) and took < timing.FOUNDER_DOUBT
+    assert choice[:2] == ([], True) and took < timing.FOUNDER_DOUBT

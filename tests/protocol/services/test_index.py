@@ -11,7 +11,7 @@ from quadpeer.protocol.services.announcements import Announcements
 from quadpeer.protocol.services.names import may_hold
 from quadpeer.query.services import Offer
 from quadpeer.sim import corruption
-from quadpeer.sim.experiment import idle_rate
+from quadpeer.sim.runs.experiment import idle_rate
 from quadpeer.sim.searches import ask_all
 from tests.protocol.helpers import in_order, names, new_host
 from tests.trials.scenarios import PLANE, settled_overlay
@@ -103,6 +103,8 @@ def test_a_service_that_flaps_causes_no_traffic():
     host = in_order(network)[0]
     sent = count(network, (m.Summary, m.Announce))
     for turn in range(40):
+        if turn == 4:  # the first failure is news, as it may be an outage
+            sent.clear()
         offer(network, host, *["first"] * (turn % 2))
         network.run(0.7)
     assert sent == []
