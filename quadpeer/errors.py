@@ -34,7 +34,7 @@ class ListenError(QuadpeerError):
 
 
 class NoSuchService(QuadpeerError):
-    """No healthy peer has a handler for the service, so none ran."""
+    """The service has no healthy instance, or for a request none with a handler. So none ran."""
 
 
 class Declined(QuadpeerError):

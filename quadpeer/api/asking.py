@@ -5,26 +5,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Unpack
+from typing import TYPE_CHECKING, Any, Protocol, Unpack
 
 from quadpeer.api.arguments import check_timeout
 from quadpeer.api.off_loop import off_loop
-from quadpeer.api.results import PeerInfo, PeersResult, SendResult
+from quadpeer.api.results import Instance, PeerInfo, PeersResult, SendResult
+from quadpeer.errors import InvalidInput
+from quadpeer.geometry.notation import to_radius
 from quadpeer.query.filters import Filters
 from quadpeer.query.query import HERE, BoxLike, Kind, PositionLike, Query, check_margin
+from quadpeer.query.services import check_service
 from quadpeer.query.values import check_name, check_payload
 
 if TYPE_CHECKING:  # loaded with the first request, so that other commands start as quickly
     from quadpeer.api.requests import Order, RepliesResult, Reply
     from quadpeer.api.watching import Changes, Watch
-
-
-class Candidates(NamedTuple):
-    """The peers that a query found, each with its incarnation. `problem` says why some may be
-    missing."""
-
-    peers: list[tuple[PeerInfo, int]]
-    problem: str | None
 
 
 class Requester(Protocol):
@@ -160,6 +155,30 @@ class Asking(ABC):
         """Ask every peer that has a handler for the service, none farther than `radius`."""
         order = _orders().of(service, payload, near, radius, None, filters, to_all=True)
         return await self._requester().all(order, self._seconds(timeout))
+
+    async def resolve(
+        self,
+        service: str,
+        spread: float | str = 0,
+        local: bool = False,
+        *,
+        timeout: float | None = None,
+    ) -> Instance:
+        """One healthy instance of the service, drawn by weight from the nearest, as DNS draws it.
+
+        Those up to `spread` farther than the nearest share its load. With `local`, only instances
+        within `spread` of the peer count. The errors are those of `request`.
+        """
+        if type(local) is not bool:
+            raise InvalidInput(f"`local` must be True or False, not {local!r:.40}")
+        spread = spread or 0
+        to_radius(spread, geo=True, what="spread")
+        return await self._resolve(check_service(service), spread, local, self._seconds(timeout))
+
+    @abstractmethod
+    async def _resolve(
+        self, service: str, spread: float | str, local: bool, seconds: float
+    ) -> Instance: ...
 
     @abstractmethod
     def _requester(self) -> Requester: ...

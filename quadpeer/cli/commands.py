@@ -25,6 +25,7 @@ _MODULES = {
     "peers": "asking.queries",
     "send": "asking.queries",
     "request": "asking.request",
+    "resolve": "asking.request",
     "services": "asking.services",
     "offer": "asking.services",
     "withdraw": "asking.services",

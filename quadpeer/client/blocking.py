@@ -169,6 +169,7 @@ class BlockingClient:
     # mypy objects that a filter could be named "self", but infers both types correctly.
     request = _blocking(Client.request)  # type: ignore[arg-type]
     request_all = _blocking(Client.request_all)  # type: ignore[arg-type]
+    resolve = _blocking(Client.resolve)
     answer = _blocking(Client.answer)
     answer_lost = _blocking(Client.answer_lost)
     catalog = _blocking(Client.catalog)

@@ -18,6 +18,7 @@ from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
 from quadpeer.api.asking import Requester
 from quadpeer.api.offers import InstanceId, check_reason, check_ttl, optional_service
 from quadpeer.api.results import (
+    Instance,
     Json,
     OffersResult,
     PeerInfo,
@@ -45,7 +46,7 @@ if TYPE_CHECKING:  # loaded with the first stream, so that other commands start 
     from quadpeer.client.streams import RemoteEvents, Stream, Subscription
     from quadpeer.client.tracing import Trace
 
-_SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "status"}
+_SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "resolve", "status"}
 # Every other operation acts on the peer itself, and so must not fail over to another.
 _FOR_ANY_PEER = {*_SAFE_TO_REPEAT, "send"}
 _DRAIN_MARGIN = 20.0  # for the disk, and for DNS to forget the instances
@@ -143,6 +144,12 @@ class Client(Crawling):
         )
         return SendResult.from_json(json)
 
+    async def _resolve(
+        self, service: str, spread: float | str, local: bool, seconds: float
+    ) -> Instance:
+        asked: Json = {"service": service, "spread": spread, "local": local}
+        return Instance.from_json(await self._call("resolve", seconds, _new("resolve"), **asked))
+
     async def status(self, *, timeout: float | None = None) -> Status:
         return Status.from_json(await self._call("status", timeout))
 
@@ -163,7 +170,7 @@ class Client(Crawling):
         deadline = self._deadline(timeout)
 
         def ask(connection: Connection) -> Awaitable[Json]:
-            _require_0_4(connection, request["op"])
+            require_edition(connection, _new(request["op"])(connection.edition))
             return _ask(connection, request, deadline)
 
         is_the_only_peer = address == self.address and not self._peers.has_choice
@@ -182,7 +189,7 @@ class Client(Crawling):
 
         connection = await self._dialer.open(self._timeout, address)
         try:
-            _require_0_4(connection, "trace")
+            require_edition(connection, _new("trace")(connection.edition))
             items = connection.stream({"op": "trace", "kinds": list(kinds)})
             yield Trace((await anext(items))["name"], items)
         finally:
@@ -407,9 +414,9 @@ class Client(Crawling):
         return connection
 
 
-def _require_0_4(connection: Connection, op: str) -> None:
-    """A peer's hello has named its protocol since 0.4.0."""
-    require_edition(connection, [op] * ("protocol" not in connection.hello))
+def _new(*options: str) -> _Novelties:
+    """For options that came with 0.4.0."""
+    return lambda edition: [*options] if edition < 3 else []
 
 
 def _is_long(query: Query) -> bool:

@@ -71,7 +71,7 @@ class Incarnation:
         self._codec = Codec(shared.cluster, space, number, shared.protocol)
         self._express = self._codec.express
         self._udp = udp
-        self._send = udp.send
+        self._send, self.check_suspension = udp.send, udp.check_suspension
         self._log = shared.log
         self._on_event = on_event
         self._loop = asyncio.get_running_loop()
@@ -129,7 +129,7 @@ class Incarnation:
     def __enter__(self) -> Core:
         """`with incarnation as core:` starts something in the core from outside."""
         self.core.advance(now := monotonic())
-        self._udp.check_suspension(now)
+        self.check_suspension(now)
         return self.core
 
     def __exit__(self, *_: object) -> None:
@@ -202,7 +202,7 @@ class Incarnation:
         if self._timer_due == _NEVER_AGAIN or self.is_paused:
             return
         try:
-            self._udp.check_suspension(monotonic())
+            self.check_suspension(monotonic())
             # The socket is emptied first, or the core would repeat questions whose answers are
             # lying in it. If it cannot be emptied, the core is told that it is overloaded.
             if not self._udp.read_what_waits():

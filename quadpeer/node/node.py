@@ -27,12 +27,12 @@ from quadpeer.node.moving import Mover
 from quadpeer.node.reporter import Reporter
 from quadpeer.node.runtime.keyring import Keyring
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.node.services.lifetimes import time_to_forget
 from quadpeer.node.services.offering import Offering
 from quadpeer.node.services.offers import as_services
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Tags
+from quadpeer.protocol.base.timing import time_to_forget
 from quadpeer.query.services import Services
 from quadpeer.rpc.server import Server
 
@@ -97,9 +97,7 @@ class Node:
 
             handlers = Handlers(self.shared, self.incarnations, self.offering.offers)
             sender = Sender(self.shared, self.incarnations, self._keyring, handlers)
-            self._requests = Requests(
-                self.incarnations, self.queries, self.chooser, handlers, sender
-            )
+            self._requests = Requests(self.incarnations, self.chooser, handlers, sender)
         return self._requests
 
     async def start(

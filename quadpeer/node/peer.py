@@ -18,6 +18,7 @@ from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_period, check_timeout
 from quadpeer.api.asking import Requester
 from quadpeer.api.offers import InstanceId, check_reason, check_ttl, optional_service
 from quadpeer.api.results import (
+    Instance,
     OffersResult,
     PeerInfo,
     PeersResult,
@@ -337,6 +338,11 @@ class Peer(Crawling):
         if self._started is None:
             raise Unreachable("this peer is not running: start it with `async with peer:`")
         return self._started
+
+    async def _resolve(
+        self, service: str, spread: float | str, local: bool, seconds: float
+    ) -> Instance:
+        return await self._node.chooser.resolve(service, spread, seconds, local=local)
 
     def _requester(self) -> Requester:
         self._node.incarnations.active()

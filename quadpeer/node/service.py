@@ -10,6 +10,7 @@ from quadpeer.api.events import EventStream
 from quadpeer.api.off_loop import off_loop
 from quadpeer.api.offers import InstanceId, check_reason, optional_service
 from quadpeer.api.results import (
+    Instance,
     OffersResult,
     PeerInfo,
     PeersResult,
@@ -49,6 +50,7 @@ class Served(Protocol):
     async def search(self, position: Any, *, trace: Any, timeout: Any) -> SearchResult: ...
     async def answer(self, query: Query, timeout: Any) -> PeersResult: ...
     async def deliver(self, query: Query, payload: Any, id: Any, timeout: Any) -> SendResult: ...
+    async def resolve(self, service: Any, spread: Any, local: Any, *, timeout: Any) -> Instance: ...
     async def move(self, position: Any, *, timeout: Any) -> Position: ...
     async def status(self) -> Status: ...
     async def status_at(self, address: str, *, timeout: Any) -> Status: ...
@@ -134,6 +136,9 @@ class PeerService:
             case "send":
                 query, payload = Query.of(op, request), given("payload")
                 return (await peer.deliver(query, payload, given("payload_id"), timeout)).to_json()
+            case "resolve":
+                asked = given("service"), given("spread"), request.get("local", False)
+                return (await peer.resolve(*asked, timeout=timeout)).to_json()
             case "status":
                 return (await peer.status()).to_json()
             case "tags":

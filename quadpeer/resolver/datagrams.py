@@ -74,7 +74,8 @@ class DatagramServer:
     def _send_result(
         self, client: _Address, control: _Control, reply: asyncio.Future[bytes]
     ) -> None:
-        self._send(reply.result(), client, control)
+        if not reply.cancelled():  # as it is when the server stops
+            self._send(reply.result(), client, control)
 
     def _send(self, wire: bytes, client: _Address, control: _Control) -> None:
         try:

@@ -5,6 +5,7 @@ query, which has one question and at most an OPT record, is read here directly, 
 the unusual ones. Records are encoded once, and each reply only adds what it must echo.
 """
 
+import contextlib
 import struct
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ from typing import NamedTuple
 import dns.exception
 import dns.flags
 import dns.message
+import dns.rdatatype
+import dns.wire
 from dns.rcode import Rcode
 
 from quadpeer import limits
@@ -151,11 +154,11 @@ def read_any(wire: bytes) -> Question:
     """Of any query. The result has no name if that is malformed, or has not one question."""
     bare = Question(*_HEADER.unpack_from(wire)[:2])
     if len(wire) > limits.DATAGRAM_BYTES:  # no query needs more, and parsing is slow
-        return bare
+        return _salvaged(bare, wire[: limits.DATAGRAM_BYTES])
     try:
         query = dns.message.from_wire(wire)
     except dns.exception.DNSException:
-        return bare
+        return _salvaged(bare, wire)
     bare = bare._replace(edns=query.edns, edns_flags=query.ednsflags, payload=query.payload)
     if len(query.question) != 1:
         return bare
@@ -165,3 +168,21 @@ def read_any(wire: bytes) -> Question:
     return bare._replace(
         section=section, name=name.lower(), kind=asked.rdtype, rdclass=asked.rdclass
     )
+
+
+def _salvaged(bare: Question, wire: bytes) -> Question:
+    """What the FORMERR for a malformed query can echo. If the query has an OPT record, so must the
+    reply, or the client concludes that this server knows no EDNS (RFC 6891 §7)."""
+    _, _, questions, *counts = _HEADER.unpack_from(wire)
+    parser = dns.wire.Parser(wire, HEADER_BYTES)
+    with contextlib.suppress(dns.exception.DNSException):
+        for _ in range(questions):
+            section = (parser.get_name().to_wire() or b"") + parser.get_bytes(_TYPE_AND_CLASS.size)
+            bare = bare._replace(section=section * (questions == 1))
+        for _ in range(sum(counts)):
+            parser.get_name()
+            if parser.get_uint16() == dns.rdatatype.OPT:
+                return bare._replace(edns=0)
+            parser.get_struct("!HI")  # its class and its TTL
+            parser.get_counted_bytes(2)
+    return bare

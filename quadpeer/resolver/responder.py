@@ -1,20 +1,17 @@
 """From a DNS query's bytes to those of its reply. There is no socket here."""
 
 import asyncio
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 from dns.rcode import Rcode
-from dns.rdatatype import ANY, AXFR, IXFR, OPT, SRV
+from dns.rdatatype import ANY, AXFR, IXFR, OPT
 
 from quadpeer import limits
-from quadpeer.node.peer import Peer
-from quadpeer.node.services.lifetimes import record_lifetime
 from quadpeer.resolver import messages, zone
+from quadpeer.resolver.answers import Answers
 from quadpeer.resolver.messages import Question, Reply
-from quadpeer.resolver.views import Key, View, Views
-from quadpeer.resolver.zone import Node
+from quadpeer.resolver.zone import Name
 
 _STREAM_BYTES = 65535
 _AMPLIFICATION = 3
@@ -30,54 +27,50 @@ class Route(NamedTuple):
 
 
 class Responder:
-    def __init__(self, source: Callable[[], Peer], views: Views) -> None:
-        self._source = source
-        self._views = views
+    def __init__(self, answers: Answers) -> None:
+        self._answers = answers
+        self._waiting: set[asyncio.Task[bytes]] = set()
 
     def respond(self, wire: bytes, route: Route) -> bytes | asyncio.Future[bytes] | None:
-        """A future only if the query must wait for a choice.
+        """A future only if the query must wait for the overlay.
 
         None for what is no query: answering a reply could start an endless exchange.
         """
         question = messages.read_usual(wire)
-        if not (question and (node := zone.node_at(question.name))):
+        if not (question and (name := zone.name_of(question.name))):
             if not messages.is_query(wire):
                 return None
             question = messages.read_any(wire)
-            node = zone.node_at(question.name)
+            name = zone.name_of(question.name)
         room, kind = _room(question, len(wire), route), question.kind
-        if objection := _objection(question, node):
+        if objection := _objection(question, name):
             return Reply(objection).to(question, room)
-        assert node
-        if not node.service:
-            lifetime = record_lifetime(self._source().chooser.period)
-            reply = zone.fixed_reply(node, kind, zone.to_ip(route.server), lifetime)
+        assert name
+        if not name.service:
+            return self._answers.fixed(name, kind, route.server).to(question, room)
+        if reply := self._answers.ready(name, kind):
             return reply.to(question, room)
-        # An address needs only the nearest group, and must not wait for farther ones.
-        key = node.service, limits.DNS_RECORDS if kind == SRV and not node.is_near else 1
-        if view := self._views.get(key):
-            return view.reply(node, kind).to(question, room)
-        return self._later(key, node, question, room)
+        self._waiting.add(task := asyncio.create_task(self._later(name, question, room)))
+        task.add_done_callback(self._waiting.discard)
+        return task
 
-    def _later(self, key: Key, node: Node, question: Question, room: int) -> asyncio.Future[bytes]:
-        reply: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+    async def stop(self) -> None:
+        for task in self._waiting:
+            task.cancel()
+        await asyncio.gather(*self._waiting, return_exceptions=True)
 
-        def finish(view: View) -> None:
-            if not reply.cancelled():  # as it is when its connection closes
-                reply.set_result(view.reply(node, question.kind).to(question, room))
-
-        self._views.wait(key, finish)
-        return reply
+    async def _later(self, name: Name, question: Question, room: int) -> bytes:
+        return (await self._answers.awaited(name, question.kind)).to(question, room)
 
 
-def _objection(question: Question, node: Node | None) -> Rcode | None:
+def _objection(question: Question, name: Name | None) -> Rcode | None:
     if not question.opcode_is_query:
         return Rcode.NOTIMP
     if question.edns > 0:
         return Rcode.BADVERS
-    if not node:
+    if not name:
         return Rcode.FORMERR
-    if question.rdclass != messages.IN or node.labels is None:
+    if question.rdclass != messages.IN or name.labels is None:
         return Rcode.REFUSED
     if question.kind in _META_KINDS:
         return Rcode.REFUSED if question.kind in (AXFR, IXFR) else Rcode.NOTIMP

@@ -7,10 +7,10 @@ from quadpeer.api.addresses import format_address, is_loopback, parse_address
 from quadpeer.node.peer import Peer
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport import sockets
+from quadpeer.resolver.answers import Answers
 from quadpeer.resolver.datagrams import DatagramServer
 from quadpeer.resolver.responder import Responder
 from quadpeer.resolver.streams import StreamServer
-from quadpeer.resolver.views import Views
 
 DEFAULT_PORT = 53
 
@@ -25,11 +25,10 @@ async def serve(address: str, source: Callable[[], Peer], spread: str = "0") -> 
     written = parse_address(address, DEFAULT_PORT, listen=True)
     host, port = await sockets.resolve_own(written, "serve DNS on")
     log = Log()
-    views = Views(source, spread, log)
-    responder = Responder(source, views)
+    responder = Responder(Answers(lambda: source().chooser, spread, log))
     udp, tcp = sockets.bind((host, port))
     async with contextlib.AsyncExitStack() as stack:
-        stack.push_async_callback(views.stop)
+        stack.push_async_callback(responder.stop)
         datagrams = DatagramServer(stack.enter_context(udp), responder)
         streams = StreamServer(stack.enter_context(tcp), responder)
         bound = format_address((host, udp.getsockname()[1]))

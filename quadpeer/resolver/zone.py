@@ -7,6 +7,7 @@ quadpeer.internal       SOA, NS
     _tcp, _udp
       _web              SRV for the nearest instances, with a priority for each group
   near                  the same names, with all of the nearest group and no other
+  here                  as near, but only the instances within the spread of this peer
   addr
     10-0-0-7            the address that it spells, as an SRV record needs a name
 """
@@ -38,23 +39,26 @@ _SRV_HEAD = struct.Struct("!HHH")  # priority, weight and port
 _HAPROXY_DIVISOR = 256
 
 
-class Instance(NamedTuple):
+class Target(NamedTuple):
+    """Where clients find one instance."""
+
     ip: IP
     port: int | None
     weight: int = 1
 
 
-Groups: TypeAlias = Sequence[Sequence[Instance]]  # nearest first
+Groups: TypeAlias = Sequence[Sequence[Target]]  # nearest first
 
 
-class Node(NamedTuple):
+class Name(NamedTuple):
     """A name, and what it stands for."""
 
-    name: bytes  # in wire format and lower case
+    wire: bytes  # in lower case
     labels: tuple[str, ...] | None  # those below the zone, or None if it is outside
     service: str | None = None
     has_address: bool = False  # `web`, unlike `_web._tcp`
-    is_near: bool = False
+    is_near: bool = False  # it lists all of the nearest group
+    is_local: bool = False
 
 
 def to_ip(host: str) -> IP:
@@ -64,59 +68,65 @@ def to_ip(host: str) -> IP:
 
 
 @lru_cache(limits.DNS_NAMES)
-def node_at(name: bytes) -> Node | None:
+def name_of(wire: bytes) -> Name | None:
     """None if the name is malformed."""
-    if (raw := labels_of(name)) is None:
+    if (raw := labels_of(wire)) is None:
         return None
     if raw[-2:] != labels_of(_ORIGIN):
-        return Node(name, None)
+        return Name(wire, None)
     labels = tuple(label.decode("latin-1") for label in raw[:-2])
     match labels:
-        case [service, "service" | "near" as branch] if _is_service(service):
-            return Node(name, labels, service, True, branch == "near")
-        case [label, "_tcp" | "_udp", "service" | "near" as branch]:
+        case [service, "service" | "near" | "here" as branch] if _is_service(service):
+            return Name(wire, labels, service, True, branch != "service", branch == "here")
+        case [label, "_tcp" | "_udp", "service" | "near" | "here" as branch]:
             if label[0] == "_" and _is_service(label[1:]):
-                return Node(name, labels, label[1:], False, branch == "near")
-    return Node(name, labels)
+                return Name(wire, labels, label[1:], False, branch != "service", branch == "here")
+    return Name(wire, labels)
 
 
-def fixed_reply(node: Node, kind: int, server: IP, lifetime: int) -> Reply:
+def fixed_reply(name: Name, kind: int, server: IP, lifetime: int) -> Reply:
     """For a name that is no service's. `server` is the address that was asked.
 
     Here and for services, ANY gets just one set of records, which RFC 8482 allows.
     """
     address = None
-    match node.labels:
+    match name.labels:
         case [] if kind in (SOA, ANY):
-            return Reply(Rcode.NOERROR, [_start_of_authority(node, lifetime)])
+            return Reply(Rcode.NOERROR, [_start_of_authority(name, lifetime)])
         case [] if kind == NS:
-            name = b"\x02ns" + _ASKED
-            glue = _address(name, server, lifetime)
-            return Reply(Rcode.NOERROR, [record(_ASKED, NS, lifetime, name)], additional=[glue])
-        case [] | ["service" | "near" | "addr"] | ["_tcp" | "_udp", "service" | "near"]:
+            host = b"\x02ns" + _ASKED
+            glue = _address(host, server, lifetime)
+            return Reply(Rcode.NOERROR, [record(_ASKED, NS, lifetime, host)], additional=[glue])
+        case (
+            []
+            | ["service" | "near" | "here" | "addr"]
+            | ["_tcp" | "_udp", "service" | "near" | "here"]
+        ):
             pass  # a resolver may ask for these on its way down, and would stop at NXDOMAIN
         case ["ns"]:
             address = server
         case [label, "addr"] if ip := _spelled_by(label):
             address = ip
         case _:
-            return _empty(Rcode.NXDOMAIN, node, lifetime)
+            return no_such_name(name, lifetime)
     if address and kind in (_kind_of(address), ANY):
         return Reply(Rcode.NOERROR, [_address(_ASKED, address, lifetime)])
-    return _empty(Rcode.NOERROR, node, lifetime)
+    return _empty(Rcode.NOERROR, name, lifetime)
 
 
-def service_replies(node: Node, kind: int, groups: Groups, lifetime: int) -> dict[Reply, int]:
-    """The replies that a query may get, each with its weight. No groups means no such service."""
-    if not groups:
-        return {_empty(Rcode.NXDOMAIN, node, lifetime): 1}
-    if kind == SRV or (kind == ANY and not node.has_address):
-        return {_locations(node, groups, lifetime): 1}
+def no_such_name(name: Name, lifetime: int) -> Reply:
+    return _empty(Rcode.NXDOMAIN, name, lifetime)
+
+
+def service_replies(name: Name, kind: int, groups: Groups, lifetime: int) -> dict[Reply, int]:
+    """The replies that a query may get, each with its weight."""
+    if kind == SRV or (kind == ANY and not name.has_address):
+        return {_locations(name, groups, lifetime): 1}
     # Never from a farther group, even if only that has the family: a client may prefer the family.
-    matching = [i for i in groups[0] if node.has_address and kind in (_kind_of(i.ip), ANY)]
+    matching = [i for i in groups[0] if name.has_address and kind in (_kind_of(i.ip), ANY)]
     if not matching:
-        return {_empty(Rcode.NOERROR, node, lifetime): 1}
-    if node.is_near:
+        return {_empty(Rcode.NOERROR, name, lifetime): 1}
+    if name.is_near:
         ips = dict.fromkeys(i.ip for i in matching if i.ip.version == matching[0].ip.version)
         records = [_address(_ASKED, ip, lifetime) for ip in ips]
         return {Reply(Rcode.NOERROR, records[: limits.DNS_NEAR_RECORDS]): 1}
@@ -126,15 +136,15 @@ def service_replies(node: Node, kind: int, groups: Groups, lifetime: int) -> dic
     return {Reply(Rcode.NOERROR, [_address(_ASKED, ip, lifetime)]): w for ip, w in weights.items()}
 
 
-def _locations(node: Node, groups: Groups, lifetime: int) -> Reply:
-    if node.is_near:
+def _locations(name: Name, groups: Groups, lifetime: int) -> Reply:
+    if name.is_near:
         endpoints = _endpoints(groups[:1])[: limits.DNS_NEAR_RECORDS]
     else:
         endpoints = _endpoints(groups)[: limits.DNS_RECORDS]
     if not endpoints:
-        return _empty(Rcode.NOERROR, node, lifetime)
+        return _empty(Rcode.NOERROR, name, lifetime)
     answer, addresses, scale = [], {}, _scale({each.weight for _, each in endpoints})
-    offset = HEADER_BYTES + len(node.name) + 4  # past the question's type and class
+    offset = HEADER_BYTES + len(name.wire) + 4  # past the question's type and class
     for priority, (ip, port, weight) in endpoints:
         label = _spell(ip).encode()
         target = bytes([len(label)]) + label + b"\x04addr" + _ORIGIN  # RFC 2782: not compressed
@@ -151,9 +161,9 @@ def _scale(weights: set[int]) -> int:
     return min(_HAPROXY_DIVISOR, limits.WEIGHT // max(weights)) if len(weights) > 1 else 1
 
 
-def _endpoints(groups: Groups) -> list[tuple[int, Instance]]:
+def _endpoints(groups: Groups) -> list[tuple[int, Target]]:
     """The instances that have a port, each endpoint once, with their groups' priorities."""
-    endpoints: dict[tuple[IP, int | None], tuple[int, Instance]] = {}
+    endpoints: dict[tuple[IP, int | None], tuple[int, Target]] = {}
     priority = 0
     for group in groups:
         new = [i for i in group if i.port and i[:2] not in endpoints]
@@ -170,14 +180,14 @@ def _address(owner: bytes, ip: IP, lifetime: int) -> bytes:
     return record(owner, _kind_of(ip), lifetime, ip.packed)
 
 
-def _empty(rcode: Rcode, node: Node, lifetime: int) -> Reply:
-    return Reply(rcode, authority=[_start_of_authority(node, lifetime)])
+def _empty(rcode: Rcode, name: Name, lifetime: int) -> Reply:
+    return Reply(rcode, authority=[_start_of_authority(name, lifetime)])
 
 
-def _start_of_authority(node: Node, lifetime: int) -> bytes:
+def _start_of_authority(name: Name, lifetime: int) -> bytes:
     """Its lifetime is that of an absence. With 0, a resolver would pass on every repeat."""
     seconds = max(lifetime, 1)
-    origin = pointer(HEADER_BYTES + len(node.name) - len(_ORIGIN))  # the end of the asked name
+    origin = pointer(HEADER_BYTES + len(name.wire) - len(_ORIGIN))  # the end of the asked name
     data = b"\x02ns" + origin + _MAILBOX + struct.pack("!5I", *_SERIAL_AND_TIMERS, seconds)
     return record(origin, SOA, seconds, data)
 

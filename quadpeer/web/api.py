@@ -37,6 +37,7 @@ _PARAMETERS = {
     "within": ["at", "radius", "box", "polygon", "echo", *_FILTERS],
     "peers": ["lost", *_FILTERS],
     "services": ["service"],
+    "resolve": ["service", "spread", "local"],
     "watch": ["at", "radius", "box", "polygon", "margin", *_FILTERS],
 }
 
@@ -102,6 +103,7 @@ def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
         route("within", partial(_listing, "within")),
         route("peers", peers),
         route("services", services),
+        route("resolve", _resolve),
         web.get("/v1/targets", targets),
         web.get("/v1/watch", watch, allow_head=False),
     ]
@@ -120,6 +122,13 @@ async def _status(peer: Source, _request: web.Request) -> Json:
 async def _search(peer: Source, request: web.Request) -> Json:
     result = await peer.search(_position(request), trace=_is_on(request, "trace"))
     return result.to_json() | await _echo(peer, request, to_place(_position(request)), None)
+
+
+async def _resolve(peer: Source, request: web.Request) -> Json:
+    if "service" not in request.query:
+        raise InvalidInput("the service is missing: add ?service=NAME")
+    service, spread = request.query["service"], request.query.get("spread", 0)
+    return (await peer.resolve(service, spread, _is_on(request, "local"))).to_json()
 
 
 async def _listing(kind: Kind, peer: Source, request: web.Request) -> Json:

@@ -14,7 +14,7 @@ from quadpeer.api.addresses import (
     is_wildcard,
     parse_http_address,
 )
-from quadpeer.errors import InvalidInput, ListenError, QuadpeerError, QueryTimeout
+from quadpeer.errors import InvalidInput, ListenError, NoSuchService, QuadpeerError, QueryTimeout
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport import sockets
 from quadpeer.web import api, page
@@ -24,6 +24,7 @@ from quadpeer.web.hosts import KnownHosts
 from quadpeer.web.listener import Listener
 from quadpeer.web.scene import View
 
+_STATUSES = {InvalidInput: 400, NoSuchService: 404, QueryTimeout: 504}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -103,7 +104,7 @@ def _errors(log: Log) -> Middleware:
         try:
             return await handler(request)
         except QuadpeerError as error:
-            return _error({InvalidInput: 400, QueryTimeout: 504}.get(type(error), 503), str(error))
+            return _error(_STATUSES.get(type(error), 503), str(error))
         except web.HTTPNotFound:
             return _error(404, "there is no such route")
         except web.HTTPException:

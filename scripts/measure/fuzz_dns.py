@@ -1,8 +1,6 @@
 """The DNS handler, as a function of arbitrary bytes that must never raise."""
 
 from collections.abc import Callable
-from ipaddress import ip_address
-from types import SimpleNamespace
 
 import dns.edns
 import dns.flags
@@ -11,28 +9,30 @@ import dns.rcode
 import dns.update
 
 from quadpeer import limits
+from quadpeer.node.runtime.log import Log
+from quadpeer.protocol.choosing.resolving import Lookup, Resolution
 from quadpeer.query.services import check_service
 from quadpeer.resolver import messages
+from quadpeer.resolver.answers import Answers
 from quadpeer.resolver.responder import Responder, Route
-from quadpeer.resolver.views import Key, View
-from quadpeer.resolver.zone import Instance
+from tests.resolver.fakes import Source
 
 _ROUTES = [Route("10.0.0.2", "10.0.0.1", is_stream) for is_stream in (False, True)]
-_INSTANCES = [Instance(ip_address(f"fd00::{n}"), 80 * (n % 3) or None, n) for n in range(1, 16)]
-_PEER = SimpleNamespace(chooser=SimpleNamespace(period=1.0))  # only the period is read
+_INSTANCES = [(f"fd00::{n}", 80 * (n % 3) or None, n) for n in range(1, 16)]
 
 
-class _Views:
-    """Stand-in views that always have an answer, so that fuzzing needs no event loop."""
+class _Ready(Source):
+    """It always has an answer, so that fuzzing needs no event loop."""
 
-    def get(self, key: Key) -> View:
-        service, _ = key
-        assert check_service(service) == service
-        groups = [_INSTANCES[:3], _INSTANCES[3:]] if service.startswith("w") else []
-        return View(None if service == "slow" else groups, period=1)
+    def current(self, lookup: Lookup) -> Resolution:
+        assert check_service(lookup.service) == lookup.service
+        if lookup.service.startswith("w"):
+            return self.resolution(lookup)
+        return Resolution([], lookup.service != "slow", "it is slow")
 
 
-_reply = Responder(lambda: _PEER, _Views()).respond
+_PEER = _Ready(_INSTANCES[:3], _INSTANCES[3:])
+_reply = Responder(Answers(lambda: _PEER, "0", Log())).respond
 
 
 def dns_queries(data: bytes) -> None:
@@ -72,6 +72,7 @@ _SAMPLES = [
     _query("_web._tcp.service.", "SRV", use_edns=0, want_dnssec=True, options=_OPTIONS),
     _query("_web._udp.near.", "SRV"),
     _query("web.near.", "ANY"),
+    _query("web.here.", "A"),
     _query("slow.service.", "ANY"),
     _query("10-0-0-7.addr.", "A"),
     _query("", "NS"),

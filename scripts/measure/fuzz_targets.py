@@ -124,7 +124,14 @@ EDITION_2_MESSAGES: list[m.Message] = [
     m.Update(4, m.PeerRecord(M1, {"a": "b"}, 1.5, {"web": Offer(80)}, V1.position)),
     m.Sublease(m.Lease(4, M1), 12.5, V1.key, V3.key),
 ]
-MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES + EDITION_2_MESSAGES
+O1 = replace(V1, edition=3)
+EDITION_3_MESSAGES: list[m.Message] = [
+    m.Visit(9, O1, 1, True, "web", only_healthy=True),
+    m.Subscribe(O1, 4, 77, unhealthy_digest=78),
+    m.Summary(O1, 5, 0b111, True, unhealthy=0b101),
+    m.Envelope(16, O1, m.Announce(V1.key, 0b101, V2.key, 3, unhealthy=0b100)),
+]
+MESSAGES = RELEASED_MESSAGES + EDITION_1_MESSAGES + EDITION_2_MESSAGES + EDITION_3_MESSAGES
 
 
 def live_core() -> FastCore:

@@ -129,13 +129,12 @@ def _summarize(reports: list[Report]) -> None:
             "for the edges: "
             f"median {percentile(repairs, 0.5):.1f}, most {max(repairs):.1f}"
         )
-    print(
-        f"  {counts['choices']:,} choices: {counts['choices with an own instance']:,} with an own "
-        f"instance, {counts['choices with no fault']:,} with no fault"
-    )
-    owed = counts["choices owed"]
-    served = 1 - counts["choices unserved"] / max(owed, 1)
-    verdict(f"share of {owed:,} owed choices served in time", served, at_least=AVAILABILITY)
+    for what in "choices", "look-ups":
+        own, calm = (counts[f"{what} with {how}"] for how in ("an own instance", "no fault"))
+        print(f"  {counts[what]:,} {what}: {own:,} with an own instance, {calm:,} with no fault")
+        owed = counts[f"{what} owed"]
+        served = 1 - counts[f"{what} unserved"] / max(owed, 1)
+        verdict(f"share of {owed:,} owed {what} served in time", served, at_least=AVAILABILITY)
     found = Counter(violation.kind for report in reports for violation in report.violations)
     for kind in Wrong:
         verdict(kind.value, found[kind], at_most=0)

@@ -22,6 +22,10 @@ _PERIODS_TO_BE_FOUND = 2
 _FOR_QUERIES = m.Ask, m.Results, m.Visit, m.Report, m.Search, m.Found
 
 
+def is_for_queries(message: m.Message) -> bool:
+    return isinstance(getattr(message, "content", message), _FOR_QUERIES)
+
+
 def _offer(network: Network, hosts: list[Host], service: str) -> None:
     for host in hosts:
         with network.driving(host) as core:
@@ -84,7 +88,7 @@ def _messages(network: Network, service: str, providers: list[Host], target: int
 
     def count(_sender: Host, message: m.Message) -> None:
         nonlocal sent
-        sent += isinstance(getattr(message, "content", message), _FOR_QUERIES)
+        sent += is_for_queries(message)
 
     network.on_send = count
     _, wrong = _nearest(network, _origins(network), service, providers)

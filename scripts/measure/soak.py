@@ -13,7 +13,7 @@ from quadpeer.protocol.core import Core, FastCore
 from quadpeer.sim import searches, starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
-from scripts.measure import adjacent, common, data_use, mixed, motion, scaling, services
+from scripts.measure import adjacent, common, data_use, lookups, mixed, motion, scaling, services
 from scripts.measure.common import verdict
 from scripts.measure.scaling import in_parallel
 from tests.trials import scenarios
@@ -152,6 +152,7 @@ PARTS = {
     "churn": churn,
     "replacement": mixed.replacement,
     "services": services.run,
+    "lookups": lookups.run,
     "motion": motion.motion,
     "watching": motion.watching,
     "data": data_use.run,

@@ -1,47 +1,54 @@
-"""A stand-in for a peer, whose choices a test controls and counts."""
+"""A stand-in for a peer, whose look-ups a test controls and counts."""
 
 import asyncio
 from collections import Counter
-from itertools import count
 
-from quadpeer import PeerInfo
-from quadpeer.node.asking.choosing import Candidate, Chosen
+from quadpeer.protocol.base.messages import PeerRecord
+from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.choosing.resolving import Listing, Resolution
+from quadpeer.protocol.queries.collector import Match
 from quadpeer.query.services import Offer
 
 
 class Source:
     """Each group lists (host, port) or (host, port, weight).
 
-    Choices for a name that starts with `slow` last until `released` is set. One with `absent`
-    in it has no instance.
+    The first look-up of a name waits, and later ones are answered at once. One of a name that
+    starts with `slow` waits until `released` is set. A name with `absent` in it has no instance.
     """
 
     def __init__(self, *groups):
         self.chooser = self
         self.groups = groups or ([("10.0.0.7", 80)],)
         self.period, self.problem = 1.0, None
-        self.choices = Counter()
+        self.lookups = Counter()
+        self.resolutions = {}
         self.released = asyncio.Event()
 
-    def has_offered(self, name):
-        return name == "own"
+    def distance(self, spread):
+        return float(spread)
 
-    async def choose(self, query, spread, seconds, *, patient):
-        assert not patient
-        service = query.filter.service
-        self.choices[service] += 1
-        if service.startswith("slow"):
+    def why_incomplete(self):
+        return self.problem
+
+    def current(self, lookup):
+        return self.resolutions.get(lookup)
+
+    async def look_up(self, lookup):
+        self.lookups[lookup.service] += 1
+        if lookup.service.startswith("slow"):
             await self.released.wait()
-        groups, distances = [], count()
-        for group in () if "absent" in service else self.groups:
-            if sum(map(len, groups)) < query.k:
-                groups.append([_candidate(service, next(distances), *each) for each in group])
-        return Chosen(groups, self.problem)
+        return self.resolutions.setdefault(lookup, self.resolution(lookup))
+
+    def resolution(self, lookup):
+        groups = self.groups if lookup.listing is Listing.NEAREST else self.groups[:1]
+        matches = [
+            [_match(lookup.service, distance, *each) for each in group]
+            for distance, group in enumerate(() if "absent" in lookup.service else groups)
+        ]
+        return Resolution(matches, not self.problem)
 
 
-def _candidate(service, distance, host, port, weight=1):
-    address = f"[{host}]:7420" if ":" in host else f"{host}:7420"
-    services = {service: {"port": port} if port else {}}
-    return Candidate(
-        PeerInfo("p", (0.5, 0.5), address, None, distance, services), 1, Offer(port, False, weight)
-    )
+def _match(service, distance, host, port, weight=1):
+    peer = Ref(1, 1, "p", (0.5, 0.5), (host, 7420))
+    return Match.of(PeerRecord(peer, {}, 0.0, {service: Offer(port, False, weight)}), distance)

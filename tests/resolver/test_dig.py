@@ -192,7 +192,7 @@ async def test_a_truncated_answer_says_so_and_is_whole_over_tcp(server, small):
 
 
 async def test_a_peer_that_cannot_tell_gives_servfail(transport, monkeypatch):
-    monkeypatch.setattr("quadpeer.resolver.views._CHOICE_SECONDS", 0.1)
+    monkeypatch.setattr("quadpeer.limits.LOOKUP_SECONDS", 0.1)
     question = transport, f"absent.service.{ZONE}", "A"
     async with overlay([(0.1, 0.1)], cluster="another") as (stranger,):
         peer = quadpeer.Peer((0.5, 0.5), join=[stranger.address], period=PERIOD)

@@ -67,7 +67,7 @@ async def test_a_peer_that_is_left_alone_names_its_own_instance(run_peer, how):
 
 
 async def test_a_peer_that_boots_with_its_seed_down_names_its_own_instance(monkeypatch):
-    monkeypatch.setattr("quadpeer.resolver.views._CHOICE_SECONDS", PERIOD)
+    monkeypatch.setattr("quadpeer.limits.LOOKUP_SECONDS", PERIOD)
     peer = quadpeer.Peer((0.3, 0.3), join=[f"127.0.0.1:{free_port()}"], period=PERIOD)
     async with dns_of(peer) as port:
         assert await look_up(port, "web") == "SERVFAIL"

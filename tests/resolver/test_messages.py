@@ -13,8 +13,8 @@ from dns.rcode import Rcode
 
 from quadpeer import limits
 from quadpeer.node.runtime.log import Log
+from quadpeer.resolver.answers import Answers
 from quadpeer.resolver.responder import Responder, Route
-from quadpeer.resolver.views import Views
 from scripts.measure import fuzz_dns
 from tests.resolver.fakes import Source
 
@@ -28,7 +28,7 @@ WITH_COOKIE = dns.message.make_query(
 
 def serving(*groups):
     source = Source(*groups)
-    return Responder(lambda: source, Views(lambda: source, "0", Log()))
+    return Responder(Answers(lambda: source, "0", Log()))
 
 
 def in_a_row(*instances):
@@ -77,7 +77,7 @@ async def test_each_target_has_its_address_and_an_instance_without_a_port_is_lef
 
 
 async def test_each_query_draws_an_address_from_the_nearest_group_by_weight(monkeypatch, seed=1):
-    monkeypatch.setattr("quadpeer.resolver.views.choices", random.Random(seed).choices)
+    monkeypatch.setattr("quadpeer.resolver.answers.choices", random.Random(seed).choices)
     responder = serving([("10.0.0.7", 80, 1), ("10.0.0.8", 80, 3)], [("10.0.0.9", 80, 100)])
     drawn = Counter([(await respond(QUERY, responder))[-1] for _ in range(2000)])
     assert set(drawn) == {7, 8} and drawn[8] / 2000 == pytest.approx(0.75, abs=0.04)
@@ -204,3 +204,64 @@ def test_the_fuzz_target_can_fail(monkeypatch):
     monkeypatch.setattr(fuzz_dns, "_reply", lambda wire, route: wire)
     with pytest.raises(AssertionError):
         fuzz_dns.dns_queries(QUERY)
+
+
+OPT_AT = len(QUERY)
+
+
+@pytest.mark.parametrize(
+    "wire",
+    [
+        WITH_COOKIE[:-1],
+        WITH_COOKIE[:-10] + b"\x00\x40" + WITH_COOKIE[-8:],
+        WITH_COOKIE[:OPT_AT] + b"\x01a" + WITH_COOKIE[OPT_AT:],
+        WITH_COOKIE[:11] + b"\x02" + WITH_COOKIE[12:] + WITH_COOKIE[OPT_AT:],
+        WITH_COOKIE + b"trailing",
+        WITH_COOKIE + bytes(2000),
+    ],
+    ids=["cut", "option too long", "owner", "two records", "trailing", "too long"],
+)
+async def test_formerr_for_a_query_with_edns_has_the_question_and_an_opt_record(wire):
+    reply = dns.message.from_wire(await respond(wire, serving()))
+    assert (reply.rcode(), reply.edns) == (Rcode.FORMERR, 0)
+    assert reply.question == dns.message.from_wire(QUERY).question
+
+
+async def test_formerr_for_a_query_without_edns_has_no_opt_record():
+    reply = dns.message.from_wire(await respond(QUERY + b"trailing", serving()))
+    assert (reply.rcode(), reply.edns) == (Rcode.FORMERR, -1)
+
+
+@pytest.mark.parametrize(
+    ("edns", "flags"),
+    [
+        ({}, dns.flags.RD),
+        ({"payload": 512}, dns.flags.RD),
+        ({"payload": 1232, "want_dnssec": True}, dns.flags.CD),
+        ({"options": [dns.edns.GenericOption(10, b"a cookie")]}, dns.flags.RD | dns.flags.AD),
+    ],
+    ids=["glibc", "HAProxy", "Unbound", "dig"],
+)
+async def test_usual_queries_need_no_task_and_no_dnspython(monkeypatch, edns, flags):
+    await respond(QUERY, responder := serving())
+    query = dns.message.make_query("wEb.SERVICE.quadPeer.internal", "A", flags=flags, **edns)
+    sent, tasks = query.to_wire(), asyncio.all_tasks()
+    with monkeypatch.context() as patch:
+        patch.delattr(dns.message, "from_wire")
+        wire = responder.respond(sent, Route(LOCAL, LOCAL, is_stream=False))
+    reply = dns.message.from_wire(wire)
+    assert query.is_response(reply) and asyncio.all_tasks() == tasks
+    assert str(reply.answer[0]) == "wEb.SERVICE.quadPeer.internal. 1 IN A 10.0.0.7"
+    assert reply.flags == dns.flags.QR | dns.flags.AA | flags & ~dns.flags.AD
+    assert (reply.edns, reply.ednsflags) == (query.edns, query.ednsflags)
+
+
+async def test_encoded_replies_are_bounded_whatever_is_asked(monkeypatch):
+    monkeypatch.setattr(limits, "DNS_NAMES", 4)
+    responder = serving()
+    for kind in range(256, 300):
+        assert (await ask(responder, WEB, kind)).rcode() == Rcode.NOERROR
+    assert len(responder._answers._encoded) == 1
+    for number in range(20):
+        assert (await ask(responder, f"n{number}{WEB}", "A")).answer
+    assert len(responder._answers._encoded) == 8

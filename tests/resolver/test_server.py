@@ -118,7 +118,7 @@ async def test_stopping_ends_what_is_under_way_and_frees_the_port(source):
             writer.write(framed(SLOW, 1))
             with socket.socket(type=socket.SOCK_DGRAM) as udp:
                 udp.sendto(framed(SLOW.replace("slow", "slow-too"), 2)[2:], ("127.0.0.1", port))
-            await eventually(lambda: len(source.choices) == 2)
+            await eventually(lambda: len(source.lookups) == 2)
         assert asyncio.all_tasks() == before
         assert await reader.read() == b""
     async with serve(address, lambda: source):

@@ -13,6 +13,8 @@ from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.messages import Delivered, Found
 from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.choosing import choosing
+from quadpeer.protocol.choosing.confirmations import Confirmations
+from quadpeer.protocol.choosing.resolving import Lookup
 from quadpeer.protocol.links.detours import Detours
 from quadpeer.protocol.payloads.delivery import Delivery
 from quadpeer.protocol.payloads.sending import Sending
@@ -87,6 +89,16 @@ def watched_crash(world):
     for _ in range(12):
         motion.watch(world)
     world.fault_later(2, partial(world.crash, in_list_order(world.present())[1::3]))
+
+
+def stalled_resolver(world):
+    """A peer stalls with a name in use, and meanwhile the instance that it names crashes."""
+    instance = next(life for life in world.present() if "rare" in life.offers)
+    asker = next(life for life in world.present() if life is not instance)
+    asking = Asking(world, Random(1))
+    asking.keep_looking_up(asker, Lookup("rare"))
+    world.fault_later(1, partial(world.stall, asker, 1.4))
+    world.fault_later(1.1, partial(world.crash, [instance]))
 
 
 def trial(scene):
@@ -185,10 +197,14 @@ def send_acts_on_an_unfinished_walk():
 
 
 def all_found_are_one_group():
-    def widen(start, chooser, question, *arguments):
-        return start(chooser, question._replace(spread=2.0), *arguments)
+    def widen(start, chooser, question, *arguments, **options):
+        return start(chooser, question._replace(spread=2.0), *arguments, **options)
 
     return wrapping(choosing.Choosing, "start", widen)
+
+
+def a_stall_does_not_age_a_record():
+    return wrapping(Confirmations, "fresh_until", lambda fresh_until, *a: fresh_until(*a) + 1.4)
 
 
 def a_watch_overlooks_a_member():
@@ -221,6 +237,7 @@ PLANTED = [
     (Wrong.UNSURE_SEND, partition, send_acts_on_an_unfinished_walk),
     (Wrong.OWN_INSTANCE, partition, wait_for_a_complete_answer),
     (Wrong.GROUP, calm, all_found_are_one_group),
+    (Wrong.STALE, stalled_resolver, a_stall_does_not_age_a_record),
     (Wrong.EVENT, watched_crash, a_watch_overlooks_a_member),
     (Wrong.VIEW, watched_crash, a_watch_tells_of_no_one),
 ]

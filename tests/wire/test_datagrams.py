@@ -23,6 +23,7 @@ from scripts.measure.fuzz_targets import (
     CODEC,
     EDITION_1_MESSAGES,
     EDITION_2_MESSAGES,
+    EDITION_3_MESSAGES,
     KEY,
     MESSAGES,
     RELEASED_MESSAGES,
@@ -76,8 +77,9 @@ def mutated(draw, messages=MESSAGES):
         ("datagrams-v1.hex", RELEASED_MESSAGES),
         ("datagrams-v1-edition-1.hex", EDITION_1_MESSAGES),
         ("datagrams-v1-edition-2.hex", EDITION_2_MESSAGES),
+        ("datagrams-v1-edition-3.hex", EDITION_3_MESSAGES),
     ],
-    ids=["edition 0", "edition 1", "edition 2"],
+    ids=["edition 0", "edition 1", "edition 2", "edition 3"],
 )
 def test_version_1_samples_still_mean_the_same(file, messages):
     samples = [bytes.fromhex(line) for line in (SAMPLES / file).read_text().split()]

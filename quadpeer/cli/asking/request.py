@@ -1,4 +1,4 @@
-"""The command that asks a service's handler, and prints its reply."""
+"""The commands that use a service: one asks its handler, and one finds its address."""
 
 import os
 import sys
@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from quadpeer import limits
+from quadpeer.api.addresses import parse_address
 from quadpeer.api.requests import RepliesResult
 from quadpeer.cli.asking.queries import INCOMPLETE, filter_options, note_hints, query_of
 from quadpeer.cli.shell import output
@@ -59,6 +60,30 @@ async def request(
     else:
         click.echo(reply.payload, nl=False)
     return 0
+
+
+@click.command(cls=Command)
+@click.argument("service")
+@click.option(
+    "--spread", cls=FlagOnly, metavar="R", help="Share among those up to R beyond the nearest."
+)
+@click.option("--local", cls=FlagOnly, is_flag=True, help="Only within --spread of the peer.")
+@client_command
+async def resolve(
+    client: Client, service: str, spread: str | None, local: bool, as_json: bool
+) -> None:
+    """Print HOST:PORT of one healthy instance of SERVICE, chosen as DNS would choose it.
+
+    For an instance that has no port, it prints only the host.
+
+    \b
+    Example:
+      curl "http://$(quadpeer resolve web)/"
+    """
+    instance = await client.resolve(service, spread or 0, local)
+    if as_json:
+        return output.print_json(instance.to_json())
+    click.echo(inert(instance.endpoint or parse_address(instance.peer.address)[0]))
 
 
 def _read_input() -> bytes:

@@ -6,7 +6,6 @@ from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 
-from quadpeer.api.asking import Candidates
 from quadpeer.api.results import PeerInfo, PeersResult, SearchResult, SendResult
 from quadpeer.errors import QueryTimeout, paper_lacks
 from quadpeer.geometry.keys import name_hash
@@ -72,24 +71,14 @@ class Queries:
         )
 
     async def answer(self, query: Query, seconds: float) -> PeersResult:
-        answer = await self._walk(query, seconds)
-        peers = _peers(answer.matches, query)
-        problem = None if answer.complete else self.why_incomplete()
-        return PeersResult(peers, answer.complete, answer.visited, problem)
-
-    async def candidates(self, query: Query, seconds: float) -> Candidates:
-        answer = await self._walk(query, seconds)
-        incarnations = [match.peer.incarnation for match in answer.matches]
-        peers = list(zip(_peers(answer.matches, query), incarnations, strict=True))
-        return Candidates(peers, None if answer.complete else self.why_incomplete())
-
-    async def _walk(self, query: Query, seconds: float) -> Answer:
         question = self.placed(query)
-        return await self.outcome(
+        answer: Answer = await self.outcome(
             lambda core, left, done: core.walks.start(question, left, done),
             lambda core, walk_id: core.walks.cancel(walk_id),
             seconds,
         )
+        problem = None if answer.complete else self.why_incomplete()
+        return PeersResult(_peers(answer.matches, query), answer.complete, answer.visited, problem)
 
     async def deliver(
         self, query: Query, payload: bytes, id: str | None, seconds: float

@@ -2,6 +2,8 @@
 
 from random import Random
 
+from quadpeer.limits import ANSWER_DELAY_SECONDS
+
 JITTER = 0.1  # of the period, either way
 
 # In periods
@@ -124,7 +126,7 @@ def choice_grace(period: float) -> float:
 
 def confirmation_life(period: float) -> float:
     """A look-up names an instance only if its peer has confirmed it in reply to a question that
-    was sent at most this long ago. A drain waits for this long, and then for `record_life`."""
+    was sent at most this long ago."""
     return min(max(period, _CONFIRMATION_SECONDS[0]), _CONFIRMATION_SECONDS[1])
 
 
@@ -132,6 +134,12 @@ def record_life(period: float) -> int:
     """For how many seconds a DNS record may be cached. It is at most a period, so that a cache adds
     little to the time that a health check takes."""
     return min(int(period), _RECORD_SECONDS_MAX)
+
+
+def time_to_forget(period: float) -> float:
+    """From when a peer stops confirming an instance, until no answer and no cached record names it.
+    An answer may be delayed once in its peer, and once more on its way to a cache."""
+    return confirmation_life(period) + 2 * ANSWER_DELAY_SECONDS + record_life(period)
 
 
 def longest_retry(period: float) -> float:

@@ -43,7 +43,6 @@ from quadpeer.protocol.services.names import healthy, may_hold
 from quadpeer.query.filters import Filter
 from quadpeer.query.question import Question
 
-_PATIENCE_SECONDS = 4.0  # SERVFAIL must arrive within the 5 s that most DNS clients wait
 _NAMES_TO_SHARE_A_WALK = 4
 _PEERS_IN_A_SHARED_WALK = 2 * limits.SUBSET
 _LEAST_FROM_A_SHARED_WALK = 2  # instances of a large group, so that one can fail
@@ -141,7 +140,7 @@ class Resolving(Mechanism):
         return name.resolution
 
     def start(self, space: Space, lookup: Lookup, done: OnResolution) -> int:
-        """`done` is called once, perhaps before this returns, and within 4 s."""
+        """`done` is called once, perhaps before this returns, and within `LOOKUP_SECONDS`."""
         context, self._space = self._context, space
         waiter = context.new_id()
         name = self._offered.get(lookup) or self._unknown.get(lookup)
@@ -307,7 +306,7 @@ class Resolving(Mechanism):
         due: defaultdict[object, list[_Name]] = defaultdict(list)
         for name in list(self._offered.values()):
             self._note_losses(name)
-            if not self._serve(name) and self._is_due(name.waiting_since + _PATIENCE_SECONDS):
+            if not self._serve(name) and self._is_due(name.waiting_since + limits.LOOKUP_SECONDS):
                 self._fail(name, None)
             rest_ends = name.walked_at + timing.LOOKUP_REST * context.period
             if name.walk is None and self._is_due(max(name.walk_at, rest_ends)):
@@ -386,7 +385,7 @@ class Resolving(Mechanism):
         done = partial(self._on_walk, walk, names, selection, context.whereabouts)
         try:
             self._choosing.start(
-                question, _PATIENCE_SECONDS, done, patient=False, selection=selection
+                question, limits.LOOKUP_SECONDS, done, patient=False, selection=selection
             )
         except Overloaded:
             done(Choice([], False))

@@ -6,13 +6,12 @@ import json
 import socket
 from dataclasses import replace
 from random import Random
-from unittest.mock import AsyncMock
+from unittest.mock import Mock
 
 import pytest
 
 import quadpeer
 from quadpeer import limits
-from quadpeer.api.asking import Candidates
 from quadpeer.api.key_file import write_new_key
 from quadpeer.rpc import server as rpc_server
 from scripts.measure.bare_client import BareClient
@@ -191,12 +190,11 @@ async def test_requests_that_come_together_share_walks(three, monkeypatch):
     asker, server, _ = three
     await offer(asker, server, echo)
     count = 2 * limits.REGION_QUERIES
-    monkeypatch.setattr(
-        asker._requester()._walks, "_walk", walk := AsyncMock(wraps=asker._node.queries.candidates)
-    )
+    choosing = asker._node.incarnations.current.core.choosing
+    monkeypatch.setattr(choosing, "_walk", walk := Mock(wraps=choosing._walk))
     every = await asyncio.gather(*(asker.request_all("job") for _ in range(count)))
     assert all(len(each) == 1 and each.complete for each in every)
-    assert 0 < walk.await_count < count / 4
+    assert 0 < walk.call_count < count / 4
     for exact in (False, True):
         replies = await asyncio.gather(*(asker.request("job", exact=exact) for _ in range(count)))
         assert {reply.peer.name for reply in replies} == {"p1"}
@@ -225,15 +223,11 @@ async def test_an_incomplete_answer_serves_all_but_an_exact_request(three, monke
     asker, server, _ = three
     await offer(asker, server, held := Held())
     held.release.set()
-    find, choose = asker._node.queries.candidates, asker.chooser.choose
-
-    async def incomplete(query, seconds):
-        return Candidates((await find(query, seconds)).peers, "an area is silent")
+    choose = asker.chooser.choose
 
     async def unsure(*arguments, **options):
         return (await choose(*arguments, **options))._replace(problem="an area is silent")
 
-    monkeypatch.setattr(asker._node.queries, "candidates", incomplete)
     monkeypatch.setattr(asker.chooser, "choose", unsure)
     with pytest.raises(quadpeer.QueryTimeout, match="nearest is unknown"):
         await asker.request("job", exact=True)

@@ -10,11 +10,13 @@ from functools import partial
 from random import Random
 from typing import NamedTuple, TypeAlias
 
+from quadpeer import limits
 from quadpeer.geometry.notation import Position
 from quadpeer.geometry.regions import Ball, Box, Region
 from quadpeer.protocol.base.messages import Found
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.choosing.choosing import Choice
+from quadpeer.protocol.choosing.resolving import Listing, Lookup, Resolution
 from quadpeer.protocol.payloads.sending import Sent
 from quadpeer.protocol.queries.collector import Answer, Match
 from quadpeer.query import question as asked
@@ -24,6 +26,7 @@ from quadpeer.sim.placement import random_position
 from tests.trials.mixed.plan import COMMON_TAGS, RARE_TAG, scatter
 from tests.trials.mixed.services import ABSENT, SERVICES
 from tests.trials.mixed.world import World
+from tests.trials.oracle.choices import NEARER_USED_WITHIN
 from tests.trials.oracle.liveness import Faults
 from tests.trials.oracle.question import Question, diameter
 from tests.trials.oracle.report import Wrong
@@ -39,7 +42,8 @@ _PATIENT_TIMEOUT = 30.0  # the last round is about what is found, not how fast
 _LATENESS = 0.01
 _AS_SHAPED = "search", "choice"  # kinds that are given no service at random
 _CHOSEN = (*["web", "rare"] * 5, "flapping", ABSENT)
-_NAMES_IN_USE = 2
+_RESOLVERS = 3
+_LOOKUP_PAUSE = 0.25
 _REPEATS, _REPEAT_PAUSE = 8, 0.2
 
 _Ended: TypeAlias = Callable[[], object]
@@ -79,15 +83,35 @@ def _send(world: World, question: Question, ended: _Ended) -> None:
 def _choose(world: World, question: Question, ended: _Ended) -> None:
     def done(choice: Choice) -> None:
         ended()
-        groups = [
-            [world.lives[peer.incarnation] for peer in _peers(group)] for group in choice.groups
-        ]
+        groups = _lives(world, choice.groups)
         question.k = max(sum(map(len, groups)), 1)  # it claims that none is nearer than those
         is_faultless = world.is_reliable and (question.after_repair or not world.has_had_a_fault)
         world.choices.judge(question, groups, choice.complete, is_faultless=is_faultless)
 
     chosen = _for_the_core(question)._replace(spread=question.spread)
     question.origin.host.fast.choosing.start(chosen, question.timeout, done)
+
+
+def _look_up(world: World, question: Question, lookup: Lookup, ended: _Ended) -> None:
+    """As the DNS server does."""
+
+    def done(resolution: Resolution) -> None:
+        ended()
+        groups = _lives(world, resolution.groups)
+        is_full = sum(map(len, groups)) >= limits.DNS_RECORDS
+        question.is_subset = lookup.listing is Listing.ONE or is_full
+        is_faultless = world.is_reliable and (question.after_repair or not world.has_had_a_fault)
+        world.choices.judge_lookup(question, groups, resolution.complete, is_faultless=is_faultless)
+
+    host = question.origin.host
+    if ready := host.fast.resolving.current(lookup, world.now):
+        return done(ready)
+    with world.network.driving(host):
+        host.fast.resolving.start(world.space, lookup, done)
+
+
+def _lives(world: World, groups: list[list[Match]]) -> list[list[Life]]:
+    return [[world.lives[match.peer.incarnation] for match in group] for group in groups]
 
 
 def _for_the_core(question: Question) -> asked.Question:
@@ -124,7 +148,7 @@ def _several_nearest(question: Question, rng: Random) -> None:
 
 
 def _an_instance(question: Question, rng: Random) -> None:
-    """Mostly the nearest to the asker, as DNS always wants."""
+    """For a request, which mostly wants the nearest to the asker."""
     question.k, question.service = 1, rng.choice(_CHOSEN)
     question.spread = diameter(question.space) * rng.choice([0, 0, 0, 0.01, 0.2])
     if rng.random() < 0.8:
@@ -179,16 +203,40 @@ class Asking:
         self._open: dict[Question, Host] = {}
         self._backlog = 0
         self._is_on = False
+        self._repaired_at = math.inf
 
     def begin(self) -> None:
         self._is_on = True
         self._world.on_change = self._burst
         self._ask_steadily()
-        for origin in self._rng.choices(self._world.present(), k=_NAMES_IN_USE):
-            self._keep_choosing(origin, self._rng.choice(["web", "rare"]))
+        rng, reach = self._rng, diameter(self._world.space)
+        for origin in rng.choices(self._world.present(), k=_RESOLVERS):
+            listing, spread = rng.choice([Listing.ONE, *Listing]), rng.choice([0, 0, 0.01, 0.2])
+            # With four names, a peer's walks are shared.
+            for service in rng.sample([*SERVICES, "common", ABSENT], rng.choice([1, 2, 5])):
+                self.keep_looking_up(origin, Lookup(service, listing, spread * reach))
 
     def stop(self) -> None:
         self._is_on = False
+
+    def last_lookups(self) -> None:
+        """Names stay in use for as long as a nearer instance may take to be found."""
+        self._repaired_at = self._world.now
+        if self._world.is_reliable:
+            self._world.run(NEARER_USED_WITHIN + 2 * _LOOKUP_PAUSE)
+        self._repaired_at = -math.inf
+
+    def keep_looking_up(self, origin: Life, lookup: Lookup) -> None:
+        world = self._world
+        if self._repaired_at == -math.inf or not origin.is_present:
+            return
+        if origin.host.stalled_until <= world.now:
+            question = Question("look-up", world.space, origin, world.now, origin.position, k=1)
+            question.service, question.spread = lookup.service, lookup.spread
+            question.after_repair = world.now >= self._repaired_at + NEARER_USED_WITHIN
+            self._open[question] = origin.host
+            _look_up(world, question, lookup, partial(self._open.pop, question, None))
+        world.later(_LOOKUP_PAUSE, partial(self.keep_looking_up, origin, lookup))
 
     def pose(self, question: Question) -> None:
         self._open[question] = question.origin.host
@@ -230,17 +278,6 @@ class Asking:
         if self._is_on:
             self._ask_near(None)
             self._world.later(self._rng.expovariate(_PER_PERIOD), self._ask_steadily)
-
-    def _keep_choosing(self, origin: Life, service: str) -> None:
-        """As DNS does for a name in use."""
-        world = self._world
-        if self._is_on and origin.is_present:
-            if origin in world.running():
-                here = origin.position
-                self.pose(
-                    Question("choice", world.space, origin, world.now, here, k=1, service=service)
-                )
-            world.later(0.5, partial(self._keep_choosing, origin, service))
 
     def _burst(self, affected: list[Life]) -> None:
         def ask() -> None:

@@ -19,6 +19,8 @@ def offer_services(world: World) -> None:
     for life in present:
         if rng.random() < 0.3:
             _toggle(world, life, "web")
+        if rng.random() < 0.7:
+            _toggle(world, life, "common")
     _toggle(world, rng.choice(present), "rare")
     world.has_services = True
     world.run(world.oracle.service_delay)
@@ -62,9 +64,11 @@ def _toggle(world: World, life: Life, service: str) -> None:
         spells.append((world.now, math.inf))
     else:
         spells[-1] = spells[-1][0], world.now
+    # Half of the time the instance has only turned unhealthy, and its name stays in the index.
+    unhealthy = [service] * (world.rng.random() < 0.5)
     for host in life.host.incarnations:
         with world.network.driving(host) as core:
-            core.context.offer(services)
+            core.context.offer(services, unhealthy)
     if world.has_services:
         world.announce(
             f"{life.name} {'offers' if service in services else 'withdraws'} {service}", [life]

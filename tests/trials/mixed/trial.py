@@ -49,6 +49,7 @@ def _put_to_the_test(world: World, plan: Plan) -> None:
     services.wait_for_the_index(world)
     for part in parts:
         asking.last_round(part)
+    asking.last_lookups()
     asking.finish()
     for check in world.last_checks if parts else ():
         check()

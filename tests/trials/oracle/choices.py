@@ -1,12 +1,16 @@
-"""The judge of choices, which promise availability where queries promise exactness.
+"""The judge of choices and look-ups, which promise availability where queries promise exactness.
 
-A choice is *owed* if a healthy instance in the asker's part of the overlay has been reachable from
-it for two periods. At least 99% of those must name a live instance within a period and a half, and
-all must that are for the asker's position if it has an instance. Such an asker is never left with
-none. With no fault, the nearest group is the true one.
+One is *owed* if a healthy instance in the asker's part of the overlay has been reachable from it
+for two periods. At least 99% of those must name an instance within a period and a half, and all
+must that are for the asker's position if it has an instance. Such an asker is never left with
+none. With no fault, they name the true nearest group, or a subset of it if it is large.
+
+A choice sees every change made before it. A look-up is answered from memory, so it may name an
+instance that went up to a period ago. That bound has no excuse, whatever the faults.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from tests.trials.oracle.judge import Oracle
 from tests.trials.oracle.question import Question
@@ -17,7 +21,11 @@ from tests.trials.oracle.truth import Life, names
 REACHABLE_FOR = 2.0
 IN_TIME = 1.5
 AVAILABILITY = 0.99
+CONFIRMED_WITHIN = 1.0
+NEARER_USED_WITHIN = 5.0
 _SLOW_ROUND_TRIPS = 4
+_SUBSET = 8
+_ROUNDING = 1e-9
 
 
 class ChoiceJudge:
@@ -45,28 +53,49 @@ class ChoiceJudge:
     ) -> None:
         listed, nearest = [life for group in groups for life in group], groups[0] if groups else []
         self._report.counts["choices"] += 1
-        self._oracle.judge_listing(question, listed, complete)
         self._oracle.judge_order(question, listed)
-        self._judge_availability(question, nearest)
+        question.is_subset = bool(groups) and len(groups[-1]) >= _SUBSET
+        self._oracle.judge_listing(question, listed, complete)
+        self._judge_availability("choices", question, nearest, self._now())
         if is_faultless:
             self._report.counts["choices with no fault"] += 1
             self._judge_the_group(question, nearest)
 
-    def _judge_availability(self, question: Question, nearest: list[Life]) -> None:
+    def judge_lookup(
+        self, question: Question, groups: list[list[Life]], complete: bool, *, is_faultless: bool
+    ) -> None:
+        """`is_faultless` says that there has been no fault for `NEARER_USED_WITHIN` periods."""
+        now, service, nearest = self._now(), question.service or "", groups[0] if groups else []
+        since = now - CONFIRMED_WITHIN - _ROUNDING
+        self._report.counts["look-ups"] += 1
+        for life in (life for group in groups for life in group):
+            if life.gone_at < since or not life.offered_during(service, since, now):
+                self._flag(Wrong.STALE, question, f"names {life.name}")
+        if complete and not groups:  # the finding may come from a walk that is some periods old
+            earlier = replace(question, began=question.began - NEARER_USED_WITHIN)
+            self._oracle.judge_listing(earlier, [], complete)
+        self._judge_availability("look-ups", question, nearest, since)
+        if is_faultless:
+            self._report.counts["look-ups with no fault"] += 1
+            self._judge_the_group(question, nearest)
+
+    def _judge_availability(
+        self, what: str, question: Question, nearest: list[Life], live_at: float
+    ) -> None:
         origin, due_at = question.origin, question.began + self._in_time
         is_in_time, until = self._now() <= due_at, min(self._now(), due_at)
         if origin.gone_at <= until or origin.host.stalled_until > question.began:
             return
         if self._offers_throughout(question, origin, question.began, until):
-            self._report.counts["choices with an own instance"] += 1
+            self._report.counts[f"{what} with an own instance"] += 1
             # For any other position, a walk that is slow but answered is not cut short.
             is_nearest = max(question.distances_to(origin)) == 0
             if not nearest or (is_nearest and not is_in_time):
                 self._flag(Wrong.OWN_INSTANCE, question, f"names {names(nearest)}")
         if origin.has_joined and any(self._is_owed(question, w, until) for w in self._everyone()):
-            is_served = is_in_time and bool(nearest) and all(w.is_present for w in nearest)
-            self._report.counts["choices owed"] += 1
-            self._report.counts["choices unserved"] += not is_served
+            is_served = is_in_time and bool(nearest) and all(w.gone_at > live_at for w in nearest)
+            self._report.counts[f"{what} owed"] += 1
+            self._report.counts[f"{what} unserved"] += not is_served
             if not is_served:
                 self._report.timeline.append((self._now(), f"unserved: {question}"))
 
@@ -96,7 +125,7 @@ class ChoiceJudge:
             if life not in nearest and distance <= max(edge - tolerance, min(away.values()))
         ]
         too_far = [life for life in nearest if away.get(life, 0) > edge + tolerance]
-        if missing or too_far:
+        if too_far or (missing and not (nearest and question.is_subset)):
             detail = f"names {names(nearest)}; lacks {names(missing)}; too far: {names(too_far)}"
             self._flag(Wrong.GROUP, question, detail)
 

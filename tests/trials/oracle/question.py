@@ -44,6 +44,7 @@ class Question:
     k: int | None = None
     service: str | None = None
     spread: float = 0.0  # of a choice
+    is_subset: bool = False  # the answer may leave out any of the last group that it lists
     timeout: float = 5.0
     after_repair: bool = False  # then it may not give up
     recipients: list[Life] = field(default_factory=list)
@@ -75,6 +76,9 @@ class Question:
 
     def ranks_before(self, a: Life, b: Life) -> bool:
         """Whether a is surely nearer than b. At one position, ties go by name."""
+        if self.is_subset:
+            margin = self.spread + self.tolerance
+            return max(self.distances_to(a)) < min(self.distances_to(b)) - margin
         if len({*a.positions(self.began), *b.positions(self.began)}) == 1:
             return a.name < b.name
         return max(self.distances_to(a)) < min(self.distances_to(b)) - self.tolerance

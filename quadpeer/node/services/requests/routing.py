@@ -13,7 +13,6 @@ from dataclasses import replace
 
 from quadpeer import limits
 from quadpeer.api.requests import Failure, Order, RepliesResult, Reply
-from quadpeer.api.results import PeerInfo
 from quadpeer.errors import (
     NoSuchService,
     Overloaded,
@@ -23,14 +22,12 @@ from quadpeer.errors import (
     Unreachable,
 )
 from quadpeer.node.asking.choosing import Candidate, Chooser
-from quadpeer.node.asking.queries import Queries
 from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.services.requests.backlog import Backlog, Entry
 from quadpeer.node.services.requests.failover import NOT_RUN, Failover, Unresponsive, pause_before
 from quadpeer.node.services.requests.handling import Handlers
 from quadpeer.node.services.requests.sending import Sender
 from quadpeer.node.services.requests.waiting import Queues, Turn
-from quadpeer.node.services.requests.walks import Walks
 from quadpeer.query.query import Query
 from quadpeer.rpc.errors import AtCapacity, TcpBlocked, WasDeclined
 
@@ -44,7 +41,6 @@ class Requests:
     def __init__(
         self,
         incarnations: Incarnations,
-        queries: Queries,
         chooser: Chooser,
         handlers: Handlers,
         sender: Sender,
@@ -55,7 +51,6 @@ class Requests:
         self.handlers = handlers
         self._sender = sender
         self._queues = Queues(self._sender.reserve)
-        self._walks = Walks(queries.candidates)
         self._backlogs: dict[Hashable, Backlog] = {}  # by question
         self._pending = self._gathered_bytes = 0
 
@@ -76,8 +71,9 @@ class Requests:
         if (to := order.to) and not self._sender.knows(to.address):
             deadline = self._loop.time() + seconds
             there = Query.of("nearest", {"position": to.position, "name": to.name})  # it may move
-            members, problem = await self._walks.find(there, deadline)
-            if not any(member.address == to.address for member, _ in members):
+            found = await self._chooser.choose(there, None, seconds)
+            if not any(member.peer.address == to.address for member in found.candidates):
+                problem = found.problem
                 absent = f"{to.name} ({to.address}) was not found in the overlay"
                 raise QueryTimeout(f"{absent}: {problem}") if problem else Unreachable(absent)
             seconds = self._left(deadline)
@@ -86,15 +82,15 @@ class Requests:
     async def all(self, order: Order, seconds: float) -> RepliesResult:
         self._admit()
         try:
-            now = self._loop.time()
-            peers, problem = await self._walks.find(order.query, now + seconds * _FINDING_SHARE)
-            outcomes = await self._ask_each(order, peers, now + seconds)
+            deadline = self._loop.time() + seconds
+            found = await self._chooser.choose(order.query, None, seconds * _FINDING_SHARE)
+            outcomes = await self._ask_each(order, found.candidates, deadline)
         finally:
             self._pending -= 1
         failed = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
-        problems = [f"some may be missing: {problem}"] if problem else []
+        problems = [f"some may be missing: {found.problem}"] if found.problem else []
         if failed:
-            problems.append(f"{len(failed):,} of {len(peers):,} peers gave no reply")
+            problems.append(f"{len(failed):,} of {len(outcomes):,} peers gave no reply")
         replies = [outcome for outcome in outcomes if isinstance(outcome, Reply)]
         return RepliesResult(replies, failed, not problems, "; ".join(problems) or None)
 
@@ -164,7 +160,7 @@ class Requests:
                 query = order.query if k == 1 else replace(order.query, k=k)
                 left, tried = self._left(deadline), frozenset(failover.tried)
                 began = self._loop.time()
-                failover.found(chosen := await chooser.choose(query, spread, left, tried=tried))
+                failover.found(chosen := await chooser.choose(query, spread, left, tried))
                 if not tried and k > backlog.full_instances:
                     backlog.note_found(chosen, began)
                 candidate = failover.next(chooser.pick)
@@ -230,7 +226,7 @@ class Requests:
         retries = itertools.count()
         while True:
             chooser, left = self._chooser, self._left(deadline)
-            groups, problem = await chooser.choose(order.query, 0.0, left, exact=True)
+            groups, problem = await chooser.choose(order.query, None, left)
             if problem:
                 raise QueryTimeout(f"no one was asked, as the nearest is unknown: {problem}")
             if not groups:
@@ -244,13 +240,13 @@ class Requests:
                     raise QueryTimeout(f"no one took the request in time: {error}") from None
 
     async def _ask_each(
-        self, order: Order, peers: list[tuple[PeerInfo, int]], deadline: float
+        self, order: Order, peers: list[Candidate], deadline: float
     ) -> list[Reply | Failure]:
         outcomes: dict[int, Reply | Failure] = {}
 
         async def work(turns: Iterator[int]) -> None:
             for turn in turns:
-                outcomes[turn] = await self._gather(order, *peers[turn], deadline)
+                outcomes[turn] = await self._gather(order, peers[turn], deadline)
 
         turns = iter(range(len(peers)))
         # Every call has one worker. More count as pending, which bounds those of all calls.
@@ -267,13 +263,12 @@ class Requests:
             self._gathered_bytes -= sum(len(reply.payload) for reply in replies)
         return [outcomes[turn] for turn in range(len(peers))]
 
-    async def _gather(
-        self, order: Order, peer: PeerInfo, incarnation: int, deadline: float
-    ) -> Reply | Failure:
+    async def _gather(self, order: Order, candidate: Candidate, deadline: float) -> Reply | Failure:
+        peer = candidate.peer
         if self._loop.time() >= deadline:
             return Failure(peer, "the time was up before it was asked")
         try:
-            reply = await self._ask_only(order, Candidate(peer, incarnation), deadline)
+            reply = await self._ask_only(order, candidate, deadline)
         except QuadpeerError as error:
             return Failure(peer, str(error))
         if self._gathered_bytes + len(reply.payload) > (most := limits.HELD_REPLY_BYTES):
