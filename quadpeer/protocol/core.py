@@ -38,7 +38,6 @@ from quadpeer.protocol.choosing.choosing import Choosing
 from quadpeer.protocol.choosing.resolving import Resolving
 from quadpeer.protocol.links.conflicts import IdentityConflicts
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.membership.founders import Founders
 from quadpeer.protocol.membership.inbound import Inbound
 from quadpeer.protocol.membership.introduction import Introduction
 from quadpeer.protocol.membership.joining import Joining
@@ -46,6 +45,7 @@ from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.membership.losses import Losses
 from quadpeer.protocol.membership.profiles import Profiles
 from quadpeer.protocol.membership.repair import Repair
+from quadpeer.protocol.membership.seedless import Seedless
 from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.moving.moving import Moving
 from quadpeer.protocol.paper.build_list import BuildList
@@ -138,7 +138,7 @@ class Core:
         context, links = self.context, self.links
         absent, context.now = now - context.now > self._absence, now
         if absent:
-            links.gap_proof.on_stall()
+            links.placement.on_stall()
         if (lateness := now - context.alarm) > links.round_trips.pace:
             links.round_trips.note_delay(lateness)
         if lateness > timing.STALL * context.period:
@@ -194,7 +194,7 @@ class Core:
         """The machine has slept. Others may have evicted this peer meanwhile, and their silence
         was not their fault."""
         self.advance(now)
-        self.links.gap_proof.on_stall()
+        self.links.placement.on_stall()
         self._on_stall()
 
     def shed(self, envelope: Envelope | None, now: float) -> None:
@@ -234,26 +234,26 @@ class FastCore(Core):
         self.losses = losses = Losses(links, self.profiles)
         self.repair = Repair(links, fast_list, quad_tree, self.joining, losses)
         self.leaving = Leaving(links)
-        self.founders = Founders(links, self.repair)
+        self.seedless = Seedless(links, self.repair)
         for upkeep in (
             links.detector,
             links.detours,
             links.tombstones,
             links.reverse_edges,
-            links.gap_proof,
             IdentityConflicts(self.context),
             self.repair,
             self.leaving,
             quad_tree,
+            links.placement,
             self.joining,
             fast_list,
-            self.founders,
+            self.seedless,
             self.profiles,
             losses,
         ):
             plug(upkeep)
         plug(
-            Inbound(links, fast_list, quad_tree, self.joining, self.leaving, self.founders, losses)
+            Inbound(links, fast_list, quad_tree, self.joining, self.leaving, self.seedless, losses)
         )
 
         self.search_quad = plug(CarefulSearch(links, quad_tree))

@@ -11,17 +11,17 @@ from random import Random
 from quadpeer.geometry.regions import Box
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base.context import Detour
-from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.choosing.known import Known, KnownPeers
 from quadpeer.protocol.choosing.subset import Rotation
 from quadpeer.protocol.core import FastCore
 from quadpeer.protocol.links.detector import Suspicion
+from quadpeer.protocol.links.placement import Phase
 from quadpeer.protocol.links.retransmission import Timer
 from quadpeer.protocol.links.round_trips import Estimate
-from quadpeer.protocol.membership.founders import Absence
 from quadpeer.protocol.membership.losses import Loss
 from quadpeer.protocol.membership.profiles import HeldProfile
+from quadpeer.protocol.membership.seedless import Awaited
 from quadpeer.protocol.moving.markers import Marker
 from quadpeer.protocol.services.announcements import Branch, Echo
 from quadpeer.protocol.services.index import Held
@@ -71,26 +71,26 @@ def _table(core: FastCore, garbage: Garbage) -> None:
     table.contacts[rng.choice([table.level(contact.key), rng.randrange(8)])] = contact
     table.doubts = garbage.mask()
     state = rng.choice(table.neighbour_states)
-    state.confirmed, state.lacks, state.spares = True, garbage.mask(), (garbage.peer(),)
-    state.changed_at, state.confirmed_at = garbage.time(), garbage.time()
-
-
-def _gap_proof(core: FastCore, garbage: Garbage) -> None:
-    rng, gap_proof = garbage.rng, core.links.gap_proof
-    state = rng.choice(core.table.neighbour_states)
-    state.proof_flags, state.last_sent, state.empty_since = (
-        rng.randrange(32),
+    state.lacks, state.spares, state.last_sent = (
+        garbage.mask(),
+        (garbage.peer(),),
         (garbage.mask(), 1),
-        garbage.time(),
     )
-    state.proven_range = rng.choice([0, math.inf, math.nan, garbage.peer().key])
-    state.quarantined_until, state.warned_at = garbage.time(), garbage.time()
-    gap_proof.awaits_chains = rng.random() < 0.5
-    gap_proof.knows_a_member_until, gap_proof.caught_up_at = garbage.time(), garbage.time()
-    gap_proof.welcome_expires_at, gap_proof._ignore_heartbeats_until = (
-        garbage.time(),
-        garbage.time(),
-    )
+    state.changed_at, state.warned_at = garbage.time(), garbage.time()
+
+
+def _placement(core: FastCore, garbage: Garbage) -> None:
+    """A peer that wrongly takes itself for a leaver would stop, which no protocol can repair."""
+    rng, placement = garbage.rng, core.links.placement
+    phases = [Phase.MEMBER] * 12 + [phase for phase in Phase if phase is not Phase.LEAVING]
+    placement._phase, core.context.state = rng.choice(phases), rng.choice(phases).shown
+    gap = rng.choice(placement._gaps)
+    gap.confirmed, gap.proof_flags = True, rng.randrange(32)
+    gap.proven_range = rng.choice([0, math.inf, math.nan, garbage.peer().key])
+    gap.confirmed_at, gap.empty_since, gap.quarantined_until = (garbage.time() for _ in range(3))
+    for name in vars(placement):
+        if name.endswith(("_at", "_until")):
+            setattr(placement, name, garbage.time())
 
 
 def _quad_tree(core: FastCore, garbage: Garbage) -> None:
@@ -157,9 +157,8 @@ def _reverse_edges(core: FastCore, garbage: Garbage) -> None:
 
 def _joining(core: FastCore, garbage: Garbage) -> None:
     joining = core.joining
-    core.context.state = garbage.rng.choice([State.READY] * 6 + [State.JOINING, State.ISOLATED])
     joining.lost.append(garbage.peer().address)
-    joining._request_at, joining._found_at, joining._placed_at = (garbage.time() for _ in range(3))
+    joining._request_at = garbage.time()
     joining._requests, joining._periods = garbage.count(), garbage.count()
     joining._was_welcomed = garbage.flag()
     joining._joining_seeds.append(garbage.peer().incarnation)
@@ -236,11 +235,11 @@ def _choosing(core: FastCore, garbage: Garbage) -> None:
     core.choosing._walking[""] = garbage.count()
 
 
-def _founders(core: FastCore, garbage: Garbage) -> None:
-    side, core.context.founded_at = garbage.rng.randrange(2), garbage.time()
-    core.table.neighbour_states[side].is_founder = garbage.flag()
-    core.founders._beside[side] = garbage.peer()
-    core.founders._absences[side] = Absence(garbage.peer(), garbage.time(), garbage.time())
+def _seedless(core: FastCore, garbage: Garbage) -> None:
+    side = garbage.rng.randrange(2)
+    core.table.neighbour_states[side].is_seedless = garbage.flag()
+    core.seedless._beside[side] = garbage.peer()
+    core.seedless._absences[side] = Awaited(garbage.peer(), garbage.time(), garbage.time())
 
 
 def _losses(core: FastCore, garbage: Garbage) -> None:
@@ -281,7 +280,7 @@ def _false_leave(core: FastCore, garbage: Garbage) -> None:
 CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
     _reliable,
     _table,
-    _gap_proof,
+    _placement,
     _quad_tree,
     _round_trips,
     _detector,
@@ -294,7 +293,7 @@ CORRUPTIONS: list[Callable[[FastCore, Garbage], None]] = [
     _queries,
     services,
     _choosing,
-    _founders,
+    _seedless,
     _losses,
     _moving_and_watching,
     _false_leave,

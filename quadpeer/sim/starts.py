@@ -58,8 +58,9 @@ def settled(network: Network, hosts: list[Host]) -> None:
         for side, step in zip(SIDES, (-1, 1), strict=True):
             if 0 <= rank + step < len(hosts):
                 table.neighbours[side] = ordered[rank + step].ref
-                table.neighbour_states[side].confirmed = True
-                table.neighbour_states[side].confirmed_at = network.now
+                beyond = ordered[rank + 2 * step].ref if 0 <= rank + 2 * step < len(hosts) else None
+                with network.driving(host) as core:
+                    core.links.placement.on_heartbeat(side, 0, 0, beyond)
         for level, area in enumerate(division.areas(index)):
             if area.stop > area.start:
                 edge = ordered[network.rng.randrange(area.start, area.stop)]

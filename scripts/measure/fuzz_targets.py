@@ -115,7 +115,7 @@ M1 = replace(V1, edition=2)
 _GROUP = Question(Ball(SPACE, (0.5, 0.5)), 1, Filter(service="web"), spread=0.125)
 _ENDPOINTS = Endpoint("10.0.0.50", 443, 2), Endpoint("fd00::1", 80), Endpoint(None, 81)
 EDITION_2_MESSAGES: list[m.Message] = [
-    m.QLinearize(m.Step.ASK, M1, 0b1, (N3,), is_founder=True),
+    m.QLinearize(m.Step.ASK, M1, 0b1, (N3,), is_seedless=True),
     m.Ask(15, M1, _GROUP, V2.key, 0, True, math.inf, 1.5),
     m.Envelope(16, M1, m.Announce(V1.key, 0b101, V2.key, 3, (), M1, 17)),
     m.Announced(17),

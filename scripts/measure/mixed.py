@@ -20,6 +20,8 @@ _FAILURES_SHOWN = 40
 _SEEDS_A_LINE = 250  # of progress
 _HARMLESS = "cut links", "leave", "join"
 _HARMLESS_SEEDS = 300
+MOST_EXCUSED = 0.04  # an oracle that excuses more would prove little
+_SEEDS_TO_JUDGE_EXCUSES = 100  # one seed with a long partition may rightly excuse far more
 
 
 def fresh_seeds(count: int) -> range:
@@ -135,6 +137,9 @@ def _summarize(reports: list[Report]) -> None:
         owed = counts[f"{what} owed"]
         served = 1 - counts[f"{what} unserved"] / max(owed, 1)
         verdict(f"share of {owed:,} owed {what} served in time", served, at_least=AVAILABILITY)
+    excused = counts["answers excused"] / max(counts["answers"], 1)
+    if len(reports) >= _SEEDS_TO_JUDGE_EXCUSES:
+        verdict("share of answers that are excused", excused, at_most=MOST_EXCUSED)
     found = Counter(violation.kind for report in reports for violation in report.violations)
     for kind in Wrong:
         verdict(kind.value, found[kind], at_most=0)

@@ -1,6 +1,5 @@
 """Undo one safeguard at a time, to show that the mixed-fault trial notices."""
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from typing import NamedTuple
@@ -8,8 +7,7 @@ from unittest.mock import patch
 
 from quadpeer.protocol.choosing.attempt import Attempt
 from quadpeer.protocol.choosing.choosing import Choice, Choosing
-from quadpeer.protocol.links.gap_proof import GapProof
-from quadpeer.protocol.membership.joining import Joining
+from quadpeer.protocol.links.placement import Placement
 from quadpeer.protocol.payloads.sending import Sending
 from tests.trials.mixed.trial import mixed_faults, plan_of
 from tests.trials.oracle.report import Wrong
@@ -22,30 +20,24 @@ def _send_on_any_answer() -> AbstractContextManager:
 
 
 def _prove_gaps_when_out_of_touch() -> AbstractContextManager:
-    on_evicted = GapProof.on_evicted
+    before_eviction = Placement.before_eviction
 
-    def only_while_in_touch(gap_proof, side, neighbour):
-        if not gap_proof._detector.has_lost_touch():
-            on_evicted(gap_proof, side, neighbour)
+    def only_while_in_touch(placement, dead):
+        if not placement._detector.has_lost_touch():
+            before_eviction(placement, dead)
 
     patches = ExitStack()
-    patches.enter_context(patch.object(GapProof, "on_evicted", only_while_in_touch))
-    patches.enter_context(patch.object(Joining, "isolate", lambda _: None))
+    patches.enter_context(patch.object(Placement, "before_eviction", only_while_in_touch))
+    patches.enter_context(patch.object(Placement, "after_eviction", lambda _: None))
     return patches
 
 
 def _trust_the_guess_after_crashes() -> AbstractContextManager:
-    return patch.object(GapProof, "in_quarantine", lambda *_: False)
+    return patch.object(Placement, "in_quarantine", lambda *_: False)
 
 
 def _let_joiners_admit_each_other() -> AbstractContextManager:
-    begin = Joining.begin
-
-    def never_stranded(joining, **options):
-        begin(joining, **options)
-        joining._gap_proof.is_new, joining._gap_proof.welcome_expires_at = False, math.inf
-
-    return patch.object(Joining, "begin", never_stranded)
+    return patch.object(Placement, "knows_a_member", True)
 
 
 def wait_for_a_complete_answer() -> AbstractContextManager:

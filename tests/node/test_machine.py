@@ -121,13 +121,13 @@ async def test_a_query_goes_on_in_the_core_that_replaces_its_own(monkeypatch):
 
 async def test_a_suspension_counts_as_a_stall(monkeypatch):
     async with overlay([(0.1, 0.1), (0.9, 0.9)]) as (peer, _):
-        gap_proof, real = (
-            peer._node.incarnations.current.core.links.gap_proof,
+        placement, real = (
+            peer._node.incarnations.current.core.links.placement,
             udp.seconds_suspended,
         )
-        monkeypatch.setattr(gap_proof, "on_stall", Mock(wraps=gap_proof.on_stall))
+        monkeypatch.setattr(placement, "on_stall", Mock(wraps=placement.on_stall))
         monkeypatch.setattr(udp, "seconds_suspended", lambda: real() + 3600)
-        await eventually(lambda: gap_proof.on_stall.called)
+        await eventually(lambda: placement.on_stall.called)
         assert (await peer.peers()).complete
 
 

@@ -175,6 +175,7 @@ def _overwrite(core: Core, staged: _Staged) -> None:
     table.contacts.clear()
     table.doubts = 0
     table.neighbour_states = NeighbourState(), NeighbourState()
+    links.placement.on_scramble()
     for side in SIDES:
         if table.neighbours[side] or staged.neighbours[side]:
             table.set_neighbour(side, staged.neighbours[side])

@@ -12,8 +12,7 @@ from dataclasses import replace
 
 from quadpeer import limits
 from quadpeer.geometry.keys import Area
-from quadpeer.protocol.base.events import State
-from quadpeer.protocol.base.messages import UNSURE, Found, Search
+from quadpeer.protocol.base.messages import Found, Search
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.paper.build_quad_tree import BuildQuadTree
@@ -26,34 +25,27 @@ class CarefulSearch(SearchQuad):
         self.reliable = links.reliable
         self._router = links.router
         self._detector = links.detector
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
 
     def search(self, search: Search) -> None:
         context = self.context
         if search.careful and (search.trace or not self.edge_for(search.target, search.depth)):
             self._detector.suspect(search.origin)
-        if self._is_isolated_past_quarantine() and same(search.origin, context.me):
+        if self._placement.has_given_up_waiting and same(search.origin, context.me):
             # It can only name itself. The others may be alive, so it claims only its own position.
             own = self.table.level(search.target) >= search.depth
             context.send(context.me, found_by(context, search.id, context.me, 0, own))
         else:
             super().search(search)
 
-    def _is_isolated_past_quarantine(self) -> bool:
-        context, neighbour_states = self.context, self.table.neighbour_states
-        return context.state is State.ISOLATED and all(
-            context.is_due(state.quarantined_until) for state in neighbour_states
-        )
-
     def ends_here(self, level: int, depth: int) -> bool:
-        table, gap_proof, state = self.table, self._gap_proof, self.context.state
-        if (is_leaving := state is State.LEAVING) or level >= depth:
+        table, placement = self.table, self._placement
+        if (is_leaving := self.context.is_leaving) or level >= depth:
             return not is_leaving
-        if table.ref_at(level) or table.doubts >> level & 1 or state is State.JOINING:
+        if table.ref_at(level) or table.doubts >> level & 1 or placement.phase.joins:
             return False
         side = table.side_of_level(level)
-        unsure = gap_proof.is_unsure(side) or table.neighbour_states[side].proof_flags & UNSURE
-        return not (unsure and gap_proof.gap(side) >> level & 1)
+        return not (placement.is_in_doubt(side) and placement.areas_in_gap(side) >> level & 1)
 
     def reply(self, search: Search, found: Found) -> None:
         for _ in range(1 + search.careful):
@@ -72,7 +64,7 @@ class CarefulSearch(SearchQuad):
         level = self.table.level(search.target)
         if level < search.depth and level in self.table.quad:
             super().get_past(search)
-        elif search.avoid and self.context.state not in (State.JOINING, State.LEAVING):
+        elif search.avoid and not (self._placement.phase.joins or self.context.is_leaving):
             self._go_round(search)
 
     def _go_round(self, search: Search) -> None:

@@ -6,7 +6,7 @@ searches evenly. Real positions are clustered, so a peer that already has severa
 from the asker's side passes the request on.
 
 If the area is empty, the request ends at the list neighbour beside it. That peer answers VACANT,
-provided that it can prove the gap (see `GapProof`).
+provided that it can prove the gap (see `Placement`).
 """
 
 from dataclasses import replace
@@ -28,7 +28,7 @@ class EdgeBroker:
         self._list = build_list
         self._reliable = links.reliable
         self._router = links.router
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
         self._reverse_edges = links.reverse_edges
         self._tombstones = links.tombstones
 
@@ -61,7 +61,9 @@ class EdgeBroker:
 
     def _is_vacant(self, level: int) -> bool:
         side = self._table.side_of_level(level)
-        return bool(self._gap_proof.gap(side) >> level & 1) and self._gap_proof.is_gapless(side)
+        return bool(self._placement.areas_in_gap(side) >> level & 1) and self._placement.is_proven(
+            side
+        )
 
     def _route_inside(self, asker: Ref, level: int, request: QLinearize) -> None:
         context, table = self._context, self._table
@@ -83,7 +85,7 @@ class EdgeBroker:
                 passed_on = replace(request, passes=request.passes + 1)
                 self._send(context.rng.choice(others), passed_on, request)
                 return
-        if table.alone:  # it is not the whole overlay after all, and must not answer as that
+        if table.alone:  # it must have a neighbour, and know of its doubts, before it is an edge
             self._list.linearize(asker)
         self._reverse_edges.register(asker)
         self._send(asker, QLinearize(Step.ANSWER, context.me), request)

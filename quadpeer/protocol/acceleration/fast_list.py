@@ -11,16 +11,14 @@ A contact is kept until an edge that was reached through it takes its place. So 
 delegated over a contact stays connected to the peer that delegated it.
 """
 
-import math
-
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.messages import NO_MEMBER_BEHIND, Linearize, QLinearize, Step
 from quadpeer.protocol.base.refs import ANYONE, Ref, fitting, same
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links import conflicts
-from quadpeer.protocol.links.gap_proof import are_no_worse
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.links.placement import are_no_worse
 from quadpeer.protocol.paper.build_list import BuildList
 
 _HINT_BYTES = limits.MESSAGE_BYTES - 100  # less the mask of areas and the other fields
@@ -32,7 +30,7 @@ class FastList(BuildList):
         self._router = links.router
         self._detector = links.detector
         self._tombstones = links.tombstones
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
 
     def list_timeout(self) -> None:
         if self.context.is_leaving:
@@ -41,10 +39,18 @@ class FastList(BuildList):
         for side in SIDES:
             self._send_heartbeat(side)
 
+    def tick(self) -> None:
+        no_later = self.context.no_later
+        for state in self.table.neighbour_states:
+            state.changed_at, state.warned_at = (
+                no_later(state.changed_at),
+                no_later(state.warned_at),
+            )
+
     def poll(self) -> None:
         if not self.context.is_leaving:
-            for side, state in enumerate(self.table.neighbour_states):
-                if state.confirmed and self._has_news_for(side):
+            for side in SIDES:
+                if self._placement.has_pointed_back(side) and self._has_news_for(side):
                     self._send_heartbeat(side)
 
     def linearize(self, w: Ref) -> None:
@@ -65,14 +71,11 @@ class FastList(BuildList):
         state, old = table.neighbour_states[side], table.neighbours[side]
         self._keep_spares(side, w, (old, *state.spares) if old else state.spares)
         was_settled = context.now - table.changed_at > timing.SETTLED * context.period
-        is_a_joiner = state.confirmed and state.proof_flags & NO_MEMBER_BEHIND
-        if old and is_a_joiner and state.last_sent[:1] == (NO_MEMBER_BEHIND,):
+        was_told_it_ends_the_list = state.last_sent[:1] == (NO_MEMBER_BEHIND,)
+        if old and was_told_it_ends_the_list and self._placement.has_only_newcomers(side):
             # It was told that only joiners lie between it and the list's end. It gets no more
             # heartbeats that could retract that, and a crash may delay its delegation.
             self.reliable.deliver(old, Linearize(w))
-        if table.alone and context.founded_at > -math.inf:
-            self._gap_proof.on_founder_met()
-        self._gap_proof.on_displaced(side)
         super().adopt(side, w)
         context.wake_by(context.now + context.retry)
         if not context.is_leaving:
@@ -86,11 +89,11 @@ class FastList(BuildList):
         side = table.side(sender.key)
         if same(table.neighbours[side], sender):
             beyond = next((w for w in heartbeat.hints if _is_past(w, sender, side)), None)
-            self._gap_proof.on_confirmed(
+            self._placement.on_heartbeat(
                 side, heartbeat.proof_flags, heartbeat.proven_range, beyond
             )
             state = table.neighbour_states[side]
-            state.lacks, state.is_founder = heartbeat.areas, heartbeat.is_founder
+            state.lacks, state.is_seedless = heartbeat.areas, heartbeat.is_seedless
             self._keep_spares(side, sender, heartbeat.hints)
             for hint in heartbeat.hints:
                 # A greeting names the peer that this one displaced, whose Linearize may be late.
@@ -144,9 +147,9 @@ class FastList(BuildList):
 
     def _proof_for(self, side: int) -> tuple[int, int, int]:
         """What a heartbeat to that side would say about the gaps."""
-        gap_proof, behind = self._gap_proof, self.table.neighbours[1 - side]
+        placement, behind = self._placement, self.table.neighbours[1 - side]
         incarnation = behind.incarnation if behind else ANYONE
-        return gap_proof.proof_flags(side), gap_proof.range_to_share(side), incarnation
+        return placement.proof_flags(side), placement.range_to_share(side), incarnation
 
     def _has_news_for(self, side: int) -> bool:
         """Whether to send a heartbeat early. A joiner holds back good news for a moment: where many
@@ -158,7 +161,7 @@ class FastList(BuildList):
         )
         if proof == state.last_sent:
             return False
-        if not (self._gap_proof.is_new and _is_only_better(proof, state.last_sent)):
+        if not (self._placement.is_new and _is_only_better(proof, state.last_sent)):
             return True
         return context.is_due(state.warned_at + timing.GOOD_NEWS_HOLD * context.period)
 
@@ -175,8 +178,7 @@ class FastList(BuildList):
         hints = list(state.spares[:1])
         if behind := table.neighbours[1 - side]:
             hints += behind, *table.neighbour_states[1 - side].spares[: limits.SPARES - 1]
-        overdue = context.now - state.confirmed_at > timing.SILENCE * context.period
-        step = Step.GREET if may_greet and (overdue or not state.confirmed) else Step.ASK
+        step = Step.GREET if may_greet and self._placement.needs_a_heartbeat(side) else Step.ASK
         proof = proof_flags, proven_range, _ = self._proof_for(side)
         if proof_flags and proof != state.last_sent and not _is_only_better(proof, state.last_sent):
             state.warned_at = context.now
@@ -185,7 +187,7 @@ class FastList(BuildList):
         heartbeat = QLinearize(
             step, me, lacking, hinted, proof_flags=proof_flags, proven_range=proven_range
         )
-        heartbeat.is_founder = context.own.is_founder
+        heartbeat.is_seedless = context.own.is_seedless
         context.send(neighbour, heartbeat)
 
     def _send_hints(self, to: Ref, areas: int) -> None:

@@ -12,7 +12,6 @@ import math
 from quadpeer.protocol.acceleration.edge_broker import EdgeBroker
 from quadpeer.protocol.acceleration.fast_list import FastList
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.messages import QLinearize, Step
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.base.table import SIDES, levels_in
@@ -31,7 +30,7 @@ class FastQuadTree(BuildQuadTree):
         self._broker = EdgeBroker(links, fast_list)
         self.reliable = links.reliable
         self._tombstones = links.tombstones
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
         self._asked_at: dict[int, float] = {}
         self._waiting_since = math.inf
 
@@ -82,9 +81,7 @@ class FastQuadTree(BuildQuadTree):
             self._on_answer(w)
         elif step is Step.VACANT:
             self.build_list.linearize(w)
-            # Until a founder's place is proven, w may be a joiner that is as misplaced as it is.
-            if not self._gap_proof.awaits_chains:
-                self._clear_doubts_between(self.table.side(w.key), w, *message.hints[:1])
+            self._clear_doubts_between(self.table.side(w.key), w, *message.hints[:1])
             self.poll()
         else:
             self.build_list.on_heartbeat(w, message)
@@ -100,7 +97,7 @@ class FastQuadTree(BuildQuadTree):
             self._waiting_since = math.inf
             return
         self._waiting_since = min(self._waiting_since, context.now)
-        repairing = table.doubts != 0 and context.state is not State.JOINING
+        repairing = table.doubts != 0 and not self._placement.phase.joins
         calm_at = table.changed_at + timing.CALM * context.period
         patience_ends = self._waiting_since + timing.EDGE_CHOICE_WAIT_MAX * context.period
         if not repairing and not context.is_due(min(calm_at, patience_ends)):
@@ -119,16 +116,18 @@ class FastQuadTree(BuildQuadTree):
         for the nearest on each side, because one proven gap may settle many."""
         context, table = self.context, self.table
         levels = list(table.contacts)
-        if not table.doubts or (table.alone and context.state is State.JOINING):
+        if not table.doubts or (table.alone and self._placement.phase.joins):
             return levels
         for side in SIDES:
-            if self._gap_proof.is_gapless(side):
-                table.doubts &= ~self._gap_proof.gap(side)
+            if self._placement.is_proven(side):
+                table.doubts &= ~self._placement.areas_in_gap(side)
         for_others = (
-            table.doubts & ((1 << context.bits) - 1) & ~sum(map(self._gap_proof.gap, SIDES))
+            table.doubts
+            & ((1 << context.bits) - 1)
+            & ~sum(map(self._placement.areas_in_gap, SIDES))
         )
         doubted = [level for level in levels_in(for_others) if table.ref_at(level) is None]
-        if context.state is State.JOINING:
+        if self._placement.phase.joins:
             doubted = list({table.side_of_level(level): level for level in doubted[::-1]}.values())
         return levels + doubted
 

@@ -46,8 +46,7 @@ class Context:
         self.rng = rng
         self.now = now
         self.started_at = now
-        self.state = State.READY
-        self.founded_at = -math.inf
+        self.state = State.READY  # as users see it; `Placement` decides it
         self.position: Position | None = None  # where the peer is, if not at this anchor
         self.is_superseded = False  # the peer has moved on to another anchor
         self.counters = own.counters

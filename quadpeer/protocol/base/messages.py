@@ -49,7 +49,7 @@ class QLinearize:
     avoid: tuple[int, ...] = ()  # incarnations to route round
     proof_flags: int = 0
     proven_range: int = 0  # while either is unsure: how much of the gap the sender can prove
-    is_founder: bool = False  # the sender has no seed, and must be found if it restarts
+    is_seedless: bool = False  # the sender has no seed, and must be found if it restarts
 
 
 @struct

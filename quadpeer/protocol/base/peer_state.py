@@ -20,7 +20,7 @@ class PeerState:
         self.tags: Tags = {}
         self.services: Services = {}  # the healthy ones
         self.offered: tuple[str, ...] = ()  # the names of all, which the index carries
-        self.is_founder = False  # it has no seed but itself; see `Founders`
+        self.is_seedless = False  # it has no seed but itself; see `Seedless`
         self.counters: defaultdict[str, int] = defaultdict(int)
         self._parts: dict[Callable[[], Any], Any] = {}
 

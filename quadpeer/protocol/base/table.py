@@ -8,7 +8,7 @@ a quad edge is never replaced. Monotonic searchability rests on this.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
@@ -21,18 +21,12 @@ LEFT, RIGHT = SIDES = 0, 1
 
 @struct
 class NeighbourState:
-    """What is known about one side of the list, beyond who the neighbour is."""
+    """What the heartbeats to and from one list neighbour need. `Placement` has the proofs."""
 
     changed_at: float = -math.inf
-    confirmed: bool = False  # the neighbour has said that it points back
-    confirmed_at: float = -math.inf
-    proof_flags: int = 0  # from its last heartbeat
-    proven_range: float = 0  # no member but the neighbour is closer than this; see `GapProof`
-    empty_since: float = math.inf  # when this side was found to have no member, if that holds
-    quarantined_until: float = -math.inf
     last_sent: tuple[int, ...] = ()  # the flags, range and other neighbour in the last heartbeat
     warned_at: float = -math.inf  # when a heartbeat to it last had bad news
-    is_founder: bool = False  # from its last heartbeat
+    is_seedless: bool = False  # from its last heartbeat
     lacks: int = 0  # the areas that it last asked for
     spares: tuple[Ref, ...] = ()  # the next peers beyond it, closest first
 
@@ -56,6 +50,7 @@ class Table:
         self.doubts = 0  # the areas in doubt
         self.evicted_at = -math.inf  # when it last evicted a neighbour, an edge or a contact
         self.settled_at = -math.inf, 0  # when an edge last came into an empty area, and which areas
+        self.before_new_neighbour: Callable[[int, Ref | None], None] = lambda side, w: None
 
     def level(self, key: int) -> int:
         """The level of the area that holds this key."""
@@ -111,10 +106,10 @@ class Table:
         return areas if 0 <= self._context.now - at < timing.MERGING * self._context.period else 0
 
     def set_neighbour(self, side: int, w: Ref | None) -> None:
+        self.before_new_neighbour(side, w)
         old, self.neighbours[side] = self.neighbours[side], w
         state = self.neighbour_states[side]
-        state.changed_at, state.confirmed, state.is_founder = self._context.now, False, False
-        state.lacks = state.proof_flags = 0
+        state.changed_at, state.is_seedless, state.lacks = self._context.now, False, 0
         self._context.events.append(EdgeChanged("right" if side else "left", old, w))
 
     def add_edge(self, level: int, w: Ref) -> None:

@@ -221,4 +221,5 @@ class Attempt:
                 is_missed = each.distance <= subset.reach and each.peer.incarnation not in heard
                 if is_missed and known.asked_at(each.peer) < self.began:
                     known.forget(each.peer)
-        return Finding(*answer, subset.extent)
+        is_complete = answer.complete and bool(answer.matches or not subset.has_left_out_a_match)
+        return Finding(answer.matches, is_complete, answer.visited, subset.extent)

@@ -249,7 +249,7 @@ class Choosing(Extension):
             return answer
         if context.state is State.ISOLATED:
             return answer
-        if context.now < context.founded_at + timing.FOUNDER_DOUBT * context.period:
+        if self._links.placement.may_be_found_yet:
             return _NOTHING if self._links.table.alone and not waiter.is_patient else None
         return answer if answer.complete else None
 

@@ -61,6 +61,9 @@ class Confirmations:
         followed = self._followed.get(peer.incarnation)
         return followed is not None and followed.silent_at <= self._context.now
 
+    def silent(self) -> frozenset[int]:
+        return frozenset(key for key, each in self._followed.items() if self.is_silent(each.peer))
+
     def excuse_everyone(self) -> None:
         """This peer was not running, so the silence of others says nothing about them."""
         self._followed = {key: _Followed(each.peer) for key, each in self._followed.items()}

@@ -372,7 +372,9 @@ class Resolving(Mechanism):
 
     def _walk(self, names: list[_Name]) -> None:
         context, first = self._context, names[0]
-        selection, wanted = first.selection, Filter(service=first.lookup.service)
+        # A walk may wait for a peer that is too slow to be confirmed, and would find it again.
+        selection = first.selection._replace(left_out=self._confirmations.silent())
+        wanted = Filter(service=first.lookup.service)
         if len(names) > 1:
             k = max(2 * selection.k, _PEERS_IN_A_SHARED_WALK)
             least = max(selection.least, _PEERS_IN_A_SHARED_WALK)

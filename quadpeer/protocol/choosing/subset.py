@@ -41,6 +41,7 @@ class Selection(NamedTuple):
     spread: float
     least: int
     start: int
+    left_out: frozenset[int] = frozenset()  # incarnations that are not to be chosen
 
     def offset(self, key: int) -> int:
         """How far round the ring that key lies from the start."""
@@ -75,6 +76,7 @@ class Subset(Collector):
         self.selection = selection
         self.extent = Extent()
         self.reported: list[PeerRecord] = []  # every peer that was met, matching or not
+        self.has_left_out_a_match = False
         self._only_healthy = only_healthy
         self._position_bits = bits - NAME_BITS
         self._found: list[Match] = []
@@ -91,6 +93,9 @@ class Subset(Collector):
         super().add(record)
 
     def insert(self, match: Match, k: int) -> bool:
+        if match.peer.incarnation in self.selection.left_out:
+            self.has_left_out_a_match = True
+            return False
         insort(self._found, match)
         if not self._has_slack and match.position == match.peer.position:
             self._distances[match.key >> NAME_BITS] = match.distance

@@ -4,7 +4,7 @@ from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.links.detector import Detector
 from quadpeer.protocol.links.detours import Detours
-from quadpeer.protocol.links.gap_proof import GapProof
+from quadpeer.protocol.links.placement import Placement
 from quadpeer.protocol.links.reliable_sender import ReliableSender
 from quadpeer.protocol.links.retransmission import Retransmitter
 from quadpeer.protocol.links.reverse_edges import ReverseEdges
@@ -27,4 +27,4 @@ class Links:
         self.detours = Detours(context, table, detector, round_trips, reverse_edges)
         self.tombstones = Tombstones(context, detector)
         self.router = Router(context, table, detector)
-        self.gap_proof = GapProof(context, table, detector, reliable)
+        self.placement = Placement(context, table, detector, reliable)

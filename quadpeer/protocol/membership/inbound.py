@@ -8,14 +8,13 @@ from quadpeer.protocol.acceleration.fast_list import FastList
 from quadpeer.protocol.acceleration.fast_quad_tree import FastQuadTree
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.links.links import Links
-from quadpeer.protocol.membership.founders import Founders
 from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.membership.losses import Losses
+from quadpeer.protocol.membership.seedless import Seedless
 
 _TAKEN_WHILE_LEAVING = m.Leave, m.MoveMarker, m.Invalidation, m.Update, m.Sublease, m.Announced
 
@@ -28,7 +27,7 @@ class Inbound(Mechanism):
         quad_tree: FastQuadTree,
         joining: Joining,
         leaving: Leaving,
-        founders: Founders,
+        seedless: Seedless,
         losses: Losses,
     ) -> None:
         self._context = links.context
@@ -37,7 +36,7 @@ class Inbound(Mechanism):
         self._quad_tree = quad_tree
         self._joining = joining
         self._leaving = leaving
-        self._founders = founders
+        self._seedless = seedless
         self._losses = losses
 
     def handlers(self) -> Handlers:
@@ -81,7 +80,7 @@ class Inbound(Mechanism):
         context = self._context
         if recipient := self._links.reliable.acknowledge(ack.ticket):
             self._heard(recipient)
-            if context.state is State.JOINING and not self._links.reliable.is_delegating():
+            if self._links.placement.phase.joins and not self._links.reliable.is_delegating():
                 context.wake_by(context.now + timing.GOOD_NEWS_WAIT * context.period)
 
     def _on_q_linearize(self, message: m.QLinearize) -> None:
@@ -104,7 +103,7 @@ class Inbound(Mechanism):
             return
         if isinstance(message, m.Pong):
             links.detector.time(message.sender, message.stamp)
-            links.gap_proof.on_answered(message.sender, message.stamp)
+            links.placement.on_pong(message.sender, message.stamp)
             if message.direct:
                 links.detours.forget(message.sender)
         # An edge that this peer did not know of may be the only link between two parts of the
@@ -121,5 +120,5 @@ class Inbound(Mechanism):
             return
         self._heard(welcome.sender, welcome.stamp)
         if not self._links.tombstones.bars(welcome.sender):
-            self._founders.on_welcome(welcome)
+            self._seedless.on_welcome(welcome)
             self._joining.on_welcome(welcome)

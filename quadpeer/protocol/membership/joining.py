@@ -1,10 +1,8 @@
 """Joining the overlay, and rejoining it after a partition.
 
 A joiner sends join requests to its seeds until one answers with a Welcome. BuildList then carries
-it to its place in the list. It starts with every area in doubt, and is ready when each area has an
-edge or is proven empty, and its own place is proven (see `GapProof`). So a joiner that no seed
-answers holds back all that join through it. Joiners that are all each other's seeds found an
-overlay together.
+it to its place in the list, and `Placement` decides when it has arrived. This module only says when
+to send join requests, and to whom.
 
 To heal partitions, a member goes on sending occasional join requests to its seeds and to the peers
 that it has evicted. A peer with e edges is one of about 2^e, and sends to its seeds that much less
@@ -21,8 +19,8 @@ from quadpeer.protocol.base.events import JoinRequested, SeedsDue, State, Welcom
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.messages import JoinRequest, Welcome
 from quadpeer.protocol.base.refs import Address, Ref
-from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.links.placement import Trigger
 
 
 class Joining(Mechanism):
@@ -30,55 +28,52 @@ class Joining(Mechanism):
         self._context = links.context
         self._table = links.table
         self._list = build_list
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
         self._detector = links.detector
         self.lost: deque[Address] = deque(maxlen=limits.LOST_PEERS)  # evicted, and still tried
         self._joining_seeds: deque[int] = deque(maxlen=limits.SEEDS)  # seeds that are joining too
-        self._placed_at = math.inf  # since when its place in the list has been proven
         self._request_at = math.inf  # of the next round of join requests
         self._requests = 0
         self._was_welcomed = False
-        self._found_at = math.inf  # when to found an overlay, if no one has answered
         self._periods = 0
+        links.placement.on_isolation = self._request_eagerly
 
     @property
     def is_new(self) -> bool:
-        """Whether it has never been a member."""
-        return self._gap_proof.is_new
+        return self._placement.is_new
 
     @property
     def may_found(self) -> bool:
-        return self._found_at < math.inf
+        return self._placement.may_found
 
     @property
     def knows_a_member(self) -> bool:
-        return self._gap_proof.knows_a_member
+        return self._placement.knows_a_member
 
     def found(self) -> None:
         """Start as an overlay of one, with no seed."""
-        self._context.own.is_founder, self._context.founded_at = True, self._context.now
+        self._context.own.is_seedless = True
+        self._placement.fire(Trigger.FOUND)
 
     def begin(self, *, may_found: bool) -> None:
         """With `may_found`, a peer that hears from no one starts an overlay of its own."""
-        self._gap_proof.is_new, self._gap_proof.welcome_expires_at = True, self._context.now
-        self._explore()
+        self._placement.fire(Trigger.JOIN)
         self._request_eagerly()
         if may_found:
-            self._allow_founding()
+            self._placement.allow_founding()
 
     def begin_beside(self, member: Ref, known: list[Ref]) -> None:
         """Join as the next incarnation of `member`, a peer that moves. The references that it knows
         take the place of seeds."""
-        self._gap_proof.is_new, self._gap_proof.welcome_expires_at = True, self._context.now
-        self._gap_proof.knows_a_member_until = self._context.now + self._member_life()
-        self._explore()
+        self._placement.fire(Trigger.JOIN)
+        self._placement.on_member_known()
         for peer in sorted([member, *known], key=lambda w: abs(w.key - self._context.me.key)):
             self._list.learn(peer)
 
     def lean_on(self, member: Ref) -> None:
         """Use the previous incarnation as a way into the overlay, if there is no other."""
-        if self._table.alone or not self._gap_proof.knows_a_member:
-            self._gap_proof.knows_a_member_until = self._context.now + self._member_life()
+        if self._table.alone or not self._placement.knows_a_member:
+            self._placement.on_member_known()
             self._list.linearize(member)
 
     def resume(self, old: "Joining") -> None:
@@ -87,7 +82,7 @@ class Joining(Mechanism):
         if old.is_new:
             self.begin(may_found=old.may_found)
         else:
-            self.isolate()
+            self._placement.fire(Trigger.CUT_OFF)
 
     def request_join(self, address: Address) -> None:
         self._context.request_join(
@@ -97,7 +92,7 @@ class Joining(Mechanism):
     def on_join_request(self, request: JoinRequest) -> None:
         context = self._context
         context.events.append(JoinRequested(request.sender, request.period, request.is_new))
-        welcome = Welcome(context.me, request.stamp, self._gap_proof.knows_a_member, context.period)
+        welcome = Welcome(context.me, request.stamp, self._placement.knows_a_member, context.period)
         context.send(request.sender, welcome)
         if request.again:
             self._detector.suspect(request.sender)  # its earlier Welcomes were lost: try a detour
@@ -106,25 +101,22 @@ class Joining(Mechanism):
         context, peer = self._context, welcome.sender
         context.events.append(Welcomed(peer, welcome.period))
         if peer.incarnation == context.me.incarnation:
-            context.own.is_founder = True  # it is one of its own seeds
-            self._allow_founding()
+            context.own.is_seedless = True  # it is one of its own seeds
+            self._placement.allow_founding()
             return
         if welcome.stamp is not None:
             self._detector.time(peer, welcome.stamp)
         if peer.address in self.lost:
             self.lost.remove(peer.address)
         self._request_at, self._requests, self._was_welcomed = math.inf, 0, True
-        if self._gap_proof.is_new:
+        if self._placement.is_new:
             # Until it has met a member, it keeps checking that its seed is alive.
             self._request_at = context.now + context.period / 2
-            self._gap_proof.welcome_expires_at = context.now + self._welcome_life()
             context.wake_by(context.now)
-            if welcome.knows_a_member:
-                self._placed_at = math.inf
-                self._gap_proof.knows_a_member_until = context.now + self._member_life()
-            elif peer.incarnation in self._joining_seeds:
-                return  # delegating it again would restart the wait for a calm list
-            else:
+            self._placement.on_welcome(knows_a_member=welcome.knows_a_member)
+            if not welcome.knows_a_member:
+                if peer.incarnation in self._joining_seeds:
+                    return  # delegating it again would restart the wait for a calm list
                 self._joining_seeds.append(peer.incarnation)
         self._list.linearize(peer)
 
@@ -137,12 +129,6 @@ class Joining(Mechanism):
     def remember_lost(self, address: Address) -> None:
         if address not in self.lost:
             self.lost.append(address)
-
-    def isolate(self) -> None:
-        """This peer has lost its last neighbour. Go back to the seeds."""
-        if self._context.state in (State.READY, State.JOINING) and not self._gap_proof.is_new:
-            self._context.become(State.ISOLATED)
-            self._request_eagerly()
 
     def tick(self) -> None:
         context = self._context
@@ -157,66 +143,19 @@ class Joining(Mechanism):
             context.events.append(SeedsDue())
 
     def poll(self) -> None:
-        context, table = self._context, self._table
-        if context.is_leaving or (self._request_at == math.inf and context.state is State.READY):
+        context = self._context
+        if context.is_leaving or self._request_at == math.inf:
             return
-        if context.state is State.ISOLATED and not table.alone:
-            self._explore()
-        if context.state is State.JOINING:
-            self._become_ready_if_due()
-        if context.state is State.JOINING and table.alone:
-            self.isolate()
         gives_up = (
             context.state is State.READY and self._requests >= timing.JOIN_REQUESTS_WHEN_READY
         )
-        if gives_up or (self._was_welcomed and self._gap_proof.knows_a_member):
+        if gives_up or (self._was_welcomed and self._placement.knows_a_member):
             self._request_at = math.inf
         if context.is_due(self._request_at):
             context.events.append(SeedsDue())
             self._requests += 1
             self._request_at = context.now + timing.next_tick(self._request_pause(), context.rng)
             context.wake_by(self._request_at)
-
-    def _become_ready_if_due(self) -> None:
-        context, table, gap_proof = self._context, self._table, self._gap_proof
-        if gap_proof.is_new and context.is_due(self._found_at):
-            if table.alone:
-                table.doubts, context.founded_at = 0, context.now
-                self._become_ready()
-                return
-            gap_proof.welcome_expires_at = context.now + self._welcome_life()
-        if table.alone or any(map(gap_proof.first_unproven, SIDES)):
-            self._placed_at = math.inf
-            return
-        self._placed_at = min(self._placed_at, context.now)
-        calm = timing.CALM_TO_JOIN_RETRIES * context.retry
-        calm_at = max(table.changed_at, self._placed_at)
-        calm_at += max(timing.CALM_TO_JOIN * context.period, calm)
-        if not gap_proof.knows_a_member:
-            # All are joiners. Wait long enough to hear if one of them has lost its seed.
-            calm_at = max(calm_at, self._placed_at + self._welcome_life() + calm)
-        if not table.doubts and not table.contacts and context.is_due(calm_at):
-            self._become_ready()
-
-    def _become_ready(self) -> None:
-        self._gap_proof.is_new = False
-        self._found_at = math.inf
-        self._context.become(State.READY)
-        self._context.wake_by(self._context.now)
-
-    def _member_life(self) -> float:
-        """How long hearing of a member counts for. It must end before that member's crash could be
-        detected and the quarantine be over."""
-        return timing.QUARANTINE * self._context.period
-
-    def _welcome_life(self) -> float:
-        return timing.WELCOME_LIFE * self._context.period + 2 * self._context.retry
-
-    def _explore(self) -> None:
-        """Start joining, with every area in doubt that has no edge."""
-        self._context.become(State.JOINING)
-        self._table.doubt_areas_without_an_edge()
-        self._context.wake_by(self._context.now)
 
     def _request_eagerly(self) -> None:
         self._request_at, self._requests, self._was_welcomed = self._context.now, 0, False
@@ -227,26 +166,10 @@ class Joining(Mechanism):
         doublings = min(max(self._requests - 1, 0), 16)
         return min(shortest * (1 << doublings), longest) * self._context.period
 
-    def _allow_founding(self) -> None:
-        context = self._context
-        self._found_at = min(context.now + timing.FOUNDING_WAIT * context.period, self._found_at)
-        context.wake_by(context.now)
-
     def _repair_state(self) -> None:
-        context, gap_proof = self._context, self._gap_proof
-        if self._found_at != math.inf:
-            self._allow_founding()
-        gap_proof.welcome_expires_at = context.no_later(
-            gap_proof.welcome_expires_at, self._welcome_life()
-        )
-        gap_proof.knows_a_member_until = context.no_later(
-            gap_proof.knows_a_member_until, self._member_life()
-        )
-        if not self._placed_at <= context.now:
-            self._placed_at = math.inf
+        context = self._context
         self._requests = max(self._requests, 0)
-        context.founded_at = context.no_later(context.founded_at)
         if self._request_at != math.inf:
             self._request_at = context.no_later(self._request_at, 2 * self._request_pause())
-        elif not gap_proof.knows_a_member or context.state is State.ISOLATED:
+        elif not self._placement.knows_a_member or context.state is State.ISOLATED:
             self._request_eagerly()

@@ -13,12 +13,13 @@ import math
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import Departed, State
+from quadpeer.protocol.base.events import Departed
 from quadpeer.protocol.base.mechanism import Mechanism
-from quadpeer.protocol.base.messages import UNSURE, Leave
+from quadpeer.protocol.base.messages import Leave
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.links.placement import Trigger
 
 
 class Leaving(Mechanism):
@@ -27,7 +28,7 @@ class Leaving(Mechanism):
         self._table = links.table
         self._reliable = links.reliable
         self._reverse_edges = links.reverse_edges
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
         self._was_ready = True
         self._told: list[Ref | None] = [None, None]
         self._needed_at = -math.inf
@@ -35,9 +36,9 @@ class Leaving(Mechanism):
 
     def begin(self) -> None:
         context = self._context
-        self._was_ready = context.state is State.READY
+        self._was_ready = self._placement.phase.vouches
         self._told, self._needed_at = [None, None], -math.inf
-        context.become(State.LEAVING)
+        self._placement.fire(Trigger.LEAVE)
         allowance = min(timing.LEAVE_DEADLINE * context.period, limits.LEAVE_SECONDS)
         self._deadline = context.now + allowance
         self._tell_those_with_an_edge_here()
@@ -91,8 +92,5 @@ class Leaving(Mechanism):
         level = table.level(to.key)
         in_same_area = [w for depth, w in table.quad.items() if depth > level]
         replacement = context.rng.choice(in_same_area) if in_same_area else None
-        unsure = not self._was_ready or any(
-            self._gap_proof.is_unsure(side) or table.neighbour_states[side].proof_flags & UNSURE
-            for side in SIDES
-        )
+        unsure = not self._was_ready or any(map(self._placement.is_in_doubt, SIDES))
         return Leave(context.me, table.neighbours[1 - table.side(to.key)], replacement, unsure)

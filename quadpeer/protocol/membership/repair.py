@@ -37,7 +37,7 @@ class Repair(Mechanism):
         self._reverse_edges = links.reverse_edges
         self._joining = joining
         self._losses = losses
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
         self._detours = links.detours
 
     def handlers(self) -> Handlers:
@@ -49,17 +49,11 @@ class Repair(Mechanism):
 
     def evict(self, dead: Ref) -> None:
         context, table = self._context, self._table
-        # If Leave messages have shown both sides to be empty, this peer is the last member and is
-        # not cut off. The dead peer's own Leave was lost, or a late datagram brought it back.
-        all_have_left = all(state.empty_since <= context.now for state in table.neighbour_states)
         held = any(same(w, dead) for w in table.routes())
         self._losses.on_evicted(dead)
         if held:
             table.evicted_at = context.now
-            self._gap_proof.note_losses()
-        for side, neighbour in enumerate(table.neighbours):
-            if same(neighbour, dead):
-                self._gap_proof.on_evicted(side, dead)
+            self._placement.before_eviction(dead)
         self._tombstones.add(dead, has_left=False)
         self._remove(dead, successor=None)
         self._reliable.recall(dead)
@@ -67,10 +61,9 @@ class Repair(Mechanism):
         if held:
             context.counters["evictions"] += 1
             self._joining.remember_lost(dead.address)
-            if table.alone and not all_have_left:
-                self._joining.isolate()
+            self._placement.after_eviction()
             self._detector.suspect_everyone()
-            if any(map(self._gap_proof.in_quarantine, SIDES)):
+            if any(map(self._placement.in_quarantine, SIDES)):
                 self._joining.look_for_other_partitions()
 
     def on_leave(self, leave: Leave) -> None:
@@ -94,7 +87,7 @@ class Repair(Mechanism):
             # It was the end of the list, so the spares beyond it have left too.
             table.neighbour_states[side].spares = ()
         successor, unsure = self._tombstones.past_leavers(leave.successor)
-        self._gap_proof.on_leave(leaver, successor, unsure=unsure or leave.unsure)
+        self._placement.on_leave(leaver, successor, unsure=unsure or leave.unsure)
         self._remove(
             leaver, None if successor is None or successor in self._tombstones else successor
         )

@@ -12,7 +12,6 @@ from functools import partial
 from quadpeer import limits
 from quadpeer.geometry.keys import Area
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Ask, PeerRecord, Progress, Results
 from quadpeer.protocol.base.structs import struct
@@ -44,6 +43,7 @@ class Coordinator(Mechanism):
         self, links: Links, subqueries: Subqueries, walks: Walks, extensions: Sequence[Extension]
     ) -> None:
         self._context = links.context
+        self._placement = links.placement
         self._table = links.table
         self._detector = links.detector
         self._round_trips = links.round_trips
@@ -76,7 +76,7 @@ class Coordinator(Mechanism):
         if run:
             run.asked_at, run.sent = context.now, min(ask.cursor, len(run.walk.collector.records))
             self._send_pages(run)
-        elif context.state is State.READY and not self._is_a_bottleneck(ask) and self._make_room():
+        elif self._placement.phase.vouches and not self._is_a_bottleneck(ask) and self._make_room():
             self._take_up(ask)
         else:
             self._refuse(ask)

@@ -9,11 +9,9 @@ from collections.abc import Sequence
 
 from quadpeer import limits
 from quadpeer.geometry.notation import Position
-from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Report, Visit
-from quadpeer.protocol.base.refs import Ref, Tags, fitting, same, tags_size
-from quadpeer.protocol.base.table import SIDES
+from quadpeer.protocol.base.refs import Ref, Tags, fitting, tags_size
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.queries.extension import Extension
 from quadpeer.query.services import Services, services_size
@@ -39,7 +37,7 @@ class Reports(Mechanism):
     def __init__(self, links: Links, extensions: Sequence[Extension]) -> None:
         self._context = links.context
         self._table = links.table
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
         self._extensions = extensions
 
     def handlers(self) -> Handlers:
@@ -47,12 +45,10 @@ class Reports(Mechanism):
 
     def on_visit(self, visit: Visit) -> None:
         context, table, origin = self._context, self._table, visit.origin
-        is_ready = context.state is State.READY
-        is_usual = is_ready and origin.edition and any(table.neighbours)
-        if not is_usual and not self._may_report_to(origin):
+        if not self._placement.may_answer(origin):
             return
         next_hops = table.contacts | table.quad if table.contacts else table.quad
-        vacant, inside, size = self._gap_proof.proven_empty(), [], 0
+        vacant, inside, size = self._placement.proven_empty(), [], 0
         for level in sorted(next_hops):
             if vacant >> level & 1:
                 vacant ^= 1 << level
@@ -61,7 +57,7 @@ class Reports(Mechanism):
                 size += next_hop.size
         edges = tuple(inside)
         report = Report(visit.id, context.me, None, context.now, edges, table.doubts, None, vacant)
-        if visit.first_page and (is_ready or not context.is_leaving):
+        if visit.first_page and not context.is_leaving:
             report.tags, report.services = context.own.tags, context.services_for(origin)
             report.position = context.position
         for extension in self._extensions:
@@ -70,13 +66,3 @@ class Reports(Mechanism):
             report.edges = fitting(edges, room)
             report.rest = sorted(next_hops)[len(report.edges) - len(edges)]
         context.send(origin, report)
-
-    def _may_report_to(self, origin: Ref) -> bool:
-        state = self._context.state
-        if state is State.JOINING:
-            return False
-        if self._table.alone and state is not State.LEAVING:
-            return same(origin, self._context.me)
-        # Release 0.1.0 takes every area without an edge for empty, so it is told only when that is
-        # certain.
-        return origin.edition > 0 or not any(map(self._gap_proof.is_unsure, SIDES))

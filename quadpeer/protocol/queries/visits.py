@@ -16,7 +16,6 @@ from functools import partial
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Found, Report, Visit
 from quadpeer.protocol.base.refs import Ref, same
@@ -73,7 +72,7 @@ class Visitor(ABC):
 def is_known_silent(links: Links, peer: Ref) -> bool:
     """Whether there is evidence, apart from any visit, that this peer will not answer."""
     if same(peer, links.context.me):
-        return links.context.state is State.JOINING
+        return links.placement.phase.joins
     return links.detector.is_unreachable(peer) or peer in links.tombstones
 
 

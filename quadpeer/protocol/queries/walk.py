@@ -156,7 +156,7 @@ class Walk(Visitor, Generic[C]):
 
     def _set_out(self) -> None:
         # The others may have evicted a peer that is out of touch, and would leave it out.
-        may_route = self.routes and self._links.gap_proof.is_in_touch
+        may_route = self.routes and self._links.placement.is_in_touch
         need = self.frontier.next_need(self.collector.reach) if may_route else None
         if need and not self._send_subquery(need.entry, None):
             self.frontier.push(need.entry)
@@ -229,7 +229,7 @@ class Walk(Visitor, Generic[C]):
         self._valid_from = max(self._valid_from, self._context.now - max_walk_age)
 
     def _conclude(self) -> None:
-        context, caught_up_at = self._context, self._links.gap_proof.caught_up_at
+        context, caught_up_at = self._context, self._links.placement.caught_up_at
         is_current = max(self._valid_from, caught_up_at) <= self.began
         met = self.frontier.met
         if follow_ups := [w for w in self.collector.take_follow_ups() if w.incarnation not in met]:

@@ -91,7 +91,7 @@ class Index(Mechanism):
         self._context = links.context
         self._table = links.table
         self._detector = links.detector
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
         self.is_active = False
         self.held: dict[int, Held] = {}  # by level
         # Announced names and this peer's own, by level. They linger for two generations, so that
@@ -113,7 +113,7 @@ class Index(Mechanism):
         context, table = self._context, self._table
         self.activate()
         # A peer that is out of touch may have missed news.
-        if not self._gap_proof.is_in_touch:
+        if not self._placement.is_in_touch:
             return 0
         unknown = table.doubts
         for level in (*table.quad, *table.contacts, *self._recent[0], *self._recent[1]):

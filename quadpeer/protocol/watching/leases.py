@@ -14,7 +14,6 @@ from dataclasses import field
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers
 from quadpeer.protocol.base.messages import (
     Ask,
@@ -53,6 +52,7 @@ class HeldLease:
 class Leases(Extension):
     def __init__(self, links: Links) -> None:
         self._context = links.context
+        self._placement = links.placement
         self._table = links.table
         self._links = links
         self._held: dict[int, HeldLease] = {}  # by the watch's id
@@ -104,7 +104,7 @@ class Leases(Extension):
         for held in self._held.values():
             if self._context.is_leaving:
                 self._say_farewell(held)
-            elif self._context.state is State.READY:  # only then are its neighbours the true ones
+            elif self._placement.phase.vouches:  # only then are its neighbours the true ones
                 self._cover_new_neighbours(held)
                 if held.has_news:
                     self._update(held)

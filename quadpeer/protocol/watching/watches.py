@@ -38,7 +38,7 @@ class Watches(Mechanism):
     def __init__(self, links: Links, walks: Walks) -> None:
         self._context = links.context
         self._table = links.table
-        self._gap_proof = links.gap_proof
+        self._placement = links.placement
         self._tombstones = links.tombstones
         self._walks = walks
         self._subscriptions: dict[int, Subscription] = {}
@@ -152,7 +152,7 @@ class Watches(Mechanism):
     def _is_cut_off(self) -> bool:
         """Then the holders may have given up on their messages."""
         sides = [side for side in SIDES if self._table.neighbours[side]]
-        is_silent = bool(sides) and all(map(self._gap_proof.has_gone_silent, sides))
+        is_silent = bool(sides) and all(map(self._placement.has_gone_silent, sides))
         return is_silent or self._context.state is State.ISOLATED
 
     def _has_given_up(self, peer: Ref) -> bool:

@@ -137,7 +137,7 @@ def test_a_restarted_founder_claims_no_inhabited_area_to_be_empty(is_met_by_a_jo
     with network.driving(founder := network.add(victim.site, victim.ref.address)):
         founder.fast.joining.found()
     network.run(0.5)
-    table, gap_proof = founder.core.table, founder.fast.links.gap_proof
+    table, placement = founder.core.table, founder.fast.links.placement
     others = [host for host in network.hosts.values() if host is not founder]
     if is_met_by_a_joiner:
         network.join(new_host(network, "joiner"), [founder, member])
@@ -147,8 +147,8 @@ def test_a_restarted_founder_claims_no_inhabited_area_to_be_empty(is_met_by_a_jo
     for _ in range(200):
         network.run(0.01)
         for level in () if table.alone else {table.level(host.ref.key) for host in others}:
-            assert table.ref_at(level) or table.doubts >> level & 1
-            assert not gap_proof.proven_empty() >> level & 1
+            assert not founder.fast.search_quad.ends_here(level, network.space.bits)
+            assert not placement.proven_empty() >> level & 1
     assert not table.alone and periods_to_legitimate(network) <= 10
 
 
@@ -175,7 +175,7 @@ def test_a_lone_founder_doubts_every_area_before_it_becomes_an_edge():
     area = 1 << member.core.table.level(founder.ref.key)
     network.place_in_channel(founder, QLinearize(Step.CHOOSE, member.ref, area), 0)
     network.run(0.0005)
-    assert founder.core.table.doubts and not founder.fast.links.gap_proof.proven_empty()
+    assert founder.core.table.doubts and not founder.fast.links.placement.proven_empty()
 
 
 def test_a_peer_restarted_with_no_seed_and_no_state_is_found_again():

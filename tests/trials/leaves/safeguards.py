@@ -19,7 +19,7 @@ from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.messages import Step
 from quadpeer.protocol.base.table import Table
 from quadpeer.protocol.links.detector import Detector
-from quadpeer.protocol.links.gap_proof import GapProof
+from quadpeer.protocol.links.placement import Placement
 from quadpeer.protocol.links.reliable_sender import ReliableSender
 from quadpeer.protocol.links.tombstones import Tombstones
 from quadpeer.protocol.membership import inbound
@@ -171,7 +171,7 @@ SAFEGUARDS: dict[str, Removal] = {
     "spares past the list's end are dropped": _around(Repair, "on_leave", _keep_the_spares),
     "a lost edge's area is in doubt": _around(Table, "lose_edge", _take_the_area_for_empty),
     "envelopes for it are taken back": _returns(ReliableSender, "recall"),
-    "a Leave proves the gap": _returns(GapProof, "on_leave"),
+    "a Leave proves the gap": _returns(Placement, "on_leave"),
 }
 
 EXPLAINED_IN = {

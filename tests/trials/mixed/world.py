@@ -227,7 +227,7 @@ class World:
             return lag * self.network.rng.uniform(0.5, 1) if is_slow else 0.0
 
         self._slowest_round_trip = max(self._slowest_round_trip, 2 * lag)
-        self.choices.allow_for(self._slowest_round_trip)
+        self.choices.allow_for(life, 2 * lag, periods)
         self.delay(f"{life.name} is slow, by up to {lag:g} periods", delay, [life], periods)
 
     def stall(self, life: Life, periods: float) -> None:

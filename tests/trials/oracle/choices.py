@@ -43,10 +43,14 @@ class ChoiceJudge:
         self._oracle = oracle
         self._report = report
         self._in_time = IN_TIME
+        self._too_slow_until: dict[Life, float] = {}
 
-    def allow_for(self, round_trip: float) -> None:
-        """A choice waits for a slow peer that answers, just as for one that is far away."""
-        self._in_time = IN_TIME + _SLOW_ROUND_TRIPS * round_trip
+    def allow_for(self, slow: Life, round_trip: float, periods: float) -> None:
+        """A choice waits for a slow peer that answers, just as for one that is far away. A look-up
+        cannot use an answer that takes longer than its bound."""
+        self._in_time = max(self._in_time, IN_TIME + _SLOW_ROUND_TRIPS * round_trip)
+        if round_trip >= CONFIRMED_WITHIN:
+            self._too_slow_until[slow] = self._now() + periods + round_trip
 
     def judge(
         self, question: Question, groups: list[list[Life]], complete: bool, *, is_faultless: bool
@@ -92,7 +96,11 @@ class ChoiceJudge:
             is_nearest = max(question.distances_to(origin)) == 0
             if not nearest or (is_nearest and not is_in_time):
                 self._flag(Wrong.OWN_INSTANCE, question, f"names {names(nearest)}")
-        if origin.has_joined and any(self._is_owed(question, w, until) for w in self._everyone()):
+        instances = self._everyone()
+        if what == "look-ups":
+            slow = [life for life, at in self._too_slow_until.items() if at > question.began]
+            instances = [] if origin in slow else [life for life in instances if life not in slow]
+        if origin.has_joined and any(self._is_owed(question, w, until) for w in instances):
             is_served = is_in_time and bool(nearest) and all(w.gone_at > live_at for w in nearest)
             self._report.counts[f"{what} owed"] += 1
             self._report.counts[f"{what} unserved"] += not is_served

@@ -9,15 +9,20 @@ Only the network can take an overlay apart, and it has two ways. A dead link is 
 
 What peers hold can only cancel an excuse: crashes part no groups that some other reference joins,
 and a rift is *knit* once its split is over and the list pointers across it are right. `Recovery`
-bounds that time. A question that overlaps a rift is not excused a peer on its origin's side, unless
-the other side may have answered it: a search that ended there, or any question while a one-way
-split heals, because the side that could hear has kept its edges to the other.
+bounds that time. Two peers that the rift had parted stay excused if another rift still leaves no
+path of references between them, until the list is right across that too.
+
+A question that overlaps a rift is not excused a peer on its origin's side, unless the other side
+may have answered it. That holds for a search that ended there. It also holds while a one-way split
+heals, because the side that could hear has kept its edges to the other. But then the missing peer
+must lie in a run of the list from which the other side has evicted someone, and the pointers round
+that run must still have been wrong when the question began.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import chain, pairwise
+from dataclasses import dataclass, field
+from itertools import chain, groupby, pairwise
 
 from quadpeer.protocol.base.refs import Address, same
 from tests.trials.oracle import graph
@@ -41,6 +46,9 @@ class _Rift:
     parts: dict[Life, int]
     split: Split | None = None
     excused_until: float = -math.inf  # infinite while it is open
+    earlier: "_Rift | None" = None  # this rift is what was left of that one when it was knit
+    evicted: set[Life] = field(default_factory=set)  # across the split
+    skipped_until: dict[Life, float] = field(default_factory=dict)  # by the other side's pointers
 
     @property
     def is_open(self) -> bool:
@@ -53,10 +61,10 @@ class _Rift:
     def separates(self, a: Life, b: Life) -> bool:
         return a in self.parts and b in self.parts and self.parts[a] != self.parts[b]
 
-    def hides(self, missing: Life, origin: Life) -> bool:
-        if self.split and self.split.is_one_way and not self.is_held_apart:
-            return origin in self.parts and missing in self.parts
-        return self.separates(origin, missing)
+    def hides(self, missing: Life, origin: Life, since: float) -> bool:
+        if self.separates(origin, missing):
+            return self.earlier is None or self.earlier.separates(origin, missing)
+        return origin in self.parts and self.skipped_until.get(missing, -math.inf) >= since
 
 
 class Rifts:
@@ -79,7 +87,9 @@ class Rifts:
 
     def excuses(self, origin: Life, missing: Life, since: float) -> bool:
         """For a question that began at `since` and ends now."""
-        return any(r.excused_until >= since and r.hides(missing, origin) for r in self._rifts)
+        return any(
+            r.excused_until >= since and r.hides(missing, origin, since) for r in self._rifts
+        )
 
     def excuses_giving_up(self, by: Life, lost: Life, since: float) -> bool:
         """A long silence between two peers is cause enough, even if the overlay stays whole."""
@@ -142,6 +152,7 @@ class Rifts:
             self._given_up_at[by, evicted] = now
             self.duties.release(by, evicted)
             for rift in across:
+                rift.evicted.add(evicted)
                 if not rift.is_open:
                     rift.excused_until = math.inf
                     self._log(f"apart: {by.name} evicts {evicted.name} across a split")
@@ -193,18 +204,48 @@ class Rifts:
 
     def close_the_knit(self) -> None:
         """Call whenever a list pointer or the membership has changed."""
-        for rift in self._rifts:
-            if rift.is_open and not rift.is_held_apart and self._is_knit(rift):
+        for rift in [each for each in self._rifts if each.is_open and not each.is_held_apart]:
+            members = in_list_order(life for life in self._present() if life.has_joined)
+            if rift.split and rift.split.is_one_way:
+                self._note_skipped_runs(rift, members)
+            if _is_knit(rift, members):
                 rift.excused_until = self._now()
                 self._log("knit again")
+                self._keep_what_is_left_of(rift)
 
-    def _is_knit(self, rift: _Rift) -> bool:
-        members = in_list_order(life for life in self._present() if life.has_joined)
-        ranks = [rank for rank, life in enumerate(members) if life in rift.parts]
-        return all(
-            same(a.host.core.table.neighbours[1], b.host.ref)
-            and same(b.host.core.table.neighbours[0], a.host.ref)
-            for first, last in pairwise(ranks)
-            if rift.separates(members[first], members[last])
-            for a, b in pairwise(members[first : last + 1])  # any between them are in no part
-        )
+    def _note_skipped_runs(self, rift: _Rift, members: list[Life]) -> None:
+        end = 0
+        for _, group in groupby(members, rift.parts.get):
+            run = list(group)
+            start, end = end, end + len(run)
+            borders = members[max(start - 1, 0) : start + 1], members[end - 1 : end + 1]
+            is_skipped = not rift.evicted.isdisjoint(run) and not all(map(_is_a_list, borders))
+            for life in run:
+                if is_skipped:
+                    rift.skipped_until[life] = math.inf
+                elif life in rift.skipped_until:
+                    rift.skipped_until[life] = min(rift.skipped_until[life], self._now())
+
+    def _keep_what_is_left_of(self, knit: _Rift) -> None:
+        if knit.earlier or not any(rift.is_open for rift in self._rifts):
+            return
+        if len(parts := self.reachable_parts(self._present())) > 1:
+            numbered = {life: number for number, part in enumerate(parts) for life in part}
+            self._rifts.append(_Rift(numbered, excused_until=math.inf, earlier=knit))
+
+
+def _is_knit(rift: _Rift, members: list[Life]) -> bool:
+    ranks = [rank for rank, life in enumerate(members) if life in rift.parts]
+    return all(
+        _is_a_list(members[first : last + 1])  # any peers between the two are in no part
+        for first, last in pairwise(ranks)
+        if rift.separates(members[first], members[last])
+    )
+
+
+def _is_a_list(lives: list[Life]) -> bool:
+    return all(
+        same(a.host.core.table.neighbours[1], b.host.ref)
+        and same(b.host.core.table.neighbours[0], a.host.ref)
+        for a, b in pairwise(lives)
+    )

@@ -6,7 +6,7 @@ import pytest
 
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.messages import BEHIND, NO_MEMBER_BEHIND, UNSURE, Step
-from quadpeer.protocol.links.gap_proof import are_no_worse
+from quadpeer.protocol.links.placement import are_no_worse
 from quadpeer.sim import starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_sites
