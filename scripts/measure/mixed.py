@@ -113,6 +113,8 @@ def _summarize(reports: list[Report]) -> None:
         ("answers", ["incomplete", "excused"]),
         ("searches", ["unanswered", "excused"]),
         ("deliveries", ["excused"]),
+        ("choices", ["excused"]),
+        ("look-ups", ["excused"]),
     ):
         print(f"  {counts[what]:,} {what}: {', '.join(share(what, how) for how in outcomes)}")
     for what in (
@@ -137,9 +139,11 @@ def _summarize(reports: list[Report]) -> None:
         owed = counts[f"{what} owed"]
         served = 1 - counts[f"{what} unserved"] / max(owed, 1)
         verdict(f"share of {owed:,} owed {what} served in time", served, at_least=AVAILABILITY)
-    excused = counts["answers excused"] / max(counts["answers"], 1)
+    # Look-ups are left out, as they are many and mostly repeats, and would dilute the share.
+    judged = max(counts["answers"] + counts["choices"], 1)
+    excused = (counts["answers excused"] + counts["choices excused"]) / judged
     if len(reports) >= _SEEDS_TO_JUDGE_EXCUSES:
-        verdict("share of answers that are excused", excused, at_most=MOST_EXCUSED)
+        verdict("share of answers and choices that are excused", excused, at_most=MOST_EXCUSED)
     found = Counter(violation.kind for report in reports for violation in report.violations)
     for kind in Wrong:
         verdict(kind.value, found[kind], at_most=0)

@@ -145,7 +145,6 @@ PARTS = {
     "joins": scaling.joins,
     "monotonic": monotonic,
     "leaves": leaves,
-    "safeguards": adjacent.safeguards,
     "crashes": crashes,
     "evictions": evictions,
     "partitions": partitions,

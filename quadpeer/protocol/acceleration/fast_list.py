@@ -33,8 +33,6 @@ class FastList(BuildList):
         self._placement = links.placement
 
     def list_timeout(self) -> None:
-        if self.context.is_leaving:
-            return
         self.consistency_check()
         for side in SIDES:
             self._send_heartbeat(side)
@@ -48,10 +46,9 @@ class FastList(BuildList):
             )
 
     def poll(self) -> None:
-        if not self.context.is_leaving:
-            for side in SIDES:
-                if self._placement.has_pointed_back(side) and self._has_news_for(side):
-                    self._send_heartbeat(side)
+        for side in SIDES:
+            if self._placement.has_pointed_back(side) and self._has_news_for(side):
+                self._send_heartbeat(side)
 
     def linearize(self, w: Ref) -> None:
         if self._admits(w):
@@ -78,10 +75,9 @@ class FastList(BuildList):
             self.reliable.deliver(old, Linearize(w))
         super().adopt(side, w)
         context.wake_by(context.now + context.retry)
-        if not context.is_leaving:
-            self._send_heartbeat(side)
-            if was_settled and table.quad:
-                self.reliable.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
+        self._send_heartbeat(side)
+        if was_settled and table.quad:
+            self.reliable.deliver(w, Linearize(context.rng.choice(list(table.quad.values()))))
 
     def on_heartbeat(self, sender: Ref, heartbeat: QLinearize) -> None:
         table = self.table
@@ -169,7 +165,7 @@ class FastList(BuildList):
         context, table = self.context, self.table
         me, state = context.me, table.neighbour_states[side]
         neighbour = table.neighbours[side]
-        if neighbour is None:
+        if neighbour is None or context.is_leaving:
             return
         lacking = (1 << table.depth) - 1
         for level in (*table.quad, *table.contacts, table.level(neighbour.key)):

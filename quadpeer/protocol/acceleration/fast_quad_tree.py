@@ -43,8 +43,6 @@ class FastQuadTree(BuildQuadTree):
         self._asked_at = {level: context.no_later(at) for level, at in self._asked_at.items()}
 
     def quad_timeout(self) -> None:
-        if self.context.is_leaving:
-            return
         self.consistency_check()
         # Invariant 3: every quad edge is offered to BuildList again and again.
         rng, edges = self.context.rng, list(self.table.quad.values())

@@ -133,8 +133,7 @@ class Detector(Mechanism):
             suspicion.ping_at = context.no_later(suspicion.ping_at, self._pause(suspicion))
             if incarnation != suspicion.peer.incarnation:
                 del self._suspicions[incarnation]
-        if not context.is_leaving:
-            self.probe_an_edge()
+        self.probe_an_edge()
 
     def examine(self) -> list[Ref]:
         """Ping those that are due. Returns the peers that are now taken for dead."""

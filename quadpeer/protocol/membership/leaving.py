@@ -2,8 +2,8 @@
 
 A leaver sends a Leave to each list neighbour, naming the other, and to each peer that has an edge
 to it, naming a replacement. From then on it answers every new request with a Leave, and sends no
-heartbeat, offer of an edge or probe. Any of those would hand out a new reference to it, and a peer
-that learns of the leave too late must wait for a timeout and repair it as a crash.
+heartbeat and no request for an edge. Either would hand out a new reference to it, and a peer that
+learns of the leave too late must wait for a timeout and repair it as a crash.
 
 It still forwards searches, which would otherwise wait for a retransmission, and takes other
 leavers' Leaves, to know whom to tell next.

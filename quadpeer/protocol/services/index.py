@@ -21,7 +21,6 @@ from collections import deque
 
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
-from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Mechanism
 from quadpeer.protocol.base.messages import Summary
 from quadpeer.protocol.base.refs import Ref
@@ -155,7 +154,7 @@ class Index(Mechanism):
                 names |= self.names_at(level)
         deeper = (level for level in (*table.quad, *table.contacts) if level > above)
         is_whole = (
-            self._context.state is State.READY
+            self._placement.phase.vouches
             and not table.doubts >> above + 1
             and all(map(self._is_known, deeper))
         )
@@ -200,7 +199,7 @@ class Index(Mechanism):
         if self.is_active:
             self._own_health.expire()
             self._retire_announced_health()
-        if self.is_active and self._context.state is State.READY:
+        if self.is_active and self._placement.phase.vouches:
             self._earlier.append({level: self.names_at(level) for level in (OWN, *self.levels())})
         else:
             self._earlier.clear()

@@ -139,13 +139,3 @@ def test_peers_leave_while_every_datagram_has_a_late_copy(seed):
     network.run(25)
     assert periods_to_legitimate(network) == 0
     assert set(map(state_of, stayers)) == {State.READY}
-
-
-def test_overtaken_replies_do_not_raise_a_timeout_step_by_step():
-    network, stayer, crashed, _ = a_stayer_and_all_that_a_joiner_sent_it()
-    round_trips, stamp = stayer.fast.links.round_trips, network.now - 0.2
-    network.crash(crashed)
-    for step in range(1, 60):
-        network.place_in_channel(stayer, Pong(crashed.ref, stamp, False), step / 10)
-    network.run(6)
-    assert round_trips.timeout(crashed.ref) < 1.5

@@ -5,7 +5,7 @@ import pytest
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Outranked, State
-from quadpeer.protocol.base.messages import Linearize, QLinearize, Step, Visit
+from quadpeer.protocol.base.messages import Linearize, QLinearize, Step
 from quadpeer.sim import searches
 from tests.protocol.helpers import in_order, new_host
 from tests.trials import scenarios
@@ -159,15 +159,6 @@ def a_lone_founder_and_a_member():
         founder.fast.joining.found()
     network.run(0.5)
     return network, founder, member
-
-
-def test_a_lone_founder_tells_no_visitor_that_the_world_is_empty():
-    network, founder, member = a_lone_founder_and_a_member()
-    sent = []
-    network.on_send = lambda host, message: host is founder and sent.append(message)
-    network.place_in_channel(founder, Visit(1, member.ref, 0, True), 0)
-    network.run(0.1)
-    assert sent == []
 
 
 def test_a_lone_founder_doubts_every_area_before_it_becomes_an_edge():

@@ -1,17 +1,12 @@
-"""A few of the schedules of `scripts/soak leaves`, and a safeguard for each of their checks."""
+"""A few of the schedules of `scripts/soak leaves`, and a planted bug for each of their checks."""
 
 import pytest
 
-from tests.trials.leaves.safeguards import SAFEGUARDS, without
-from tests.trials.leaves.schedules import adjacent_leaves
-
-ONCE_FAILED = {
-    768: "a search backed off past its deadline",
-    7250: "replies to a leaver's own pings kept it lingering",
-}
+from tests.protocol.membership.test_leaving import SAFEGUARDS
+from tests.trials.leaves.schedules import EVICTION_SHARE, adjacent_leaves
 
 
-@pytest.mark.parametrize("seed", [*range(20), *ONCE_FAILED])
+@pytest.mark.parametrize("seed", range(20))
 def test_adjacent_leaves(seed):
     report = adjacent_leaves(seed)
     assert report.searches and not report.violations, str(report)
@@ -19,7 +14,9 @@ def test_adjacent_leaves(seed):
 
 @pytest.mark.slow
 def test_a_leave_is_rarely_repaired_as_a_crash():
-    assert without(None, range(500)).failure is None
+    reports = list(map(adjacent_leaves, range(500)))
+    assert [str(report) for report in reports if report.violations] == []
+    assert sum(report.has_eviction for report in reports) <= EVICTION_SHARE * len(reports)
 
 
 @pytest.mark.slow
@@ -33,17 +30,6 @@ def test_a_leave_is_rarely_repaired_as_a_crash():
     ],
 )
 def test_a_check_fails_without_a_safeguard(name, check):
-    with SAFEGUARDS[name]():
+    with SAFEGUARDS[name][1]():
         reports = map(adjacent_leaves, range(500))
         assert any(check in dict(report.violations) for report in reports)
-
-
-@pytest.mark.slow
-def test_a_leaver_that_ignores_requests_for_edges_is_taken_for_crashed():
-    assert "eviction" in without("whoever asks for an edge is told", range(500)).failure
-
-
-@pytest.mark.parametrize("name", SAFEGUARDS)
-def test_each_removal_still_fits_the_code(name):
-    with SAFEGUARDS[name]():
-        assert adjacent_leaves(0).searches

@@ -84,7 +84,6 @@ def _choose(world: World, question: Question, ended: _Ended) -> None:
     def done(choice: Choice) -> None:
         ended()
         groups = _lives(world, choice.groups)
-        question.k = max(sum(map(len, groups)), 1)  # it claims that none is nearer than those
         is_faultless = world.is_reliable and (question.after_repair or not world.has_had_a_fault)
         world.choices.judge(question, groups, choice.complete, is_faultless=is_faultless)
 
@@ -231,7 +230,8 @@ class Asking:
         if self._repaired_at == -math.inf or not origin.is_present:
             return
         if origin.host.stalled_until <= world.now:
-            question = Question("look-up", world.space, origin, world.now, origin.position, k=1)
+            question = Question("look-up", world.space, origin, world.now, origin.position)
+            question.k = limits.DNS_RECORDS if lookup.listing is Listing.NEAREST else 1
             question.service, question.spread = lookup.service, lookup.spread
             question.after_repair = world.now >= self._repaired_at + NEARER_USED_WITHIN
             self._open[question] = origin.host

@@ -59,7 +59,8 @@ class ChoiceJudge:
         self._report.counts["choices"] += 1
         self._oracle.judge_order(question, listed)
         question.is_subset = bool(groups) and len(groups[-1]) >= _SUBSET
-        self._oracle.judge_listing(question, listed, complete)
+        claim = replace(question, k=max(len(listed), 1))  # that none is nearer than those
+        self._oracle.judge_listing(claim, listed, complete, "choices")
         self._judge_availability("choices", question, nearest, self._now())
         if is_faultless:
             self._report.counts["choices with no fault"] += 1
@@ -77,7 +78,7 @@ class ChoiceJudge:
                 self._flag(Wrong.STALE, question, f"names {life.name}")
         if complete and not groups:  # the finding may come from a walk that is some periods old
             earlier = replace(question, began=question.began - NEARER_USED_WITHIN)
-            self._oracle.judge_listing(earlier, [], complete)
+            self._oracle.judge_listing(earlier, [], complete, "look-ups")
         self._judge_availability("look-ups", question, nearest, since)
         if is_faultless:
             self._report.counts["look-ups with no fault"] += 1
@@ -92,8 +93,8 @@ class ChoiceJudge:
             return
         if self._offers_throughout(question, origin, question.began, until):
             self._report.counts[f"{what} with an own instance"] += 1
-            # For any other position, a walk that is slow but answered is not cut short.
-            is_nearest = max(question.distances_to(origin)) == 0
+            # For another position, or more instances, a slow walk is not cut short.
+            is_nearest = max(question.distances_to(origin)) == 0 and question.k == 1
             if not nearest or (is_nearest and not is_in_time):
                 self._flag(Wrong.OWN_INSTANCE, question, f"names {names(nearest)}")
         instances = self._everyone()

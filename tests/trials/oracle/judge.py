@@ -51,7 +51,7 @@ class Oracle:
                 self._flag(Wrong.ORDER, question, f"lists {earlier.name} before {later.name}")
                 return
 
-    def judge_listing(self, question: Question, listed: list[Life], complete: bool) -> None:
+    def judge_listing(self, question: Question, listed: list[Life], complete: bool, what: str = "answers") -> None:
         times_listed = Counter(life.name for life in listed)
         if twice := [life for life in listed if times_listed[life.name] > 1]:
             self._flag(Wrong.LISTED, question, f"lists more than once {names(twice)}")
@@ -64,7 +64,7 @@ class Oracle:
                 detail = f"misses {names(unexcused)}; lists {names(listed)}"
                 self._flag(Wrong.SHORT, question, detail)
             else:
-                self._report.counts["answers excused"] += 1
+                self._report.counts[f"{what} excused"] += 1
 
     def judge_search(self, question: Question, found: Ref | None) -> None:
         self._count(question, "searches", "unanswered", found is not None)

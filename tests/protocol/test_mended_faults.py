@@ -1,0 +1,196 @@
+"""Faults that random seeds have found. Each is a scenario that fails when its fix is undone.
+
+A seed stops reaching its fault as soon as any code changes, so the seeds themselves are not kept.
+"""
+
+from itertools import count
+from unittest.mock import patch
+
+import pytest
+
+from quadpeer.protocol.acceleration.fast_list import FastList
+from quadpeer.protocol.base import messages as m
+from quadpeer.protocol.choosing import choosing
+from quadpeer.protocol.choosing.attempt import Attempt
+from quadpeer.protocol.links.placement import TRANSITIONS, Phase, Placement, Trigger
+from quadpeer.protocol.links.round_trips import RoundTrips
+from quadpeer.protocol.membership.leaving import Leaving
+from quadpeer.protocol.queries.lookups import Lookups
+from quadpeer.protocol.queries.walk import Walk
+from quadpeer.protocol.services.index import Index
+from quadpeer.protocol.services.names import may_hold
+from quadpeer.sim import searches
+from tests.protocol.choosing.test_choosing import WEB, offer, start
+from tests.protocol.helpers import cut_off
+from tests.protocol.scene import HOP, Scene
+from tests.undoing import edited
+
+
+def copies_of_an_old_reply_keep_arriving(scene):
+    a, b = scene["ab"]
+    scene.hand(a, m.Pong(b.ref, stamp := scene.network.now - HOP, False))
+    scene.network.crash(b)
+    for step in range(1, 60):
+        scene.network.place_in_channel(a, m.Pong(b.ref, stamp, False), step / 10)
+    scene.run(6)
+    return a.fast.links.round_trips.timeout(b.ref) < 1.5
+
+
+def the_own_instance_comes_up_during_a_stalled_walk(scene):
+    offer(scene.network, [scene["h"]])
+    cut_off(scene.network, [a := scene["a"]])
+    result = start(scene.network, a)
+    scene.run(0.05)
+    with scene.network.driving(a) as core:
+        core.context.offer(WEB)
+    scene.run(0.7)
+    return bool(result)
+
+
+def choices_keep_coming_while_every_walk_is_slow(scene):
+    a, results = scene["a"], []
+    offer(scene.network, scene["ah"])
+    scene.network.latency = lambda *_: 0.45
+    scene.run(12)
+    for _ in range(12):
+        results.append(start(scene.network, a, spread=1.0))
+        scene.run(0.2)
+    scene.run(4)
+    return max(took for _, took in results) <= 1.5
+
+
+def a_member_comes_between_two_newcomers(scene):
+    """The first had told the second that no member lies from it to the end of the list."""
+    network, a = scene.network, scene["a"]
+    first, second = scene.add("first", 0.01), scene.add("second", 0.3)
+    network.join(first, [second])
+    network.join(second, [first])
+    scene.run(0.5)
+    scene.drop(a, second)
+    scene.drop(first, a)  # so the delegation of the displaced neighbour gets nowhere
+    scene.hand(first, m.Linearize(a.ref))
+    scene.run(3 * HOP)
+    return second.core.table.neighbours[0] == a.ref
+
+
+def a_founder_restarts(scene):
+    scene.network.crash(d := scene["d"])
+    with scene.network.driving(founder := scene.network.add(d.site, d.ref.address)):
+        founder.fast.joining.found()
+    scene.run(0.2)
+    return founder
+
+
+def a_restarted_founder_is_asked_for_its_summary(scene):
+    founder, e = a_founder_restarts(scene), scene["e"]
+    scene.hand(founder, m.Linearize(e.ref))
+    scene.hand(founder, m.Subscribe(e.ref, 0, None))
+    summaries = [s for host, s in scene.sent if host is founder and isinstance(s, m.Summary)]
+    return summaries and not any(summary.is_whole for summary in summaries)
+
+
+def a_search_reaches_a_restarted_founder(scene):
+    founder = a_founder_restarts(scene)
+    scene.hand(founder, m.Linearize(scene["e"].ref))
+    outcome = scene.search(founder, scene["a"])
+    return not outcome.reached(founder)
+
+
+def a_visit_reaches_a_founder_that_is_alone(scene):
+    founder = a_founder_restarts(scene)
+    scene.hand(founder, m.Visit(1, scene["a"].ref, 0, True))
+    return not any(host is founder and isinstance(s, m.Report) for host, s in scene.sent)
+
+
+def the_pages_of_a_coordinator_come_slowly(scene):
+    a, *instances = scene["adefgh"]
+    for host in instances:
+        host.core.context.own.tags = {"padding": "x" * 500}  # so that few fit in a page
+    offer(scene.network, instances)
+    pages = count()
+    scene.network.latency = lambda *_: (
+        0.25 * next(pages) if getattr(scene.sent[-1][1], "matches", None) else HOP
+    )
+    result = start(scene.network, a, at=(0.9,), k=len(instances))
+    scene.run(4)
+    return sum(map(len, result[0].groups)) == len(instances)
+
+
+def an_old_summary_arrives_late(scene):
+    a, f = scene["af"]
+    offer(scene.network, [scene["b"]], {"first": WEB["web"]})
+    old = [s for host, s in scene.sent if host is f and isinstance(s, m.Summary)][-1]
+    offer(scene.network, [scene["h"]], {"second": WEB["web"]})
+    scene.hand(a, old)
+    return may_hold(a.fast.index.held[0].names, "second")
+
+
+def the_way_clears_shortly_before_a_search_times_out(scene):
+    a = scene["a"]
+    for other in scene["bcdefgh"]:
+        scene.drop(other, a, m.Found, periods=1.5)
+    outcome = searches.search(scene.network, a, scene["h"].ref.position, timeout=2.2)
+    scene.run(2.5)
+    return outcome.reached(scene["h"])
+
+
+def a_leaver_gets_replies_to_its_own_pings(scene):
+    b, c = scene["bc"]
+    scene.leave(c)
+    scene.run(0.2)
+    scene.hand(c, m.Pong(b.ref, scene.network.now - HOP, False))
+    return scene.is_gone_after(0.13, c)
+
+
+def a_founder_stays_one():
+    kept = {key: to for key, to in TRANSITIONS.items() if key != (Phase.FOUNDER, Trigger.MET)}
+    return patch.dict(TRANSITIONS, kept, clear=True)
+
+
+FAULTS = [
+    (
+        copies_of_an_old_reply_keep_arriving,
+        lambda: edited(RoundTrips, "note", "sent_at <= estimate.sent_at", "False"),
+    ),
+    (
+        the_own_instance_comes_up_during_a_stalled_walk,
+        lambda: edited(Attempt, "review", "self._add_own_instance()", "False"),
+    ),
+    (
+        choices_keep_coming_while_every_walk_is_slow,
+        lambda: patch.object(choosing, "_ATTEMPTS_AT_ONCE", 3),
+    ),
+    (
+        a_member_comes_between_two_newcomers,
+        lambda: edited(FastList, "adopt", "self.reliable.deliver(old, Linearize(w))", "pass"),
+    ),
+    (a_restarted_founder_is_asked_for_its_summary, a_founder_stays_one),
+    (a_search_reaches_a_restarted_founder, a_founder_stays_one),
+    (
+        a_visit_reaches_a_founder_that_is_alone,
+        lambda: edited(Placement, "may_answer", "not any(self._table.neighbours)", "False"),
+    ),
+    (
+        the_pages_of_a_coordinator_come_slowly,
+        lambda: edited(Walk, "_on_results", "if results.matches:", "if False:"),
+    ),
+    (
+        an_old_summary_arrives_late,
+        lambda: edited(Index, "take", "summary.serial >= old.serial", "True"),
+    ),
+    (
+        the_way_clears_shortly_before_a_search_times_out,
+        lambda: edited(Lookups, "poll", "(lookup.deadline - context.now) / 2", "1e9"),
+    ),
+    (
+        a_leaver_gets_replies_to_its_own_pings,
+        lambda: edited(Leaving, "turn_away", "if is_needed:", "if True:"),
+    ),
+]
+
+
+@pytest.mark.parametrize(("scenario", "undone"), FAULTS, ids=[s.__name__ for s, _ in FAULTS])
+def test_a_fault_stays_mended(scenario, undone):
+    assert scenario(Scene()), "it fails with the fix"
+    with undone():
+        assert not scenario(Scene()), "it passes without the fix"
