@@ -16,10 +16,10 @@ T = TypeVar("T")
 _THREADS_PER_SUBJECT = 4
 
 _lock = threading.Lock()
-_calls: dict[Hashable, list["_Call"]] = {}  # those still running, oldest first
+_calls: dict[Hashable, list["_ThreadCall"]] = {}  # those still running, oldest first
 
 
-class _Call:
+class _ThreadCall:
     def __init__(self) -> None:
         self.outcome: Future[Any] = Future()
         self.waiters: set[Callable[[], object]] = set()
@@ -52,7 +52,7 @@ async def off_loop(subject: Hashable, function: Callable[[], T]) -> T:
 
     with _lock:
         if len(_calls.get(subject, ())) < _THREADS_PER_SUBJECT:
-            call = _Call()
+            call = _ThreadCall()
             threading.Thread(target=call.run, args=(subject, function), daemon=True).start()
             _calls.setdefault(subject, []).append(call)
         call = _calls[subject][-1]

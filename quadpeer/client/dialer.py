@@ -11,7 +11,7 @@ from quadpeer.api.arguments import DEFAULT_CLUSTER
 from quadpeer.api.key_file import read_keys
 from quadpeer.api.off_loop import off_loop
 from quadpeer.api.results import Json
-from quadpeer.client.failover import Failover, parse_addresses
+from quadpeer.client.failover import PeerChoice, parse_addresses
 from quadpeer.errors import Refused, Unreachable
 from quadpeer.rpc.connection import Connection
 
@@ -39,7 +39,7 @@ class Dialer:
         # A network may have several clusters, so discovery needs a name, as it does in a peer.
         self.cluster = (cluster or DEFAULT_CLUSTER) if discover else cluster
         wanted = self.cluster if discover else None
-        self.peers = Failover(parse_addresses(address), wanted, self.open, on_change)
+        self.peers = PeerChoice(parse_addresses(address), wanted, self.open, on_change)
         self.hello: Json = {"space": "", "dimensions": 0}  # of the latest connection
         self.is_closed = False
         self._key_file = key_file

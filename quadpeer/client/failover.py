@@ -36,7 +36,7 @@ def parse_addresses(given: str | Iterable[str]) -> list[str]:
     return list(dict.fromkeys(addresses))
 
 
-class Failover:
+class PeerChoice:
     """`current` is the peer that answered last, or at the start the first that was given.
 
     With `discover`, the peers of that cluster that mDNS finds are tried after the given ones.

@@ -9,7 +9,7 @@ from quadpeer import limits
 from quadpeer.api.requests import Failure, Order, RepliesResult, Reply
 from quadpeer.api.results import PeerInfo
 from quadpeer.client.dialer import require_edition
-from quadpeer.client.failover import Failover
+from quadpeer.client.failover import PeerChoice
 from quadpeer.query.values import inert
 from quadpeer.rpc.connection import Connection
 from quadpeer.rpc.pool import Pool
@@ -25,7 +25,9 @@ class RequestsThroughPeer:
     first one's window. Otherwise a burst for a slow handler would hold up other services.
     """
 
-    def __init__(self, peers: Failover, connect: Callable[[float], Awaitable[Connection]]) -> None:
+    def __init__(
+        self, peers: PeerChoice, connect: Callable[[float], Awaitable[Connection]]
+    ) -> None:
         self._peers = peers
         self._pool = Pool(lambda _, seconds: connect(seconds))
         self._bursts = Pool(lambda _, seconds: connect(seconds))

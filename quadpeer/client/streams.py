@@ -33,7 +33,7 @@ _PAUSE_SECONDS = 0.5
 
 
 @dataclass(frozen=True, slots=True)
-class Accepted(Event):
+class WatchBegun(Event):
     """The peer has begun to watch a region. Users never see this."""
 
     kind: ClassVar[str] = "accepted"
@@ -87,8 +87,8 @@ async def stream(
         while True:
             try:
                 async for item in items:
-                    is_region |= (is_accepted := item["event"] == Accepted.kind)
-                    if event := Accepted() if is_accepted else _event_from_json(item):
+                    is_region |= (is_accepted := item["event"] == WatchBegun.kind)
+                    if event := WatchBegun() if is_accepted else _event_from_json(item):
                         yield event
                 if not fails_over:
                     return
@@ -134,7 +134,7 @@ async def following(events: Stream, changes: Changes) -> AsyncIterator[None]:
             changes.end()
 
     async with contextlib.aclosing(events):
-        await anext(events, None)  # waits for `Accepted`, or raises the refusal
+        await anext(events, None)  # waits for `WatchBegun`, or raises the refusal
         reading = asyncio.create_task(read())
         try:
             yield

@@ -31,7 +31,7 @@ _CAUSES_LOGGED = 8  # between two fixes
 _LEAST_MODE = 2  # a fix in two dimensions
 
 
-class Report(NamedTuple):
+class TpvReport(NamedTuple):
     """gpsd may repeat one for each sentence that the receiver sends in a second."""
 
     fix: Fix | None  # None: the receiver says that it has none
@@ -39,7 +39,7 @@ class Report(NamedTuple):
     time: object
 
 
-def parse_report(line: bytes) -> Report | None:
+def parse_report(line: bytes) -> TpvReport | None:
     """None if the line says nothing about a position."""
     try:
         report = json.loads(line)
@@ -56,7 +56,7 @@ def parse_report(line: bytes) -> Report | None:
             fix = (float(lat), float(lon)) if lat or lon else None
         case _:
             return None
-    return Report(fix, report.get("device"), report.get("time"))
+    return TpvReport(fix, report.get("device"), report.get("time"))
 
 
 def _is_within(degrees: object, bound: int) -> bool:
@@ -72,7 +72,7 @@ class Gpsd:
     ) -> None:
         self._address = address
         self._wanted_device = device
-        self._last: Report | None = None  # of the receiver that is followed
+        self._last: TpvReport | None = None  # of the receiver that is followed
         self._shown = format_address(address)
         self._on_fix = on_fix
         self._log = log
@@ -142,7 +142,7 @@ class Gpsd:
                 return await attempt(address)
         return await attempt(last)
 
-    def _is_followed(self, report: Report) -> bool:
+    def _is_followed(self, report: TpvReport) -> bool:
         if self._wanted_device is None:
             last = self._last
             return not (last and last.fix) or last.device == report.device or bool(self.problem)

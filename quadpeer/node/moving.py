@@ -24,12 +24,12 @@ if TYPE_CHECKING:
 _PATIENCE_PERIODS = 16  # a return to an old anchor waits for the incarnation there to leave
 
 
-class Receiver(NamedTuple):
+class GpsSource(NamedTuple):
     gpsd: Address
     device: str | None
 
 
-def receiver_of(given: str | bool | None, device: str | None, space: Space) -> Receiver | None:
+def receiver_of(given: str | bool | None, device: str | None, space: Space) -> GpsSource | None:
     if given is None or given is False:
         if device is not None:
             raise InvalidInput("--gpsd-device names a receiver of a gpsd: give --gpsd too")
@@ -40,10 +40,10 @@ def receiver_of(given: str | bool | None, device: str | None, space: Space) -> R
         raise InvalidInput(f"gpsd gives latitude and longitude: use --space geo, not {space.name}")
     from quadpeer.node.gpsd import DEFAULT_PORT
 
-    return Receiver(parse_address("127.0.0.1" if given is True else given, DEFAULT_PORT), device)
+    return GpsSource(parse_address("127.0.0.1" if given is True else given, DEFAULT_PORT), device)
 
 
-async def first_fix(receiver: Receiver) -> Position:
+async def first_fix(receiver: GpsSource) -> Position:
     from quadpeer.node.gpsd import Gpsd
 
     fixes: asyncio.Queue[Position] = asyncio.Queue()
@@ -111,7 +111,7 @@ class Mover:
                 journey.forget(done)
         return self.position
 
-    def follow(self, receiver: Receiver) -> None:
+    def follow(self, receiver: GpsSource) -> None:
         from quadpeer.node.gpsd import Gpsd
         from quadpeer.node.track import DeadBand, OutlierFilter
 

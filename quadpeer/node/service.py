@@ -217,10 +217,10 @@ class PeerService:
 
 
 async def _relay(watch: "Watch", push: Callable[[Frame], Awaitable[None]]) -> None:
-    from quadpeer.client.streams import Accepted
+    from quadpeer.client.streams import WatchBegun
 
     async with watch:
-        await push(Accepted().to_json())
+        await push(WatchBegun().to_json())
         async for event in watch:
             await push(event.to_json())
 

@@ -55,14 +55,13 @@ from quadpeer.protocol.payloads.delivery import Delivery
 from quadpeer.protocol.payloads.sending import Sending
 from quadpeer.protocol.queries.coordinator import Coordinator
 from quadpeer.protocol.queries.extension import Extension
-from quadpeer.protocol.queries.lookups import Lookups
 from quadpeer.protocol.queries.reports import Reports
+from quadpeer.protocol.queries.searches import Searches
 from quadpeer.protocol.queries.subqueries import Subqueries
 from quadpeer.protocol.queries.visits import Visits
 from quadpeer.protocol.queries.walks import Walks
 from quadpeer.protocol.services.announcements import Announcements
 from quadpeer.protocol.services.index import Index
-from quadpeer.protocol.services.pruning import Pruning
 from quadpeer.protocol.services.summaries import Summaries
 from quadpeer.protocol.watching.leases import Leases
 from quadpeer.protocol.watching.watches import Watches
@@ -116,7 +115,7 @@ class Core:
         self.build_list = plug(self.list_rules(context, table, links.reliable))
         self.quad_tree = plug(self.quad_rules(context, table, self.build_list))
         self.search_quad = plug(self.search_rules(context, table, self.quad_tree))
-        self.lookups = plug(Lookups(context, self.search_quad))
+        self.searches = plug(Searches(context, self.search_quad))
         self.joining = plug(Introduction(context, table, self.build_list, self.quad_tree))
         # The codec reads every kind of message, and the paper has rules for only a few.
         self._handlers = defaultdict(lambda: _ignore, self._handlers)
@@ -257,21 +256,20 @@ class FastCore(Core):
         )
 
         self.search_quad = plug(CarefulSearch(links, quad_tree))
-        self.lookups = plug(Lookups(self.context, self.search_quad))
+        self.searches = plug(Searches(self.context, self.search_quad))
         self._extensions: list[Extension] = []
 
         # The index of services
-        self.index = index = plug(Index(links))
+        self.index = index = self._extend(Index(links))
         self.summaries = plug(Summaries(links, index))
         self.announcements = plug(Announcements(links, index))
-        self._extend(Pruning(index))
 
         self.markers = self._extend(MoveMarkers(links))
 
         # Walks
         plug(Reports(links, self._extensions))
         self.subqueries = plug(Subqueries(links, self._extensions))
-        self.visits = plug(Visits(links, self.lookups))
+        self.visits = plug(Visits(links, self.searches))
         self.walks = walks = plug(Walks(links, self.visits, self.subqueries))
         self.coordinator = plug(Coordinator(links, self.subqueries, walks, self._extensions))
 
@@ -311,7 +309,7 @@ class FastCore(Core):
 
     def _is_busy(self) -> bool:
         """Whether the application is waiting for a query on this incarnation."""
-        waiting = self.lookups or self.sending or self.choosing or self.resolving
+        waiting = self.searches or self.sending or self.choosing or self.resolving
         return bool(waiting) or self.walks.is_busy
 
     def shed(self, envelope: Envelope | None, now: float) -> None:

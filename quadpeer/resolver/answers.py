@@ -16,13 +16,13 @@ from quadpeer.errors import QuadpeerError
 from quadpeer.node.asking.choosing import Chooser
 from quadpeer.node.runtime.log import Log
 from quadpeer.protocol.base.timing import record_life
-from quadpeer.protocol.choosing.resolving import Listing, Lookup, Resolution
+from quadpeer.protocol.choosing.resolving import Breadth, Lookup, Resolution
 from quadpeer.protocol.queries.collector import Match
 from quadpeer.resolver import zone
-from quadpeer.resolver.messages import Reply
+from quadpeer.resolver.messages import DnsReply
 from quadpeer.resolver.zone import Name, Target
 
-_SERVFAIL = Reply(Rcode.SERVFAIL)
+_SERVFAIL = DnsReply(Rcode.SERVFAIL)
 
 
 class Answers:
@@ -32,9 +32,9 @@ class Answers:
         self._chooser, self._spread, self._log = chooser, spread, log
         self._lookup = lru_cache(limits.DNS_NAMES)(self._lookup_for)
         # The replies that a name and type may get, with their cumulative weights.
-        self._encoded: dict[tuple[bytes, int], tuple[Resolution, list[Reply], list[int]]] = {}
+        self._encoded: dict[tuple[bytes, int], tuple[Resolution, list[DnsReply], list[int]]] = {}
 
-    def fixed(self, name: Name, kind: int, server: str) -> Reply:
+    def fixed(self, name: Name, kind: int, server: str) -> DnsReply:
         """For a name that is no service's."""
         try:
             lifetime = record_life(self._chooser().period)
@@ -42,7 +42,7 @@ class Answers:
             lifetime = 0
         return zone.fixed_reply(name, kind, zone.to_ip(server), lifetime)
 
-    def ready(self, name: Name, kind: int) -> Reply | None:
+    def ready(self, name: Name, kind: int) -> DnsReply | None:
         """None if the query must wait for `awaited`."""
         try:
             resolution = self._chooser().current(self._lookup(name, kind == SRV))
@@ -50,7 +50,7 @@ class Answers:
         except QuadpeerError as error:
             return self._failure(str(error))
 
-    async def awaited(self, name: Name, kind: int) -> Reply:
+    async def awaited(self, name: Name, kind: int) -> DnsReply:
         try:
             resolution = await self._chooser().look_up(self._lookup(name, kind == SRV))
             return self._reply(resolution, name, kind)
@@ -58,13 +58,13 @@ class Answers:
             return self._failure(str(error))
 
     def _lookup_for(self, name: Name, is_for_srv: bool) -> Lookup:
-        listing = Listing.GROUP if name.is_near else Listing.ONE
+        breadth = Breadth.GROUP if name.is_near else Breadth.ONE
         if not name.is_near and (is_for_srv or not name.has_address):
-            listing = Listing.NEAREST
+            breadth = Breadth.NEAREST
         spread = self._chooser().distance(self._spread)
-        return Lookup(name.service or "", listing, spread, name.is_local)
+        return Lookup(name.service or "", breadth, spread, name.is_local)
 
-    def _reply(self, resolution: Resolution, name: Name, kind: int) -> Reply:
+    def _reply(self, resolution: Resolution, name: Name, kind: int) -> DnsReply:
         if not resolution.groups:
             if resolution.complete:
                 return zone.no_such_name(name, record_life(self._chooser().period))
@@ -80,7 +80,7 @@ class Answers:
         _, replies, totals = encoded
         return replies[0] if len(replies) == 1 else choices(replies, cum_weights=totals)[0]
 
-    def _failure(self, cause: str) -> Reply:
+    def _failure(self, cause: str) -> DnsReply:
         self._log.summarize_if_due()
         self._log.recurring("a DNS query failed", cause)
         return _SERVFAIL

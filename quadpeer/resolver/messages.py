@@ -1,4 +1,4 @@
-"""The DNS wire format: a query's bytes to a `Question`, and records to the bytes of a reply.
+"""The DNS wire format: a query's bytes to a `DnsQuery`, and records to the bytes of a reply.
 
 dnspython needs many times as long to parse a query as the system needs to deliver it. So the usual
 query, which has one question and at most an OPT record, is read here directly, and dnspython gets
@@ -40,7 +40,7 @@ _OPT = struct.Struct("!3sHBBHH")  # owner and type, payload, high rcode, version
 _OPT_START = b"\x00\x00\x29"
 
 
-class Question(NamedTuple):
+class DnsQuery(NamedTuple):
     """All that a reply depends on. EDNS options, cookies among them, are ignored."""
 
     id: int
@@ -58,7 +58,7 @@ class Question(NamedTuple):
         return not self.flags & _OPCODE
 
 
-class Reply:
+class DnsReply:
     """A reply's code and encoded records, which serve every query for that name and type."""
 
     __slots__ = ("_answers", "_body", "_ends", "_flags", "_high_rcode", "_required")
@@ -78,7 +78,7 @@ class Reply:
         self._body = b"".join(records)
         self._ends = [0, *accumulate(map(len, records))]
 
-    def to(self, question: Question, room: int) -> bytes:
+    def to(self, question: DnsQuery, room: int) -> bytes:
         """Records that do not fit are dropped from the end.
 
         Additional records thus go first, and only the loss of others sets TC (RFC 2181 §9). A
@@ -124,7 +124,7 @@ def is_query(wire: bytes) -> bool:
     return len(wire) >= HEADER_BYTES and not wire[2] << 8 & _QR
 
 
-def read_usual(wire: bytes) -> Question | None:
+def read_usual(wire: bytes) -> DnsQuery | None:
     """None unless it is a query of the usual form. Its name is still to be checked."""
     name_end = wire.find(0, HEADER_BYTES) + 1
     end, size = name_end + _TYPE_AND_CLASS.size, len(wire)
@@ -136,7 +136,7 @@ def read_usual(wire: bytes) -> Question | None:
     kind, rdclass = _TYPE_AND_CLASS.unpack_from(wire, name_end)
     section, name = wire[HEADER_BYTES:end], wire[HEADER_BYTES:name_end].lower()
     if not additionals:
-        return Question(id, flags, section, name, kind, rdclass) if end == size else None
+        return DnsQuery(id, flags, section, name, kind, rdclass) if end == size else None
     at = end + _OPT.size
     if additionals > 1 or at > size:
         return None
@@ -147,12 +147,12 @@ def read_usual(wire: bytes) -> Question | None:
         at += 4 + (wire[at + 2] << 8 | wire[at + 3])
     if at != size:
         return None
-    return Question(id, flags, section, name, kind, rdclass, version, edns_flags, payload)
+    return DnsQuery(id, flags, section, name, kind, rdclass, version, edns_flags, payload)
 
 
-def read_any(wire: bytes) -> Question:
+def read_any(wire: bytes) -> DnsQuery:
     """Of any query. The result has no name if that is malformed, or has not one question."""
-    bare = Question(*_HEADER.unpack_from(wire)[:2])
+    bare = DnsQuery(*_HEADER.unpack_from(wire)[:2])
     if len(wire) > limits.DATAGRAM_BYTES:  # no query needs more, and parsing is slow
         return _salvaged(bare, wire[: limits.DATAGRAM_BYTES])
     try:
@@ -170,7 +170,7 @@ def read_any(wire: bytes) -> Question:
     )
 
 
-def _salvaged(bare: Question, wire: bytes) -> Question:
+def _salvaged(bare: DnsQuery, wire: bytes) -> DnsQuery:
     """What the FORMERR for a malformed query can echo. If the query has an OPT record, so must the
     reply, or the client concludes that this server knows no EDNS (RFC 6891 §7)."""
     _, _, questions, *counts = _HEADER.unpack_from(wire)

@@ -10,7 +10,7 @@ from dns.rdatatype import ANY, AXFR, IXFR, OPT
 from quadpeer import limits
 from quadpeer.resolver import messages, zone
 from quadpeer.resolver.answers import Answers
-from quadpeer.resolver.messages import Question, Reply
+from quadpeer.resolver.messages import DnsQuery, DnsReply
 from quadpeer.resolver.zone import Name
 
 _STREAM_BYTES = 65535
@@ -44,7 +44,7 @@ class Responder:
             name = zone.name_of(question.name)
         room, kind = _room(question, len(wire), route), question.kind
         if objection := _objection(question, name):
-            return Reply(objection).to(question, room)
+            return DnsReply(objection).to(question, room)
         assert name
         if not name.service:
             return self._answers.fixed(name, kind, route.server).to(question, room)
@@ -59,11 +59,11 @@ class Responder:
             task.cancel()
         await asyncio.gather(*self._waiting, return_exceptions=True)
 
-    async def _later(self, name: Name, question: Question, room: int) -> bytes:
+    async def _later(self, name: Name, question: DnsQuery, room: int) -> bytes:
         return (await self._answers.awaited(name, question.kind)).to(question, room)
 
 
-def _objection(question: Question, name: Name | None) -> Rcode | None:
+def _objection(question: DnsQuery, name: Name | None) -> Rcode | None:
     if not question.opcode_is_query:
         return Rcode.NOTIMP
     if question.edns > 0:
@@ -77,7 +77,7 @@ def _objection(question: Question, name: Name | None) -> Rcode | None:
     return None
 
 
-def _room(question: Question, query_bytes: int, route: Route) -> int:
+def _room(question: DnsQuery, query_bytes: int, route: Route) -> int:
     if route.is_stream:
         return _STREAM_BYTES
     room = min(max(question.payload, messages.BYTES_WITHOUT_EDNS), limits.DATAGRAM_BYTES)

@@ -25,7 +25,7 @@ from dns.rdatatype import AAAA, ANY, NS, SOA, SRV, A
 from quadpeer import limits
 from quadpeer.errors import InvalidInput
 from quadpeer.query.services import check_service
-from quadpeer.resolver.messages import HEADER_BYTES, Reply, labels_of, pointer, record
+from quadpeer.resolver.messages import HEADER_BYTES, DnsReply, labels_of, pointer, record
 
 IP: TypeAlias = IPv4Address | IPv6Address
 
@@ -84,7 +84,7 @@ def name_of(wire: bytes) -> Name | None:
     return Name(wire, labels)
 
 
-def fixed_reply(name: Name, kind: int, server: IP, lifetime: int) -> Reply:
+def fixed_reply(name: Name, kind: int, server: IP, lifetime: int) -> DnsReply:
     """For a name that is no service's. `server` is the address that was asked.
 
     Here and for services, ANY gets just one set of records, which RFC 8482 allows.
@@ -92,11 +92,11 @@ def fixed_reply(name: Name, kind: int, server: IP, lifetime: int) -> Reply:
     address = None
     match name.labels:
         case [] if kind in (SOA, ANY):
-            return Reply(Rcode.NOERROR, [_start_of_authority(name, lifetime)])
+            return DnsReply(Rcode.NOERROR, [_start_of_authority(name, lifetime)])
         case [] if kind == NS:
             host = b"\x02ns" + _ASKED
             glue = _address(host, server, lifetime)
-            return Reply(Rcode.NOERROR, [record(_ASKED, NS, lifetime, host)], additional=[glue])
+            return DnsReply(Rcode.NOERROR, [record(_ASKED, NS, lifetime, host)], additional=[glue])
         case (
             []
             | ["service" | "near" | "here" | "addr"]
@@ -110,15 +110,15 @@ def fixed_reply(name: Name, kind: int, server: IP, lifetime: int) -> Reply:
         case _:
             return no_such_name(name, lifetime)
     if address and kind in (_kind_of(address), ANY):
-        return Reply(Rcode.NOERROR, [_address(_ASKED, address, lifetime)])
+        return DnsReply(Rcode.NOERROR, [_address(_ASKED, address, lifetime)])
     return _empty(Rcode.NOERROR, name, lifetime)
 
 
-def no_such_name(name: Name, lifetime: int) -> Reply:
+def no_such_name(name: Name, lifetime: int) -> DnsReply:
     return _empty(Rcode.NXDOMAIN, name, lifetime)
 
 
-def service_replies(name: Name, kind: int, groups: Groups, lifetime: int) -> dict[Reply, int]:
+def service_replies(name: Name, kind: int, groups: Groups, lifetime: int) -> dict[DnsReply, int]:
     """The replies that a query may get, each with its weight."""
     if kind == SRV or (kind == ANY and not name.has_address):
         return {_locations(name, groups, lifetime): 1}
@@ -129,14 +129,16 @@ def service_replies(name: Name, kind: int, groups: Groups, lifetime: int) -> dic
     if name.is_near:
         ips = dict.fromkeys(i.ip for i in matching if i.ip.version == matching[0].ip.version)
         records = [_address(_ASKED, ip, lifetime) for ip in ips]
-        return {Reply(Rcode.NOERROR, records[: limits.DNS_NEAR_RECORDS]): 1}
+        return {DnsReply(Rcode.NOERROR, records[: limits.DNS_NEAR_RECORDS]): 1}
     weights: Counter[IP] = Counter()
     for instance in matching:
         weights[instance.ip] += instance.weight
-    return {Reply(Rcode.NOERROR, [_address(_ASKED, ip, lifetime)]): w for ip, w in weights.items()}
+    return {
+        DnsReply(Rcode.NOERROR, [_address(_ASKED, ip, lifetime)]): w for ip, w in weights.items()
+    }
 
 
-def _locations(name: Name, groups: Groups, lifetime: int) -> Reply:
+def _locations(name: Name, groups: Groups, lifetime: int) -> DnsReply:
     if name.is_near:
         endpoints = _endpoints(groups[:1])[: limits.DNS_NEAR_RECORDS]
     else:
@@ -153,7 +155,7 @@ def _locations(name: Name, groups: Groups, lifetime: int) -> Reply:
         offset += len(answer[-1])
         if ip not in addresses:
             addresses[ip] = _address(pointer(offset - len(target)), ip, lifetime)
-    return Reply(Rcode.NOERROR, answer, additional=list(addresses.values()))
+    return DnsReply(Rcode.NOERROR, answer, additional=list(addresses.values()))
 
 
 def _scale(weights: set[int]) -> int:
@@ -180,8 +182,8 @@ def _address(owner: bytes, ip: IP, lifetime: int) -> bytes:
     return record(owner, _kind_of(ip), lifetime, ip.packed)
 
 
-def _empty(rcode: Rcode, name: Name, lifetime: int) -> Reply:
-    return Reply(rcode, authority=[_start_of_authority(name, lifetime)])
+def _empty(rcode: Rcode, name: Name, lifetime: int) -> DnsReply:
+    return DnsReply(rcode, authority=[_start_of_authority(name, lifetime)])
 
 
 def _start_of_authority(name: Name, lifetime: int) -> bytes:

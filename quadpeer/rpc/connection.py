@@ -17,7 +17,7 @@ from quadpeer.api.addresses import Address, format_address
 from quadpeer.errors import InvalidInput, Overloaded, QueryTimeout, Refused, Unreachable
 from quadpeer.rpc.dial import dial
 from quadpeer.rpc.dialects import dialect_of
-from quadpeer.rpc.endpoint import Endpoint
+from quadpeer.rpc.endpoint import ConnectionEnd
 from quadpeer.rpc.errors import Lost, NotSent, error_in
 from quadpeer.rpc.keepalive import KeepAlive
 from quadpeer.wire import Foreign, Rejected, WrongKey
@@ -33,7 +33,7 @@ _LAST_SHARE = 0.2
 
 
 @dataclass(slots=True, eq=False, repr=False)
-class _Call:
+class _OutgoingCall:
     head: Frame
     body: bytes | None
     answer: asyncio.Future[list[Frame]]
@@ -50,7 +50,7 @@ class _Call:
             self.answer.set_exception(error)
 
 
-class Connection(Endpoint):
+class Connection(ConnectionEnd):
     """Made by `open`. `hello` is what the peer says of itself, such as its `space` and `address`.
 
     `has_vanished` says that the connection was lost without the peer's host closing it. Each
@@ -68,8 +68,8 @@ class Connection(Endpoint):
         self.on_close: list[Callable[[str], None]] = []
         self._dialect = dialect_of({})
         self._greeted: asyncio.Future[Exception | None] = self._loop.create_future()
-        self._queued: OrderedDict[_Call, None] = OrderedDict()
-        self._sent: dict[int, _Call] = {}
+        self._queued: OrderedDict[_OutgoingCall, None] = OrderedDict()
+        self._sent: dict[int, _OutgoingCall] = {}
         self._sent_bytes = self._last_id = 0
         self._is_retired = False
         self._keep_alive = KeepAlive(lambda: self.send({"id": 0, "op": "ping"}), self._give_up)
@@ -129,7 +129,7 @@ class Connection(Endpoint):
         """
         download = Download(expects_many=expects_many)
         send_by = deadline - (deadline - self._loop.time()) * _LAST_SHARE
-        call = _Call(head, body, self._loop.create_future(), download, on_item, deadline)
+        call = _OutgoingCall(head, body, self._loop.create_future(), download, on_item, deadline)
         call.send_by, call.margin = send_by if self._dialect.tracks_calls else deadline, margin
         self._start(call)
         timer = self._loop.call_at(deadline, self._expire, call)
@@ -169,7 +169,9 @@ class Connection(Endpoint):
                     await has_news.wait()
             call.answer.result()
 
-        call = _Call(head, body, self._loop.create_future(), Download(expects_many=False), on_item)
+        call = _OutgoingCall(
+            head, body, self._loop.create_future(), Download(expects_many=False), on_item
+        )
         call.answer.add_done_callback(on_end)
         self._start(call)
         return items()
@@ -274,7 +276,7 @@ class Connection(Endpoint):
             elif call.download and not call.answer.done():
                 call.answer.set_result(call.download.items)
 
-    def _start(self, call: _Call) -> None:
+    def _start(self, call: _OutgoingCall) -> None:
         if self.is_closed or self.transport.is_closing():
             self.close()
             return call.fail(NotSent(f"the connection to {self.name} was closed"))
@@ -293,7 +295,7 @@ class Connection(Endpoint):
                 self._keep_alive.sent(now)
                 self._send_call(call, call.deadline - now)
 
-    def _send_call(self, call: _Call, left: float) -> None:
+    def _send_call(self, call: _OutgoingCall, left: float) -> None:
         head, body, call.body = {"id": self._last_id + 1, **call.head}, call.body, None
         if left < math.inf:
             left -= min(left * _MARGIN_SHARE, call.margin)
@@ -314,11 +316,11 @@ class Connection(Endpoint):
             for frame in later_chunks(call.id, body):
                 self.send(frame)
 
-    def _release(self, call: _Call) -> None:
+    def _release(self, call: _OutgoingCall) -> None:
         del self._sent[call.id]
         self._sent_bytes -= call.size
 
-    def _expire(self, call: _Call) -> None:
+    def _expire(self, call: _OutgoingCall) -> None:
         if not self._dialect.tracks_calls:
             call.fail(QueryTimeout(f"{self.name} did not answer in time"))
         elif call.id:
@@ -326,7 +328,7 @@ class Connection(Endpoint):
         else:
             call.fail(Overloaded(f"the request was not sent to {self.name}: others were ahead"))
 
-    def _abandon(self, call: _Call) -> None:
+    def _abandon(self, call: _OutgoingCall) -> None:
         call.download = None
         self._queued.pop(call, None)
         if call.id not in self._sent:

@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 from quadpeer import limits
 from quadpeer.errors import InvalidInput, Overloaded, QuadpeerError, QueryTimeout, RequestFailed
 from quadpeer.rpc.dialects import Dialect
-from quadpeer.rpc.endpoint import Endpoint
+from quadpeer.rpc.endpoint import ConnectionEnd
 from quadpeer.rpc.errors import error_frame
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Frame
@@ -49,7 +49,7 @@ class Operation(NamedTuple):
 Router: TypeAlias = Callable[[Frame], Operation]  # from a call's head; it may raise `InvalidInput`
 
 
-class Log(Protocol):
+class Warnings(Protocol):
     def recurring(self, event: str, cause: str, **fields: object) -> None: ...
 
 
@@ -58,7 +58,7 @@ class Accounts:
     """What all the connections of one server report to."""
 
     counters: dict[str, int]
-    log: Log
+    log: Warnings
     unsent: Budget = field(default_factory=Budget)
 
     def note_bug(self) -> None:
@@ -99,7 +99,9 @@ class Call:
 class Dispatcher:
     """`resume_at` is the time before which the connection should not be read."""
 
-    def __init__(self, end: Endpoint, dialect: Dialect, route: Router, accounts: Accounts) -> None:
+    def __init__(
+        self, end: ConnectionEnd, dialect: Dialect, route: Router, accounts: Accounts
+    ) -> None:
         self.end = end
         self.calls: dict[int, Call] = {}
         self.last_id = 0

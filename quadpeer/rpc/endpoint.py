@@ -9,7 +9,7 @@ from quadpeer.wire.channel import Channel, Frame
 _BATCH_BYTES = 64 << 10
 
 
-class Endpoint(asyncio.Protocol, ABC):
+class ConnectionEnd(asyncio.Protocol, ABC):
     """`writable` is clear while the other end reads too slowly to take more."""
 
     def __init__(self, channel: Channel) -> None:

@@ -26,7 +26,7 @@ _TCP_INFO = struct.Struct("=2xBB48xII")
 _NO_ANSWER = (errno.ETIMEDOUT, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
-class Inbound(asyncio.BufferedProtocol):
+class SocketReader(asyncio.BufferedProtocol):
     """Wraps the protocol `inner`. `on_vanished` gets the address of a client that is given up."""
 
     def __init__(self, inner: asyncio.Protocol, on_vanished: Callable[[str], None]) -> None:

@@ -15,10 +15,10 @@ from typing import NamedTuple, Protocol
 from quadpeer import limits
 from quadpeer.errors import QuadpeerError
 from quadpeer.rpc.dialects import FOR_REQUESTS, LONG_READ_BYTES, Dialect, dialect_of
-from quadpeer.rpc.dispatch import PAUSE_SECONDS, Accounts, Dispatcher, Log, Router
-from quadpeer.rpc.endpoint import Endpoint
+from quadpeer.rpc.dispatch import PAUSE_SECONDS, Accounts, Dispatcher, Router, Warnings
+from quadpeer.rpc.endpoint import ConnectionEnd
 from quadpeer.rpc.errors import error_frame
-from quadpeer.rpc.inbound import Inbound
+from quadpeer.rpc.inbound import SocketReader
 from quadpeer.wire import Foreign, Rejected
 from quadpeer.wire.channel import Frame, PeerChannel, handshake_seconds, id_of
 
@@ -51,7 +51,7 @@ class Service(Protocol):
 
 class Server:
     def __init__(
-        self, service: Service, keys: Sequence[bytes], counters: dict[str, int], log: Log
+        self, service: Service, keys: Sequence[bytes], counters: dict[str, int], log: Warnings
     ) -> None:
         self.service = service
         self.keys = keys
@@ -98,14 +98,14 @@ class Server:
         return victim is not None
 
 
-class Accepted(Endpoint):
+class Accepted(ConnectionEnd):
     """One connection to a server. It has a `dispatcher` once its hello has been answered."""
 
     _channel: PeerChannel
 
     def __init__(self, server: Server) -> None:
         super().__init__(PeerChannel(server.keys))
-        self.inbound = Inbound(
+        self.inbound = SocketReader(
             self, lambda source: server.note_closed("the client has vanished", source=source)
         )
         self.dialect = dialect_of({})

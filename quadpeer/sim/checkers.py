@@ -6,7 +6,7 @@ from typing import Generic, Protocol, TypeVar
 
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.notation import Position
-from quadpeer.geometry.spaces import Bounds, Space
+from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.paper.legitimacy import Edges, problems_of
 from quadpeer.sim.network import Host
@@ -58,10 +58,6 @@ class EdgeChecker(ABC, Generic[P]):
             at = onward
         return self.hosts[at]
 
-    def hop_bound(self, point: Position) -> int:
-        """Every hop halves the area that is left, so there are no more hops than cuts."""
-        return len(self.division.cells_around(point)) - 1
-
     def _problems_of(self, index: int) -> Iterator[str]:
         return problems_of(self.division, self._sites, index, self._edges_of(index))
 
@@ -83,24 +79,3 @@ class Legitimacy(EdgeChecker[Host]):
 
     def _identify(self, peer: Ref) -> int | str:
         return self._index.get(peer.incarnation, peer.name)
-
-
-class Growth:
-    """Lemma 7: Q(v), computed from v and its list neighbours, never loses an area."""
-
-    def __init__(self, space: Space, hosts: Iterable[Host]) -> None:
-        self._space = space
-        self._seen: dict[Host, tuple[set[Site], list[Bounds]]] = {h: (set(), []) for h in hosts}
-        self.violations: list[str] = []
-        self.observe()
-
-    def observe(self) -> None:
-        for host, (old_neighbours, old_areas) in self._seen.items():
-            refs = filter(None, host.core.table.neighbours)
-            neighbours = {Site(w.name, w.position) for w in refs} - {host.site}
-            if neighbours != old_neighbours:
-                division = QuadDivision(self._space, [host.site, *neighbours])
-                areas = [(cell.low, cell.high) for cell in division.areas(0)]
-                if areas[: len(old_areas)] != old_areas:
-                    self.violations.append(f"Q({host.ref.name}) lost an area")
-                self._seen[host] = neighbours, areas

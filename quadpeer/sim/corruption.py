@@ -10,7 +10,7 @@ from random import Random
 
 from quadpeer.geometry.regions import Box
 from quadpeer.protocol.base import messages as m
-from quadpeer.protocol.base.context import Detour
+from quadpeer.protocol.base.context import IndirectRoute
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.choosing.known import Known, KnownPeers
 from quadpeer.protocol.choosing.subset import Rotation
@@ -21,7 +21,7 @@ from quadpeer.protocol.links.retransmission import Timer
 from quadpeer.protocol.links.round_trips import Estimate
 from quadpeer.protocol.membership.losses import Loss
 from quadpeer.protocol.membership.profiles import HeldProfile
-from quadpeer.protocol.membership.seedless import Awaited
+from quadpeer.protocol.membership.seedless import Missing
 from quadpeer.protocol.moving.markers import Marker
 from quadpeer.protocol.services.announcements import Branch, Echo
 from quadpeer.protocol.services.index import Held
@@ -138,7 +138,7 @@ def _detector(core: FastCore, garbage: Garbage) -> None:
 
 def _detours(core: FastCore, garbage: Garbage) -> None:
     peer, helper = garbage.peer(), garbage.peer()
-    detour = Detour(peer, helper, garbage.time(), garbage.time(), garbage.count())
+    detour = IndirectRoute(peer, helper, garbage.time(), garbage.time(), garbage.count())
     core.context.detours[peer.incarnation] = detour
 
 
@@ -239,7 +239,7 @@ def _seedless(core: FastCore, garbage: Garbage) -> None:
     side = garbage.rng.randrange(2)
     core.table.neighbour_states[side].is_seedless = garbage.flag()
     core.seedless._beside[side] = garbage.peer()
-    core.seedless._absences[side] = Awaited(garbage.peer(), garbage.time(), garbage.time())
+    core.seedless._absences[side] = Missing(garbage.peer(), garbage.time(), garbage.time())
 
 
 def _losses(core: FastCore, garbage: Garbage) -> None:

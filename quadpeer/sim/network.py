@@ -40,7 +40,7 @@ class Host:
     alive: bool = True
     stalled_until: float = 0.0
     alarm: float = math.inf
-    succession: "_Succession" = field(init=False, repr=False)
+    succession: "_HostSuccession" = field(init=False, repr=False)
 
     @property
     def incarnations(self) -> "list[Host]":
@@ -99,7 +99,7 @@ class Network:
             number = next(self._addresses)
             address = f"10.{number >> 16}.{number >> 8 & 255}.{number & 255}", 7420
         self.hosts[address] = host = self.start_core(site, address)
-        host.succession = _Succession(self, host)
+        host.succession = _HostSuccession(self, host)
         return host
 
     def move(self, host: Host, position: Position, done: Callable[[], None] = lambda: None) -> None:
@@ -260,7 +260,7 @@ class Network:
         self._calendar[arrival].append((self._receive, host, message))
 
 
-class _Succession(Succession[Host]):
+class _HostSuccession(Succession[Host]):
     def __init__(self, network: Network, first: Host) -> None:
         super().__init__(network.space, first)
         self._network = network

@@ -3,19 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import partial
 from random import Random
 from typing import Any, Generic, Protocol, TypeVar
 
-from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import Position, format_position
-from quadpeer.geometry.regions import Region
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base.messages import Found
-from quadpeer.protocol.base.refs import Ref, Tags, same
-from quadpeer.protocol.queries.collector import Answer
-from quadpeer.query.filters import Filter
-from quadpeer.query.question import Question
+from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.sim.checkers import EdgeChecker, P
 from quadpeer.sim.network import Host, Network
 from quadpeer.sim.placement import random_position
@@ -61,7 +55,7 @@ def search(
         outcome.ended_at, (outcome.found, outcome.path) = network.now, result
 
     with network.driving(origin) as core:
-        core.lookups.start(space.point_key(target), space.position_bits, timeout, done, trace)
+        core.searches.start(space.point_key(target), space.position_bits, timeout, done, trace)
     return outcome
 
 
@@ -76,33 +70,7 @@ def finish(network: Network, outcomes: list[Outcome]) -> None:
     network.run_until(all_over, _PATIENT_TIMEOUT + 1, step=0.02)
 
 
-def ask_all(
-    network: Network,
-    questions: list[tuple[Host, Region]],
-    k: int | None = None,
-    tags: Tags | None = None,
-    timeout: float = TIMEOUT,
-    service: str | None = None,
-) -> list[Answer]:
-    """Run region queries to their end, all at once."""
-    answers: dict[int, Answer] = {}
-    for index, (origin, region) in enumerate(questions):
-        with network.driving(origin):
-            done = partial(answers.__setitem__, index)
-            origin.fast.walks.start(
-                Question(region, k, Filter(tags, service=service)), timeout, done
-            )
-    network.run_until(lambda: len(answers) == len(questions), timeout + 1, step=0.01)
-    return [answers[index] for index in range(len(questions))]
-
-
-def brute_force(sites: list[Site], region: Region, k: int | None) -> list[str]:
-    """The names that a region query should give, from looking at every site."""
-    ranked = ((region.rank(position), name) for name, position in sites)
-    return [name for _, name in sorted(pair for pair in ranked if pair[0] is not None)[:k]]
-
-
-class Attempt(Protocol[_Sought]):
+class TimedSearch(Protocol[_Sought]):
     """One search, in the simulator or on real peers. Its end is at infinity while it runs."""
 
     started_at: float
@@ -114,7 +82,7 @@ class Attempt(Protocol[_Sought]):
     def reached(self, host: _Sought, /) -> bool: ...
 
 
-A = TypeVar("A", bound=Attempt[Any])
+A = TypeVar("A", bound=TimedSearch[Any])
 
 
 class SearchChecker(ABC, Generic[P, A]):

@@ -4,9 +4,8 @@ import logging
 from pathlib import Path
 
 from quadpeer.errors import InvalidInput
-from quadpeer.geometry.division import Site
 from quadpeer.geometry.notation import format_position
-from quadpeer.geometry.spaces import Space, parse_space
+from quadpeer.geometry.spaces import parse_space
 from quadpeer.sites.cells.numbers import NoPosition
 from quadpeer.sites.formats.detection import read_table
 from quadpeer.sites.names import Names
@@ -15,7 +14,7 @@ from quadpeer.sites.place import Place, SiteList, Skipped
 from quadpeer.sites.positions.layout import find_positions
 from quadpeer.sites.positions.sources import Source
 from quadpeer.sites.row_warnings import RowWarnings
-from quadpeer.sites.table import Table
+from quadpeer.sites.table import Sheet
 from quadpeer.sites.tags import Tags
 from quadpeer.sites.validation import RowValidator
 from quadpeer.text.files import naming_file, quoted, read_bytes
@@ -70,24 +69,8 @@ def parse_site_list(
     return found
 
 
-def read_sites(
-    path: str | Path, space: str | None = None, count: int | None = None
-) -> tuple[Space, list[Site]]:
-    return _without_tags(read_site_list(path, space, count))
-
-
-def parse_sites(
-    data: bytes, space: str | None = None, count: int | None = None
-) -> tuple[Space, list[Site]]:
-    return _without_tags(parse_site_list(data, space, count))
-
-
-def _without_tags(found: SiteList) -> tuple[Space, list[Site]]:
-    return found.space, [place.site for place in found.places]
-
-
 def _collect(
-    table: Table, source: Source, options: ReadOptions, tags: Tags, count: int | None
+    table: Sheet, source: Source, options: ReadOptions, tags: Tags, count: int | None
 ) -> SiteList:
     validator = RowValidator(table, source, are_named=options.gives_position)
     placed = [reading.row for reading in validator.readings if reading.position]

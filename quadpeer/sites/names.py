@@ -11,7 +11,7 @@ from quadpeer.sites.cells.vocabulary import words_of
 from quadpeer.sites.options import ReadOptions
 from quadpeer.sites.positions.guessing import text_column
 from quadpeer.sites.row_warnings import RowWarnings
-from quadpeer.sites.table import Row, Table
+from quadpeer.sites.table import Row, Sheet
 from quadpeer.text.files import quoted
 from quadpeer.text.formulas import unguard
 
@@ -32,7 +32,7 @@ _COLUMNS_TRIED = 20
 
 class Names:
     def __init__(
-        self, table: Table, options: ReadOptions, rows: list[Row], taken: set[int]
+        self, table: Sheet, options: ReadOptions, rows: list[Row], taken: set[int]
     ) -> None:
         """`rows` are all that have a position, so that --peers never changes a site's name."""
         self._table = table

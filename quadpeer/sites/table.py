@@ -39,7 +39,7 @@ class Row(NamedTuple):
 
 
 @dataclass
-class Table:
+class Sheet:
     titles: list[str]  # all empty if there is no header
     rows: list[Row]
     unit: str = "line"  # what `Row.line` counts

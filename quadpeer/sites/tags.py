@@ -8,7 +8,7 @@ from quadpeer.errors import InvalidInput
 from quadpeer.query.values import check_tags
 from quadpeer.sites.options import ReadOptions
 from quadpeer.sites.row_warnings import RowWarnings
-from quadpeer.sites.table import Row, Table, fold_title
+from quadpeer.sites.table import Row, Sheet, fold_title
 from quadpeer.text.files import quoted
 from quadpeer.text.formulas import unguard
 
@@ -16,7 +16,7 @@ _NEXT_PAIR = re.compile(r" (?=[^ =]++=)")
 
 
 class Tags:
-    def __init__(self, table: Table, options: ReadOptions) -> None:
+    def __init__(self, table: Sheet, options: ReadOptions) -> None:
         self._table = table
         self._columns = dict(map(self._keyed_column, options.tag_columns))
         if len(self._columns) < len(set(options.tag_columns)):

@@ -7,7 +7,7 @@ from quadpeer.geometry.notation import Position
 from quadpeer.sites.cells.headings import cartesian_axis, names_coordinates, parse_heading
 from quadpeer.sites.cells.numbers import NoPosition
 from quadpeer.sites.positions.sources import Source, Swapped
-from quadpeer.sites.table import Row, Table
+from quadpeer.sites.table import Row, Sheet
 from quadpeer.text.files import quoted
 
 # Up to this share of wrong rows is skipped as typos. More suggest that the columns are misread.
@@ -23,7 +23,7 @@ class Reading(NamedTuple):
 
 
 class RowValidator:
-    def __init__(self, table: Table, source: Source, *, are_named: bool) -> None:
+    def __init__(self, table: Sheet, source: Source, *, are_named: bool) -> None:
         self._table = table
         self._source = source
         self._are_named = are_named

@@ -18,7 +18,7 @@ from quadpeer import limits
 from quadpeer.api.addresses import Address, family_of
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport.sockets import listen_error
-from quadpeer.rpc.inbound import Inbound
+from quadpeer.rpc.inbound import SocketReader
 
 _Gates: TypeAlias = "dict[asyncio.BaseTransport, _Gate]"  # oldest first
 
@@ -60,7 +60,7 @@ class Listener:
         )
 
 
-class _Gate(Inbound):
+class _Gate(SocketReader):
     def __init__(
         self, inner: asyncio.Protocol, gates: _Gates, on_vanished: Callable[[str], None]
     ) -> None:

@@ -13,8 +13,8 @@ from quadpeer.geometry.regions import Ball, Box
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.sim import latency
 from quadpeer.sim.network import Network
-from quadpeer.sim.searches import brute_force
 from scripts.measure.common import placed
+from tests.trials.checks import brute_force
 
 GEO = parse_space("geo")
 CROWD = 200

@@ -16,15 +16,16 @@ from quadpeer.geometry.regions import Ball
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.choosing.choosing import Choice
-from quadpeer.protocol.choosing.resolving import Listing, Lookup, Resolution
+from quadpeer.protocol.choosing.resolving import Breadth, Lookup, Resolution
 from quadpeer.protocol.queries.collector import Match
 from quadpeer.query.filters import Filter
 from quadpeer.query.question import Question
 from quadpeer.query.services import Offer
 from quadpeer.sim.network import PERIOD, Host, Network
-from quadpeer.sim.searches import TIMEOUT, brute_force
+from quadpeer.sim.searches import TIMEOUT
 from scripts.measure.common import percentile, verdict
 from scripts.measure.services import is_for_queries
+from tests.trials.checks import brute_force
 from tests.trials.scenarios import settled_overlay
 
 _SEED = 1
@@ -248,7 +249,7 @@ def _worldwide() -> None:
         host: [
             Lookup(rng.choice(common)),
             Lookup(rng.choice(rare)),
-            Lookup(rng.choice(common), Listing.NEAREST),
+            Lookup(rng.choice(common), Breadth.NEAREST),
         ]
         for host in hosts
     }
@@ -256,15 +257,15 @@ def _worldwide() -> None:
         (host, lookup): brute_force(
             [each.site for each in hosts if lookup.service in offers[each]],
             Ball(network.space, host.ref.position),
-            1 if lookup.listing is Listing.ONE else limits.DNS_RECORDS,
+            1 if lookup.breadth is Breadth.ONE else limits.DNS_RECORDS,
         )
         for host in hosts
         for lookup in lookups[host]
     }
     answers: list[_Answer] = []
     _Askers(network, lookups).measure(answers.append)
-    for kind, listing in ("A", Listing.ONE), ("SRV", Listing.NEAREST):
-        seen = [answer for answer in answers if answer.lookup.listing is listing]
+    for kind, breadth in ("A", Breadth.ONE), ("SRV", Breadth.NEAREST):
+        seen = [answer for answer in answers if answer.lookup.breadth is breadth]
         wrong = sum(_names(answer) != expected[answer.asker, answer.lookup] for answer in seen)
         verdict(f"of {len(seen):,} {kind} answers, not those of brute force", wrong, at_most=0)
         waits = [1000 * PERIOD * answer.periods for answer in seen]

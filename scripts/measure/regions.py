@@ -5,11 +5,11 @@ from statistics import mean
 
 from quadpeer.cli.shell.output import print_table
 from quadpeer.geometry.regions import Ball
-from quadpeer.sim import searches
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
 from quadpeer.sim.starts import settled
 from scripts.measure.common import Load, all_airports, local_overlay, milliseconds, placed, verdict
+from tests.trials.checks import ask_all
 
 _QUERIES = 500
 
@@ -48,7 +48,7 @@ def _count_visits() -> None:
     for where, centre in centres.items():
         for k, target in ((1, 20), (10, 40)):
             questions = [(rng.choice(hosts), Ball(space, centre())) for _ in range(_QUERIES)]
-            answers = searches.ask_all(network, questions, k)
+            answers = ask_all(network, questions, k)
             verdict(
                 f"mean visits, nearest k={k} {where}",
                 mean(a.visited for a in answers),
@@ -59,7 +59,7 @@ def _count_visits() -> None:
             (rng.choice(hosts), Ball(space, centres["at an airport"](), 1000 * kilometres))
             for _ in range(_QUERIES if kilometres < 2000 else 50)
         ]
-        answers = searches.ask_all(network, questions)
+        answers = ask_all(network, questions)
         matches = mean(len(a.matches) for a in answers)
         what = f"mean visits, within {kilometres} km ({matches:.1f} matches)"
         verdict(what, mean(a.visited for a in answers), at_most=round(1.5 * matches + 30, 1))

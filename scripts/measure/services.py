@@ -13,8 +13,9 @@ from quadpeer.query.services import Offer
 from quadpeer.sim.latency import geo
 from quadpeer.sim.network import Host, Network
 from quadpeer.sim.runs.experiment import idle_rate
-from quadpeer.sim.searches import TIMEOUT, brute_force
+from quadpeer.sim.searches import TIMEOUT
 from scripts.measure.common import percentile, placed, verdict
+from tests.trials.checks import brute_force
 from tests.trials.scenarios import overlay
 
 _QUERIES = 500

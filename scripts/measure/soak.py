@@ -10,13 +10,14 @@ import click
 from quadpeer.geometry.regions import Ball
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.core import Core, FastCore
-from quadpeer.sim import searches, starts
+from quadpeer.sim import starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
 from scripts.measure import adjacent, common, data_use, lookups, mixed, motion, scaling, services
 from scripts.measure.common import verdict
 from scripts.measure.scaling import in_parallel
 from tests.trials import scenarios
+from tests.trials.checks import ask_all, brute_force
 from tests.trials.scenarios import Trial, overlay
 
 _THOUSAND_SEEDS = [(seed,) for seed in range(1000)]
@@ -132,9 +133,9 @@ def airports() -> None:
             for _ in range(250)
         ]
         balls = [Ball(space, centre, radius or float("inf")) for centre in centres]
-        answers = searches.ask_all(network, [(rng.choice(hosts), ball) for ball in balls], k)
+        answers = ask_all(network, [(rng.choice(hosts), ball) for ball in balls], k)
         for ball, answer in zip(balls, answers, strict=True):
-            expected = searches.brute_force(sites, ball, k)
+            expected = brute_force(sites, ball, k)
             wrong += not answer.complete or [match.name for match in answer.matches] != expected
     verdict("answers that differ from brute force", wrong, at_most=0)
 

@@ -8,7 +8,7 @@ import pytest
 import quadpeer
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.links.reliable_sender import ReliableSender
-from quadpeer.protocol.queries.lookups import Lookups
+from quadpeer.protocol.queries.searches import Searches
 from quadpeer.protocol.queries.walks import Walks
 from tests.support import PATIENCE, eventually, free_port, overlay
 from tests.trials.scenarios import settled_overlay
@@ -38,15 +38,15 @@ async def test_the_later_mechanisms_run_after_one_that_raises(step, monkeypatch,
     assert caplog.text.count("internal error") == 1
 
 
-@pytest.mark.parametrize("mechanism", [Lookups, Walks])
+@pytest.mark.parametrize("mechanism", [Searches, Walks])
 async def test_a_query_times_out_although_its_own_mechanism_raises(mechanism, monkeypatch):
     monkeypatch.setattr(mechanism, "poll", fail)
     async with asyncio.timeout(PATIENCE), never_joined() as peer:
-        ask = peer.search if mechanism is Lookups else peer.nearest
+        ask = peer.search if mechanism is Searches else peer.nearest
         with pytest.raises(quadpeer.QueryTimeout, match="internal error"):
             await ask((0.1, 0.1), timeout=0.1)
         assert (
-            not peer._node.incarnations.current.core.lookups and not peer._node.queries._backstops
+            not peer._node.incarnations.current.core.searches and not peer._node.queries._backstops
         )
 
 

@@ -149,12 +149,12 @@ async def test_cancelled_queries_and_stopped_peers_leave_nothing_behind():
         for query in (joining.search, joining.nearest):
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(query((0, 0)), 0.01)
-        assert len(core.lookups) == len(core.walks) == len(core.visits) == 0
+        assert len(core.searches) == len(core.walks) == len(core.visits) == 0
         with pytest.raises(quadpeer.QueryTimeout, match="is joining"):
             await joining.search((0, 0), timeout=0.01)
         assert not (await joining.nearest((0, 0), timeout=0.01)).complete
         pending = asyncio.create_task(joining.search((0, 0), timeout=60))
-        await eventually(lambda: len(core.lookups))
+        await eventually(lambda: len(core.searches))
     with pytest.raises(quadpeer.Unreachable, match="has left"):
         await pending
     assert asyncio.all_tasks() == before

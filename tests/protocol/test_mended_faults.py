@@ -15,7 +15,7 @@ from quadpeer.protocol.choosing.attempt import Attempt
 from quadpeer.protocol.links.placement import TRANSITIONS, Phase, Placement, Trigger
 from quadpeer.protocol.links.round_trips import RoundTrips
 from quadpeer.protocol.membership.leaving import Leaving
-from quadpeer.protocol.queries.lookups import Lookups
+from quadpeer.protocol.queries.searches import Searches
 from quadpeer.protocol.queries.walk import Walk
 from quadpeer.protocol.services.index import Index
 from quadpeer.protocol.services.names import may_hold
@@ -107,9 +107,12 @@ def the_pages_of_a_coordinator_come_slowly(scene):
     for host in instances:
         host.core.context.own.tags = {"padding": "x" * 500}  # so that few fit in a page
     offer(scene.network, instances)
-    pages = count()
+    scene.network.latency, pages = lambda *_: 0.07, count()  # only a far question is routed
+    scene.run(20)
+    for host in scene.hosts.values():
+        scene.drop(a, host, m.Visit)  # so that it cannot find them by itself meanwhile
     scene.network.latency = lambda *_: (
-        0.25 * next(pages) if getattr(scene.sent[-1][1], "matches", None) else HOP
+        0.07 + (0.12 * next(pages) if getattr(scene.sent[-1][1], "matches", None) else 0)
     )
     result = start(scene.network, a, at=(0.9,), k=len(instances))
     scene.run(4)
@@ -180,7 +183,7 @@ FAULTS = [
     ),
     (
         the_way_clears_shortly_before_a_search_times_out,
-        lambda: edited(Lookups, "poll", "(lookup.deadline - context.now) / 2", "1e9"),
+        lambda: edited(Searches, "poll", "(pending.deadline - context.now) / 2", "1e9"),
     ),
     (
         a_leaver_gets_replies_to_its_own_pings,

@@ -5,7 +5,7 @@ from collections import Counter
 
 from quadpeer.protocol.base.messages import PeerRecord
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.protocol.choosing.resolving import Listing, Resolution
+from quadpeer.protocol.choosing.resolving import Breadth, Resolution
 from quadpeer.protocol.queries.collector import Match
 from quadpeer.query.services import Offer
 
@@ -41,7 +41,7 @@ class Source:
         return self.resolutions.setdefault(lookup, self.resolution(lookup))
 
     def resolution(self, lookup):
-        groups = self.groups if lookup.listing is Listing.NEAREST else self.groups[:1]
+        groups = self.groups if lookup.breadth is Breadth.NEAREST else self.groups[:1]
         matches = [
             [_match(lookup.service, distance, *each) for each in group]
             for distance, group in enumerate(() if "absent" in lookup.service else groups)

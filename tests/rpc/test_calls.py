@@ -16,7 +16,7 @@ from quadpeer.rpc.connection import Connection
 from quadpeer.rpc.dialects import FOR_REQUESTS
 from quadpeer.rpc.dispatch import Budget, Operation
 from quadpeer.rpc.errors import Lost, NotSent
-from quadpeer.rpc.inbound import Inbound
+from quadpeer.rpc.inbound import SocketReader
 from quadpeer.rpc.server import Server
 from scripts.measure.bare_client import BareClient
 from tests.support import PATIENCE, eventually
@@ -176,7 +176,7 @@ async def test_calls_that_came_before_the_end_of_the_input_still_start(service):
 async def test_an_operation_knows_whether_its_caller_is_on_this_machine(service):
     async with connected(service):
         assert service.caller.is_local
-    inbound = Inbound(Mock(), Mock())
+    inbound = SocketReader(Mock(), Mock())
     for far, near, is_local in (
         ("192.0.2.1", "192.0.2.1", True),
         ("192.0.2.2", "192.0.2.1", False),

@@ -16,7 +16,7 @@ from quadpeer.api.key_file import write_new_key
 from quadpeer.node.service import PeerService
 from quadpeer.rpc.connection import Connection
 from quadpeer.rpc.errors import TcpBlocked
-from quadpeer.rpc.inbound import Inbound
+from quadpeer.rpc.inbound import SocketReader
 from quadpeer.wire import UDP_TEST_REPLY
 from scripts.measure.strangers import greetings
 from tests.support import PATIENCE, eventually, free_port
@@ -60,13 +60,13 @@ async def watching(client):
 
 async def test_strangers_are_read_a_little_at_a_time_and_clients_are_served(tmp_path, monkeypatch):
     write_new_key(key_file := tmp_path / "key")
-    read, pass_on = {}, Inbound.pass_on
+    read, pass_on = {}, SocketReader.pass_on
 
     def counted(inbound, data):
         read[inbound] = read.get(inbound, 0) + len(data)
         pass_on(inbound, data)
 
-    monkeypatch.setattr(Inbound, "pass_on", counted)
+    monkeypatch.setattr(SocketReader, "pass_on", counted)
     async with quadpeer.Peer((0.5, 0.5), key_file=key_file) as peer:
         with contextlib.ExitStack() as stack:
             for greeting in greetings().values():

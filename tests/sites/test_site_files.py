@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from quadpeer.cli.trying.airports import AIRPORTS
 from quadpeer.errors import InvalidInput
-from quadpeer.sites.files import parse_sites, read_sites
+from quadpeer.sites.files import parse_site_list, read_site_list
 from quadpeer.text import files as text_files
 
 CLEAN = "name,lat,lon\nTromsø,69.683,18.92\nSão Paulo,-23.43,-46.47\n"
@@ -45,6 +45,18 @@ SAME_AS_CLEAN = {
         'id,long,name,lat,note\n1,18.92,Tromsø,69.683,"two\nlines"\n2,-46.47,São Paulo,-23.43'
     ),
 }
+
+
+def sites_of(found):
+    return found.space, [place.site for place in found.places]
+
+
+def parse_sites(*arguments, **options):
+    return sites_of(parse_site_list(*arguments, **options))
+
+
+def read_sites(*arguments, **options):
+    return sites_of(read_site_list(*arguments, **options))
 
 
 def encoded(content):

@@ -13,11 +13,12 @@ from quadpeer.protocol.base.events import Event, Evicted, State
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import Core, FastCore
 from quadpeer.sim import starts
-from quadpeer.sim.checkers import Growth, Legitimacy
+from quadpeer.sim.checkers import Legitimacy
 from quadpeer.sim.latency import LATENCIES
 from quadpeer.sim.network import Host, Latency, Network
 from quadpeer.sim.placement import random_position, random_sites
 from quadpeer.sim.searches import Monotonicity, Outcome, finish, search
+from tests.trials.checks import Growth
 
 PLANE = parse_space("unit")
 
@@ -238,7 +239,7 @@ def table_sizes(core: FastCore) -> Counter[str]:
         tombstones=len(core.links.tombstones),
         followers=len(core.links.reverse_edges),
         lost=len(core.joining.lost),
-        searches=len(core.lookups),
+        searches=len(core.searches),
     )
 
 

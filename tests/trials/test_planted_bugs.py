@@ -18,7 +18,7 @@ from quadpeer.protocol.choosing.resolving import Lookup
 from quadpeer.protocol.links.detours import Detours
 from quadpeer.protocol.payloads.delivery import Delivery
 from quadpeer.protocol.payloads.sending import Sending
-from quadpeer.protocol.queries.lookups import Lookups
+from quadpeer.protocol.queries.searches import Searches
 from quadpeer.protocol.queries.walk import Walk
 from quadpeer.protocol.watching.rounds import Round
 from quadpeer.protocol.watching.view import View
@@ -151,7 +151,7 @@ def searches_are_never_repeated():
 
 
 def searches_never_time_out():
-    return patch.object(Lookups, "poll", lambda _: None)
+    return patch.object(Searches, "poll", lambda _: None)
 
 
 def a_lost_area_is_taken_for_empty():

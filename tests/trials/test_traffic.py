@@ -1,6 +1,6 @@
 """The steady-motion trials, small. `scripts/soak motion watching` runs them at full size."""
 
-from quadpeer.protocol.moving import anchors
+from quadpeer.protocol.moving import journey
 from tests.trials.mixed import traffic
 from tests.trials.oracle.report import Wrong
 
@@ -12,8 +12,8 @@ def test_answers_stay_complete_and_exact_while_all_move():
 
 
 def test_the_trial_fails_if_peers_stray_beyond_the_slack(monkeypatch):
-    monkeypatch.setattr(anchors, "holds", lambda *_: True)
-    monkeypatch.setattr(anchors, "is_wearing_out", lambda *_: False)
+    monkeypatch.setattr(journey, "_holds", lambda *_: True)
+    monkeypatch.setattr(journey, "_is_wearing_out", lambda *_: False)
     monkeypatch.setattr(traffic, "_STEP", traffic.SLACK)
     report, _ = traffic.all_moving(seed=1, peers=32, periods=8)
     assert Wrong.SHORT in {violation.kind for violation in report.violations}

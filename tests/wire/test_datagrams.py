@@ -12,7 +12,7 @@ from quadpeer.geometry.regions import Ball
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base.refs import Ref
-from quadpeer.sim import searches, starts
+from quadpeer.sim import starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position
 from quadpeer.wire import Foreign, Misaddressed, Rejected
@@ -35,6 +35,7 @@ from scripts.measure.fuzz_targets import (
     live_core,
 )
 from tests.trials import scenarios
+from tests.trials.checks import ask_all
 
 SAMPLES = Path(__file__).parent / "samples"
 each_message = pytest.mark.parametrize("message", MESSAGES, ids=lambda m: type(m).__name__)
@@ -221,7 +222,7 @@ def test_the_largest_messages_fit_a_sealed_datagram():
     starts.star(network, hosts)
     assert scenarios.periods_to_legitimate(network) is not None
     network.crash(hosts.pop())
-    (answer,) = searches.ask_all(network, [(hosts[0], Ball(space, places[0]))])
+    (answer,) = ask_all(network, [(hosts[0], Ball(space, places[0]))])
     assert (len(answer.matches), answer.complete) == (39, True)
     with network.driving(hosts[0]) as core:
         core.delivery.start(answer.matches, 2**64 - 1, bytes(limits.PAYLOAD_BYTES), 5, len)

@@ -12,9 +12,9 @@ from quadpeer.api.arguments import check_seconds
 from quadpeer.api.results import Status, ago
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import SECONDS, Command, FlagOnly, client_command
-from quadpeer.cli.shell.progress import Progress
+from quadpeer.cli.shell.progress import ProgressLine
 from quadpeer.client.client import Client
-from quadpeer.client.crawler.edges import Row, rows_of
+from quadpeer.client.crawler.edges import EdgesOfAPeer, rows_of
 from quadpeer.client.crawler.survey import (
     Survey,
     problems_of_query,
@@ -78,7 +78,7 @@ async def check(
     if columns and not inventory:
         raise InvalidInput("--columns needs --expect-from SITE_FILE")
     judge = _by_inventory(inventory, columns) if inventory else None
-    with Progress() as progress:
+    with ProgressLine() as progress:
         survey = await survey_until_legitimate(
             client, expect, wait, lambda s: progress.show(summary(s)), judge, try_query=True
         )
@@ -104,7 +104,7 @@ async def check(
     return 0 if survey.legitimate else 1
 
 
-def _cells(row: Row) -> list[str]:
+def _cells(row: EdgesOfAPeer) -> list[str]:
     status = row.status
     quad = [
         f"{level}:{w.name} in {output.format_box(*area)}" if area else f"{w.name} in no area"

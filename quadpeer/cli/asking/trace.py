@@ -41,7 +41,7 @@ async def trace(client: Client, everyone: bool, kinds: tuple[str, ...], as_json:
       quadpeer trace
       quadpeer trace --all --kind Search --kind Found
     """
-    session = _Session(client, kinds, everyone=everyone, as_json=as_json)
+    session = _Follower(client, kinds, everyone=everyone, as_json=as_json)
     try:
         await session.run()
     finally:
@@ -49,7 +49,7 @@ async def trace(client: Client, everyone: bool, kinds: tuple[str, ...], as_json:
     return int(session.has_failed)
 
 
-class _Session:
+class _Follower:
     """Reads each peer's trace in a task of its own, and prints them as one."""
 
     def __init__(

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from quadpeer.cli.running.services import Table, blaming
+from quadpeer.cli.running.services import ServiceTable, blaming
 from quadpeer.cli.shell.config_file import read_config
 from quadpeer.cli.shell.options import FlagOnly, suggestion
 from quadpeer.errors import InvalidInput
@@ -76,7 +76,7 @@ def _anchored(handler: str, folder: Path) -> str:
     return name + equals + shlex.join(in_folder(shlex.split(command), folder))
 
 
-def _instances(name: str, value: Any, folder: Path) -> Iterator[str | Table]:
+def _instances(name: str, value: Any, folder: Path) -> Iterator[str | ServiceTable]:
     """From true or false, a port, an endpoint, a table, or a list of those."""
     if value == []:
         raise ValueError(f"{name!r:.80} has an empty list: write false to leave it out")
@@ -91,7 +91,7 @@ def _instances(name: str, value: Any, folder: Path) -> Iterator[str | Table]:
 
 def _check_given_once(defaults: dict[str, Any]) -> None:
     """A flag wins over a table. Within the file, neither of two values may win in silence."""
-    for table in (each for each in defaults.get("service", ()) if isinstance(each, Table)):
+    for table in (each for each in defaults.get("service", ()) if isinstance(each, ServiceTable)):
         for key, value in zip(
             ("weight", "health", "handler", "capacity"), table.service, strict=True
         ):

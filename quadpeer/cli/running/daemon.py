@@ -17,7 +17,7 @@ import structlog
 
 from quadpeer.cli.shell import process
 from quadpeer.cli.shell.loops import run_on_asyncio
-from quadpeer.node.runtime.log import Entry
+from quadpeer.node.runtime.log import LogLine
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ class _Formatter(logging.Formatter):
         self._render = structlog.processors.JSONRenderer() if form == "json" else console
 
     def format(self, record: logging.LogRecord) -> str:
-        fields = record.msg if isinstance(record.msg, Entry) else {"event": record.getMessage()}
+        fields = record.msg if isinstance(record.msg, LogLine) else {"event": record.getMessage()}
         timestamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         entry = {"timestamp": timestamp, "level": record.levelname.lower(), **fields}
         if record.exc_info:

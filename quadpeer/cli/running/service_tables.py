@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from quadpeer.api.offers import InstanceId, whole_number
-from quadpeer.cli.running.services import Service, Table, blaming
+from quadpeer.cli.running.services import Planned, ServiceTable, blaming
 from quadpeer.cli.shell.options import suggestion
 from quadpeer.errors import InvalidInput
 from quadpeer.node.services.checks import CheckOptions, parse_check
@@ -16,14 +16,14 @@ _CHECK_KEYS = CheckOptions.__annotations__.keys()
 _KEYS = {"port", "host", "weight", "health", "handler", "capacity", *_CHECK_KEYS}
 
 
-def read_table(name: str, table: dict[str, Any], folder: Path) -> Table:
+def read_table(name: str, table: dict[str, Any], folder: Path) -> ServiceTable:
     with blaming(check_service(name)):
         given = _by_key(table)
         id = InstanceId.of(name, given.get("host"), _number(given.get("port")))
         health, handler = given.get("health"), given.get("handler")
         options: Any = {key: given[key] for key in _CHECK_KEYS if key in given}
         health = in_folder(health, folder) if isinstance(health, list) else health
-        service = Service(health=parse_check(health, id.port, options))
+        service = Planned(health=parse_check(health, id.port, options))
         if "weight" in given:
             service = service._replace(weight=check_weight(_number(given["weight"])))
         if handler is not None:
@@ -32,7 +32,7 @@ def read_table(name: str, table: dict[str, Any], folder: Path) -> Table:
             if handler is None:
                 raise InvalidInput("a capacity counts requests, so its table needs a handler")
             service = service._replace(capacity=check_capacity(_number(given["capacity"])))
-        return Table(id, service)
+        return ServiceTable(id, service)
 
 
 def _by_key(table: dict[str, Any]) -> dict[str, Any]:

@@ -19,16 +19,16 @@ if TYPE_CHECKING:
     from quadpeer.node.services.checks import HealthCheck
 
 
-class Table(NamedTuple):
+class ServiceTable(NamedTuple):
     """An instance that the config file gives as a table, already checked."""
 
     id: InstanceId
-    service: "Service"
+    service: "Planned"
 
 
 class _ServiceOrTable(Separated):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return value if isinstance(value, Table) else super().convert(value, param, ctx)
+        return value if isinstance(value, ServiceTable) else super().convert(value, param, ctx)
 
 
 service_options = stack(
@@ -71,7 +71,7 @@ service_options = stack(
 )
 
 
-class Service(NamedTuple):
+class Planned(NamedTuple):
     """One instance. None stands for a default."""
 
     weight: int | None = None
@@ -80,7 +80,7 @@ class Service(NamedTuple):
     capacity: int | None = None
 
 
-Plan: TypeAlias = dict[InstanceId, Service]
+Plan: TypeAlias = dict[InstanceId, Planned]
 
 
 def parse_plan(options: Mapping[str, Any]) -> Plan:
@@ -98,7 +98,7 @@ def parse_plan(options: Mapping[str, Any]) -> Plan:
 
         with blaming("--handler", name):
             for id in [id for id in plan if id.name == name] or [InstanceId(name)]:
-                plan[id] = plan.get(id, Service())._replace(command=parse_command(text))
+                plan[id] = plan.get(id, Planned())._replace(command=parse_command(text))
     for name, text in _by_name("--health", options["health"], "NAME=tcp or NAME=URL").items():
         from quadpeer.node.services.checks import parse_check
 
@@ -140,16 +140,16 @@ def as_offered(plan: Plan) -> list[Offered]:
     ]
 
 
-def _instances(given: Iterable["str | Table"]) -> Plan:
+def _instances(given: Iterable["str | ServiceTable"]) -> Plan:
     plan: Plan = {}
     for each in given:
-        if isinstance(each, Table):
+        if isinstance(each, ServiceTable):
             id, service = each.id, each.service
         else:
             with blaming("--service"):
                 name = check_service(each.partition("=")[0].strip())
             with blaming("--service", name):
-                id, service = InstanceId.parse(each), Service()
+                id, service = InstanceId.parse(each), Planned()
         has_both_forms = any(o.name == id.name and bool(o.port) != bool(id.port) for o in plan)
         if plan.setdefault(id, service) != service or has_both_forms:
             raise InvalidInput(f"--service: {id.name} is given twice, with different values")

@@ -11,7 +11,7 @@ _TERMINAL_SECONDS, _LOG_SECONDS = 0.1, 2.0
 _SHARE_OF_TIME = 0.04
 
 
-class Progress:
+class ProgressLine:
     """On a terminal the line is rewritten in place. A pipe gets a new line now and then."""
 
     def __init__(self) -> None:

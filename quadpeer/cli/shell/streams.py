@@ -15,7 +15,7 @@ import time
 from collections import deque
 from typing import Any
 
-from quadpeer.node.runtime.log import Entry, count_dropped_lines
+from quadpeer.node.runtime.log import LogLine, count_dropped_lines
 
 _QUEUE_BYTES = 256 << 10
 _ATOMIC_BYTES = 4096  # a pipe keeps a write of this size apart from other processes' writes
@@ -95,7 +95,7 @@ class _Outbox:
             if self._queue or not self._unreported_lines:
                 return
             lines, self._unreported_lines = self._unreported_lines, 0
-        entry = Entry(event="lines of output were lost", lines=lines)
+        entry = LogLine(event="lines of output were lost", lines=lines)
         logging.getLogger("quadpeer").warning(entry)
 
 

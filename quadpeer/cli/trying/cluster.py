@@ -22,7 +22,7 @@ from quadpeer.cli.shell.options import (
     map_options,
     period_option,
 )
-from quadpeer.cli.shell.progress import Progress
+from quadpeer.cli.shell.progress import ProgressLine
 from quadpeer.cli.trying import sample, welcome
 from quadpeer.cli.trying.airports import AIRPORTS
 from quadpeer.cli.trying.launcher import Child, Launcher, check_ports
@@ -205,7 +205,7 @@ async def _run(plan: _Plan) -> None:
 async def _tour(plan: _Plan, launcher: Launcher) -> None:
     sites, began = [place.site for place in plan.places], time.monotonic()
     output.note(f"Starting {output.count(len(sites), 'peer')} in the {plan.space.name} space ...")
-    with Progress() as progress:
+    with ProgressLine() as progress:
         children = await launcher.start_all(
             sites,
             plan.base_port,

@@ -12,7 +12,7 @@ from quadpeer.api.results import Status
 from quadpeer.cli.asking.check import summary, survey_until_legitimate
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import Command, FlagOnly, client_command, stack
-from quadpeer.cli.shell.progress import Progress
+from quadpeer.cli.shell.progress import ProgressLine
 from quadpeer.client.client import Client
 from quadpeer.client.crawler.survey import Survey
 from quadpeer.errors import QuadpeerError
@@ -84,7 +84,7 @@ async def _whole_overlay(client: Client) -> Survey:
             raise QuadpeerError(f"no peer was changed: {survey.problems[0]}")
         progress.show(f"waiting for the overlay to settle, which is {summary(survey)}")
 
-    with Progress() as progress:
+    with ProgressLine() as progress:
         survey = await survey_until_legitimate(client, None, 0, give_up_if_silent)
         if not survey.legitimate:
             give_up_if_silent(survey)
@@ -108,7 +108,7 @@ class Scramble:
 
     async def show(
         self, space: Space, statuses: Sequence[Status], connect: Callable[[str], Client]
-    ) -> scrambling.Repair:
+    ) -> scrambling.Recovery:
         """Scrambles the peers, and prints the repair as it happens and then both verdicts."""
         rules = "the paper's rules" if statuses[0].protocol == "paper" else "the accelerated rules"
         chart = _Chart(
@@ -122,7 +122,7 @@ class Scramble:
         return repair
 
 
-def _print_verdicts(repair: scrambling.Repair) -> None:
+def _print_verdicts(repair: scrambling.Recovery) -> None:
     verdict = "yes" if repair.legitimate else "no"
     violations = output.count(len(repair.violations), "violation")
     click.echo()

@@ -15,7 +15,7 @@ from click.shell_completion import CompletionItem
 
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import Command, FlagOnly, json_option
-from quadpeer.cli.shell.progress import Progress
+from quadpeer.cli.shell.progress import ProgressLine
 from quadpeer.cli.trying.map import picture_path, write_picture
 from quadpeer.cli.trying.site_options import PEERS_MAX, choose_sites, placement_options
 from quadpeer.errors import InvalidInput
@@ -31,7 +31,7 @@ from quadpeer.sim.starts import STARTS, read_start, start_named
 _SEEDS_MAX = 10_000
 
 
-class _Run(NamedTuple):
+class _Trial(NamedTuple):
     space: Space
     sites: list[Site]
     seed: int
@@ -168,7 +168,7 @@ def simulate(
     runs = []
     for size, each_seed in product(sizes, range(seed, seed + (seeds or 1))):
         chosen, places = listed or choose(size, seed=each_seed)
-        runs.append(_Run(chosen, [place.site for place in places[:size]], each_seed))
+        runs.append(_Trial(chosen, [place.site for place in places[:size]], each_seed))
         start_named(initial, [site.name for site in runs[-1].sites])  # fail before any work
 
     perform = partial(
@@ -220,14 +220,14 @@ def _parse_sizes(text: str | None) -> list[int] | list[None]:
     return sizes
 
 
-def _perform(run: _Run, **options: Any) -> Figures:
+def _perform(run: _Trial, **options: Any) -> Figures:
     gc.disable()  # the collector would scan millions of live objects repeatedly
     return experiment.simulate(run.space, run.sites, seed=run.seed, **options)
 
 
 def _single(
     perform: Callable[..., Figures],
-    run: _Run,
+    run: _Trial,
     trace: Callable[[str], None] | None,
     stages_path: Path | None,
     caption: str,
@@ -246,7 +246,7 @@ def _single(
             stages.observe(periods, state)
         show(lambda: f"period {periods:.1f}, {output.count(len(state.problems()), 'wrong edge')}")
 
-    with Progress() as progress:
+    with ProgressLine() as progress:
         figures = perform(run, trace=trace, observe=observe, report=lambda text: show(lambda: text))
     gc.freeze()  # or Python would scan every object once more at exit
     if stages_path and stages:
@@ -254,17 +254,17 @@ def _single(
     return figures
 
 
-def _sweep(perform: Callable[..., Figures], runs: list[_Run]) -> list[Figures]:
+def _sweep(perform: Callable[..., Figures], runs: list[_Trial]) -> list[Figures]:
     from quadpeer.sim.runs.parallel import on_all_cores  # late: `--help` imports every command
 
     def report(finished: int) -> None:
         progress.show(f"{finished:,} of {output.count(len(runs), 'run')} finished")
 
-    with Progress() as progress:
+    with ProgressLine() as progress:
         return list(on_all_cores([partial(perform, run) for run in runs], report))
 
 
-def _print_sweep(runs: list[_Run], results: list[Figures]) -> None:
+def _print_sweep(runs: list[_Trial], results: list[Figures]) -> None:
     """A row for each size, and then a line for each run that failed, so that it can be repeated."""
     rows = []
     for size, group in groupby(results, lambda figures: figures.peers):

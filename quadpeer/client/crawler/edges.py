@@ -21,7 +21,7 @@ class QuadEdge(NamedTuple):
         return {"peer": self.peer.name, "level": self.level, "area": area}
 
 
-class Row(NamedTuple):
+class EdgesOfAPeer(NamedTuple):
     status: Status
     quad: list[QuadEdge]
 
@@ -35,11 +35,11 @@ class Row(NamedTuple):
         }
 
 
-def rows_of(survey: Survey) -> list[Row]:
+def rows_of(survey: Survey) -> list[EdgesOfAPeer]:
     """One for each peer, in list order."""
     space = survey.space
 
-    def row(status: Status) -> Row:
+    def row(status: Status) -> EdgesOfAPeer:
         key = space.peer_key(status.anchor or status.peer.position, status.peer.name)
         quad = []
         for w in status.quad:
@@ -48,6 +48,6 @@ def rows_of(survey: Survey) -> list[Row]:
                 quad.append(QuadEdge(w, level, space.bounds(Area.beside(key, level, space.bits))))
             else:
                 quad.append(QuadEdge(w, None, None))
-        return Row(status, quad)
+        return EdgesOfAPeer(status, quad)
 
     return [row(survey.statuses[site]) for site in survey.division.order]

@@ -35,10 +35,10 @@ _ROUNDING = 1e-12  # relative: by this much a computed ring's last position may 
 
 def read_outline(value: object) -> Outline:
     """From a mapping, an object with `__geo_interface__`, or JSON text."""
-    return _Reader().read(_decoded(value) if isinstance(value, str | bytes) else value)
+    return _GeometryReader().read(_decoded(value) if isinstance(value, str | bytes) else value)
 
 
-class _Reader:
+class _GeometryReader:
     def __init__(self) -> None:
         self._skipped: Counter[str] = Counter()  # geometries without area, by type
         self._collapsed: list[str] = []  # why each ring without area was skipped

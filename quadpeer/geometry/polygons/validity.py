@@ -33,7 +33,7 @@ class Tolerance(NamedTuple):
         return cls(_LOOP_SHARE * area, _OVERLAP_SHARE * extent)
 
 
-class _Edge(NamedTuple):
+class _Side(NamedTuple):
     ring: int
     number: int
     segment: Segment
@@ -48,7 +48,7 @@ class Part:
 
     def kinks(self) -> list[Point]:
         """Where its edges cross within the tolerance. Raises InvalidInput if it is broken."""
-        found: dict[frozenset[_Edge], Point] = {}
+        found: dict[frozenset[_Side], Point] = {}
         crossed: set[int] = set()
         for one, other in self._crossings():
             point = _intersection(one.segment, other.segment)
@@ -73,7 +73,7 @@ class Part:
     def _shell(self) -> Outline:
         return Outline.of([self._rings[:1]])
 
-    def _crossings(self) -> Iterator[tuple[_Edge, _Edge]]:
+    def _crossings(self) -> Iterator[tuple[_Side, _Side]]:
         count = len(self._rings)
         numbered = (
             (number * count + ring, segment)
@@ -85,9 +85,9 @@ class Part:
             segment = self._rings[ring][number], self._rings[ring][number + 1]
             for near in self._outline.edges_near(around(segment)):
                 if cross(segment, near[2]):
-                    yield _Edge(ring, number, segment), _Edge(*near)
+                    yield _Side(ring, number, segment), _Side(*near)
 
-    def _is_kink(self, one: _Edge, other: _Edge, point: Point) -> bool:
+    def _is_kink(self, one: _Side, other: _Side, point: Point) -> bool:
         if one.ring != other.ring:
             return _depth(one.segment, other.segment) <= self._tolerance.distance
         # The crossing cuts the ring into two loops. Running sums give each one's area at once.

@@ -19,7 +19,7 @@ from quadpeer.node.describing import describe, describe_match, format_endpoint
 from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.protocol.choosing.choosing import Choice
-from quadpeer.protocol.choosing.resolving import Listing, Lookup, Resolution
+from quadpeer.protocol.choosing.resolving import Breadth, Lookup, Resolution
 from quadpeer.protocol.queries.collector import Match
 from quadpeer.query.query import Query
 from quadpeer.query.services import Offer
@@ -110,7 +110,7 @@ class Chooser:
     async def resolve(
         self, service: str, spread: float | str, seconds: float, *, local: bool
     ) -> Instance:
-        lookup = Lookup(service, Listing.ONE, self.distance(spread), local)
+        lookup = Lookup(service, Breadth.ONE, self.distance(spread), local)
         resolution = self.current(lookup)
         if not (resolution and resolution.groups):
             resolution = await self._conclusive(lookup, seconds)

@@ -56,7 +56,7 @@ class Queries:
         future: asyncio.Future[tuple[Found | None, list[Ref]]] = self._loop.create_future()
         with self._active() as core:
             began, key, done = core.context.now, space.point_key(target), partial(_resolve, future)
-            search_id = core.lookups.start(key, space.position_bits, timeout, done, trace)
+            search_id = core.searches.start(key, space.position_bits, timeout, done, trace)
         try:
             found, path = await self._await_work(
                 future, core, _cancel_search, search_id, began + timeout
@@ -191,7 +191,7 @@ class Queries:
 
 
 def _cancel_search(core: Core, search_id: int) -> None:
-    core.lookups.cancel(search_id)
+    core.searches.cancel(search_id)
 
 
 def _left_until(deadline: float) -> float:

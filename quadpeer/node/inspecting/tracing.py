@@ -27,7 +27,7 @@ _LINES_IN_A_FRAME = 32
 _FIELDS_WITH_A_PEER = "sender", "peer", "origin", "asker", "helper", "coordinator"
 
 
-class _Reader:
+class _TraceReader:
     def __init__(self, kinds: frozenset[str]) -> None:
         self.kinds = kinds
         self.has_news = asyncio.Event()
@@ -54,14 +54,14 @@ class Tracing:
 
     def __init__(self, incarnations: Incarnations) -> None:
         self._incarnations = incarnations
-        self._readers: list[_Reader] = []
+        self._readers: list[_TraceReader] = []
         self._wanted: frozenset[str] = frozenset()
         self._names: dict[Address, str] = {}  # a datagram does not always name its sender
         self._is_closed = False
 
     async def serve(self, kinds: object, push: Callable[[Frame], Awaitable[None]]) -> None:
         """Sends lines to one reader, until it goes or the peer has left."""
-        reader = _Reader(_choose_kinds(kinds))
+        reader = _TraceReader(_choose_kinds(kinds))
         name = self._incarnations.active().me.name
         if len(self._readers) >= limits.TRACE_READERS:
             raise Overloaded(f"{name} already has {limits.TRACE_READERS} traces, the limit")
@@ -98,7 +98,7 @@ class Tracing:
             other = (format_address(new.address), new.name) if new else ()
             self._publish(TraceLine(time.time(), "edges", kind, text or "", *other))
 
-    def _set_readers(self, readers: list[_Reader]) -> None:
+    def _set_readers(self, readers: list[_TraceReader]) -> None:
         self._readers = readers
         self._wanted = frozenset().union(*(reader.kinds for reader in readers))
         self._incarnations.use_tap(self if readers else None)

@@ -26,7 +26,7 @@ def count_dropped_lines(lines: int) -> None:
         _dropped += lines
 
 
-class Entry(dict[str, Any]):
+class LogLine(dict[str, Any]):
     """A record's message. Its fields are there for a formatter that wants them."""
 
     def __str__(self) -> str:
@@ -35,7 +35,7 @@ class Entry(dict[str, Any]):
 
 
 def _as_entry(_logger: object, _method: str, fields: MutableMapping[str, Any]) -> Any:
-    return (Entry(fields),), {}
+    return (LogLine(fields),), {}
 
 
 class Log:

@@ -62,7 +62,7 @@ def check_command(words: Sequence[object]) -> tuple[str, ...]:
 async def failure_of(command: Sequence[str]) -> str | None:
     """Run it with no input. Returns how it ended, or None if it exited with 0."""
     async with contextlib.AsyncExitStack() as stack:
-        run = _Run(command, stack)
+        run = _Execution(command, stack)
         try:
             await run.reply(b"")
         except RequestFailed:
@@ -73,13 +73,13 @@ async def failure_of(command: Sequence[str]) -> str | None:
 async def run_command(command: Sequence[str], request: Request) -> bytes:
     async with contextlib.AsyncExitStack() as stack:
         try:
-            run = _Run(command, stack)
+            run = _Execution(command, stack)
         except OSError as error:  # this machine is short of something, and another may not be
             raise Declined(f"the command cannot be started: {error.strerror}") from None
         return await run.reply(request.payload)
 
 
-class _Run:
+class _Execution:
     """One run of a command. It lasts until the stack closes."""
 
     def __init__(self, command: Sequence[str], stack: contextlib.AsyncExitStack) -> None:

@@ -23,7 +23,7 @@ _LEAVING = State.LEAVING  # enum members are slow to look up, and most polls nee
 
 
 @struct
-class Detour:
+class IndirectRoute:
     """The route to `peer` by way of `helper`, while the direct link is dead. See `Detours`."""
 
     peer: Ref
@@ -51,7 +51,7 @@ class Context:
         self.is_superseded = False  # the peer has moved on to another anchor
         self.counters = own.counters
 
-        self.detours: dict[int, Detour] = {}  # by the incarnation that they lead to
+        self.detours: dict[int, IndirectRoute] = {}  # by the incarnation that they lead to
         self.outbox: list[tuple[Address, int, Message]] = []
         self.to_self: list[Message] = []
         self.events: list[Event] = []

@@ -34,6 +34,13 @@ class Evicted:
 
 
 @struct
+class Returned:
+    """A peer that was evicted is running again, perhaps under another name."""
+
+    peer: Ref
+
+
+@struct
 class FellSilent:
     """Under the paper's rules, which evict no one: a list neighbour seems to have stopped."""
 
@@ -107,6 +114,7 @@ Event: TypeAlias = (
     StateChanged
     | EdgeChanged
     | Evicted
+    | Returned
     | FellSilent
     | SeedsDue
     | Welcomed

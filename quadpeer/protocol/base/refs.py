@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 from quadpeer.geometry.notation import Position
 
@@ -35,6 +35,21 @@ class Ref:
     @property
     def identity(self) -> Identity:
         return self.name, self.address
+
+
+class Described(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def position(self) -> Position: ...
+    @property
+    def address(self) -> object: ...
+
+
+def is_same_machine(a: Described, b: Described) -> bool:
+    """Whether two runs of a peer agree in at least two of name, position and address. A machine may
+    be renamed, moved or given another address, but seldom two of those at once."""
+    return (a.name == b.name) + (a.position == b.position) + (a.address == b.address) >= 2
 
 
 def same(a: Ref | None, b: Ref) -> bool:

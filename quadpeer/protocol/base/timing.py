@@ -20,6 +20,7 @@ FOUNDING_WAIT = 2.0  # with no answer from a seed, before a peer that may found 
 WELCOME_LIFE = 1.5  # a Welcome shows for this long that the seed is alive
 JOIN_BACKOFF = (0.25, 4.0)  # the shortest and longest wait between join requests
 LOST_RETRY = 4  # between join requests to evicted peers
+LOSS_RETRY = 16  # the same, on average, to those that are only in the record of lost peers
 QUIET_AFTER_LEAVE = 2.0  # a leaver's other messages prompt no ping for this long
 TOMBSTONE_LIFE = 60.0
 REVERSE_EDGE_LIFE = 200.0

@@ -75,7 +75,7 @@ class _Topic:
     deadline: float = math.inf  # no later than the earliest of its waiters'
 
 
-class _Skipped(dict[int, float]):
+class _Unreachable(dict[int, float]):
     """The instances that TCP could not reach, by incarnation, each with the time of that."""
 
 
@@ -85,7 +85,7 @@ class Choosing(Extension):
         self._links = links
         self._walks = walks
         self._known = links.context.own.part(KnownPeers)
-        self._skipped_at = links.context.own.part(_Skipped)
+        self._skipped_at = links.context.own.part(_Unreachable)
         self._rotations: dict[str, Rotation] = {}  # of requests to large groups, by service
         self._topics: dict[Hashable, _Topic] = {}
         self._waiters: dict[int, _Waiter] = {}

@@ -49,7 +49,7 @@ _LEAST_FROM_A_SHARED_WALK = 2  # instances of a large group, so that one can fai
 _VAIN_VISITS_A_PERIOD = 8  # for a name that turns out to have no instance
 
 
-class Listing(IntEnum):
+class Breadth(IntEnum):
     """How much a look-up lists."""
 
     ONE = 0  # enough of the nearest group to draw one instance from
@@ -59,7 +59,7 @@ class Listing(IntEnum):
 
 class Lookup(NamedTuple):
     service: str
-    listing: Listing = Listing.ONE
+    breadth: Breadth = Breadth.ONE
     spread: float = 0.0
     is_local: bool = False  # only instances within the spread of this peer count
 
@@ -78,7 +78,7 @@ OnResolution: TypeAlias = Callable[[Resolution], None]
 
 
 @dataclass(slots=True, eq=False)
-class _Name:
+class _NameInUse:
     lookup: Lookup
     rotation: Rotation
     used_at: float
@@ -100,14 +100,14 @@ class _Name:
 
     @property
     def selection(self) -> Selection:
-        k, least = _SIZES[self.lookup.listing]
+        k, least = _SIZES[self.lookup.breadth]
         return Selection(k, self.lookup.spread, least, self.rotation.start)
 
 
 _SIZES = {
-    Listing.ONE: (1, limits.SUBSET),
-    Listing.GROUP: (1, limits.DNS_NEAR_RECORDS),
-    Listing.NEAREST: (limits.DNS_RECORDS, 1),
+    Breadth.ONE: (1, limits.SUBSET),
+    Breadth.GROUP: (1, limits.DNS_NEAR_RECORDS),
+    Breadth.NEAREST: (limits.DNS_RECORDS, 1),
 }
 
 
@@ -120,9 +120,9 @@ class Resolving(Mechanism):
         self._known = context.own.part(KnownPeers)
         self._confirmations = Confirmations(links, self._review_soon)
         visits.on_other_report = self._confirmations.on_report
-        self._offered: dict[Lookup, _Name] = {}
-        self._unknown: dict[Lookup, _Name] = {}
-        self._waiters: dict[int, _Name] = {}
+        self._offered: dict[Lookup, _NameInUse] = {}
+        self._unknown: dict[Lookup, _NameInUse] = {}
+        self._waiters: dict[int, _NameInUse] = {}
         self._tokens, self._filled_at = float(limits.DNS_UNKNOWN_BURST), context.now
         self._start = context.me.key  # for the names that move on in the next round
         self._round_at = self._review_at = -math.inf
@@ -210,7 +210,7 @@ class Resolving(Mechanism):
 
     # Answers
 
-    def _resolve(self, name: _Name) -> bool:
+    def _resolve(self, name: _NameInUse) -> bool:
         """Bring the name's resolution up to date. False if it must wait for a reply or a walk."""
         context, lookup, confirmations = self._context, name.lookup, self._confirmations
         name.valid_until = -math.inf
@@ -218,7 +218,7 @@ class Resolving(Mechanism):
             name.outgoing = []
         in_use = [each.peer for each in name.outgoing or name.members]
         awaited = sum(map(self._is_awaited, in_use))
-        if awaited and (lookup.listing is not Listing.ONE or awaited == len(in_use)):
+        if awaited and (lookup.breadth is not Breadth.ONE or awaited == len(in_use)):
             return False
         matches = self._usable(name)
         if not matches and (name.members or name.absent_until <= context.now):
@@ -240,7 +240,7 @@ class Resolving(Mechanism):
             name.valid_until = name.absent_until
         return True
 
-    def _usable(self, name: _Name) -> list[Match]:
+    def _usable(self, name: _NameInUse) -> list[Match]:
         """The name's instances that are confirmed and healthy, nearest first."""
         lookup, peers = name.lookup, [each.peer for each in (*name.outgoing, *name.members)]
         peers += [peer for peer, _ in name.standbys.values()]
@@ -274,16 +274,16 @@ class Resolving(Mechanism):
             and not self._confirmations.is_silent(peer)
         )
 
-    def _serve(self, name: _Name) -> bool:
+    def _serve(self, name: _NameInUse) -> bool:
         if is_ready := self._resolve(name):
             assert name.resolution
             self._release(name, name.resolution)
         return is_ready
 
-    def _fail(self, name: _Name, problem: str | None) -> None:
+    def _fail(self, name: _NameInUse, problem: str | None) -> None:
         self._release(name, Resolution([], False, problem))
 
-    def _release(self, name: _Name, resolution: Resolution) -> None:
+    def _release(self, name: _NameInUse, resolution: Resolution) -> None:
         waiters, name.waiters, name.waiting_since = name.waiters, {}, math.inf
         for waiter in waiters:
             del self._waiters[waiter]
@@ -303,7 +303,7 @@ class Resolving(Mechanism):
         for name in self._unknown.values():
             if name.lookup.service in context.own.services:
                 name.valid_until = -math.inf
-        due: defaultdict[object, list[_Name]] = defaultdict(list)
+        due: defaultdict[object, list[_NameInUse]] = defaultdict(list)
         for name in list(self._offered.values()):
             self._note_losses(name)
             if not self._serve(name) and self._is_due(name.waiting_since + limits.LOOKUP_SECONDS):
@@ -337,7 +337,7 @@ class Resolving(Mechanism):
             timing.LOOKUP_ROUND * context.period, context.rng
         )
         names = [name for name in self._offered.values() if name.members]
-        rotating = [name for name in names if name.lookup.listing is Listing.ONE]
+        rotating = [name for name in names if name.lookup.breadth is Breadth.ONE]
         if ends := [
             max(name.selection.offset(each.key) for each in name.members)
             for name in rotating
@@ -352,7 +352,7 @@ class Resolving(Mechanism):
         for name in names:
             name.walk_at = min(name.walk_at, context.now)
 
-    def _note_losses(self, name: _Name) -> None:
+    def _note_losses(self, name: _NameInUse) -> None:
         """Ask for a walk if an instance in use has failed or moved, or if this peer has."""
         context, confirmations = self._context, self._confirmations
         name.standbys = {k: each for k, each in name.standbys.items() if each[1] > context.now}
@@ -370,7 +370,7 @@ class Resolving(Mechanism):
 
     # Walks
 
-    def _walk(self, names: list[_Name]) -> None:
+    def _walk(self, names: list[_NameInUse]) -> None:
         context, first = self._context, names[0]
         # A walk may wait for a peer that is too slow to be confirmed, and would find it again.
         selection = first.selection._replace(left_out=self._confirmations.silent())
@@ -392,12 +392,17 @@ class Resolving(Mechanism):
         except Overloaded:
             done(Choice([], False))
 
-    def _stop_walking(self, name: _Name) -> None:
+    def _stop_walking(self, name: _NameInUse) -> None:
         """The walk may serve other names too, so it goes on, and its result is ignored here."""
         name.walk = None
 
     def _on_walk(
-        self, walk: int, names: list[_Name], selection: Selection, origin: Position, choice: Choice
+        self,
+        walk: int,
+        names: list[_NameInUse],
+        selection: Selection,
+        origin: Position,
+        choice: Choice,
     ) -> None:
         matches = [match for group in choice.groups for match in group]
         for name in [name for name in names if name.walk == walk]:
@@ -413,7 +418,7 @@ class Resolving(Mechanism):
                 self._review_soon()
             self._serve(name)
 
-    def _adopt(self, name: _Name, found: list[Match], is_subset: bool, choice: Choice) -> None:
+    def _adopt(self, name: _NameInUse, found: list[Match], is_subset: bool, choice: Choice) -> None:
         context, old = self._context, name.outgoing or name.members
         usable = self._usable(name)
         if not choice.complete:  # an instance that answers need not be in a broken tree
@@ -432,7 +437,7 @@ class Resolving(Mechanism):
             name.absent_until = context.now + periods * context.period
 
     def _standbys_after(
-        self, name: _Name, found: list[Match], is_subset: bool
+        self, name: _NameInUse, found: list[Match], is_subset: bool
     ) -> dict[int, tuple[Ref, float]]:
         """The few instances that have failed most recently, and that would be wanted back."""
         until = self._context.now + timing.STANDBY_LIFE * self._context.period
@@ -468,14 +473,14 @@ class Resolving(Mechanism):
         self._tokens, self._filled_at = tokens - (tokens >= 1), now
         return tokens >= 1
 
-    def _add(self, lookup: Lookup) -> _Name:
+    def _add(self, lookup: Lookup) -> _NameInUse:
         # A list keeps its start for good, so that a proxy which reads it keeps its servers.
-        start = self._start if lookup.listing is Listing.ONE else self._context.me.key
-        name = _Name(lookup, Rotation(start), self._context.now)
+        start = self._start if lookup.breadth is Breadth.ONE else self._context.me.key
+        name = _NameInUse(lookup, Rotation(start), self._context.now)
         self._move(name, self._offered if self._is_in_use(lookup) else self._unknown)
         return name
 
-    def _move(self, name: _Name, table: dict[Lookup, _Name]) -> None:
+    def _move(self, name: _NameInUse, table: dict[Lookup, _NameInUse]) -> None:
         self._unknown.pop(name.lookup, None)
         table[name.lookup] = name
         if len(table) > limits.DNS_NAMES:
@@ -485,7 +490,7 @@ class Resolving(Mechanism):
 
 
 def _share_of(
-    name: _Name, walked: Selection, peers: list[Match], choice: Choice
+    name: _NameInUse, walked: Selection, peers: list[Match], choice: Choice
 ) -> tuple[list[Match], bool] | None:
     """A name's instances among the peers of a shared walk, and whether they are only a subset.
     None unless the walk has covered all that a walk for this name alone would have."""
@@ -496,7 +501,7 @@ def _share_of(
     if needed.distance + selection.spread < covered.distance or needed.offset <= covered.offset:
         return found, needed.offset < math.inf
     found = selection.up_to(covered.offset, found)
-    is_enough = name.lookup.listing is Listing.ONE and len(found) >= _LEAST_FROM_A_SHARED_WALK
+    is_enough = name.lookup.breadth is Breadth.ONE and len(found) >= _LEAST_FROM_A_SHARED_WALK
     return (found, True) if is_enough else None
 
 

@@ -7,7 +7,7 @@ no state. Each end keeps testing the direct link, and drops its detour at the fi
 
 from quadpeer import limits
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.base.context import Context, Detour
+from quadpeer.protocol.base.context import Context, IndirectRoute
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import IndirectProbe, Ping, Relay
 from quadpeer.protocol.base.refs import Ref
@@ -38,7 +38,7 @@ class Detours(Mechanism):
     def handlers(self) -> Handlers:
         return {IndirectProbe: self.on_indirect_probe, Relay: self.on_relay}
 
-    def broken(self) -> list[Detour]:
+    def broken(self) -> list[IndirectRoute]:
         """The detours whose direct link has failed more tests than packet loss can explain."""
         detours = self._context.detours.values()
         return [
@@ -93,7 +93,7 @@ class Detours(Mechanism):
                 if detour.tests > timing.TESTS_TO_REPORT:
                     self._detector.suspect(detour.peer)  # it, or the helper, may have gone
 
-    def _pause(self, detour: Detour) -> float:
+    def _pause(self, detour: IndirectRoute) -> float:
         wait = self._round_trips.timeout(detour.peer)
         if detour.tests > timing.TESTS_TO_REPORT:
             return max(wait, timing.DETOUR_TEST * self._context.period)
@@ -118,5 +118,5 @@ class Detours(Mechanism):
         elif context.me.incarnation not in (peer.incarnation, helper.incarnation):
             if len(detours) >= limits.DETOURS:
                 del detours[min(detours, key=lambda incarnation: detours[incarnation].used_at)]
-            detours[peer.incarnation] = Detour(peer, helper, context.now, context.now)
+            detours[peer.incarnation] = IndirectRoute(peer, helper, context.now, context.now)
             context.wake_by(context.now)

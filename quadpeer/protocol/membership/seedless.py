@@ -17,7 +17,7 @@ from quadpeer.protocol.membership.repair import Repair
 
 
 @struct
-class Awaited:
+class Missing:
     peer: Ref
     since: float
     request_at: float
@@ -31,7 +31,7 @@ class Seedless(Mechanism):
         self._tombstones = links.tombstones
         self._repair = repair
         self._beside: dict[int, Ref] = {}  # the seedless peers that are list neighbours, by side
-        self._absences: dict[int, Awaited] = {}  # by side
+        self._absences: dict[int, Missing] = {}  # by side
 
     def on_welcome(self, welcome: Welcome) -> None:
         sender, stamp = welcome.sender, welcome.stamp
@@ -68,7 +68,7 @@ class Seedless(Mechanism):
         if seedless and (self._detector.suspects(seedless) or seedless in self._tombstones):
             absence = self._absences.get(side)
             if absence is None or not same(absence.peer, seedless):
-                self._absences[side] = Awaited(seedless, now, now)
+                self._absences[side] = Missing(seedless, now, now)
         if self._table.neighbour_states[side].is_seedless and (
             neighbour := self._table.neighbours[side]
         ):

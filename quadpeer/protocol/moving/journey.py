@@ -17,7 +17,10 @@ from quadpeer.geometry.notation import Position
 from quadpeer.geometry.spaces import Space
 from quadpeer.protocol.base.context import Context
 from quadpeer.protocol.base.structs import struct
-from quadpeer.protocol.moving import anchors
+
+# Shares of the slack
+_EDGE = 0.9  # beyond this, a new anchor is prepared while the present one still serves
+_AHEAD = 0.85  # how far ahead of the peer a new anchor lies
 
 
 class _Move(NamedTuple):
@@ -54,7 +57,7 @@ class Journey:
         self._wanted = _Move(self._wanted.number + 1, position)
         if done:
             self._waiting.append((self._wanted.number, done))
-        if anchors.holds(self._space, self.current.me.position, position):
+        if _holds(self._space, self.current.me.position, position):
             self._show(self._wanted)
 
     def forget(self, done: Callable[[], None]) -> None:
@@ -66,9 +69,9 @@ class Journey:
         if self._preparation or len(self.incarnations) >= limits.INCARNATIONS:
             return None
         is_behind = self._wanted is not self._shown
-        if not is_behind and not anchors.is_wearing_out(space, anchor, self._previous, position):
+        if not is_behind and not _is_wearing_out(space, anchor, self._previous, position):
             return None
-        ahead = anchors.choose(space, self._previous, position)
+        ahead = _next_anchor(space, self._previous, position)
         # Two incarnations cannot share a key, so a return to an old anchor waits until it is free.
         if any(space.point_key(ahead) == space.point_key(c.me.position) for c in self.incarnations):
             return None
@@ -90,7 +93,7 @@ class Journey:
         if preparation and preparation.incarnation:
             for move in (self._wanted, preparation.move, self._shown):
                 is_fresh = move.number >= self._shown.number
-                if is_fresh and anchors.holds(self._space, preparation.anchor, move.position):
+                if is_fresh and _holds(self._space, preparation.anchor, move.position):
                     self.current = preparation.incarnation
                     self._show(move)
                     return True
@@ -100,7 +103,7 @@ class Journey:
         """Make this the only incarnation, with no handover, as after a change of address. Its
         anchor must hold the peer's present position, or the one that was last asked for."""
         self.current, self.incarnations, self._preparation = incarnation, [incarnation], None
-        there = anchors.holds(self._space, incarnation.me.position, self._wanted.position)
+        there = _holds(self._space, incarnation.me.position, self._wanted.position)
         self._show(self._wanted if there else self._shown)
 
     def drop(self, incarnation: Context) -> None:
@@ -120,3 +123,25 @@ class Journey:
         del self._waiting[: len(arrived)]
         for done in arrived:
             done()
+
+
+def _holds(space: Space, anchor: Position, position: Position) -> bool:
+    """Whether queries that find the anchor are sure to look for a peer at the position."""
+    if space.distance(anchor, position) <= space.slack:
+        return True
+    return space.point_key(anchor) == space.point_key(position)
+
+
+def _is_wearing_out(space: Space, anchor: Position, previous: Position, position: Position) -> bool:
+    """Whether the peer is near the edge of the slack, and heading outwards."""
+    distance = space.distance(anchor, position)
+    return distance > _EDGE * space.slack > 0 and distance > space.distance(anchor, previous)
+
+
+def _next_anchor(space: Space, previous: Position, position: Position) -> Position:
+    """The next anchor. It lies ahead of a steady motion, which nearly doubles how long it serves.
+    After a jump there is no direction to follow, so it lies at the position."""
+    if not 0 < space.distance(previous, position) <= space.slack:
+        return position
+    ahead = space.beyond(previous, position, _AHEAD * space.slack)
+    return ahead if _holds(space, ahead, position) else position

@@ -55,10 +55,6 @@ class Coordinator(Mechanism):
     def __len__(self) -> int:
         return len(self._runs)
 
-    @property
-    def is_at_work(self) -> bool:
-        return any(run.progress is Progress.WORKING for run in self._runs.values())
-
     def handlers(self) -> Handlers:
         return {Ask: self.on_ask}
 

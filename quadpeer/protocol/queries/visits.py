@@ -23,7 +23,7 @@ from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.links.retransmission import Timer
 from quadpeer.protocol.queries.frontier import Entry, Need, Obstacle
-from quadpeer.protocol.queries.lookups import Lookups
+from quadpeer.protocol.queries.searches import Searches
 
 _NARROWEST_WINDOW = 16
 
@@ -39,7 +39,7 @@ class OpenVisit:
     entries: list[Entry]
     sent_at: float = 0.0
     timer: Timer = field(default_factory=Timer)
-    lookup: int | None = None  # the search for another next hop
+    search: int | None = None  # the search for another next hop
     due_at: float = -math.inf  # when the reply to the first try is overdue
     has_obstacle: bool = False  # the peer has answered before, but could not prove an area empty
 
@@ -77,12 +77,12 @@ def is_known_silent(links: Links, peer: Ref) -> bool:
 
 
 class Visits(Mechanism):
-    def __init__(self, links: Links, lookups: Lookups) -> None:
+    def __init__(self, links: Links, searches: Searches) -> None:
         self._context = links.context
         self._retransmitter = links.retransmitter
         self._links = links
         self._round_trips = links.round_trips
-        self._lookups = lookups
+        self._searches = searches
         self._open: dict[int, OpenVisit] = {}
         self._in_flight = 0
         self._window = limits.VISITS_IN_FLIGHT
@@ -135,8 +135,8 @@ class Visits(Mechanism):
     def close(self, visit: OpenVisit) -> None:
         del self._open[visit.id], visit.visitor.open[visit.peer.incarnation]
         self._count(visit, -1)
-        if visit.lookup is not None:
-            self._lookups.cancel(visit.lookup)
+        if visit.search is not None:
+            self._searches.cancel(visit.search)
 
     def on_report(self, report: Report) -> None:
         visit = self._open.get(report.id)
@@ -189,9 +189,9 @@ class Visits(Mechanism):
 
     def _reroute(self, visit: OpenVisit) -> None:
         # Half the room for searches is kept for the application's own.
-        if visit.lookup is None and len(self._lookups) < limits.QUERIES // 2:
+        if visit.search is None and len(self._searches) < limits.QUERIES // 2:
             area = min(visit.entries, key=lambda entry: (entry.is_optional, entry.best_rank)).area
-            visit.lookup = self._lookups.start(
+            visit.search = self._searches.start(
                 area.first,
                 area.depth,
                 visit.visitor.deadline - self._context.now,

@@ -21,11 +21,11 @@ from collections import deque
 
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
-from quadpeer.protocol.base.mechanism import Mechanism
-from quadpeer.protocol.base.messages import Summary
+from quadpeer.protocol.base.messages import Report, Summary, Visit
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.base.structs import struct
 from quadpeer.protocol.links.links import Links
+from quadpeer.protocol.queries.extension import Extension
 from quadpeer.protocol.services.names import (
     ANY_NAME,
     HEALTHY_BITS,
@@ -34,6 +34,7 @@ from quadpeer.protocol.services.names import (
     may_hold,
     summarize,
 )
+from quadpeer.query.question import Question
 from quadpeer.query.services import Services
 
 OWN = -1  # in place of a level: this peer's own names
@@ -85,7 +86,7 @@ class OwnHealth:
         self.names = summarize(map(healthy, (*self._services, *self._shown_until)))
 
 
-class Index(Mechanism):
+class Index(Extension):
     def __init__(self, links: Links) -> None:
         self._context = links.context
         self._table = links.table
@@ -105,6 +106,15 @@ class Index(Mechanism):
         if not self.is_active:
             self.is_active = True
             self._context.wake_by(self._context.now)
+
+    def on_visit(self, visit: Visit, report: Report) -> None:
+        """A walk for a service may skip the areas that lack it, as if they were empty."""
+        if visit.service:
+            name = healthy(visit.service) if visit.only_healthy else visit.service
+            report.vacant = (report.vacant or 0) | self.areas_without(name)
+
+    def areas_without_match(self, question: Question) -> int:
+        return self.areas_without(question.filter.service) if question.filter.service else 0
 
     def areas_without(self, service: str) -> int:
         """The areas, as a mask, where no one has offered this service for the last moments. For

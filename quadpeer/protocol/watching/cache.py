@@ -24,21 +24,21 @@ class Reason(StrEnum):
 
 
 @struct
-class _Entry:
+class _Cached:
     match: Match
     generation: int  # in which it was last heard of
     has_moved: bool = False  # this incarnation has left, and the peer goes on at another anchor
 
 
-class _Tombstone(NamedTuple):
+class _Departure(NamedTuple):
     reason: Reason
     age: int  # in periods
 
 
 class Cache:
     def __init__(self) -> None:
-        self._entries: dict[Identity, dict[int, _Entry]] = {}  # and then by incarnation
-        self._tombstones: dict[int, _Tombstone] = {}  # by incarnation, oldest first
+        self._entries: dict[Identity, dict[int, _Cached]] = {}  # and then by incarnation
+        self._tombstones: dict[int, _Departure] = {}  # by incarnation, oldest first
         self._generation = 0
         self._changed: set[Identity] = set()
 
@@ -67,7 +67,7 @@ class Cache:
             return
         self._tombstones.pop(peer.incarnation, None)
         entries = self._entries.setdefault(peer.identity, {})
-        entry = entries.setdefault(peer.incarnation, _Entry(match, self._generation))
+        entry = entries.setdefault(peer.incarnation, _Cached(match, self._generation))
         entry.generation = self._generation
         if match.stamp >= entry.match.stamp:
             entry.match = match
@@ -109,12 +109,12 @@ class Cache:
 
     def age_tombstones(self, periods_max: float) -> None:
         self._tombstones = {
-            incarnation: _Tombstone(reason, age + 1)
+            incarnation: _Departure(reason, age + 1)
             for incarnation, (reason, age) in self._tombstones.items()
             if age < periods_max
         }
 
-    def _drop_each(self, is_gone: Callable[[_Entry], bool]) -> None:
+    def _drop_each(self, is_gone: Callable[[_Cached], bool]) -> None:
         gone = [e for entries in self._entries.values() for e in entries.values() if is_gone(e)]
         for entry in sorted(gone, key=lambda entry: entry.has_moved):
             peer = entry.match.peer
@@ -125,4 +125,4 @@ class Cache:
     def _add_tombstone(self, incarnation: int, reason: Reason) -> None:
         if len(self._tombstones) >= limits.MATCHES:
             del self._tombstones[next(iter(self._tombstones))]
-        self._tombstones[incarnation] = _Tombstone(reason, 0)
+        self._tombstones[incarnation] = _Departure(reason, 0)

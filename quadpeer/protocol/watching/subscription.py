@@ -15,7 +15,7 @@ from quadpeer.query.question import Question
 
 
 @dataclass(slots=True, eq=False)
-class Watch:
+class LocalWatch:
     place: Callable[[Position], Question]  # its question, when the watcher is at this position
     margin: float
     on_changes: Callable[[list[Change]], None]
@@ -28,7 +28,7 @@ class Watch:
 @dataclass(slots=True, eq=False)
 class Subscription:
     id: int
-    watches: list[Watch]
+    watches: list[LocalWatch]
     follows_its_owner: bool
     placed_at: Position  # the watcher's position, as the views have it
     cache: Cache = field(default_factory=Cache)
@@ -54,7 +54,7 @@ class Subscription:
         covered, wanted = self.covered, self.watches[0].region_at(position)
         return type(covered) is Ball and type(wanted) is Ball and covered.holds(wanted)
 
-    def add(self, watch: Watch) -> None:
+    def add(self, watch: LocalWatch) -> None:
         self.watches.append(watch)
         if self.is_synced is not None:
             changes = watch.view.update(self.cache, self.cache.identities())

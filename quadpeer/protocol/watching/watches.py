@@ -27,7 +27,7 @@ from quadpeer.protocol.queries.walks import Walks
 from quadpeer.protocol.watching.cache import Reason
 from quadpeer.protocol.watching.leases import UPDATES_EDITION
 from quadpeer.protocol.watching.rounds import Round
-from quadpeer.protocol.watching.subscription import Subscription, Watch
+from quadpeer.protocol.watching.subscription import LocalWatch, Subscription
 from quadpeer.protocol.watching.view import Change, View
 from quadpeer.query.question import Question
 
@@ -56,11 +56,11 @@ class Watches(Mechanism):
         on_changes: Callable[[list[Change]], None],
         *,
         follows_its_owner: bool = False,
-    ) -> Watch:
+    ) -> LocalWatch:
         if len(self) >= limits.WATCHES:
             raise Overloaded(f"this peer already has {limits.WATCHES} watches")
         here = self._context.whereabouts
-        watch = Watch(place, margin, on_changes, View(place(here), margin))
+        watch = LocalWatch(place, margin, on_changes, View(place(here), margin))
         region = watch.region_at(here)
         for shared in self._subscriptions.values():
             is_alike = shared.follows_its_owner == follows_its_owner
@@ -73,7 +73,7 @@ class Watches(Mechanism):
         self._walk(new)
         return watch
 
-    def cancel(self, watch: Watch) -> None:
+    def cancel(self, watch: LocalWatch) -> None:
         """The last watch ends its subscription, whose leases then run out by themselves."""
         for subscription in list(self._subscriptions.values()):
             if subscription.watches == [watch]:

@@ -34,7 +34,7 @@ _SEARCH_SECONDS, _SEARCH_PERIODS = 10.0, 20  # so that a busy machine never look
 
 
 @dataclass(frozen=True)
-class Repair:
+class Recovery:
     """`problems` counts the wrong or missing edges at each look, from the scrambled state on.
     `remaining` names those of the last look."""
 
@@ -84,7 +84,7 @@ async def scramble(
     start: Start,
     seed: int,
     observe: Callable[[float, int], None] = lambda periods, problems: None,
-) -> Repair:
+) -> Recovery:
     """`statuses` are those of all the peers, and `connect` makes a client for an address.
     `observe` is told the time and the number of wrong edges at each look."""
     peers = [LivePeer(connect(status.peer.address), status) for status in statuses]
@@ -138,7 +138,7 @@ async def _follow(
     resumed_at: float,
     seed: int,
     observe: Callable[[float, int], None],
-) -> Repair:
+) -> Recovery:
     period, protocol = peers[0].status.period, peers[0].status.protocol
     legitimacy, counts = LiveLegitimacy(space, peers), [problems_at_first]
 
@@ -174,4 +174,4 @@ async def _follow(
                 break
             await rest(began)
     checked, violations = monotonicity.verdict(legitimacy)
-    return Repair(legitimacy(), periods, counts, legitimacy.problems(), checked, violations)
+    return Recovery(legitimacy(), periods, counts, legitimacy.problems(), checked, violations)

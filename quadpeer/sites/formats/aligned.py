@@ -7,7 +7,7 @@ import unicodedata
 from quadpeer.sites.cells.numbers import plain_number
 from quadpeer.sites.formats import grid
 from quadpeer.sites.options import ReadOptions
-from quadpeer.sites.table import Row, Table
+from quadpeer.sites.table import Row, Sheet
 
 _OWN_HEADER = re.compile(
     r"^NAME {2,}POSITION(?: {2,}(?:ADDRESS|DISTANCE|TAGS|SERVICES|ENDPOINT)){0,5} *$", re.MULTILINE
@@ -15,7 +15,7 @@ _OWN_HEADER = re.compile(
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 
 
-def printed_table(text: str) -> Table | None:
+def printed_table(text: str) -> Sheet | None:
     """Reads a table that `quadpeer peers` or `quadpeer sites` printed, up to an empty line."""
     if not (header := _OWN_HEADER.search(text)):
         return None
@@ -23,7 +23,7 @@ def printed_table(text: str) -> Table | None:
     lines = text[header.end() :].strip("\n").partition("\n\n")[0].split("\n")
     header_line = text.count("\n", 0, header.start()) + 1
     rows = [Row(n, _cut(line, starts)) for n, line in enumerate(lines, header_line + 1) if line]
-    return Table(header[0].split(), rows, header_line=header_line, geometry=1, is_own=True)
+    return Sheet(header[0].split(), rows, header_line=header_line, geometry=1, is_own=True)
 
 
 def spaced_rows(text: str, certainty: int, options: ReadOptions) -> list[Row] | None:

@@ -13,7 +13,7 @@ from quadpeer.limits import FILE_BYTES
 from quadpeer.sites.formats import grid
 from quadpeer.sites.formats.aligned import printed_table, spaced_rows
 from quadpeer.sites.options import ReadOptions
-from quadpeer.sites.table import SPACES, Row, Table
+from quadpeer.sites.table import SPACES, Row, Sheet
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -23,7 +23,7 @@ _LINE_TRIED = 1 << 15
 _LINES_IN_A_ROW = 12
 
 
-def read_delimited(text: str, options: ReadOptions) -> Table:
+def read_delimited(text: str, options: ReadOptions) -> Sheet:
     if table := printed_table(text):
         return table
     csv.field_size_limit(FILE_BYTES)  # a cell may hold a country's outline

@@ -7,7 +7,7 @@ from quadpeer.errors import InvalidInput
 from quadpeer.sites.formats.delimited import read_delimited
 from quadpeer.sites.formats.json_files import read_json
 from quadpeer.sites.options import ReadOptions
-from quadpeer.sites.table import Table
+from quadpeer.sites.table import Sheet
 from quadpeer.text.files import SAVE_AS_UTF8, decode_text, quoted
 
 _ZIP, _GZIP, _OLD_OFFICE = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
@@ -26,7 +26,7 @@ _XML_ROOT = re.compile(r"\s*+<([\w:.-]++)")
 _DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]{0,80}encoding=["']((?!utf|UTF)[\w-]{1,30})["']""")
 
 
-def read_table(data: bytes, options: ReadOptions, *, is_packed: bool = False) -> Table:
+def read_table(data: bytes, options: ReadOptions, *, is_packed: bool = False) -> Sheet:
     if data.startswith((_ZIP, _GZIP, _OLD_OFFICE)):
         return _read_container(data, options, is_packed)
     for signature, kind in _OTHER_FORMATS.items():
@@ -45,7 +45,7 @@ def read_table(data: bytes, options: ReadOptions, *, is_packed: bool = False) ->
     return read_delimited(text, options)
 
 
-def _read_container(data: bytes, options: ReadOptions, is_packed: bool) -> Table:
+def _read_container(data: bytes, options: ReadOptions, is_packed: bool) -> Sheet:
     from quadpeer.sites.formats.archives import Archive, gunzip
     from quadpeer.sites.formats.workbooks import read_workbook
 

@@ -16,7 +16,7 @@ from quadpeer.sites.cells.numbers import plain_number
 from quadpeer.sites.cells.points import evident_point
 from quadpeer.sites.cells.vocabulary import DEGREES, DIRECTIONS, PARTS, UNITS, words_of
 from quadpeer.sites.options import ReadOptions
-from quadpeer.sites.table import Row, Table, fold_title
+from quadpeer.sites.table import Row, Sheet, fold_title
 
 HEADER_LINES = 100
 # The certainty that a line is the header, from lowest to highest.
@@ -54,23 +54,23 @@ def find_header(head: list[Row], options: ReadOptions) -> tuple[int, int]:
     return (NO_HEADER, first_data) if width else (NO_DATA, 0)
 
 
-def to_table(rows: list[Row], certainty: int, preamble: str) -> Table:
+def to_table(rows: list[Row], certainty: int, preamble: str) -> Sheet:
     """`rows` start at the index that `find_header` gave."""
     if not any(row.texts() for row in rows):
         raise InvalidInput("no header and no sites: start with a line such as name,lat,lon")
     if certainty == NO_HEADER:
         rows = [row for row in rows if _is_content(row)]
-        return Table(_untitled(rows[0]), rows, preamble=preamble)
+        return Sheet(_untitled(rows[0]), rows, preamble=preamble)
     header = rows[0]
     titles = header.padded()
     # Files that were joined end to end repeat their header.
     rows = [row for row in rows[1:] if _is_content(row) and row.cells != header.cells]
     if rows and _continues_header(titles, rows[0]):
         titles = _joined(titles, rows.pop(0))
-    return Table(titles, rows, header_line=header.line, preamble=preamble)
+    return Sheet(titles, rows, header_line=header.line, preamble=preamble)
 
 
-def read_grid(rows: list[Row], options: ReadOptions) -> Table:
+def read_grid(rows: list[Row], options: ReadOptions) -> Sheet:
     certainty, index = find_header(rows[:HEADER_LINES], options)
     preamble = "\n".join(" ".join(row.texts()) for row in rows[:index])
     return to_table(rows[index:], certainty, preamble)

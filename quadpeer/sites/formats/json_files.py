@@ -13,7 +13,7 @@ from quadpeer.sites.cells.points import well_known_text
 from quadpeer.sites.formats import grid, records
 from quadpeer.sites.formats.records import Record
 from quadpeer.sites.options import ReadOptions
-from quadpeer.sites.table import Row, Table
+from quadpeer.sites.table import Row, Sheet
 
 _BETWEEN_DOCUMENTS = re.compile(r"[\s\x1e]*")
 _UNIT = "item"
@@ -22,7 +22,7 @@ _SHORT, _SHORT_FIELDS = 1000, 50
 _OWN_TITLES = ["name", "position", "address"], ["name", "position", "tags"]
 
 
-def read_json(text: str, options: ReadOptions) -> Table:
+def read_json(text: str, options: ReadOptions) -> Sheet:
     document = _parse(text)
     top = document if isinstance(document, dict) else {}
     if top.get("type") == "Topology":
@@ -48,7 +48,7 @@ def read_json(text: str, options: ReadOptions) -> Table:
     return table
 
 
-def _is_own(top: Record, table: Table) -> bool:
+def _is_own(top: Record, table: Sheet) -> bool:
     """Whether quadpeer printed this JSON, as sites or as peers. A peer's address ends in a port,
     which tells it from a street address."""
     is_sites = top.keys() >= {"sites", "space", "skipped"}
@@ -105,7 +105,7 @@ def _is_feature(node: Any) -> bool:
     return node.get("type") == "Feature" or ("geometry" in node and has_fields)
 
 
-def _feature_table(features: list[Any], crs: str) -> Table:
+def _feature_table(features: list[Any], crs: str) -> Sheet:
     flat = (
         (number, record)
         for number, feature in enumerate(features, 1)

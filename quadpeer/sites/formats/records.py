@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from quadpeer.sites.cells.headings import names_a_point, names_coordinates
 from quadpeer.sites.cells.points import evident_point, well_known_text
-from quadpeer.sites.table import Row, Table
+from quadpeer.sites.table import Row, Sheet
 
 Record: TypeAlias = dict[str, Any]
 KEY = "key"  # the column for the keys of a map of objects
@@ -16,7 +16,7 @@ _POSITION_DEPTH = 3
 _KEY_LENGTH = 100
 
 
-def to_table(records: Iterable[tuple[int, Record]], unit: str) -> Table:
+def to_table(records: Iterable[tuple[int, Record]], unit: str) -> Sheet:
     """`{"a": {"b": 1}}` has the column `a.b`."""
     columns: dict[str, int] = {}
     rows = [
@@ -25,7 +25,7 @@ def to_table(records: Iterable[tuple[int, Record]], unit: str) -> Table:
         )
         for line, record in records
     ]
-    return Table(list(columns), rows, unit)
+    return Sheet(list(columns), rows, unit)
 
 
 def find_sites(document: Any, warnings: list[str]) -> list[Record]:

@@ -9,7 +9,7 @@ from quadpeer import limits
 from quadpeer.errors import InvalidInput, QuadpeerError
 from quadpeer.sites.formats import grid, sheet_dump
 from quadpeer.sites.options import ReadOptions
-from quadpeer.sites.table import SPACES, Row, Table
+from quadpeer.sites.table import SPACES, Row, Sheet
 from quadpeer.text.files import quoted
 
 _BASE_MEMORY = 64 << 20
@@ -25,7 +25,7 @@ class _Sheet(NamedTuple):
     rows: list[Row]
 
 
-def read_workbook(data: bytes, inflated_size: int, options: ReadOptions) -> Table:
+def read_workbook(data: bytes, inflated_size: int, options: ReadOptions) -> Sheet:
     """The sheet that is asked for, or else the first of those that look most like sites."""
     if inflated_size > limits.WORKBOOK_BYTES:
         raise InvalidInput(f"the workbook inflates to more than {limits.WORKBOOK_BYTES >> 20} MiB")

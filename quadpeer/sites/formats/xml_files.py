@@ -13,7 +13,7 @@ from defusedxml.expatreader import DefusedExpatParser
 from quadpeer.errors import InvalidInput
 from quadpeer.sites.formats import records
 from quadpeer.sites.formats.records import Record
-from quadpeer.sites.table import Table
+from quadpeer.sites.table import Sheet
 
 # The text is decoded already, and a DOCTYPE that declares nothing is harmless.
 _PROLOGUE = re.compile(r"\s*+(?:<\?xml\s[^>]*+>)?\s*+(?:<!DOCTYPE (?!html)[^\[>]*+>)?")
@@ -23,7 +23,7 @@ _GPX_POINTS = ("wpt", "rtept", "trkpt")
 _KML_SHAPES = ("Polygon", "LineString", "LinearRing", "Track", "MultiTrack", "Model")
 
 
-def read_xml(text: str) -> Table:
+def read_xml(text: str) -> Sheet:
     tree = _parse(text)
     if placemarks := tree.found.get("Placemark"):
         table = records.to_table(((n, _placemark(each)) for n, each in placemarks), "line")

@@ -14,7 +14,7 @@ from quadpeer.sites.cells.headings import AXES, names_a_point
 from quadpeer.sites.positions.modifiers import Modifiers
 from quadpeer.sites.positions.point_columns import PointColumns
 from quadpeer.sites.positions.sources import Source, TwoAngles
-from quadpeer.sites.positions.survey import Survey
+from quadpeer.sites.positions.survey import ColumnSurvey
 from quadpeer.sites.table import Row
 
 # Ranks with functions that make a source. Making one may raise, so it is put off until needed.
@@ -30,7 +30,7 @@ class Candidates:
     # The source of lowest rank is read. One of higher rank that disagrees causes a warning.
     GEOMETRY, PLAIN, QUALIFIED, UNTITLED, EMPTY = range(5)
 
-    def __init__(self, survey: Survey, asked: Space | None) -> None:
+    def __init__(self, survey: ColumnSurvey, asked: Space | None) -> None:
         self.asked = asked
         self.points = PointColumns(survey, asked)
         self._survey = survey
@@ -92,7 +92,7 @@ class Candidates:
         return sorted(ranked, key=_rank)
 
 
-def choose(survey: Survey, ranked: Ranked) -> Source:
+def choose(survey: ColumnSurvey, ranked: Ranked) -> Source:
     """The best source. Raises if another of the same rank gives other positions."""
     table, best = survey.table, ranked[0][0]
     equals = [make() for rank, make in ranked[: _COMPARED + 1] if rank == best]
@@ -133,7 +133,7 @@ def _differ(these: list[Position | None], those: list[Position | None]) -> bool:
     return any(abs(x - y) > _SAME_DEGREES for a, b in both for x, y in zip(a, b, strict=False))
 
 
-def _ambiguous(survey: Survey, first: Source, second: Source) -> InvalidInput:
+def _ambiguous(survey: ColumnSurvey, first: Source, second: Source) -> InvalidInput:
     rivals = [
         (a + 1, b + 1, role if role in second.roles and role in AXES else "a position")
         for (role, a), b in zip(first.roles.items(), second.roles.values(), strict=False)

@@ -9,14 +9,14 @@ from quadpeer.sites.cells.numbers import plain_number
 from quadpeer.sites.cells.points import evident_point
 from quadpeer.sites.positions.candidates import Candidates
 from quadpeer.sites.positions.sources import Source
-from quadpeer.sites.positions.survey import Survey
-from quadpeer.sites.table import Table
+from quadpeer.sites.positions.survey import ColumnSurvey
+from quadpeer.sites.table import Sheet
 
 _COLUMNS_TRIED = 100
 _AXIS_OF = {"n": "lat", "s": "lat", "e": "lon", "w": "lon"}
 
 
-def by_content(survey: Survey, candidates: Candidates) -> Source:
+def by_content(survey: ColumnSurvey, candidates: Candidates) -> Source:
     """Finds the coordinate columns by their cells. Under a header this needs hemisphere letters,
     since a title that is not understood may change what the numbers mean."""
     table = survey.table
@@ -28,7 +28,7 @@ def by_content(survey: Survey, candidates: Candidates) -> Source:
     raise no_positions(survey, ("lat", "lon"))
 
 
-def no_positions(survey: Survey, axes: tuple[str, str]) -> InvalidInput:
+def no_positions(survey: ColumnSurvey, axes: tuple[str, str]) -> InvalidInput:
     table = survey.table
     if table.geometry is not None and (shapes := table.samples.get(table.geometry)):
         kind = shapes[0].partition(" ")[0].lower()[:20]
@@ -52,7 +52,7 @@ def no_positions(survey: Survey, axes: tuple[str, str]) -> InvalidInput:
     return InvalidInput(f"{cause}; if that is what they hold, add {' or '.join(flags)}")
 
 
-def likely_pairs(table: Table) -> list[tuple[int, int]]:
+def likely_pairs(table: Sheet) -> list[tuple[int, int]]:
     """Neighbouring columns of angles, with at most a hemisphere between them."""
     angles = [c for c in itertools.islice(table.samples, _COLUMNS_TRIED) if _has_angles(table, c)]
     return [
@@ -62,7 +62,7 @@ def likely_pairs(table: Table) -> list[tuple[int, int]]:
     ]
 
 
-def _parts_before_letters(table: Table) -> dict[str, int | None]:
+def _parts_before_letters(table: Sheet) -> dict[str, int | None]:
     """The roles of columns of degrees, minutes and hemisphere letters, as in `33,52,S,151,13,E`."""
     parts: dict[str, int | None] = {}
     numbers: list[int] = []
@@ -76,7 +76,7 @@ def _parts_before_letters(table: Table) -> dict[str, int | None]:
     return parts if {"lat", "lon"} <= parts.keys() else {}
 
 
-def _has_angles(table: Table, column: int) -> bool:
+def _has_angles(table: Sheet, column: int) -> bool:
     cells = [cell for cell in table.samples[column] if any(map(str.isdigit, cell))]
     angles = [angle for angle in map(_angle, cells) if angle]
     return (
@@ -86,7 +86,7 @@ def _has_angles(table: Table, column: int) -> bool:
     )
 
 
-def _possible_orders(table: Table, first: int, second: int) -> list[tuple[int, int]]:
+def _possible_orders(table: Sheet, first: int, second: int) -> list[tuple[int, int]]:
     return [
         (lat, lon)
         for lat, lon in ((first, second), (second, first))
@@ -96,7 +96,7 @@ def _possible_orders(table: Table, first: int, second: int) -> list[tuple[int, i
     ]
 
 
-def _axis(table: Table, column: int) -> str | None:
+def _axis(table: Sheet, column: int) -> str | None:
     """The column's axis, if hemisphere letters in it or in the next column show it."""
     if angle := parse_angle(table.samples[column][0]):
         letter = direction_letters(table.samples.get(column + 1, [""])[0])
@@ -108,16 +108,16 @@ def _angle(cell: str) -> Angle | None:
     return parse_angle(cell) if (number := plain_number(cell)) is None else Angle(number, None)
 
 
-def _angles(table: Table, column: int) -> list[Angle]:
+def _angles(table: Sheet, column: int) -> list[Angle]:
     return [angle for angle in map(_angle, table.values(column)) if angle]
 
 
-def _likely_name(table: Table) -> dict[str, int | None]:
+def _likely_name(table: Sheet) -> dict[str, int | None]:
     column = text_column(table)
     return {} if column is None else {"name": column}
 
 
-def text_column(table: Table) -> int | None:
+def text_column(table: Sheet) -> int | None:
     """The first column that holds words, and not a position or a hemisphere."""
     for column, cells in table.samples.items():
         first = cells[0]

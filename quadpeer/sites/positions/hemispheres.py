@@ -14,7 +14,7 @@ from quadpeer.sites.cells.degrees import (
 )
 from quadpeer.sites.cells.headings import HEMISPHERES
 from quadpeer.sites.cells.numbers import plain_number
-from quadpeer.sites.positions.survey import Survey
+from quadpeer.sites.positions.survey import ColumnSurvey
 
 _WORDS = {"lat": ("north", "south"), "lon": ("east", "west")}
 _LETTERS = {"lat": {"n", "s"}, "lon": {"e", "w", "o"}}
@@ -25,7 +25,7 @@ _LETTERED_SHARE = 0.9
 
 
 class Hemispheres:
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: ColumnSurvey) -> None:
         self._survey = survey
         self._table = survey.table
 

@@ -11,13 +11,13 @@ from quadpeer.sites.options import ReadOptions
 from quadpeer.sites.positions import guessing
 from quadpeer.sites.positions.candidates import Candidates, choose, read_or_none
 from quadpeer.sites.positions.sources import NOT_DEGREES, Axes, Source
-from quadpeer.sites.positions.survey import Survey
-from quadpeer.sites.table import Table
+from quadpeer.sites.positions.survey import ColumnSurvey
+from quadpeer.sites.table import Sheet
 from quadpeer.text.files import quoted
 
 
-def find_positions(table: Table, options: ReadOptions, asked: Space | None) -> Source:
-    survey = Survey(table, options)
+def find_positions(table: Sheet, options: ReadOptions, asked: Space | None) -> Source:
+    survey = ColumnSurvey(table, options)
     candidates = Candidates(survey, asked)
     if options.point_roles:
         return candidates.points.source(table.find(options.roles[options.point_roles[0]]))
@@ -40,7 +40,7 @@ def find_positions(table: Table, options: ReadOptions, asked: Space | None) -> S
     return guessing.by_content(survey, candidates)
 
 
-def _on_a_plane(survey: Survey, candidates: Candidates) -> Source:
+def _on_a_plane(survey: ColumnSurvey, candidates: Candidates) -> Source:
     if ranked := candidates.single_cells():
         return choose(survey, ranked)
     if candidates.on_globe() and candidates.asked:
@@ -51,7 +51,7 @@ def _on_a_plane(survey: Survey, candidates: Candidates) -> Source:
     raise guessing.no_positions(survey, ("x", "y"))
 
 
-def _axis_columns(survey: Survey) -> dict[str, list[int]]:
+def _axis_columns(survey: ColumnSurvey) -> dict[str, list[int]]:
     wished = {
         role: [survey.table.find(survey.options.roles[role])] for role in survey.options.axis_roles
     }
@@ -71,7 +71,7 @@ def _axis_columns(survey: Survey) -> dict[str, list[int]]:
 
 
 def _from_axes(
-    survey: Survey, candidates: Candidates, found: dict[str, list[int]], asked: Space | None
+    survey: ColumnSurvey, candidates: Candidates, found: dict[str, list[int]], asked: Space | None
 ) -> Source:
     if isinstance(asked, GeoSpace):
         if not found.keys() >= {"x", "y"}:
@@ -89,7 +89,7 @@ def _from_axes(
     return Axes(survey.table, {axis: _only_column(found, axis) for axis in axes}, space)
 
 
-def _check_degrees(table: Table, x: int, y: int) -> None:
+def _check_degrees(table: Sheet, x: int, y: int) -> None:
     heading = parse_heading(table.titles[x])
     # `parse_heading` reads the m of `x (m)` as minutes, so here minutes mean metres.
     if heading.unit == "length" or heading.part == "min" or "easting" in heading.subject:

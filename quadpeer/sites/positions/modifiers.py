@@ -12,11 +12,11 @@ from quadpeer.sites.cells.degrees import Coordinate
 from quadpeer.sites.cells.numbers import plain_number
 from quadpeer.sites.options import UNITS
 from quadpeer.sites.positions.hemispheres import Hemispheres
-from quadpeer.sites.positions.survey import Survey
+from quadpeer.sites.positions.survey import ColumnSurvey
 
 
 class Modifiers:
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: ColumnSurvey) -> None:
         self._survey = survey
         self._table = survey.table
         self._hemispheres = Hemispheres(survey)

@@ -11,7 +11,7 @@ from quadpeer.sites.cells.headings import names_a_point
 from quadpeer.sites.cells.points import Point, evident_point, parse_point
 from quadpeer.sites.positions.hemispheres import Hemispheres
 from quadpeer.sites.positions.sources import GLOBE, OneCell, Source, is_on_globe
-from quadpeer.sites.positions.survey import Survey
+from quadpeer.sites.positions.survey import ColumnSurvey
 
 _UNTITLED_CELLS = 20
 # Under these titles a program wrote the pairs, so the longitude may come first.
@@ -19,7 +19,7 @@ _MAY_BE_XY = re.compile(r"x\W{0,3}y|\be\W{1,3}n\b|east|geom|wkt|shape", re.IGNOR
 
 
 class PointColumns:
-    def __init__(self, survey: Survey, asked: Space | None) -> None:
+    def __init__(self, survey: ColumnSurvey, asked: Space | None) -> None:
         self._survey = survey
         self._table = survey.table
         self._asked = asked

@@ -9,7 +9,7 @@ from quadpeer.geometry.spaces import GeoSpace, Space
 from quadpeer.sites.cells.degrees import Coordinate
 from quadpeer.sites.cells.numbers import NumberReader, require_digits
 from quadpeer.sites.cells.points import Point, parse_point
-from quadpeer.sites.table import Row, Table
+from quadpeer.sites.table import Row, Sheet
 from quadpeer.text.files import quoted
 
 GLOBE = GeoSpace()
@@ -29,7 +29,7 @@ class Source(Protocol):
 
 
 class TwoAngles:
-    def __init__(self, table: Table, lat: Coordinate, lon: Coordinate) -> None:
+    def __init__(self, table: Sheet, lat: Coordinate, lon: Coordinate) -> None:
         self.space: Space = GLOBE
         self.roles = {"lat": lat.column, "lon": lon.column}
         self._table, self._lat, self._lon = table, lat, lon
@@ -61,7 +61,7 @@ class TwoAngles:
 class OneCell:
     """`order` is for bare numbers: latlon or lonlat, or None if only commas say which."""
 
-    def __init__(self, table: Table, column: int, space: Space, order: str | None) -> None:
+    def __init__(self, table: Sheet, column: int, space: Space, order: str | None) -> None:
         self.space = space
         self.roles = {order or "position": column}
         self._table, self._column, self._order = table, column, order
@@ -95,7 +95,7 @@ class OneCell:
 
 
 class Axes:
-    def __init__(self, table: Table, columns: dict[str, int], space: Space) -> None:
+    def __init__(self, table: Sheet, columns: dict[str, int], space: Space) -> None:
         self.space = space
         self.roles = columns
         self._table = table

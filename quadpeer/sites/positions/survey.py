@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from quadpeer.sites.cells.headings import parse_heading
 from quadpeer.sites.cells.numbers import plain_number
 from quadpeer.sites.options import ReadOptions
-from quadpeer.sites.table import Table
+from quadpeer.sites.table import Sheet
 
 _OWN_SIGN = re.compile(r"[-−–]\s?[\d.,]|[nsew]\s?\d|[\d.,]++.*[nsew]$", re.IGNORECASE)
 
 
-class Survey:
-    def __init__(self, table: Table, options: ReadOptions) -> None:
+class ColumnSurvey:
+    def __init__(self, table: Sheet, options: ReadOptions) -> None:
         self.table = table
         self.options = options
         self.headings = [parse_heading(title) for title in table.titles]

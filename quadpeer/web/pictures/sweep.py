@@ -42,7 +42,7 @@ def draw_sweep(heading: str, runs: Sequence[Figures]) -> str:
     return svg.document(heading, size, parts)
 
 
-class _Axes:
+class _PlotAxes:
     """The sizes run along a logarithmic axis, so that whatever is O(log n) is a straight line."""
 
     def __init__(self, sizes: list[int], highest: float) -> None:
@@ -80,7 +80,7 @@ class _Axes:
 
 def _panel(title: str, series: list[_Series], runs: Sequence[Figures]) -> Iterator[str]:
     sizes = sorted({run.peers for run in runs})
-    axes = _Axes(sizes, max(max(each.values) for each in series))
+    axes = _PlotAxes(sizes, max(max(each.values) for each in series))
     yield svg.text(title, -12j)
     yield from axes.draw()
     yield _polyline([axes.point(size, math.log2(size)) for size in sizes], "reference")

@@ -8,7 +8,7 @@ import signal
 import pytest
 
 import quadpeer
-from quadpeer.sites.files import parse_sites
+from tests.sites.test_site_files import parse_sites
 from tests.support import PERIOD, Process, cli, cli_json, free_port
 
 SITES = {

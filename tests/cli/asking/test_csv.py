@@ -6,8 +6,8 @@ import re
 from hypothesis import given
 from hypothesis.strategies import text
 
-from quadpeer.sites.files import parse_sites
 from quadpeer.text.formulas import guard, unguard
+from tests.sites.test_site_files import parse_sites
 from tests.support import cli
 
 

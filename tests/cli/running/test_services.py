@@ -15,7 +15,7 @@ from quadpeer.api.offers import InstanceId
 from quadpeer.api.results import PeerInfo
 from quadpeer.cli.asking.control import status
 from quadpeer.cli.running.run import run
-from quadpeer.cli.running.services import Service
+from quadpeer.cli.running.services import Planned
 from quadpeer.cli.running.settings import Settings
 from quadpeer.cli.shell import output
 from quadpeer.node.services.checks import parse_check
@@ -29,10 +29,10 @@ def plan(*arguments):
 def test_flags_the_environment_and_the_file_agree(tmp_path, monkeypatch):
     url = "http://127.0.0.1/?a=1,b=2"
     expected = {
-        InstanceId("web", port=80): Service(health=parse_check("tcp", 80, {})),
-        InstanceId("gpu"): Service(health=parse_check(url, None, {})),
-        InstanceId("say"): Service(command=("echo", "a, b=c")),
-        InstanceId("copy"): Service(command=("cat",), capacity=2),
+        InstanceId("web", port=80): Planned(health=parse_check("tcp", 80, {})),
+        InstanceId("gpu"): Planned(health=parse_check(url, None, {})),
+        InstanceId("say"): Planned(command=("echo", "a, b=c")),
+        InstanceId("copy"): Planned(command=("cat",), capacity=2),
     }
     assert expected == plan(
         *("--service=WEB=80", "--service=gpu", "--health=Web=tcp", f"--health=gpu={url}"),

@@ -135,7 +135,7 @@ def test_costly_progress_takes_little_of_the_time(monkeypatch):
         clock.spent += 1
         return "counted"
 
-    line = progress.Progress()
+    line = progress.ProgressLine()
     while clock.now < 1000:
         clock.now += 1
         line.show(costly)

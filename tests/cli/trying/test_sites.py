@@ -119,7 +119,7 @@ def test_peers_of_a_box_read_back_with_their_space(capsys, form):
 
 def test_a_reader_is_imported_only_for_its_format():
     script = (
-        "import sys; from quadpeer.sites.files import parse_sites; parse_sites(b'x\\n0');"
+        "import sys; from quadpeer.sites.files import parse_site_list; parse_site_list(b'x\\n0');"
         "print({'defusedxml', 'python_calamine', 'xml'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], env=ENVIRONMENT) == b"set()\n"

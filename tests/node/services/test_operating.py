@@ -14,7 +14,7 @@ from quadpeer import limits
 from quadpeer.client.crawler.crawl import crawl
 from quadpeer.node.services import offers_file
 from quadpeer.resolver.server import serve
-from quadpeer.rpc.inbound import Inbound
+from quadpeer.rpc.inbound import SocketReader
 from scripts.measure.resolvers import ask
 from tests.support import PERIOD, eventually, free_port, legitimate, overlay
 
@@ -80,7 +80,7 @@ async def test_a_client_installs_no_command_and_no_check_from_afar(monkeypatch):
             for given in {"check": {"health": ["true"]}}, {"handler": ["true"]}:
                 with pytest.raises(quadpeer.InvalidInput, match="cannot install a command"):
                     await client._call("offer", None, name="web", **given)
-        monkeypatch.setattr(Inbound, "is_local", False)
+        monkeypatch.setattr(SocketReader, "is_local", False)
         async with quadpeer.connect(peer.address) as client:
             with pytest.raises(quadpeer.Refused, match="own machine"):
                 await client.offer("web", port=80, health="tcp")

@@ -7,7 +7,7 @@ import pytest
 from quadpeer import NoSuchService, Overloaded, PeerInfo, QueryTimeout, Refused, Unreachable, limits
 from quadpeer.api.requests import Order
 from quadpeer.node.asking.choosing import Candidate, Chosen
-from quadpeer.node.services.requests.backlog import Backlog, Entry
+from quadpeer.node.services.requests.backlog import Backlog, Job
 from quadpeer.node.services.requests.capacity import time_needed
 from quadpeer.node.services.requests.failover import Failover, Unresponsive, pause_before
 from quadpeer.rpc.errors import AtCapacity, TcpBlocked, WasDeclined, error_frame, error_in
@@ -96,7 +96,7 @@ def test_a_released_caller_reads_full_and_declined_as_overloaded(case):
 async def test_few_of_a_burst_seek_a_slot_and_those_short_of_time_are_passed_over(monkeypatch):
     monkeypatch.setattr(limits, "CHOOSING_REQUESTS", 1)
     backlog, now = Backlog("job"), asyncio.get_running_loop().time()
-    first, short, second, third = (Entry(now, now + left) for left in (600, 100, 600, 600))
+    first, short, second, third = (Job(now, now + left) for left in (600, 100, 600, 600))
     await backlog.enter(first)
     await backlog.come_back(first, full_instances=1)
     backlog.note_needed(60)
@@ -116,7 +116,7 @@ async def test_few_of_a_burst_seek_a_slot_and_those_short_of_time_are_passed_ove
 async def test_a_request_reuses_only_a_walk_that_began_after_it_was_made():
     backlog, now = Backlog("job"), asyncio.get_running_loop().time()
     chosen = Chosen([[object()]], None)
-    await backlog.come_back(Entry(now, now + 600), full_instances=1)
+    await backlog.come_back(Job(now, now + 600), full_instances=1)
     backlog.note_found(chosen, began=now + 60)
     assert (backlog.found_since(now), backlog.found_since(now + 61)) == (chosen, None)
     backlog.note_found(chosen, began=now - 60)

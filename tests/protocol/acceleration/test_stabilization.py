@@ -75,7 +75,8 @@ def hops_beyond_the_bounds(protocol, seed, side=6):
     return [
         outcome.found.hops
         for target, outcome in zip(targets, outcomes, strict=True)
-        if outcome.found.hops > min(legitimacy.hop_bound(target), 4 * math.log2(len(hosts)))
+        if outcome.found.hops
+        > min(len(legitimacy.division.cells_around(target)) - 1, 4 * math.log2(len(hosts)))
     ]
 
 

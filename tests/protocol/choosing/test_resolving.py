@@ -10,12 +10,12 @@ from quadpeer import limits
 from quadpeer.geometry.division import Site
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.base import timing
-from quadpeer.protocol.choosing.resolving import Listing, Lookup
+from quadpeer.protocol.choosing.resolving import Breadth, Lookup
 from quadpeer.query.services import Offer
 from tests.protocol.choosing.test_choosing import WEB, by_distance, choose, offer, sites_of
 from tests.trials.scenarios import settled_overlay
 
-ONE, GROUP, NEAREST = (Lookup("web", listing) for listing in Listing)
+ONE, GROUP, NEAREST = (Lookup("web", breadth) for breadth in Breadth)
 LIFE = timing.confirmation_life(1.0)
 
 
@@ -78,7 +78,7 @@ def test_names_in_use_never_wait_and_are_right(seed, latency):
         set_services(network, host, dict.fromkeys(names, Offer(80)))
     network.run(4)
     asker, spread = hosts[0], [0.0, 0.001, 0.3][seed]
-    lookups = [Lookup(name, listing, spread) for name in services for listing in Listing]
+    lookups = [Lookup(name, breadth, spread) for name in services for breadth in Breadth]
     keep_asking(network, asker, lookups, 3, step=0.5)
     for _, lookup, result in keep_asking(network, asker, lookups, 9, step=0.1):
         away = {
@@ -88,10 +88,10 @@ def test_names_in_use_never_wait_and_are_right(seed, latency):
         }
         group = {name for name in away if away[name] <= min(away.values()) + spread}
         assert result[1] == 0 and result[0].complete
-        if lookup.listing is Listing.ONE:
+        if lookup.breadth is Breadth.ONE:
             assert set() < named(result) <= group
         else:
-            assert named(result) == (group if lookup.listing is Listing.GROUP else set(away))
+            assert named(result) == (group if lookup.breadth is Breadth.GROUP else set(away))
 
 
 @pytest.mark.parametrize("latency", [0.002, 0.2])
@@ -193,7 +193,7 @@ def test_the_own_instance_comes_and_goes_at_once():
 def test_a_local_lookup_never_leaves_the_site():
     network, hosts = crowd(4, others=[Site("far", (0.9, 0.9))])
     offer(network, [hosts[1], hosts[-1]])
-    local = Lookup("web", Listing.GROUP, 0.1, is_local=True)
+    local = Lookup("web", Breadth.GROUP, 0.1, is_local=True)
     assert named(resolve(network, hosts[0], local)) == {hosts[1].ref.name}
     set_services(network, hosts[1], {}, ["web"])
     result = keep_asking(network, hosts[0], [local], 2)[-1][2]

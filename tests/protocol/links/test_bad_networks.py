@@ -24,6 +24,7 @@ from tests.protocol.helpers import (
     state_of,
 )
 from tests.trials import scenarios
+from tests.trials.checks import ask_all
 from tests.trials.scenarios import PLANE, periods_to_legitimate, settled_overlay
 
 
@@ -142,7 +143,7 @@ def test_up_to_two_neighbours_that_crash_hold_answers_up_only_until_noticed(cras
     for victim in victims:
         network.crash(victim)
     region = Ball(PLANE, victims[0].ref.position)
-    (answer,) = searches.ask_all(network, [(origin, region)], 4, {}, 5)
+    (answer,) = ask_all(network, [(origin, region)], 4, {}, 5)
     assert answer.complete is is_complete
 
 
@@ -258,7 +259,7 @@ def test_the_last_to_stay_is_an_overlay_of_one(seed):
     for host in others:
         network.later(network.rng.uniform(0, (0, 0.075, 0.5)[seed % 3]), host, network.leave)
     network.run(8)
-    (answer,) = searches.ask_all(network, [(last, Ball(PLANE, (0.5, 0.5)))])
+    (answer,) = ask_all(network, [(last, Ball(PLANE, (0.5, 0.5)))])
     assert (state_of(last), names(answer), answer.complete) == (State.READY, [last.ref.name], True)
 
 

@@ -30,6 +30,11 @@ from tests.undoing import edited, removed
 PROMPTLY = 0.33  # periods: a leaver lingers for 0.25
 
 
+def allow_no_detour(scene):
+    for host in scene.hosts.values():
+        scene.drop(None, host, m.IndirectProbe)
+
+
 def an_edge_leaves(scene):
     scene.drop(*scene["af"], m.Ping)  # a probe that came as it lingered would be told too
     scene.leave(scene["f"])
@@ -105,6 +110,7 @@ def its_answer_to_a_late_ping_is_lost(scene):
 
 def its_first_leaves_are_lost(scene, periods):
     b, c = scene["bc"]
+    allow_no_detour(scene)
     scene.drop(None, b, m.Leave, periods=periods)
     scene.drop(b, c, (m.QLinearize, m.Linearize, m.Ping), periods=periods)
     scene.leave(c)
@@ -126,10 +132,9 @@ def a_search_crosses_the_leave(scene, target):
 
 
 def two_neighbours_leave_and_one_cannot_hear_the_other(scene):
-    c, d = scene["cd"]
-    scene.drop(c, d)
-    scene.leave(c, d)
-    return scene.is_gone_after(PROMPTLY, c)
+    allow_no_detour(scene)
+    scene.drop(*scene["cd"])
+    return a_leaver_becomes_the_neighbour_of_a_peer_that_it_cannot_hear(scene)
 
 
 def a_far_joiner_has_it_as_a_seed(scene):

@@ -16,8 +16,8 @@ from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.moving.moving import Moving
 from quadpeer.query.services import Offer
 from quadpeer.sim.placement import random_position
-from quadpeer.sim.searches import ask_all
 from tests.protocol.helpers import ask, deliveries_in, in_order, names, new_host, send, state_of
+from tests.trials.checks import ask_all
 from tests.trials.scenarios import overlay, periods_to_legitimate
 
 

@@ -12,8 +12,8 @@ from quadpeer.geometry.division import Site
 from quadpeer.geometry.regions import Ball, Box
 from quadpeer.protocol.base.messages import Ask, Progress, Results
 from quadpeer.sim.placement import random_position, random_sites
-from quadpeer.sim.searches import ask_all, brute_force
 from tests.protocol.helpers import ask, cut_off, in_order, names
+from tests.trials.checks import ask_all, brute_force
 from tests.trials.scenarios import PLANE, evictions, overlay, settled_overlay
 
 

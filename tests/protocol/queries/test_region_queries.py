@@ -9,8 +9,8 @@ from quadpeer.protocol.base.messages import Deliver, Visit
 from quadpeer.sim import starts
 from quadpeer.sim.network import Network
 from quadpeer.sim.placement import random_position, random_sites
-from quadpeer.sim.searches import ask_all, brute_force
 from tests.protocol.helpers import deliveries_in, names
+from tests.trials.checks import ask_all, brute_force
 from tests.trials.scenarios import PLANE, settled_overlay
 
 SPACES = [*(parse_space("unit", dimensions) for dimensions in (1, 2, 3, 8)), parse_space("geo")]

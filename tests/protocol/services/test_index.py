@@ -12,8 +12,8 @@ from quadpeer.protocol.services.names import may_hold
 from quadpeer.query.services import Offer
 from quadpeer.sim import corruption
 from quadpeer.sim.runs.experiment import idle_rate
-from quadpeer.sim.searches import ask_all
 from tests.protocol.helpers import in_order, names, new_host
+from tests.trials.checks import ask_all
 from tests.trials.scenarios import PLANE, settled_overlay
 
 FOR_QUERIES = m.Ask, m.Results, m.Visit, m.Report

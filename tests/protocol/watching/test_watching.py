@@ -11,8 +11,8 @@ from quadpeer.geometry.spaces import parse_space
 from quadpeer.protocol.base import messages as m
 from quadpeer.query.filters import Filter
 from quadpeer.query.question import Question
-from quadpeer.sim.searches import ask_all
 from tests.protocol.helpers import cut_off, in_order, names
+from tests.trials.checks import ask_all
 from tests.trials.scenarios import settled_overlay
 
 CENTRE, RADIUS = (0.3, 0.3), 0.2

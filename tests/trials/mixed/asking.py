@@ -16,7 +16,7 @@ from quadpeer.geometry.regions import Ball, Box, Region
 from quadpeer.protocol.base.messages import Found
 from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.choosing.choosing import Choice
-from quadpeer.protocol.choosing.resolving import Listing, Lookup, Resolution
+from quadpeer.protocol.choosing.resolving import Breadth, Lookup, Resolution
 from quadpeer.protocol.payloads.sending import Sent
 from quadpeer.protocol.queries.collector import Answer, Match
 from quadpeer.query import question as asked
@@ -55,7 +55,7 @@ def _search(world: World, question: Question, ended: _Ended) -> None:
         world.oracle.judge_search(question, outcome[0].peer if outcome[0] else None)
 
     target, depth = world.space.point_key(question.centre), world.space.position_bits
-    question.origin.host.fast.lookups.start(target, depth, question.timeout, done)
+    question.origin.host.fast.searches.start(target, depth, question.timeout, done)
 
 
 def _list(world: World, question: Question, ended: _Ended) -> None:
@@ -98,7 +98,7 @@ def _look_up(world: World, question: Question, lookup: Lookup, ended: _Ended) ->
         ended()
         groups = _lives(world, resolution.groups)
         is_full = sum(map(len, groups)) >= limits.DNS_RECORDS
-        question.is_subset = lookup.listing is Listing.ONE or is_full
+        question.is_subset = lookup.breadth is Breadth.ONE or is_full
         is_faultless = world.is_reliable and (question.after_repair or not world.has_had_a_fault)
         world.choices.judge_lookup(question, groups, resolution.complete, is_faultless=is_faultless)
 
@@ -210,10 +210,10 @@ class Asking:
         self._ask_steadily()
         rng, reach = self._rng, diameter(self._world.space)
         for origin in rng.choices(self._world.present(), k=_RESOLVERS):
-            listing, spread = rng.choice([Listing.ONE, *Listing]), rng.choice([0, 0, 0.01, 0.2])
+            breadth, spread = rng.choice([Breadth.ONE, *Breadth]), rng.choice([0, 0, 0.01, 0.2])
             # With four names, a peer's walks are shared.
             for service in rng.sample([*SERVICES, "common", ABSENT], rng.choice([1, 2, 5])):
-                self.keep_looking_up(origin, Lookup(service, listing, spread * reach))
+                self.keep_looking_up(origin, Lookup(service, breadth, spread * reach))
 
     def stop(self) -> None:
         self._is_on = False
@@ -231,7 +231,7 @@ class Asking:
             return
         if origin.host.stalled_until <= world.now:
             question = Question("look-up", world.space, origin, world.now, origin.position)
-            question.k = limits.DNS_RECORDS if lookup.listing is Listing.NEAREST else 1
+            question.k = limits.DNS_RECORDS if lookup.breadth is Breadth.NEAREST else 1
             question.service, question.spread = lookup.service, lookup.spread
             question.after_repair = world.now >= self._repaired_at + NEARER_USED_WITHIN
             self._open[question] = origin.host

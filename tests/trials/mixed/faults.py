@@ -8,12 +8,18 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from quadpeer.protocol.base.messages import Progress
 from quadpeer.sim.network import Host
 from tests.trials.mixed import motion, services
 from tests.trials.mixed.world import World
 from tests.trials.oracle.truth import Life, in_list_order
 
 LATEST = 10.0  # periods by which a datagram may be late
+
+
+def _is_coordinating(life: Life) -> bool:
+    runs = life.host.fast.coordinator._runs.values()
+    return any(run.progress is Progress.WORKING for run in runs)
 
 
 def cut_links(world: World) -> None:
@@ -82,7 +88,7 @@ def crash_one(world: World) -> None:
 
 def crash_a_coordinator(world: World, patience: int = 300) -> None:
     """In the middle of a walk for another peer. Those that it served before still remember it."""
-    if busy := [life for life in world.running() if life.host.fast.coordinator.is_at_work]:
+    if busy := [life for life in world.running() if _is_coordinating(life)]:
         _crash(world, [world.rng.choice(busy)])
     elif patience:
         world.fault_later(0.01, partial(crash_a_coordinator, world, patience - 1))

@@ -51,7 +51,9 @@ class Oracle:
                 self._flag(Wrong.ORDER, question, f"lists {earlier.name} before {later.name}")
                 return
 
-    def judge_listing(self, question: Question, listed: list[Life], complete: bool, what: str = "answers") -> None:
+    def judge_listing(
+        self, question: Question, listed: list[Life], complete: bool, what: str = "answers"
+    ) -> None:
         times_listed = Counter(life.name for life in listed)
         if twice := [life for life in listed if times_listed[life.name] > 1]:
             self._flag(Wrong.LISTED, question, f"lists more than once {names(twice)}")

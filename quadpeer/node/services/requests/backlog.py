@@ -20,7 +20,7 @@ _RUNS_OF_TIME = 2  # that a request needs on leaving the backlog: one in a queue
 
 
 @dataclass(slots=True, eq=False)
-class Entry:
+class Job:
     made_at: float
     deadline: float
     is_counted: bool = False  # it has been given one of the places of those that seek a slot
@@ -30,10 +30,10 @@ class Backlog:
     def __init__(self, service: str) -> None:
         self._service = service
         self._loop = asyncio.get_running_loop()
-        self._queued: OrderedDict[Entry, asyncio.Future[None]] = OrderedDict()
-        self._seeking: set[Entry] = set()  # looking for a slot, as an instance is full
-        self._sent: set[Entry] = set()
-        self._running: set[Entry] = set()  # those of the sent that had sought a slot
+        self._queued: OrderedDict[Job, asyncio.Future[None]] = OrderedDict()
+        self._seeking: set[Job] = set()  # looking for a slot, as an instance is full
+        self._sent: set[Job] = set()
+        self._running: set[Job] = set()  # those of the sent that had sought a slot
         self._starts_left = 0
         self._tick_at = self._needed = 0.0
         self._timer: asyncio.TimerHandle | None = None
@@ -41,14 +41,14 @@ class Backlog:
         self.full_instances = 0  # that requests have met, since the last time that none waited
         self.users = 0
 
-    async def enter(self, entry: Entry) -> None:
+    async def enter(self, entry: Job) -> None:
         if not self._queued and not self._seeking:
             self.full_instances = 0
         if not self._queued and self._room() > 0:
             return self._start(entry)
         await self._wait(entry, at_the_front=False)
 
-    async def _wait(self, entry: Entry, *, at_the_front: bool) -> None:
+    async def _wait(self, entry: Job, *, at_the_front: bool) -> None:
         turn = self._queued[entry] = self._loop.create_future()
         self._queued.move_to_end(entry, last=not at_the_front)
         self._timer = self._timer or self._loop.call_later(_TICK_SECONDS, self._tick)
@@ -60,13 +60,13 @@ class Backlog:
                 f"others for {self._service!r} were ahead, so the request was not started"
             ) from None
 
-    def note_sent(self, entry: Entry) -> None:
+    def note_sent(self, entry: Job) -> None:
         self._seeking.discard(entry)
         self._sent.add(entry)
         if entry.is_counted:
             self._running.add(entry)
 
-    async def come_back(self, entry: Entry, full_instances: int) -> None:
+    async def come_back(self, entry: Job, full_instances: int) -> None:
         """After a refusal. One that set out before any instance was known to be full may wait."""
         self._sent.discard(entry)
         self._running.discard(entry)
@@ -91,7 +91,7 @@ class Backlog:
         """The time that a handler is likely to take."""
         self._needed = seconds
 
-    def leave(self, entry: Entry) -> None:
+    def leave(self, entry: Job) -> None:
         self._queued.pop(entry, None)
         self._seeking.discard(entry)
         if entry in self._sent:
@@ -115,11 +115,11 @@ class Backlog:
     def _places(self) -> int:
         return limits.CHOOSING_REQUESTS + len(self._running) - len(self._seeking)
 
-    def _seek(self, entry: Entry) -> None:
+    def _seek(self, entry: Job) -> None:
         entry.is_counted = True
         self._seeking.add(entry)
 
-    def _start(self, entry: Entry) -> None:
+    def _start(self, entry: Job) -> None:
         self._starts_left -= 1
         if self.full_instances:
             self._seek(entry)

@@ -23,7 +23,7 @@ from quadpeer.errors import (
 )
 from quadpeer.node.asking.choosing import Candidate, Chooser
 from quadpeer.node.incarnations import Incarnations
-from quadpeer.node.services.requests.backlog import Backlog, Entry
+from quadpeer.node.services.requests.backlog import Backlog, Job
 from quadpeer.node.services.requests.failover import NOT_RUN, Failover, Unresponsive, pause_before
 from quadpeer.node.services.requests.handling import Handlers
 from quadpeer.node.services.requests.sending import Sender
@@ -120,7 +120,7 @@ class Requests:
         return max(deadline - self._loop.time(), _LEAST_SECONDS)
 
     async def _ask_any(self, order: Order, seconds: float, deadline: float) -> Reply:
-        query, entry = order.query, Entry(self._loop.time(), deadline)
+        query, entry = order.query, Job(self._loop.time(), deadline)
         key = query if query.filter.tags is None else repr(query), order.spread  # tags have no hash
         if (backlog := self._backlogs.get(key)) is None:
             backlog = self._backlogs[key] = Backlog(order.service)

@@ -34,7 +34,7 @@ class Turn(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class _Waiter:
+class _Queued:
     turn: asyncio.Future[Turn]
     deadline: float
     on_needed: Callable[[float], None]
@@ -45,7 +45,7 @@ class _Queue:
     key: Hashable
     service: str
     candidate: Candidate
-    waiters: OrderedDict[_Waiter, Candidate] = field(default_factory=OrderedDict)
+    waiters: OrderedDict[_Queued, Candidate] = field(default_factory=OrderedDict)
     reservations: dict[int, asyncio.Task[None]] = field(default_factory=dict)  # with no slot yet
 
 
@@ -75,7 +75,7 @@ class Queues:
 
         `on_needed` is told the time that a handler needs, when its slot is offered to this request.
         """
-        waiter = _Waiter(turn or self._loop.create_future(), deadline, on_needed)
+        waiter = _Queued(turn or self._loop.create_future(), deadline, on_needed)
         queues = [self._join(service, candidate, waiter) for candidate in full]
         try:
             async with asyncio.timeout_at(deadline):
@@ -100,7 +100,7 @@ class Queues:
                 if not waiter.turn.done():
                     waiter.turn.set_exception(type(error)(*error.args))
 
-    def _join(self, service: str, candidate: Candidate, waiter: _Waiter) -> _Queue:
+    def _join(self, service: str, candidate: Candidate, waiter: _Queued) -> _Queue:
         if (queue := self._queues.get(key := _key(service, candidate))) is None:
             queue = self._queues[key] = _Queue(key, service, candidate)
         queue.waiters[waiter] = candidate

@@ -19,7 +19,7 @@ OnFound: TypeAlias = Callable[[tuple[Found | None, list[Ref]]], None]
 
 
 @struct
-class _Lookup:
+class _PendingSearch:
     search: Search
     done: OnFound
     retry_at: float
@@ -29,11 +29,11 @@ class _Lookup:
     tries: int = 1
 
 
-class Lookups(Mechanism):
+class Searches(Mechanism):
     def __init__(self, context: Context, search_quad: SearchQuad) -> None:
         self._context = context
         self._search_quad = search_quad
-        self._pending: dict[int, _Lookup] = {}
+        self._pending: dict[int, _PendingSearch] = {}
 
     def __len__(self) -> int:
         return len(self._pending)
@@ -56,7 +56,7 @@ class Lookups(Mechanism):
         search = Search(context.new_id(), context.me, target, depth, 0, trace, avoid != (), avoid)
         wait, deadline = timing.SEARCH_RETRY * context.retry, context.now + timeout
         retry_at = context.now + wait if wait < timeout else deadline
-        self._pending[search.id] = _Lookup(search, done, retry_at, deadline, {})
+        self._pending[search.id] = _PendingSearch(search, done, retry_at, deadline, {})
         context.wake_by(retry_at)
         self._search_quad.search(search)
         return search.id
@@ -65,45 +65,45 @@ class Lookups(Mechanism):
         self._pending.pop(search_id, None)
 
     def on_found(self, found: Found) -> None:
-        lookup = self._pending.get(found.id)
-        if lookup is None:
+        pending = self._pending.get(found.id)
+        if pending is None:
             return
-        if lookup.search.trace:
-            lookup.found = found
-            self._finish_if_traced(lookup)
+        if pending.search.trace:
+            pending.found = found
+            self._finish_if_traced(pending)
         else:
             del self._pending[found.id]
-            lookup.done((found, []))
+            pending.done((found, []))
 
     def on_hop(self, hop: Hop) -> None:
-        if (lookup := self._pending.get(hop.id)) and lookup.search.trace:
-            lookup.path[hop.hops] = hop.peer
-            self._finish_if_traced(lookup)
+        if (pending := self._pending.get(hop.id)) and pending.search.trace:
+            pending.path[hop.hops] = hop.peer
+            self._finish_if_traced(pending)
 
     def poll(self) -> None:
         context = self._context
         due = [each for each in self._pending.values() if each.retry_at <= context.now]
-        for lookup in due:
-            if (search_id := lookup.search.id) not in self._pending:
+        for pending in due:
+            if (search_id := pending.search.id) not in self._pending:
                 continue
-            if context.now >= lookup.deadline:
+            if context.now >= pending.deadline:
                 del self._pending[search_id]
                 context.counters["searches_timed_out"] += 1
-                lookup.done((None, []))
+                pending.done((None, []))
                 continue
-            lookup.tries += 1
+            pending.tries += 1
             # Backoff takes at most half the time that is left, or no repeat might follow.
             least = timing.SEARCH_RETRY * context.retry
-            most = max((lookup.deadline - context.now) / 2, least)
-            wait = min(least * timing.backoff(lookup.tries - 1), most)
-            lookup.retry_at = min(context.now + wait, lookup.deadline)
+            most = max((pending.deadline - context.now) / 2, least)
+            wait = min(least * timing.backoff(pending.tries - 1), most)
+            pending.retry_at = min(context.now + wait, pending.deadline)
             context.counters["searches_retried"] += 1
-            self._search_quad.search(replace(lookup.search, careful=True))
+            self._search_quad.search(replace(pending.search, careful=True))
         if self._pending:
             context.wake_by(min([each.retry_at for each in self._pending.values()]))
 
-    def _finish_if_traced(self, lookup: _Lookup) -> None:
-        found = lookup.found
-        if found and all(hops in lookup.path for hops in range(found.hops)):
+    def _finish_if_traced(self, pending: _PendingSearch) -> None:
+        found = pending.found
+        if found and all(hops in pending.path for hops in range(found.hops)):
             del self._pending[found.id]
-            lookup.done((found, [*(lookup.path[hops] for hops in range(found.hops)), found.peer]))
+            pending.done((found, [*(pending.path[hops] for hops in range(found.hops)), found.peer]))
