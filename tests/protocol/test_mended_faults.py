@@ -15,6 +15,7 @@ from quadpeer.protocol.choosing.attempt import Attempt
 from quadpeer.protocol.links.placement import TRANSITIONS, Phase, Placement, Trigger
 from quadpeer.protocol.links.round_trips import RoundTrips
 from quadpeer.protocol.membership.leaving import Leaving
+from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.queries.searches import Searches
 from quadpeer.protocol.queries.walk import Walk
 from quadpeer.protocol.services.index import Index
@@ -150,7 +151,26 @@ def a_founder_stays_one():
     return patch.dict(TRANSITIONS, kept, clear=True)
 
 
+def leavers_side_by_side_hold_move_markers(scene):
+    with scene.network.driving(scene["d"]) as core:
+        core.markers.mark_own_move(1.0)
+    for host in scene["cde"]:
+        scene.drop(None, host, m.Leave)  # so that the leavers go on holding each other
+    scene.leave(*scene["cde"])
+    scene.run(12 * HOP)
+    return sum(isinstance(message, m.MoveMarker) for _, message in scene.sent) < 40
+
+
 FAULTS = [
+    (
+        leavers_side_by_side_hold_move_markers,
+        lambda: edited(
+            MoveMarkers,
+            "on_marker",
+            "self._told[1 - self._table.side(sender.key)] = None",
+            "self._told = [None, None]",
+        ),
+    ),
     (
         copies_of_an_old_reply_keep_arriving,
         lambda: edited(RoundTrips, "note", "sent_at <= estimate.sent_at", "False"),

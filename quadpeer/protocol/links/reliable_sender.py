@@ -54,6 +54,7 @@ class ReliableSender(Mechanism):
         # The tickets of pending Linearize messages, so that the same one is not sent twice.
         self._delegations: dict[tuple[int, int] | None, int] = {}
         # The tickets received, in two generations: dropping the older never loses a recent one.
+        self.latest_sender: Ref | None = None  # of the envelope whose content is being handled
         self._receipts: set[int] = set()
         self._older_receipts: set[int] = set()
 
@@ -88,6 +89,7 @@ class ReliableSender(Mechanism):
 
     def on_envelope(self, envelope: Envelope) -> None:
         if self.accept(envelope):
+            self.latest_sender = envelope.sender
             self._context.to_self.append(envelope.content)
 
     def accept(self, envelope: Envelope) -> bool:

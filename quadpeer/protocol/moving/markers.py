@@ -38,7 +38,8 @@ class MoveMarkers(Extension):
     def mark_own_move(self, linger: float) -> None:
         """A new incarnation has just taken over, and this one will leave in `linger` seconds."""
         self._keep(Marker(self._context.now, self._context.now + linger))
-        self._tell_both_neighbours()
+        self._told = [None, None]
+        self.poll()
 
     def on_visit(self, visit: Visit, report: Report) -> None:
         if self._markers:
@@ -53,8 +54,11 @@ class MoveMarkers(Extension):
         if message.recipient == self._context.me.incarnation:
             for ago, leaves_in in message.moves:
                 self._keep(Marker(now - max(ago, 0.0), now + leaves_in))
-            if self._context.is_leaving:
-                self._tell_both_neighbours()
+            # A leaver passes markers on, but only away from their sender. Two leavers side by side
+            # would otherwise pass them back and forth, and each copy would make two more.
+            if self._context.is_leaving and (sender := self._reliable.latest_sender):
+                self._told[1 - self._table.side(sender.key)] = None
+                self.poll()
 
     def tick(self) -> None:
         context = self._context
@@ -77,10 +81,6 @@ class MoveMarkers(Extension):
                 moves = tuple((now - m.took_over_at, m.leaves_at - now) for m in self._markers)
                 self._reliable.deliver(neighbour, MoveMarker(neighbour.incarnation, moves))
         self._told = list(neighbours)
-
-    def _tell_both_neighbours(self) -> None:
-        self._told = [None, None]
-        self.poll()
 
     def _max_walk_age(self) -> float | None:
         now, retry = self._context.now, self._context.retry
