@@ -169,11 +169,7 @@ class Asking(ABC):
         Those up to `spread` farther than the nearest share its load. With `local`, only instances
         within `spread` of the peer count. The errors are those of `request`.
         """
-        if type(local) is not bool:
-            raise InvalidInput(f"`local` must be True or False, not {local!r:.40}")
-        spread = spread or 0
-        to_radius(spread, geo=True, what="spread")
-        return await self._resolve(check_service(service), spread, local, self._seconds(timeout))
+        return await self._resolve(*check_lookup(service, spread, local), self._seconds(timeout))
 
     @abstractmethod
     async def _resolve(
@@ -205,13 +201,23 @@ class Asking(ABC):
     async def deliver(
         self, query: Query, payload: object, id: object = None, timeout: float | None = None
     ) -> SendResult:
-        payload_id = None if id is None else check_name(id, "the id")
-        return await self._deliver(query, check_payload(payload), payload_id, timeout)
+        return await self._deliver(query, *check_delivery(payload, id), timeout)
 
     @abstractmethod
     async def _deliver(
         self, query: Query, payload: bytes, id: str | None, timeout: float | None
     ) -> SendResult: ...
+
+
+def check_lookup(service: object, spread: Any, local: object) -> tuple[str, float | str, bool]:
+    if type(local) is not bool:
+        raise InvalidInput(f"`local` must be True or False, not {local!r:.40}")
+    to_radius(spread or 0, geo=True, what="spread")
+    return check_service(service), spread or 0, local
+
+
+def check_delivery(payload: object, id: object) -> tuple[bytes, str | None]:
+    return check_payload(payload), None if id is None else check_name(id, "the id")
 
 
 @cache

@@ -48,6 +48,10 @@ class InstanceId(NamedTuple):
             )
         return cls.of(name, found["v6"] or found["host"] or None, whole_number(found["port"]))
 
+    def covers(self, other: "InstanceId") -> bool:
+        """An id with no port stands for every instance of its name."""
+        return self in (other, InstanceId(other.name))
+
     def at_peer(self, own_host: str) -> Self:
         """The id under which a peer that advertises this host keeps the instance."""
         if self.host == own_host:
@@ -78,10 +82,21 @@ def _check_host(host: object) -> str:
     return str(ip)
 
 
+def check_count(instances: int) -> None:
+    if instances > limits.INSTANCES:
+        raise InvalidInput(f"there are more instances than the limit of {limits.INSTANCES}")
+
+
 def check_ttl(ttl: object) -> float | None:
     if ttl is None:
         return None
     return check_seconds(ttl, "the ttl", limits.TTL_SECONDS_MIN, limits.TTL_SECONDS_MAX)
+
+
+def check_wait(wait: object) -> float | None:
+    if wait is None:
+        return None
+    return check_seconds(wait, "the wait", 0.001, limits.RESUME_WAIT_SECONDS)
 
 
 def check_reason(reason: object) -> str:

@@ -160,7 +160,8 @@ class SendResult:
 @dataclass(slots=True)
 class Instance:
     """One offer of a service. Its `state` is healthy, unhealthy, draining or lost, and `reason`
-    says why it is not healthy. It has no `endpoint` if it has no port."""
+    says why it is not healthy. It has no `endpoint` if it has no port. One that is draining says
+    who drained it, and when, in UTC."""
 
     service: str
     peer: PeerInfo
@@ -168,17 +169,21 @@ class Instance:
     state: str
     reason: str | None
     weight: int
+    drained_by: str | None = field(default=None, compare=False)
+    drained_at: str | None = field(default=None, compare=False)
 
     def to_json(self) -> Json:
         return {"service": self.service, "peer": self.peer.to_json()} | self.own_json()
 
     def own_json(self) -> Json:
         """Without the peer, for a list in which all have the same."""
-        return {name: getattr(self, name) for name in _INSTANCE_FIELDS}
+        json = {name: getattr(self, name) for name in _INSTANCE_FIELDS}
+        return json | _given(drained_by=self.drained_by, drained_at=self.drained_at)
 
     @classmethod
     def from_json(cls, json: Json, peer: PeerInfo | None = None) -> Self:
         own = {name: json[name] for name in _INSTANCE_FIELDS}
+        own |= {name: json.get(name) for name in ("drained_by", "drained_at")}
         return cls(peer=peer or PeerInfo.from_json(json["peer"]), **own)
 
 
@@ -270,16 +275,7 @@ class Detour:
 
 @dataclass(slots=True)
 class Status:
-    """`area` is A(v) as its low and high corners. `problem` says why a peer has not joined, or
-    why its queries may fail.
-    `instance` tells this run of the peer from others, as `edge_instances` do for its edges.
-    `unhealthy` says why each service that is missing from `peer.services` is down.
-    `anchor` is given if the peer has moved away from it, and edges are shown at theirs.
-    `gpsd` says why the position may be out of date.
-    `refusals` says why seeds, former peers and discovered ones will not have this peer.
-    `instances` are all that it offers, and `absences` the peers that it has seen go.
-    `spares` are the next peers beyond its list neighbours.
-    `protocol` is fast or paper, and `messages_sent` counts the messages of each kind."""
+    """All that one peer says of itself. docs/reference/json.md describes each field."""
 
     peer: PeerInfo
     left: PeerInfo | None
@@ -305,6 +301,12 @@ class Status:
     spares: list[PeerInfo] = field(default_factory=list)
     protocol: str = "fast"
     messages_sent: dict[str, int] = field(default_factory=dict)
+    uptime: float | None = field(default=None, compare=False)
+    former_instances: list[str] = field(default_factory=list)
+    peers_lost: int | None = None
+    seeds: int | None = None
+    seeds_answering: int | None = None
+    keys: list[str] | None = None
 
     def to_json(self) -> Json:
         return {
@@ -315,7 +317,8 @@ class Status:
             "area": {"low": list(self.area[0]), "high": list(self.area[1])},
             **{name: getattr(self, name) for name in _PLAIN_STATUS_FIELDS},
             "protocol": self.protocol,
-            **_given(messages_sent=self.messages_sent),
+            **{n: value for n in _LATER_STATUS_FIELDS if (value := getattr(self, n)) is not None},
+            **_given(messages_sent=self.messages_sent, former_instances=self.former_instances),
             **_given(detours=[detour.to_json() for detour in self.detours]),
             **_given(unhealthy=self.unhealthy, slack=self.slack, gpsd=self.gpsd),
             **_given(anchor=list(self.anchor or ()), refusals=self.refusals),
@@ -340,6 +343,8 @@ class Status:
             refusals=json.get("refusals", []),
             instances=_read_own(json, peer),
             protocol=json.get("protocol", "fast"),
+            former_instances=json.get("former_instances", []),
+            **{name: json[name] for name in _LATER_STATUS_FIELDS if name in json},
             messages_sent=json.get("messages_sent", {}),
             spares=_read(json.get("spares", [])),
             absences=[Absence.from_json(absence) for absence in json.get("absences", ())],
@@ -356,6 +361,7 @@ _PLAIN_STATUS_FIELDS = (
     "instance",
     "edge_instances",
 )
+_LATER_STATUS_FIELDS = "uptime", "peers_lost", "seeds", "seeds_answering", "keys"  # since 0.4.0
 
 
 def ago(seconds: float | None) -> str:

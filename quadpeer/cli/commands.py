@@ -31,6 +31,7 @@ _MODULES = {
     "withdraw": "asking.services",
     "drain": "asking.services",
     "resume": "asking.services",
+    "forget": "asking.services",
     "status": "asking.control",
     "check": "asking.check",
     "trace": "asking.trace",

@@ -182,6 +182,7 @@ class BlockingClient:
     withdraw = _blocking(Client.withdraw)
     drain = _blocking(Client.drain)
     resume = _blocking(Client.resume)
+    forget = _blocking(Client.forget)
     join = _blocking(Client.join)
     move = _blocking(Client.move)
     leave = _blocking(Client.leave)

@@ -16,7 +16,7 @@ from quadpeer import limits
 from quadpeer.api.addresses import DEFAULT_ADDRESS, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
 from quadpeer.api.asking import Requester
-from quadpeer.api.offers import InstanceId, check_reason, check_ttl, optional_service
+from quadpeer.api.offers import InstanceId, check_reason, check_ttl, check_wait, optional_service
 from quadpeer.api.results import (
     Instance,
     Json,
@@ -29,11 +29,11 @@ from quadpeer.api.results import (
 )
 from quadpeer.client.crawler.crawling import Crawling
 from quadpeer.client.dialer import Dialer, require_edition
-from quadpeer.errors import InvalidInput, QueryTimeout
+from quadpeer.errors import InvalidInput, QueryTimeout, Unreachable
 from quadpeer.geometry.notation import Position
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.services import check_weight
-from quadpeer.query.values import check_tags
+from quadpeer.query.values import check_name, check_tags
 from quadpeer.rpc.connection import Connection
 from quadpeer.rpc.dialects import FOR_REQUESTS, LONG_FRAMES
 from quadpeer.rpc.errors import Lost
@@ -48,7 +48,8 @@ if TYPE_CHECKING:  # loaded with the first stream, so that other commands start 
 
 _SAFE_TO_REPEAT = {"search", "nearest", "within", "peers", "resolve", "status"}
 # Every other operation acts on the peer itself, and so must not fail over to another.
-_FOR_ANY_PEER = {*_SAFE_TO_REPEAT, "send"}
+_FOR_ANY_PEER = {*_SAFE_TO_REPEAT, "send", "forget"}
+_RETRY_SECONDS = 0.25
 _DRAIN_MARGIN = 20.0  # for the disk, and for DNS to forget the instances
 _LONGEST_DRAIN = limits.TIMEOUT_SECONDS_MAX - _DRAIN_MARGIN
 _Novelties: TypeAlias = Callable[[int], list[str]]  # the options that an edition does not know
@@ -199,7 +200,7 @@ class Client(Crawling):
         self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
     ) -> dict[str, str]:
         keys = [delete] if isinstance(delete, str) else list(delete)
-        if not set and not keys and self._peers.has_choice:
+        if not set and not keys:
             return dict((await self.status()).peer.tags or {})
         return dict(
             (await self._call("tags", None, set=check_tags(set or {}), delete=keys))["tags"]
@@ -236,6 +237,8 @@ class Client(Crawling):
         timeout: float | str | None = None,
         status: int | str | Sequence[int | str] | None = None,
         server_name: str | None = None,
+        rise: int | None = None,
+        fall: int | None = None,
     ) -> OffersResult:
         """As `Peer.offer`, beside any other instances of the name. `timeout` is the check's.
 
@@ -244,10 +247,11 @@ class Client(Crawling):
         if handler is not None:
             raise InvalidInput("a client cannot install a handler: offer it from a Peer")
         settings = {"interval": interval, "timeout": timeout, "status": status}
-        settings |= {"health": health, "server_name": server_name}
+        settings |= {"health": health, "server_name": server_name, "rise": rise, "fall": fall}
         return await self._change_offers(
             "offer",
             None,
+            [key for key in ("rise", "fall") if settings[key] is not None],
             **InstanceId.of(name, host, port)._asdict(),
             weight=check_weight(weight),
             ttl=check_ttl(ttl),
@@ -271,9 +275,30 @@ class Client(Crawling):
         await self._pool.get(self._peers.name, self._deadline(timeout))  # so a dead peer fails soon
         return await self._change_offers("drain", wait + _DRAIN_MARGIN, wait=wait, **given)
 
-    async def resume(self, name: str | None = None) -> OffersResult:
-        """As `Peer.resume`."""
-        return await self._change_offers("resume", None, name=optional_service(name))
+    async def resume(
+        self, name: str | None = None, *, wait: float | str | None = None
+    ) -> OffersResult:
+        """As `Peer.resume`. With `wait`, it also waits for a peer that is still starting."""
+        name, seconds = optional_service(name), check_wait(wait)
+        if seconds is None:
+            return await self._change_offers("resume", None, name=name)
+        deadline = (loop := asyncio.get_running_loop()).time() + seconds
+        while True:
+            # One call may take only so long, so a longer wait takes several.
+            part = min(max(deadline - loop.time(), _RETRY_SECONDS), _LONGEST_DRAIN)
+            try:
+                await self._pool.get(self._peers.name, self._deadline(None))
+                timeout = part + _DRAIN_MARGIN
+                return await self._change_offers("resume", timeout, ["wait"], name=name, wait=part)
+            except (Unreachable, QueryTimeout):
+                if loop.time() + _RETRY_SECONDS >= deadline:
+                    raise
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def forget(self, name: str, *, timeout: float | None = None) -> list[PeerInfo]:
+        """As `Peer.forget`."""
+        json = await self._call("forget", timeout, _new("forget"), name=check_name(name))
+        return [PeerInfo.from_json(each) for each in json["peers"]]
 
     def events(self) -> "RemoteEvents":
         """The peer's events from the first iteration on. Ends when the peer leaves, or at `close`.
@@ -357,10 +382,13 @@ class Client(Crawling):
 
         return await self._run(self._pool, op, deadline, ask)
 
-    async def _change_offers(self, op: str, timeout: float | None, **given: Any) -> OffersResult:
-        return OffersResult.from_json(
-            await self._call(op, timeout, lambda edition: [op] * (edition < 2), **given)
-        )
+    async def _change_offers(
+        self, op: str, timeout: float | None, new_options: Sequence[str] = (), /, **given: Any
+    ) -> OffersResult:
+        def newer_than(edition: int) -> list[str]:
+            return [op] if edition < 2 else _new(*new_options)(edition)
+
+        return OffersResult.from_json(await self._call(op, timeout, newer_than, **given))
 
     async def _call_long(self, query: Query, timeout: float | None) -> Json:
         """Runs a query whose polygon does not fit in an ordinary frame."""
@@ -442,13 +470,20 @@ async def fetch_status(
     timeout: float = DEFAULT_TIMEOUT,
     through: str | None = None,
 ) -> Status:
-    connection = await Connection.open(parse_address(through or address), keys, cluster, timeout)
     head = {"op": "edge_status", "address": address} if through else {"op": "status"}
-    deadline = asyncio.get_running_loop().time() + timeout
     try:
-        return Status.from_json(await _ask(connection, head, deadline))
+        return Status.from_json(await call_peer(through or address, head, keys, cluster, timeout))
     except QueryTimeout:
         raise QueryTimeout(f"{address} did not answer in time") from None
+
+
+async def call_peer(
+    address: str, head: Json, keys: Sequence[bytes], cluster: str | None, timeout: float
+) -> Json:
+    """The result of one operation, on a connection of its own."""
+    connection = await Connection.open(parse_address(address), keys, cluster, timeout)
+    try:
+        return await _ask(connection, head, asyncio.get_running_loop().time() + timeout)
     finally:
         connection.close()
 

@@ -59,6 +59,10 @@ def _offer_json(peer: Ref, offer: Offer) -> Json:
         json["handler"] = True
     if offer.further:
         json["endpoints"] = _endpoints(peer, offer)
+    if offer.weight != 1:
+        json["weight"] = offer.weight
+    if any(each.weight != 1 for each in offer.further):
+        json["weights"] = [each.weight for each in offer.endpoints]
     return json
 
 

@@ -71,6 +71,11 @@ class Incarnations(Succession[Incarnation]):
         """Whether it is the number of a recent incarnation, by which others may still know it."""
         return type(number) is int and number in self._recent_numbers
 
+    def former_numbers(self) -> list[int]:
+        """Those of the latest few incarnations before the current one."""
+        numbers = [each for each in self._recent_numbers if each != self.current.me.incarnation]
+        return numbers[-limits.INCARNATIONS :]
+
     def use_keys(self, keys: Sequence[bytes]) -> None:
         self._udp.use_keys(keys)
 

@@ -9,34 +9,39 @@ import contextlib
 import os
 import socket
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING
 
 from quadpeer import limits
-from quadpeer.api.addresses import Address, format_address
-from quadpeer.api.results import OffersResult, Status
-from quadpeer.errors import DuplicatePeer, QuadpeerError, QueryTimeout, Unreachable
+from quadpeer.api.addresses import Address, format_address, parse_address
+from quadpeer.api.results import OffersResult, PeerInfo, Status
+from quadpeer.client.client import fetch_status
+from quadpeer.errors import DuplicatePeer, InvalidInput, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.notation import Position
 from quadpeer.node.asking.choosing import Chooser
 from quadpeer.node.asking.queries import Queries
 from quadpeer.node.bootstrap.own_address import OwnAddress
 from quadpeer.node.bootstrapping import Bootstrapper
-from quadpeer.node.describing import check_fit
+from quadpeer.node.describing import check_fit, describe
 from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.moving import Mover
 from quadpeer.node.reporter import Reporter
+from quadpeer.node.runtime.files import FolderLock
 from quadpeer.node.runtime.keyring import Keyring
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.services.offering import Offering
-from quadpeer.node.services.offers import as_services
+from quadpeer.node.services.registry import as_services
 from quadpeer.protocol.base import events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Tags
 from quadpeer.protocol.base.timing import time_to_forget
 from quadpeer.query.services import Services
+from quadpeer.query.values import check_tags
 from quadpeer.rpc.server import Server
 
 if TYPE_CHECKING:  # each is loaded at its first use, so that an idle peer is no larger
+    from quadpeer.node.asking.forgetting import Forgetting
     from quadpeer.node.asking.watching import Watchers
     from quadpeer.node.services.requests.routing import Requests
 
@@ -72,6 +77,7 @@ class Node:
         self._reporter = Reporter(shared, incarnations.current.core)
         self._watchers: Watchers | None = None
         self._requests: Requests | None = None
+        self._state_lock: FolderLock | None = None
         self._jobs = shared.supervisor()
         self._state_changed = asyncio.Event()
         self._departed = asyncio.Event()
@@ -95,17 +101,25 @@ class Node:
             from quadpeer.node.services.requests.routing import Requests
             from quadpeer.node.services.requests.sending import Sender
 
-            handlers = Handlers(self.shared, self.incarnations, self.offering.offers)
+            handlers = Handlers(self.shared, self.incarnations, self.offering)
             sender = Sender(self.shared, self.incarnations, self._keyring, handlers)
             self._requests = Requests(self.incarnations, self.chooser, handlers, sender)
         return self._requests
 
+    def forgetting(self) -> "Forgetting":
+        from quadpeer.node.asking.forgetting import Forgetting
+
+        return Forgetting(self.shared, self.incarnations, self._keyring, self.status)
+
     async def start(
         self, seeds: list[Address], state_dir: str | os.PathLike[str] | None, *, discover: bool
     ) -> None:
+        if state_dir is not None:
+            self._state_lock = FolderLock(Path(state_dir))
+            await self._state_lock.acquire()
         await self.bootstrapper.start(seeds, state_dir, discover=discover)
         if state_dir is not None and self.shared.protocol == "fast":
-            await self.offering.restore(state_dir)
+            await self.offering.restore(Path(state_dir))
         self._jobs.keep("log summaries", self._summarize_log)
 
     async def ready(self, timeout: float | None) -> None:
@@ -123,18 +137,26 @@ class Node:
     def status(self) -> Status:
         self.incarnations.active()
         status = self._reporter.status(self.bootstrapper.problem)
-        status.unhealthy = self.offering.offers.problems()
+        status.unhealthy = self.offering.problems()
         status.instances = self.offering.instances()
         status.gpsd = self.mover.gpsd_problem
-        status.refusals = self.bootstrapper.joins.diagnosis.refusals
+        joins = self.bootstrapper.joins
+        status.refusals, seeds = joins.diagnosis.refusals, set(joins.seeds.names)
+        status.seeds, status.seeds_answering = len(seeds), len(seeds & joins.answering)
+        status.former_instances = [f"{each:016x}" for each in self.incarnations.former_numbers()]
         return status
 
-    async def drain(
-        self, name: str | None, reason: str, wait: float, seconds: float | None = None
-    ) -> OffersResult:
-        """Returns when no request is running and DNS names the instances no more. `wait` is for
-        the requests, and `seconds` is a client's timeout."""
-        warning = await self.offering.set_drain(name, reason, seconds)
+    async def status_at(self, address: str, seconds: float, through: str | None = None) -> Status:
+        keys, cluster = self._keyring.keys, self.shared.cluster
+        return await fetch_status(address, keys, cluster, seconds, through)
+
+    async def join(self, address: str, seconds: float) -> PeerInfo:
+        self.incarnations.active()
+        return describe(await self.bootstrapper.joins.join(parse_address(address), seconds))
+
+    async def drained(self, name: str | None, wait: float, warning: str | None) -> OffersResult:
+        """After `Offering.drain`: returns when no request is running, and DNS names the instances
+        no more. `wait` is for the requests."""
         forgotten_at = monotonic() + time_to_forget(self.shared.period)
         try:
             async with asyncio.timeout(wait):
@@ -142,18 +164,29 @@ class Node:
                     await self._requests.handlers.until_idle(name)
         except TimeoutError:
             raise QueryTimeout(f"it is draining, but still busy after {wait:g} s") from None
-        if self.offering.offers.instances:
+        if self.offering.offered:
             await asyncio.sleep(forgotten_at - monotonic())
         return self._offers_of(name, warning)
 
-    async def resume(self, name: str | None, seconds: float | None = None) -> OffersResult:
-        return self._offers_of(name, await self.offering.set_drain(name, None, seconds))
+    async def resumed(
+        self, name: str | None, wait: float | None, warning: str | None
+    ) -> OffersResult:
+        """After `Offering.resume`: with `wait`, returns when the instances are healthy."""
+        if wait is not None:
+            await self.offering.until_healthy(name, wait)
+        return self._offers_of(name, warning)
 
-    def set_tags(self, tags: Tags) -> None:
+    def update_tags(self, set: Mapping[str, str] | None, delete: Iterable[str]) -> dict[str, str]:
+        if not isinstance(delete, Iterable):
+            raise InvalidInput("the tags to delete must be a list of keys")
+        unwanted = [delete] if isinstance(delete, str) else list(delete)
+        kept = {key: value for key, value in self.tags.items() if key not in unwanted}
+        tags = check_tags(kept | check_tags(set or {}))
         self.check_fit(tags, self._all_services())
         self.incarnations.active()
         for core in self.incarnations.cores():
             core.context.describe(tags)
+        return dict(tags)
 
     def check_fit(
         self, tags: Mapping[str, str], services: Iterable[str], *, moves: bool = False
@@ -192,12 +225,15 @@ class Node:
     async def stop_overlay(self) -> None:
         """Stop taking part in the overlay at once, with no farewell."""
         parts = self.incarnations, self.bootstrapper, self.offering, self._jobs
-        await asyncio.gather(*(part.stop() for part in parts))
+        try:
+            await asyncio.gather(*(part.stop() for part in parts))
+        finally:
+            if self._state_lock:
+                self._state_lock.release()
 
     async def _close(self) -> None:
         deadline = asyncio.get_running_loop().time() + limits.LEAVE_SECONDS
         try:
-            await self.offering.stop()
             await self.mover.stop_following()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout_at(deadline):
@@ -206,6 +242,7 @@ class Node:
                     if self._requests:
                         self._requests.handlers.end_reservations()
                     await self._departed.wait()
+            await self.offering.flush()
         finally:
             self._departed.set()
             self.incarnations.is_active = False
@@ -231,7 +268,7 @@ class Node:
         self.check_fit(self.tags, self._all_services(), moves=True)
 
     def _all_services(self) -> Services:
-        return as_services(self.offering.offers.instances.values())
+        return as_services(self.offering.offered.values())
 
     def _offers_of(self, name: str | None, warning: str | None) -> OffersResult:
         instances = [each for each in self.offering.instances() if name in (None, each.service)]

@@ -16,7 +16,7 @@ from quadpeer.api import events
 from quadpeer.api.addresses import format_address, is_ip, is_loopback, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_period, check_timeout
 from quadpeer.api.asking import Requester
-from quadpeer.api.offers import InstanceId, check_reason, check_ttl, optional_service
+from quadpeer.api.offers import InstanceId, check_reason, check_ttl, check_wait, optional_service
 from quadpeer.api.results import (
     Instance,
     OffersResult,
@@ -28,12 +28,13 @@ from quadpeer.api.results import (
 )
 from quadpeer.client.client import fetch_status
 from quadpeer.client.crawler.crawling import Crawling
+from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import InvalidInput, QuadpeerError, Unreachable, paper_lacks
 from quadpeer.geometry.notation import Position, format_position, to_position
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.node.asking.choosing import Chooser
 from quadpeer.node.bootstrap.own_address import OwnAddress
-from quadpeer.node.describing import check_fit, describe
+from quadpeer.node.describing import check_fit
 from quadpeer.node.moving import first_fix, receiver_of
 from quadpeer.node.node import Node
 from quadpeer.node.runtime.keyring import Keyring
@@ -41,8 +42,7 @@ from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.service import PeerService
 from quadpeer.node.services.offering import Offering
-from quadpeer.node.services.offers import Handler, Offered
-from quadpeer.node.services.registry import Registration
+from quadpeer.node.services.registry import Handler, Offered
 from quadpeer.node.transport import sockets
 from quadpeer.protocol.base.peer_state import PeerState
 from quadpeer.protocol.core import PROTOCOLS
@@ -178,6 +178,11 @@ class Peer(Crawling):
         return self._node.chooser
 
     @property
+    def roster(self) -> Roster:
+        """The peers that its HTTP server has listed. It is not part of the stable API."""
+        return self._own.part(Roster)
+
+    @property
     def offering(self) -> Offering:
         """The part that holds the offers, for the daemon. It is not part of the stable API."""
         return self._node.offering
@@ -188,9 +193,7 @@ class Peer(Crawling):
 
     async def join(self, address: str, *, timeout: float | None = None) -> PeerInfo:
         """Introduce this peer to another, which merges their overlays. Returns the other."""
-        self._node.incarnations.active()
-        joins = self._node.bootstrapper.joins
-        return describe(await joins.join(parse_address(address), self._seconds(timeout)))
+        return await self._node.join(address, self._seconds(timeout))
 
     async def leave(self) -> None:
         """Leave the overlay gracefully, and stop. Cancelling this does not interrupt the leave."""
@@ -246,13 +249,7 @@ class Peer(Crawling):
         self, set: Mapping[str, str] | None = None, delete: Iterable[str] = ()
     ) -> dict[str, str]:
         """Delete some tags and set others, at once. Returns all the tags."""
-        if not isinstance(delete, Iterable):
-            raise InvalidInput("the tags to delete must be a list of keys")
-        unwanted = [delete] if isinstance(delete, str) else list(delete)
-        kept = {key: value for key, value in self.tags.items() if key not in unwanted}
-        tags = check_tags(kept | check_tags(set or {}))
-        self._node.set_tags(tags)
-        return dict(tags)
+        return self._node.update_tags(set, delete)
 
     async def offer(
         self,
@@ -272,10 +269,10 @@ class Peer(Crawling):
 
         The port is one of this machine, or of `host`. `health` is "tcp", a URL, or a command as a
         list of words: the instance is then found only while that check passes. `interval`,
-        `timeout`, `status` and `server_name` adjust it. The handler takes `capacity` requests at
-        once, and further ones go to the next instance. With a `ttl`, the offer ends unless it is
-        repeated in that time. Unless `replace` is false, it takes the place of earlier offers of
-        the name on that host.
+        `timeout`, `rise`, `fall`, `status` and `server_name` adjust it. The handler takes
+        `capacity` requests at once, and further ones go to the next instance. With a `ttl`, the
+        offer ends unless it is repeated in that time. Unless `replace` is false, it takes the
+        place of earlier offers of the name on that host.
 
         On a peer that has joined, it returns when every peer can find the service, or after two
         periods.
@@ -285,9 +282,9 @@ class Peer(Crawling):
             from quadpeer.node.services.checks import parse_check
 
             check = parse_check(health, port, options)
-        offered = Offered(id, weight, check, handler, capacity)
-        entry = Registration(offered, seconds, seconds and monotonic() + seconds)
-        return await self._node.offering.offer(entry, replaces=replace)
+        lapses_at = seconds and monotonic() + seconds
+        offered = Offered(id, weight, check, handler, capacity, seconds, lapses_at)
+        return await self._node.offering.offer(offered, None, replaces=replace)
 
     async def withdraw(
         self, name: str, *, port: int | None = None, host: str | None = None
@@ -305,15 +302,29 @@ class Peer(Crawling):
         the handlers, after which it raises `QueryTimeout` and stays drained.
         """
         wait = limits.TIMEOUT_SECONDS_MAX if timeout is None else check_timeout(timeout)
-        return await self._node.drain(optional_service(name), check_reason(reason), wait)
+        node, name = self._node, optional_service(name)
+        warning = await node.offering.drain(name, check_reason(reason), None)
+        return await node.drained(name, wait, warning)
 
-    async def resume(self, name: str | None = None) -> OffersResult:
-        """End the drain of the service, or every drain."""
-        return await self._node.resume(optional_service(name))
+    async def resume(
+        self, name: str | None = None, *, wait: float | str | None = None
+    ) -> OffersResult:
+        """End the drain of the service, or every drain.
+
+        With `wait`, it returns once those instances are healthy. If one is not healthy in that
+        time, it raises `QueryTimeout` with the reason. The drain has ended all the same.
+        """
+        node, name, seconds = self._node, optional_service(name), check_wait(wait)
+        return await node.resumed(name, seconds, await node.offering.resume(name, None))
+
+    async def forget(self, name: str, *, timeout: float | None = None) -> list[PeerInfo]:
+        """Take the lost peer of that name, and its instances, off every list. Returns it, or
+        several if they share the name. A peer that is alive is `Refused`."""
+        return await self._node.forgetting().forget(name, self._seconds(timeout))
 
     def has_offered(self, name: str) -> bool:
         """Whether this peer offers the service, in whatever state."""
-        return bool(self._started and name in self._started.offering.offers.names)
+        return bool(self._started and any(id.name == name for id in self.offering.offered))
 
     def check_fit(self, tags: Mapping[str, str], services: Iterable[str]) -> None:
         """Raise unless this peer could have these tags and services. It need not be running."""
@@ -385,7 +396,7 @@ class Peer(Crawling):
             log=log,
         )
         node = Node(shared, udp, own, self._keyring, self._first_position)
-        node.server = Server(PeerService(self, node), self._keyring.keys, shared.counters, log)
+        node.server = Server(PeerService(node), self._keyring.keys, shared.counters, log)
         try:
             await node.start(self._seed_names, self._state_dir, discover=self._discover)
             self._started = node

@@ -1,11 +1,13 @@
 """The core's state and events, as users see them: the status, the event stream and the log."""
 
 from collections import deque
+from time import monotonic
 
 from quadpeer.api import events
 from quadpeer.api.addresses import format_address
 from quadpeer.api.counters import COUNTERS
 from quadpeer.api.results import Absence, Detour, Instance, Status
+from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import paper_lacks
 from quadpeer.geometry.keys import Area
 from quadpeer.geometry.spaces import Bounds
@@ -31,6 +33,8 @@ class Reporter:
         self._protocol = shared.protocol
         self._messages_sent = shared.messages_sent
         self._losses = shared.own.part(LossRecord)
+        self._roster = shared.own.part(Roster)
+        self._started_at = monotonic()
         self._hub = shared.hub
         self._log = shared.log
         self._read_from(core)
@@ -79,7 +83,10 @@ class Reporter:
             absences=[
                 *(self._absence(loss, has_left=False) for loss in self._losses.evicted.values()),
                 *(self._absence(loss, has_left=True) for loss in self._losses.departed.values()),
+                *self._roster.absences(),
             ],
+            uptime=round(monotonic() - self._started_at, 3) if self._space.slack else None,
+            peers_lost=len(self._losses.evicted),
         )
 
     def report(self, event: core_events.Event) -> None:
@@ -92,6 +99,8 @@ class Reporter:
                 (self._log.warning if state is State.ISOLATED else self._log.info)(state.value)
             case core_events.Evicted(peer, held=True):
                 self._log.info("evicted", name=peer.name, address=format_address(peer.address))
+            case core_events.Returned(peer):
+                self._log.info("returned", name=peer.name, address=format_address(peer.address))
             case core_events.FellSilent(peer):
                 address = format_address(peer.address)
                 self._log.warning(

@@ -1,93 +1,79 @@
-"""The operations that a peer offers over TCP. Each query or control is one method of the peer."""
+"""The operations that a peer offers over TCP. Each is one method, which calls a part of the node.
+
+A request's arguments are whatever the caller sent. The part that uses one also checks it.
+"""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from quadpeer.api.addresses import format_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
-from quadpeer.api.events import EventStream
+from quadpeer.api.asking import check_delivery, check_lookup
 from quadpeer.api.off_loop import off_loop
-from quadpeer.api.offers import InstanceId, check_reason, optional_service
-from quadpeer.api.results import (
-    Instance,
-    OffersResult,
-    PeerInfo,
-    PeersResult,
-    SearchResult,
-    SendResult,
-    Status,
-)
+from quadpeer.api.offers import InstanceId, check_reason, check_wait, optional_service
 from quadpeer.errors import InvalidInput, Overloaded, Refused
-from quadpeer.geometry.notation import Position
 from quadpeer.node.node import Node
+from quadpeer.node.services.offering import Operator
 from quadpeer.protocol.base.refs import EDITION
-from quadpeer.query.query import Query
+from quadpeer.query.query import Query, check_margin
 from quadpeer.rpc.dispatch import Budget, Call, Operation, Router
 from quadpeer.rpc.server import Caller
 from quadpeer.wire import outlines
 from quadpeer.wire.channel import Frame
 
 if TYPE_CHECKING:  # loaded with the first request, so that an idle peer is no larger
-    from quadpeer.api.watching import Watch
     from quadpeer.geometry.polygons.outline import Outline
     from quadpeer.node.inspecting.scrambling import Scrambling
     from quadpeer.node.inspecting.tracing import Tracing
     from quadpeer.node.services.requests.serving import RequestOperations
 
 
-class Served(Protocol):
-    """What a client may use of a `Peer`, which checks every argument whoever calls it."""
+class Asked(NamedTuple):
+    """One request. `push` sends an item of a stream, ahead of the result."""
 
-    cluster: str
-    space: str
-    slack: float
+    head: Frame
+    push: Callable[[Frame], Awaitable[None]]
+    caller: Caller
+
+    def given(self, argument: str, default: object = None) -> Any:
+        return self.head.get(argument, default)
 
     @property
-    def address(self) -> str: ...
-    @property
-    def position(self) -> Position: ...
-    async def search(self, position: Any, *, trace: Any, timeout: Any) -> SearchResult: ...
-    async def answer(self, query: Query, timeout: Any) -> PeersResult: ...
-    async def deliver(self, query: Query, payload: Any, id: Any, timeout: Any) -> SendResult: ...
-    async def resolve(self, service: Any, spread: Any, local: Any, *, timeout: Any) -> Instance: ...
-    async def move(self, position: Any, *, timeout: Any) -> Position: ...
-    async def status(self) -> Status: ...
-    async def status_at(self, address: str, *, timeout: Any) -> Status: ...
-    async def update_tags(self, set: Any, delete: Any) -> dict[str, str]: ...
-    async def join(self, address: Any, *, timeout: Any) -> PeerInfo: ...
-    def follow(self, query: Query, margin: Any) -> "Watch": ...
-    def events(self) -> EventStream: ...
+    def operator(self) -> Operator:
+        seconds = check_timeout(self.given("timeout", DEFAULT_TIMEOUT))
+        return Operator(self.caller.source.rpartition(":")[0], min(seconds, DEFAULT_TIMEOUT))
 
 
 class PeerService:
-    def __init__(self, peer: Served, node: Node) -> None:
-        self._peer = peer
+    def __init__(self, node: Node) -> None:
         self._node = node
+        self._shared = node.shared
         self._request_operations: RequestOperations | None = None
         self._scrambling: Scrambling | None = None
         self._tracing: Tracing | None = None
         self._outlines = Budget()
 
     def hello(self, caller: Caller) -> Frame:
-        peer, wanted = self._peer, caller.hello.get("cluster")
-        if wanted not in (None, peer.cluster):
+        shared, wanted = self._shared, caller.hello.get("cluster")
+        address, space = self._node.incarnations.current.address, shared.space
+        if wanted not in (None, shared.cluster):
             raise Refused(
-                f"{peer.address} belongs to the cluster {peer.cluster!r}, not {wanted!r:.80}"
+                f"{address} belongs to the cluster {shared.cluster!r}, not {wanted!r:.80}"
             )
-        protocol = self._node.shared.protocol
         # Only a peer that wants to join asks for its source. A released one names no protocol, and
         # would not look at this one's.
+        protocol = shared.protocol
         if caller.hello.get("source") and "protocol" not in caller.hello and protocol != "fast":
-            raise Refused(f"{peer.address} runs the protocol {protocol!r}, which this peer lacks")
+            raise Refused(f"{address} runs the protocol {protocol!r}, which this peer lacks")
         return {
-            "cluster": peer.cluster,
-            "space": peer.space,
-            "dimensions": len(peer.position),
-            "address": peer.address,
+            "cluster": shared.cluster,
+            "space": space.name,
+            "dimensions": space.dimensions,
+            "address": address,
             "edition": EDITION,
             "protocol": protocol,
-            **({"slack": peer.slack} if peer.slack else {}),
+            **({"slack": space.slack} if space.slack else {}),
             **({"source": caller.source} if caller.hello.get("source") is True else {}),
         }
 
@@ -112,117 +98,162 @@ class PeerService:
         await self._node.finish_requests(deadline)
 
     async def _run(self, caller: Caller, call: Call) -> list[Frame]:
-        request = call.head
+        head = call.head
+        if type(op := head.get("op")) is not str or op not in OPERATIONS:
+            raise InvalidInput(f"this peer knows no request {op!r:.40}")
         if call.upload:
-            request = request | {"outline": await _outline_from(call.body)}
+            head = head | {"outline": await _outline_from(call.body)}
         try:
-            return [{"result": await self.answer(request, call.send, caller)}]
+            return [{"result": await OPERATIONS[op](self, Asked(head, call.send, caller))}]
         except Overloaded:
             call.dispatcher.note_refusal()
             raise
 
-    async def answer(
-        self, request: Frame, push: Callable[[Frame], Awaitable[None]], caller: Caller
-    ) -> Frame:
-        """The result of a query or a control. `push` sends an item of a stream ahead of it."""
-        peer, op, timeout = self._peer, request.get("op"), request.get("timeout")
-        given: Callable[[str], Any] = request.get
-        match op:
-            case "search":
-                found = await peer.search(given("position"), trace=given("trace"), timeout=timeout)
-                return found.to_json()
-            case "nearest" | "within" | "peers":
-                return (await peer.answer(Query.of(op, request), timeout)).to_json()
-            case "send":
-                query, payload = Query.of(op, request), given("payload")
-                return (await peer.deliver(query, payload, given("payload_id"), timeout)).to_json()
-            case "resolve":
-                asked = given("service"), given("spread"), request.get("local", False)
-                return (await peer.resolve(*asked, timeout=timeout)).to_json()
-            case "status":
-                return (await peer.status()).to_json()
-            case "tags":
-                return {"tags": await peer.update_tags(given("set"), given("delete") or ())}
-            case "move":
-                return {"position": await peer.move(given("position"), timeout=timeout)}
-            case "join":
-                return {"peer": (await peer.join(given("address"), timeout=timeout)).to_json()}
-            case "offer" | "withdraw" | "drain" | "resume":
-                return (await self._change_offers(op, request, caller)).to_json()
-            case "edge_status":
-                return (await self._status_of_an_edge(given("address"), timeout)).to_json()
-            case "leave":
-                await self._node.depart()
-                return {}
-            case "watch":
-                await self._watch(push)
-                return {}
-            case "watch_region":
-                await _relay(peer.follow(Query.of("watch", request), given("margin")), push)
-                return {}
-            case "trace":
-                await self._trace(given("kinds"), push)
-                return {}
-            case "scramble":
-                return self._scramble(request)
-        raise InvalidInput(f"this peer knows no request {op!r:.40}")
+    def _seconds(self, asked: Asked) -> float:
+        return self._shared.seconds(asked.given("timeout"))
 
-    async def _trace(self, kinds: object, push: Callable[[Frame], Awaitable[None]]) -> None:
+    # Queries
+
+    async def search(self, asked: Asked) -> Frame:
+        position, trace = asked.given("position"), bool(asked.given("trace"))
+        return (await self._node.queries.search(position, trace, self._seconds(asked))).to_json()
+
+    async def query(self, asked: Asked) -> Frame:
+        query = Query.of(asked.given("op"), asked.head)
+        return (await self._node.queries.answer(query, self._seconds(asked))).to_json()
+
+    async def send(self, asked: Asked) -> Frame:
+        query, seconds = Query.of("send", asked.head), self._seconds(asked)
+        payload, id = check_delivery(asked.given("payload"), asked.given("payload_id"))
+        return (await self._node.queries.deliver(query, payload, id, seconds)).to_json()
+
+    async def resolve(self, asked: Asked) -> Frame:
+        given, seconds = asked.given, self._seconds(asked)
+        name, spread, local = check_lookup(given("service"), given("spread"), given("local", False))
+        return (await self._node.chooser.resolve(name, spread, seconds, local=local)).to_json()
+
+    async def status(self, _: Asked) -> Frame:
+        return self._node.status().to_json()
+
+    async def edge_status(self, asked: Asked) -> Frame:
+        """Only of a peer in its table, so that a client cannot make it connect where it likes."""
+        address = asked.given("address")
+        for peer in self._node.incarnations.active().core.table.known():
+            if format_address(peer.address) == address:
+                return (await self._node.status_at(address, self._seconds(asked))).to_json()
+        raise InvalidInput(f"this peer has no edge to {address!r:.80}")
+
+    # Streams
+
+    async def watch(self, asked: Asked) -> Frame:
+        events = self._shared.hub.subscribe()
+        try:
+            async for event in events:
+                await asked.push(event.to_json())
+        finally:
+            events.close()
+        return {}
+
+    async def watch_region(self, asked: Asked) -> Frame:
+        from quadpeer.api.watching import Watch
+        from quadpeer.client.streams import WatchBegun
+
+        query, margin = Query.of("watch", asked.head), check_margin(asked.given("margin"))
+        async with Watch(partial(self._node.watchers().follow, query, margin)) as watch:
+            await asked.push(WatchBegun().to_json())
+            async for event in watch:
+                await asked.push(event.to_json())
+        return {}
+
+    async def trace(self, asked: Asked) -> Frame:
         if self._tracing is None:
             from quadpeer.node.inspecting.tracing import Tracing
 
             self._tracing = Tracing(self._node.incarnations)
-        await self._tracing.serve(kinds, push)
+        await self._tracing.serve(asked.given("kinds"), asked.push)
+        return {}
 
-    def _scramble(self, request: Frame) -> Frame:
+    # Changes
+
+    async def tags(self, asked: Asked) -> Frame:
+        return {"tags": self._node.update_tags(asked.given("set"), asked.given("delete") or ())}
+
+    async def move(self, asked: Asked) -> Frame:
+        position, timeout = asked.given("position"), asked.given("timeout")
+        return {"position": await self._node.mover.move(position, timeout)}
+
+    async def join(self, asked: Asked) -> Frame:
+        other = await self._node.join(asked.given("address"), self._seconds(asked))
+        return {"peer": other.to_json()}
+
+    async def leave(self, _: Asked) -> Frame:
+        await self._node.depart()
+        return {}
+
+    async def offer(self, asked: Asked) -> Frame:
+        from quadpeer.node.services.offers_file import read_offer
+
+        offered = read_offer(asked.head)
+        if offered.health and not asked.caller.is_local:  # it makes this peer open connections
+            raise Refused("a health check can be set only from the peer's own machine")
+        operator = asked.operator._replace(seconds=self._seconds(asked))
+        return (await self._node.offering.offer(offered, operator)).to_json()
+
+    async def withdraw(self, asked: Asked) -> Frame:
+        id = InstanceId.of(*map(asked.given, ("name", "host", "port")))
+        return (await self._node.offering.withdraw(id, asked.operator)).to_json()
+
+    async def drain(self, asked: Asked) -> Frame:
+        name, reason = optional_service(asked.given("name")), check_reason(asked.given("reason"))
+        wait = check_timeout(asked.given("wait", self._seconds(asked)))
+        warning = await self._node.offering.drain(name, reason, asked.operator)
+        return (await self._node.drained(name, wait, warning)).to_json()
+
+    async def resume(self, asked: Asked) -> Frame:
+        name, wait = optional_service(asked.given("name")), check_wait(asked.given("wait"))
+        warning = await self._node.offering.resume(name, asked.operator)
+        return (await self._node.resumed(name, wait, warning)).to_json()
+
+    async def forget(self, asked: Asked) -> Frame:
+        peers = await self._node.forgetting().forget(asked.given("name"), self._seconds(asked))
+        return {"peers": [peer.to_json() for peer in peers]}
+
+    async def forgotten(self, asked: Asked) -> Frame:
+        self._node.forgetting().take(asked.given("peers"))
+        return {}
+
+    async def scramble(self, asked: Asked) -> Frame:
         if self._scrambling is None:
             from quadpeer.node.inspecting.scrambling import Scrambling
 
-            self._scrambling = Scrambling(self._node.shared, self._node.incarnations)
-        return self._scrambling.answer(request)
-
-    async def _change_offers(self, op: str, request: Frame, caller: Caller) -> OffersResult:
-        from quadpeer.node.services.offers_file import read_offer
-
-        node, given = self._node, request.get
-        seconds = check_timeout(given("timeout", DEFAULT_TIMEOUT))
-        if op == "offer":
-            entry = read_offer(request)
-            if entry.offered.health and not caller.is_local:  # it makes this peer open connections
-                raise Refused("a health check can be set only from the peer's own machine")
-            return await node.offering.offer_for_a_client(entry, seconds)
-        if op == "withdraw":
-            id = InstanceId.of(given("name"), given("host"), given("port"))
-            return await node.offering.withdraw(id, seconds)
-        name = optional_service(given("name"))
-        if op == "resume":
-            return await node.resume(name, seconds)
-        reason, wait = check_reason(given("reason")), check_timeout(given("wait", seconds))
-        return await node.drain(name, reason, wait, min(seconds, DEFAULT_TIMEOUT))
-
-    async def _status_of_an_edge(self, address: object, timeout: float | None) -> Status:
-        """Only of a peer in its table, so that a client cannot make it connect where it likes."""
-        for peer in self._node.incarnations.active().core.table.known():
-            if (known := format_address(peer.address)) == address:
-                return await self._peer.status_at(known, timeout=timeout)
-        raise InvalidInput(f"this peer has no edge to {address!r:.80}")
-
-    async def _watch(self, push: Callable[[Frame], Awaitable[None]]) -> None:
-        events = self._peer.events()
-        try:
-            async for event in events:
-                await push(event.to_json())
-        finally:
-            events.close()
+            self._scrambling = Scrambling(self._shared, self._node.incarnations)
+        return self._scrambling.answer(asked.head)
 
 
-async def _relay(watch: "Watch", push: Callable[[Frame], Awaitable[None]]) -> None:
-    from quadpeer.client.streams import WatchBegun
-
-    async with watch:
-        await push(WatchBegun().to_json())
-        async for event in watch:
-            await push(event.to_json())
+OPERATIONS: dict[str, Callable[[PeerService, Asked], Awaitable[Frame]]] = {
+    "search": PeerService.search,
+    "nearest": PeerService.query,
+    "within": PeerService.query,
+    "peers": PeerService.query,
+    "send": PeerService.send,
+    "resolve": PeerService.resolve,
+    "status": PeerService.status,
+    "edge_status": PeerService.edge_status,
+    "watch": PeerService.watch,
+    "watch_region": PeerService.watch_region,
+    "trace": PeerService.trace,
+    "tags": PeerService.tags,
+    "move": PeerService.move,
+    "join": PeerService.join,
+    "leave": PeerService.leave,
+    "offer": PeerService.offer,
+    "withdraw": PeerService.withdraw,
+    "drain": PeerService.drain,
+    "resume": PeerService.resume,
+    "forget": PeerService.forget,
+    "forgotten": PeerService.forgotten,
+    "scramble": PeerService.scramble,
+}
 
 
 async def _outline_from(body: bytes) -> "Outline":

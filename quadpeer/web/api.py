@@ -12,6 +12,7 @@ from quadpeer.api.off_loop import off_loop
 from quadpeer.api.offers import optional_service
 from quadpeer.api.results import Json, Status
 from quadpeer.api.watching import Watch
+from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import InvalidInput
 from quadpeer.geometry.notation import to_radius
 from quadpeer.query.filters import OPTIONS
@@ -42,8 +43,8 @@ _PARAMETERS = {
 }
 
 
-def routes(source: Callable[[], Source]) -> list[web.RouteDef]:
-    catalog = SharedCatalog(source)
+def routes(source: Callable[[], Source], roster: Roster) -> list[web.RouteDef]:
+    catalog = SharedCatalog(source, roster)
 
     async def peers(peer: Source, request: web.Request) -> Json:
         if _is_on(request, "lost"):

@@ -1,47 +1,63 @@
 """The catalog over HTTP, and its instances as targets in Prometheus's `http_sd` format."""
 
 import asyncio
+import math
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from time import monotonic
 
 from quadpeer.api.results import Instance, Json
-from quadpeer.client.crawler.catalog import Catalog
+from quadpeer.client.crawler.catalog import Catalog, as_lost
 from quadpeer.client.crawler.crawling import Crawling
+from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import Unreachable
 from quadpeer.geometry.notation import format_position
+from quadpeer.query.query import HERE
 
 _META = "__meta_quadpeer_"
+_FIRST_LIST_SECONDS = 60.0  # after which a list that may be short is better than none
 
 
 class SharedCatalog:
     """One crawl at a time, as each asks every peer. Requests that wait share the next."""
 
-    def __init__(self, source: Callable[[], Crawling]) -> None:
+    def __init__(self, source: Callable[[], Crawling], roster: Roster) -> None:
         self._source = source
+        self._roster = roster
         self._turn = asyncio.Lock()
         self._latest: tuple[float, Catalog] | None = None  # with the time at which it began
-        self._targets: list[Instance] = []
+        self._is_roster_whole = False
+        self._doubted_since = math.inf
 
     async def get(self) -> Catalog:
         arrived = monotonic()
         async with self._turn:
             if self._latest is None or self._latest[0] < arrived:
-                self._latest = monotonic(), await self._source().catalog()
+                self._latest = monotonic(), await self._source().catalog(None, self._roster)
             return self._latest[1]
 
     async def targets(self, service: str | None) -> list[Json]:
-        """A target that leaves the list fires no alert. So those of a silent peer stay, and a peer
-        that has not joined gives an error, at which Prometheus keeps its last list."""
+        """A target that leaves the list fires no alert. So until the roster has seen the whole
+        overlay, a doubt is an error, at which Prometheus keeps its last list."""
+        # A peer that has just restarted alone answers a query only once others could have found it.
+        if (
+            not self._is_roster_whole
+            and not (near := await self._source().nearest(HERE, 2)).complete
+        ):
+            raise Unreachable(f"this peer may not see the whole overlay yet: {near.problem}")
         catalog = await self.get()
-        if catalog.is_partial:
-            raise Unreachable(catalog.problem)
+        if not self._is_roster_whole and catalog.problem:
+            self._doubted_since = min(self._doubted_since, monotonic())
+            if monotonic() < self._doubted_since + _FIRST_LIST_SECONDS:
+                raise Unreachable(catalog.problem)
+        self._is_roster_whole = True
         silent = {peer.address for peer in catalog.silent}
-        silent |= {each.peer.address for each in catalog.lost if not each.instances}
-        kept = [replace(i, state="lost") for i in self._targets if i.peer.address in silent]
-        self._targets = [each for each in catalog.instances() if each.endpoint] + kept
-        return [_target(each) for each in self._targets if service in (None, each.service)]
+        instances = catalog.instances() + [
+            as_lost(each) if absence.peer.address in silent else each
+            for absence in catalog.unseen
+            for each in absence.instances
+        ]
+        return [_target(i) for i in instances if i.endpoint and service in (None, i.service)]
 
 
 def _target(instance: Instance) -> Json:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Coroutine, Iterator
 
 from quadpeer import limits
 from quadpeer.api.results import Json, Status
+from quadpeer.client.crawler.roster import Roster
 from quadpeer.client.crawler.survey import Survey, survey_of
 from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.runtime.log import Log
@@ -19,9 +20,10 @@ from quadpeer.web.scene import View, scene
 class Feed:
     """`latest` is a scene or an error, as JSON. It is empty until a crawl has finished."""
 
-    def __init__(self, source: Callable[[], Source], log: Log, view: View) -> None:
+    def __init__(self, source: Callable[[], Source], roster: Roster, log: Log, view: View) -> None:
         self.latest = b""
         self._source = source
+        self._roster = roster
         self._view = view
         self._viewers = 0
         self._statuses: list[Status] = []  # from the last crawl
@@ -70,7 +72,7 @@ class Feed:
                 nonlocal busy
                 busy = time.monotonic() - began
 
-            survey = await _bounded_crawl(source, first, self._statuses, on_answer)
+            survey = await _bounded_crawl(source, first, self._statuses, self._roster, on_answer)
             self._statuses = survey.statuses
             # The status view asks region queries, which the paper's protocol lacks.
             view: View = "protocol" if first.protocol == "paper" else self._view
@@ -118,7 +120,11 @@ async def _first_of(*jobs: Coroutine[None, None, None]) -> None:
 
 
 async def _bounded_crawl(
-    source: Source, first: Status, earlier: list[Status], on_answer: Callable[[], None]
+    source: Source,
+    first: Status,
+    earlier: list[Status],
+    roster: Roster,
+    on_answer: Callable[[], None],
 ) -> Survey:
     too_many = Overloaded(
         f"the live map shows at most {limits.MAP_PEERS:,} peers: use `quadpeer map --out`"
@@ -134,7 +140,7 @@ async def _bounded_crawl(
         on_answer()
         return status
 
-    survey = await survey_of(first, status_at, earlier=earlier)
+    survey = await survey_of(first, status_at, earlier=earlier, roster=roster)
     if asked > limits.MAP_PEERS:
         raise too_many
     return survey

@@ -34,6 +34,13 @@ class _StatusCollector(Collector):
         neighbours = (status.left is not None) + (status.right is not None)
         yield GaugeMetricFamily("quadpeer_list_neighbours", "List neighbours held", neighbours)
         yield GaugeMetricFamily("quadpeer_quad_edges", "Quad edges held", len(status.quad))
+        for name, meaning, value in (
+            ("peers_lost", "Peers that it has evicted, and not seen since", status.peers_lost),
+            ("seeds", "Seeds that it was given", status.seeds),
+            ("seeds_answering", "Seeds that answered when last asked", status.seeds_answering),
+        ):
+            if value is not None:
+                yield GaugeMetricFamily(f"quadpeer_{name}", meaning, value)
         if status.peer.services or status.unhealthy:
             health = GaugeMetricFamily(
                 "quadpeer_service_healthy", "1 if the service is healthy", labels=["service"]

@@ -2,7 +2,7 @@
 
 from typing import Literal, TypeAlias
 
-from quadpeer.api.results import Json, PeerInfo, Status
+from quadpeer.api.results import Absence, Json, PeerInfo, Status
 from quadpeer.client.crawler.catalog import instances_of
 from quadpeer.client.crawler.survey import Survey, changing_anchor
 from quadpeer.geometry.division import Cell
@@ -11,20 +11,19 @@ from quadpeer.web.pictures.plane import axis_names
 View: TypeAlias = Literal["status", "protocol"]
 
 _PROBLEMS_SHOWN = 20
-_LEAVERS_SECONDS = 600  # a page asks only about peers that it has just missed
 
 
 def scene(survey: Survey, via: Status, view: View = "status") -> Json:
     """Peers come in the order ≺, and the silent ones after them. An edge is an index into these."""
     space = survey.space
     silent = sorted({w.address: w for w in survey.silent}.values(), key=lambda w: w.address)
-    lost = {
-        (each.peer.name, each.peer.address): each.peer.to_json()
-        | {"state": "lost", "instances": [instance.own_json() for instance in each.instances]}
-        for each in survey.catalog.lost
-    }
+    lost = {_key(each.peer): _gone(each, "lost") for each in survey.catalog.lost}
+    unseen = {_key(each.peer): each for each in survey.catalog.unseen}
     # A lost peer that some edge still holds keeps its place among the silent ones.
-    unanswering = [lost.pop((w.name, w.address), w.to_json() | {"state": "silent"}) for w in silent]
+    unanswering = [
+        lost.pop(_key(w), {}) or _gone(unseen.pop(_key(w), Absence(w, "", False, [])), "silent")
+        for w in silent
+    ]
     everyone = [*(status.peer for status in survey.statuses), *silent]
     index = {peer.address: number for number, peer in enumerate(everyone)}
     cuts, cell_of = _cuts(survey)
@@ -68,18 +67,21 @@ def scene(survey: Survey, via: Status, view: View = "status") -> Json:
         "peers": peers,
         "silent": unanswering,
         "lost": list(lost.values()),
-        "left": [peer.to_json() for peer in _recent_leavers(survey)],
+        "unseen": [_gone(each, None) for each in unseen.values()],
         "warnings": sorted(survey.warnings)[:_PROBLEMS_SHOWN],
         "cuts": cuts,
     }
 
 
-def _recent_leavers(survey: Survey) -> list[PeerInfo]:
-    """Each with the seconds since its latest leave."""
-    leavers = [each.peer for s in survey.statuses for each in s.absences if each.has_left]
-    leavers.sort(key=lambda peer: -(peer.seconds or 0))
-    recent = (peer for peer in leavers if (peer.seconds or 0) < _LEAVERS_SECONDS)
-    return list({(peer.name, peer.address): peer for peer in recent}.values())
+def _key(peer: PeerInfo) -> tuple[str, str]:
+    return peer.name, peer.address
+
+
+def _gone(absence: Absence, state: str | None) -> Json:
+    """With no state, it is shown as it last was, since it has only been missed for a moment."""
+    change = {"state": state, "reason": None} if state else {}
+    instances = [each.own_json() | change for each in absence.instances]
+    return absence.peer.to_json() | {"state": state or "ready", "instances": instances}
 
 
 def _cuts(survey: Survey) -> tuple[list[tuple[int, int, float]], dict[int, int]]:

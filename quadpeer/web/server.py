@@ -14,6 +14,7 @@ from quadpeer.api.addresses import (
     is_wildcard,
     parse_http_address,
 )
+from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import InvalidInput, ListenError, NoSuchService, QuadpeerError, QueryTimeout
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport import sockets
@@ -39,11 +40,12 @@ async def serve(
     source: Callable[[], Source],
     hosts: Iterable[str] = (),
     view: View = "status",
+    roster: Roster | None = None,
 ) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the URL. `source` is the peer to ask just now.
 
     With no address, it takes the default port on loopback, or a free one if that is taken.
-    The map opens on `view`.
+    The map opens on `view`. A peer that serves HTTP itself shares its `roster`.
     """
     written = parse_http_address(address or str(DEFAULT_HTTP_PORT))
     known = KnownHosts([written[0], *hosts])
@@ -52,8 +54,9 @@ async def serve(
     app = web.Application(
         middlewares=[_guard(known), _errors(log)], client_max_size=limits.REQUEST_BYTES
     )
-    feed, listener = Feed(source, log, view), Listener(log)
-    app.add_routes([*api.routes(source), *page.routes(feed)])
+    roster = roster or Roster()
+    feed, listener = Feed(source, roster, log, view), Listener(log)
+    app.add_routes([*api.routes(source, roster), *page.routes(feed)])
     app.on_response_prepare.extend([_add_headers, listener.on_response])
     runner = web.AppRunner(
         app,

@@ -9,7 +9,7 @@ from quadpeer.api.offers import InstanceId, check_reason, optional_service
 from quadpeer.cli.running.service_tables import read_table
 from quadpeer.errors import InvalidInput
 from quadpeer.node.services import offers_file
-from quadpeer.node.services.offers import as_services
+from quadpeer.node.services.registry import as_services
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Channel, PeerChannel
 
@@ -22,18 +22,15 @@ def frames(data: bytes) -> None:
         for frame in iter(channel.next_frame, None):
             optional_service(frame.get("name"))
             check_reason(frame.get("reason"))
-            offered = offers_file.read_offer(frame).offered
+            offered = offers_file.read_offer(frame)
             assert not offered.handler and not (offered.health and offered.health.command)
             assert InstanceId.parse(str(offered.id)) == offered.id
 
 
 def saved(data: bytes) -> None:
-    try:
-        registry = offers_file.decode(data)
-    except offers_file.DAMAGE:
-        return
-    again = offers_file.decode(offers_file.encode(registry).encode())
-    assert again.drains == registry.drains
+    registry, _ = offers_file.decode(data)
+    again, faults = offers_file.decode(offers_file.encode(registry).encode())
+    assert (again.drains, faults) == (registry.drains, [])
     with contextlib.suppress(InvalidInput):
         as_services(again.instances().values())
 

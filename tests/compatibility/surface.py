@@ -188,7 +188,7 @@ def _routes(host, peer):
         if path.startswith("/static/"):  # only the version's own page asks for these
             continue
         yield f"{route.method} {path}"
-        if route.method == "GET":
+        if route.method == "GET" and path != "/v1/resolve":  # that one needs a service
             with get(f"{url}{path}?at=1,1&radius=9000km&trace=1", timeout=_PATIENCE) as response:
                 yield from _body(f"GET {path}", response)
     host.wait(server.__aexit__(None, None, None))

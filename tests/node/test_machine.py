@@ -16,10 +16,10 @@ from quadpeer.api.key_file import write_new_key
 from quadpeer.node.bootstrap import discovery
 from quadpeer.node.bootstrap.interfaces import Shortage, is_own
 from quadpeer.node.bootstrap.own_address import OwnAddress
+from quadpeer.node.runtime.clocks import ClockJumps
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.node.transport import udp
-from quadpeer.node.transport.suspension import ClockJumps
 from tests.node.services.test_offering import no_descriptor_to_spare
 from tests.support import PATIENCE, PERIOD, eventually, free_port, legitimate, overlay
 

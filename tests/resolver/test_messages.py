@@ -87,7 +87,7 @@ async def test_a_group_has_one_priority_and_near_has_only_the_first():
     first = [("10.0.0.7", 81, 2), ("10.0.0.7", 82), ("10.0.0.8", 83), ("fd00::8", 84)]
     responder = serving(first, [("10.0.0.9", 85), ("10.0.0.10", 86)])
     listed = [(r.priority, r.weight, r.port) for r in (await ask(responder, WEB, "SRV")).answer[0]]
-    assert listed == [
+    assert sorted(listed, key=lambda record: record[2]) == [
         (1, 512, 81),
         (1, 256, 82),
         (1, 256, 83),
@@ -95,8 +95,8 @@ async def test_a_group_has_one_priority_and_near_has_only_the_first():
         (2, 256, 85),
         (2, 256, 86),
     ]
-    assert [r.port for r in (await ask(responder, NEAR, "SRV")).answer[0]] == [81, 82, 83, 84]
-    assert texts((await ask(responder, NEAR, "A")).answer) == ["10.0.0.7", "10.0.0.8"]
+    assert {r.port for r in (await ask(responder, NEAR, "SRV")).answer[0]} == {81, 82, 83, 84}
+    assert sorted(texts((await ask(responder, NEAR, "A")).answer)) == ["10.0.0.7", "10.0.0.8"]
     assert texts((await ask(responder, NEAR, "AAAA")).answer) == ["fd00::8"]
 
 

@@ -35,6 +35,8 @@ async def status(client: Client, as_json: bool) -> None:
         "gpsd": report.gpsd,
         "area": output.format_box(*report.area),
         "tags": output.format_tags(report.peer.tags),
+        "seeds": f"{report.seeds_answering} of {report.seeds} answering" if report.seeds else "",
+        "peers lost": "" if report.peers_lost is None else str(report.peers_lost),
         "counters": counters,
     }
     rows = [[name, value] for name, value in facts.items() if value]

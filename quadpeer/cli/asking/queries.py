@@ -221,6 +221,8 @@ async def _list(client: Client, query: Query, form: str, *, lost: bool = False) 
         output.print_peers(result.peers, client.space)
     elif result.complete:
         output.note("no peer is known to be lost" if lost else "no peer matches")
+    if lost and result.peers and form == "table":
+        output.note("if a machine is gone for good, run `quadpeer forget NAME`")
     return _status(result)
 
 

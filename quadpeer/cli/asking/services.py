@@ -75,6 +75,10 @@ def _print_csv(instances: list[Instance]) -> None:
 @_option("--ttl", type=SECONDS, metavar="TIME", help="End it unless it is repeated in this time.")
 @_option("--health-interval", "interval", type=SECONDS, metavar="TIME", help="Between checks.")
 @_option("--health-timeout", "patience", type=SECONDS, metavar="TIME", help="Of one check.")
+@_option(
+    "--health-rise", "rise", type=int, metavar="N", help="Passes in a row that make it healthy."
+)
+@_option("--health-fall", "fall", type=int, metavar="N", help="Failures in a row that make it not.")
 @_option("--health-status", "status", metavar="CODES", help="Those that pass, as in 200-399.")
 @_option("--health-server-name", "server_name", metavar="NAME", help="For Host and TLS.")
 @client_command
@@ -139,15 +143,38 @@ async def drain(client: Client, name: str | None, reason: str | None, as_json: b
 
 @click.command(cls=Command)
 @_name
+@_option("--wait", type=SECONDS, metavar="TIME", help="Fail unless they are healthy in this time.")
 @client_command
-async def resume(client: Client, name: str | None, as_json: bool) -> None:
+async def resume(client: Client, name: str | None, wait: float | None, as_json: bool) -> None:
     """End the drain of a peer's service, or of all of them.
+
+    With --wait, it returns once each of those instances has passed its health check. If one has not
+    by then, it names the reason and exits with 1.
 
     \b
     Example:
-      quadpeer resume
+      quadpeer resume --wait 30s
     """
-    _show(await client.resume(name), as_json)
+    _show(await client.resume(name, wait=wait), as_json)
+
+
+@click.command(cls=Command)
+@click.argument("name")
+@client_command
+async def forget(client: Client, name: str, as_json: bool) -> None:
+    """Take a lost peer and its instances off every list.
+
+    Use it when a machine is gone for good. It refuses a peer that is alive.
+
+    \b
+    Example:
+      quadpeer forget web-7
+    """
+    peers = await client.forget(name)
+    if as_json:
+        return output.print_json({"peers": [peer.to_json() for peer in peers]})
+    for peer in peers:
+        click.echo(f"forgot {output.format_peer(peer)}")
 
 
 def _show(result: OffersResult, as_json: bool) -> None:

@@ -74,8 +74,13 @@ def _event_json(event: events.Event) -> Json:
 def _event_line(event: events.Event) -> str:
     match event:
         case watching.Entered(peer) | watching.Updated(peer):
-            tags = inert(output.format_tags(peer.tags))
-            return f"{event.kind} {output.format_peer(peer)} {tags}".rstrip()
+            weights = [
+                f"({name}: weight {','.join(map(str, offer.get('weights') or [offer['weight']]))})"
+                for name, offer in sorted(peer.services.items())
+                if offer.keys() & {"weight", "weights"}
+            ]
+            details = filter(None, (output.format_tags(peer.tags), *weights))
+            return inert(" ".join([event.kind, output.format_peer(peer), *details]))
         case watching.Exited(peer, reason):
             return f"exit {output.format_peer(peer)}: {inert(reason)}"
         case events.Received(sender, payload):

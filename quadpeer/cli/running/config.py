@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from quadpeer.api.offers import check_count
 from quadpeer.cli.running.services import ServiceTable, blaming
 from quadpeer.cli.shell.config_file import read_config
 from quadpeer.cli.shell.options import FlagOnly, suggestion
@@ -91,6 +92,7 @@ def _instances(name: str, value: Any, folder: Path) -> Iterator[str | ServiceTab
 
 def _check_given_once(defaults: dict[str, Any]) -> None:
     """A flag wins over a table. Within the file, neither of two values may win in silence."""
+    check_count(len(set(defaults.get("service", ()))))
     for table in (each for each in defaults.get("service", ()) if isinstance(each, ServiceTable)):
         for key, value in zip(
             ("weight", "health", "handler", "capacity"), table.service, strict=True

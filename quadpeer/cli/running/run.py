@@ -203,7 +203,7 @@ async def _start(
     if settings["http"]:
         from quadpeer.web.server import serve
 
-        pages = serve(settings["http"], lambda: peer, settings["http_host"])
+        pages = serve(settings["http"], lambda: peer, settings["http_host"], roster=peer.roster)
         Log().info("serving HTTP", url=await stack.enter_async_context(pages))
     if settings["dns"]:
         from quadpeer.resolver.server import serve as serve_dns
@@ -211,7 +211,7 @@ async def _start(
         names = serve_dns(settings["dns"], lambda: peer, spread=settings["spread"])
         Log().info("serving DNS", address=await stack.enter_async_context(names))
     await stack.enter_async_context(peer)
-    offerer.start(settings.services)
+    offerer.apply(settings.services)
     stack.callback(daemon.notify_systemd, "STOPPING=1")
     click.echo(f"{peer.name} at {format_position(peer.position)} is reachable at {peer.address}")
 

@@ -9,7 +9,7 @@ from quadpeer.cli.shell.options import suggestion
 from quadpeer.errors import InvalidInput
 from quadpeer.node.services.checks import CheckOptions, parse_check
 from quadpeer.node.services.commands import check_command, split_command
-from quadpeer.node.services.offers import check_capacity
+from quadpeer.node.services.registry import check_capacity
 from quadpeer.query.services import check_service, check_weight
 
 _CHECK_KEYS = CheckOptions.__annotations__.keys()
@@ -22,6 +22,7 @@ def read_table(name: str, table: dict[str, Any], folder: Path) -> ServiceTable:
         id = InstanceId.of(name, given.get("host"), _number(given.get("port")))
         health, handler = given.get("health"), given.get("handler")
         options: Any = {key: given[key] for key in _CHECK_KEYS if key in given}
+        options |= {key: _number(given[key]) for key in ("rise", "fall") if key in given}
         health = in_folder(health, folder) if isinstance(health, list) else health
         service = Planned(health=parse_check(health, id.port, options))
         if "weight" in given:

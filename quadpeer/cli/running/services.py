@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import click
 
 from quadpeer import limits
-from quadpeer.api.offers import InstanceId, whole_number
+from quadpeer.api.offers import InstanceId, check_count, whole_number
 from quadpeer.cli.shell.options import ADDRESSES, Separated, stack, suggestion
 from quadpeer.errors import InvalidInput
 from quadpeer.node.peer import Peer
-from quadpeer.node.services.offers import Handler, Offered, check_capacity
+from quadpeer.node.services.registry import Handler, Offered, check_capacity
 from quadpeer.query.services import Services, check_service, check_weight
 
 if TYPE_CHECKING:
@@ -85,6 +85,7 @@ Plan: TypeAlias = dict[InstanceId, Planned]
 
 def parse_plan(options: Mapping[str, Any]) -> Plan:
     """An option that is given by a service's name applies to each of its instances."""
+    check_count(max(len(set(options[name])) for name in ("service", "handler")))
     plan = _instances(options["service"])
 
     def each_instance(name: str) -> list[InstanceId]:
@@ -184,10 +185,6 @@ class Offerer:
     def __init__(self, peer: Peer) -> None:
         self._peer = peer
         self._applied: Plan = {}
-
-    def start(self, plan: Plan) -> None:
-        self._peer.offering.make_room_for(as_offered(plan))
-        self.apply(plan)
 
     def services_under(self, plan: Plan) -> Services:
         """All that the peer would then offer, with what clients have added."""

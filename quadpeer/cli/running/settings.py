@@ -11,7 +11,7 @@ from quadpeer.cli.running.services import Plan, as_offered, has_commands, parse_
 from quadpeer.errors import InvalidInput, paper_lacks
 from quadpeer.geometry.notation import to_radius
 from quadpeer.node.peer import Peer
-from quadpeer.node.services.offers import as_services
+from quadpeer.node.services.registry import as_services
 from quadpeer.query.values import parse_tags
 
 # The sources of an option, by precedence. click's own order differs between its versions.

@@ -68,6 +68,8 @@ def print_instances(instances: list[Instance]) -> None:
         "ENDPOINT": [each.endpoint or "" for each in instances],
         "WEIGHT": [str(each.weight) for each in instances if has_weights],
         "STATE": [each.state for each in instances],
+        "DRAINED BY": [each.drained_by or "" for each in instances],
+        "SINCE": [each.drained_at or "" for each in instances],
         "REASON": [each.reason or "" for each in instances],
     }
     shown = {title: cells for title, cells in columns.items() if any(cells)}

@@ -21,6 +21,8 @@ class StatusAt(Protocol):
 
 
 class Crawled(NamedTuple):
+    """The first status is that of the peer at which the crawl began."""
+
     statuses: list[Status]
     failures: dict[PeerInfo, QuadpeerError]
     warnings: list[str]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from quadpeer.api.asking import Asking
 from quadpeer.api.offers import optional_service
 from quadpeer.api.results import PeersResult, ServicesResult, Status
+from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import Refused, paper_lacks
 from quadpeer.query.query import Query
 
@@ -33,12 +34,13 @@ class Crawling(Asking):
     async def answer_lost(self, query: Query, timeout: float | None = None) -> PeersResult:
         return (await self.catalog(timeout)).lost_peers(query.filter)
 
-    async def catalog(self, timeout: float | None = None) -> "Catalog":
-        from quadpeer.client.crawler.catalog import Catalog
+    async def catalog(
+        self, timeout: float | None = None, roster: Roster | None = None
+    ) -> "Catalog":
         from quadpeer.client.crawler.crawl import crawl
 
         first = await self.status(timeout=timeout)
         if first.protocol == "paper":
             raise Refused(paper_lacks("services, and keeps no record of lost peers"))
-        found = await crawl(first, partial(self.status_at, timeout=timeout))
-        return Catalog(first, found.statuses, list(found.failures))
+        crawled = await crawl(first, partial(self.status_at, timeout=timeout))
+        return (roster or Roster()).catalog(crawled)

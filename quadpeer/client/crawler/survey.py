@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from quadpeer.api.results import Json, PeerInfo, PeersResult, Position, SearchResult, Status
 from quadpeer.client.crawler.catalog import Catalog
 from quadpeer.client.crawler.crawl import StatusAt, crawl, edges_of, some_names
+from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import QueryTimeout
 from quadpeer.geometry.division import QuadDivision, Site
 from quadpeer.geometry.spaces import Space, parse_space
@@ -44,11 +45,15 @@ class Survey:
 
 
 async def survey_of(
-    first: Status, status_at: StatusAt, expect: int | None = None, earlier: Sequence[Status] = ()
+    first: Status,
+    status_at: StatusAt,
+    expect: int | None = None,
+    earlier: Sequence[Status] = (),
+    roster: Roster | None = None,
 ) -> Survey:
     """The peers are asked one after another, so an overlay that is changing may look broken."""
     space = parse_space(first.space, len(first.peer.position))
-    statuses, failures, warnings = await crawl(first, status_at, earlier)
+    statuses, failures, warnings = crawled = await crawl(first, status_at, earlier)
     silent, problems = list(failures), [f"{edge.name}: {e}" for edge, e in failures.items()]
     by_key: dict[int, Status] = {}
     for status in sorted(statuses, key=lambda status: status.peer.address):
@@ -72,7 +77,7 @@ async def survey_of(
         for status in members
         for detour in status.detours
     }
-    warnings, catalog = [*pairs.values(), *warnings], Catalog(first, statuses, silent)
+    warnings, catalog = [*pairs.values(), *warnings], (roster or Roster()).catalog(crawled)
     return Survey(space, members, silent, division, problems, warnings, catalog)
 
 

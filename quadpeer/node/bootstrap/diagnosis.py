@@ -67,6 +67,9 @@ class Diagnosis:
     def refusals(self) -> list[str]:
         return list(self._refusals.reasons.values())
 
+    def advertised_by(self, address: Address) -> Address:
+        return self._refusals.advertised_by(address)
+
     def on_new_address(self) -> None:
         """What kept the peer out at its old address may not do so at the new one."""
         for job in "diagnosis", "way back", "loneliness":

@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import count
 
 from quadpeer.api.addresses import Address
 from quadpeer.errors import Unreachable
@@ -19,6 +20,9 @@ from quadpeer.protocol.base import events
 from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.refs import Ref
 from quadpeer.rpc.errors import TcpBlocked
+
+_TRIES_BEFORE_SILENT = 3
+_SILENT_SEED_PERIODS = 16  # between requests to a seed that does not answer
 
 
 class Joins:
@@ -34,6 +38,8 @@ class Joins:
         self.seeds = Seeds(shared, current)
         self.diagnosis = Diagnosis(shared, current, self.seeds, keys, jobs)
         self._awaited: dict[asyncio.Future[Ref], Address] = {}  # by calls of `join`
+        self._checks_seeds = shared.protocol == "fast"
+        self.answering: set[Address] = set()  # the seeds that answered when they were last asked
 
     @property
     def me(self) -> Ref:
@@ -42,6 +48,8 @@ class Joins:
     def on_event(self, incarnation: Incarnation, event: events.Event) -> None:
         seeds = self.seeds
         self.diagnosis.on_event(event)
+        if isinstance(event, events.Welcomed):
+            self._note_answer(event.peer)
         match event:
             case events.SeedsDue():
                 self._jobs.once(("joining", incarnation), partial(self._send_a_round, incarnation))
@@ -92,6 +100,7 @@ class Joins:
             del self._awaited[welcome]
         if name not in seeds.names:
             seeds.names.append(name)
+        self.answering.add(name)
         return welcome.result()
 
     async def _send_a_round(self, asker: Incarnation) -> None:
@@ -103,7 +112,32 @@ class Joins:
             self.diagnosis.doubt(address)
         for name in seeds.names:
             self._jobs.once((name, asker), partial(self._request_join_by_name, name, asker))
+            if self._checks_seeds:
+                self._jobs.once(("seed", name), partial(self._ask_until_it_answers, name))
         self.diagnosis.on_round()
+
+    def _note_answer(self, peer: Ref) -> None:
+        seeds, is_own = self.seeds, peer.address == self.me.address
+        for name in seeds.names:
+            for address in seeds.last_resolved(name):
+                is_there = self.diagnosis.advertised_by(address) == peer.address
+                if is_there or (is_own and seeds.is_this_peer(address)):
+                    self.answering.add(name)
+                    self._jobs.cancel(("seed", name))
+
+    async def _ask_until_it_answers(self, name: Address) -> None:
+        """A member asks its seeds so seldom that one lost datagram would leave the count of those
+        that answer wrong for hours. The seed's answer cancels this."""
+        for tries in count(1):
+            periods = 1 if tries <= _TRIES_BEFORE_SILENT else _SILENT_SEED_PERIODS
+            await asyncio.sleep(periods * self._current().core.context.period)
+            addresses = self.seeds.last_resolved(name)
+            if addresses and all(map(self.seeds.is_this_peer, addresses)):
+                return self.answering.add(name)
+            if tries >= _TRIES_BEFORE_SILENT:
+                self.answering.discard(name)
+            if not self.seeds.is_outside:  # until then, each round asks it
+                await self._request_join_by_name(name, self._current())
 
     async def _request_join_by_name(self, name: Address, asker: Incarnation) -> None:
         try:

@@ -108,6 +108,10 @@ class Refusals:
         due = [address for address, doubt in doubts.items() if doubt.due <= now]
         return sorted(due, key=lambda address: doubts[address].due)[:_EXAMINED_AT_ONCE]
 
+    def advertised_by(self, address: Address) -> Address:
+        """A peer may be reached at another address than the one that it advertises."""
+        return self._accepting.get(address, address)
+
     def answered(self, advertised: Address) -> None:
         """A datagram has come from the peer that advertises this address."""
         for address in list(self._doubts):

@@ -59,6 +59,9 @@ class Seeds:
         """The addresses of the seeds, as last resolved."""
         return [each for name in self.names for each in self._resolved.get(name, [])]
 
+    def last_resolved(self, name: Address) -> list[Address]:
+        return self._resolved.get(name, [])
+
     def addresses(self) -> list[Address]:
         """Some of those that it asks to join, as last resolved."""
         seeds = (each for name in self.names for each in self._resolved.get(name, [])[:2])

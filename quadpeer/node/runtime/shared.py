@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from quadpeer.api.addresses import Address
+from quadpeer.api.arguments import check_timeout
 from quadpeer.api.events import EventHub
 from quadpeer.geometry.spaces import Space
 from quadpeer.node.runtime.log import Log
@@ -29,6 +30,10 @@ class Shared:
     @property
     def counters(self) -> defaultdict[str, int]:
         return self.own.counters
+
+    def seconds(self, timeout: object) -> float:
+        """A caller's timeout, checked, or else the default."""
+        return self.timeout if timeout is None else check_timeout(timeout)
 
     def supervisor(self) -> Supervisor:
         def count_failure() -> None:

@@ -23,6 +23,8 @@ class CheckOptions(TypedDict, total=False):
     timeout: float | str | None
     status: int | str | Sequence[int | str] | None
     server_name: str | None
+    rise: int | None
+    fall: int | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +45,8 @@ class HealthCheck:
     port: int | None = None
     interval: float | None = None  # by default the peer's period
     timeout: float | None = None  # by default the interval
+    rise: int = 1  # the passes in a row that make it healthy
+    fall: int = 2
 
 
 def parse_check(health: object, port: int | None, options: CheckOptions) -> HealthCheck | None:
@@ -54,19 +58,21 @@ def parse_check(health: object, port: int | None, options: CheckOptions) -> Heal
         if given:
             raise InvalidInput(f"{given[0]} is a setting of a health check, and there is none")
         return None
-    times = (
+    pace = (
         _seconds(options.get("interval"), "interval"),
         _seconds(options.get("timeout"), "timeout"),
+        _count(options.get("rise"), "rise") or 1,
+        _count(options.get("fall"), "fall") or 2,
     )
     if isinstance(health, str) and health.lower().startswith(("http://", "https://")):
         page = _parse_page(health, options)
         # A server that is bound to loopback serves its page there, and refuses every client. If the
         # page has another port, the service's own may be for UDP, and cannot be tried.
-        return HealthCheck(page, None, port if port == page.address[1] else None, *times)
+        return HealthCheck(page, None, port if port == page.address[1] else None, *pace)
     if isinstance(health, list | tuple):
         from quadpeer.node.services.commands import check_command
 
-        check = HealthCheck(None, check_command(health), None, *times)
+        check = HealthCheck(None, check_command(health), None, *pace)
     elif not isinstance(health, str) or health.lower() != "tcp":
         raise InvalidInput(
             f"{health!r:.80} is no health check: write tcp, or a URL with http:// or https://; "
@@ -75,7 +81,7 @@ def parse_check(health: object, port: int | None, options: CheckOptions) -> Heal
     elif port is None:
         raise InvalidInput("a tcp health check needs the service's port")
     else:
-        check = HealthCheck(None, None, port, *times)
+        check = HealthCheck(None, None, port, *pace)
     for name in {"status", "server-name"}.intersection(given):
         raise InvalidInput(f"{name} is only for a health check that is a URL")
     return check
@@ -86,6 +92,12 @@ def _seconds(value: object, name: str) -> float | None:
         return None
     what = f"a health check's {name}"
     return check_seconds(value, what, limits.HEALTH_SETTING_MIN, limits.HEALTH_SETTING_MAX)
+
+
+def _count(value: object, name: str) -> int | None:
+    if value is None or (type(value) is int and 1 <= value <= limits.HEALTH_RESULTS):
+        return value
+    raise InvalidInput(f"{name} must be from 1 to {limits.HEALTH_RESULTS}, not {value!r:.40}")
 
 
 def _parse_page(text: str, options: CheckOptions) -> Page:
@@ -102,7 +114,7 @@ def _parse_page(text: str, options: CheckOptions) -> Page:
     if "@" in url.netloc:
         raise InvalidInput("a health check's URL cannot hold a user or a password")
     address = parse_address(url.netloc, _DEFAULT_PORTS[url.scheme])
-    authority, host = url.netloc, address[0]
+    authority, host = url.netloc, address[0].removesuffix(".")  # no certificate has the dot
     if (server_name := options.get("server_name")) is not None:
         authority, host = server_name, _host_of(server_name)
     target = (url.path or "/") + (f"?{url.query}" if url.query else "")

@@ -1,39 +1,48 @@
 """Offering, withdrawing, draining and resuming, while a peer runs.
 
-Each change makes a new `Registry`, which is checked before it takes effect, so a mistake changes
-nothing. A client's change is answered only once the state directory has it.
+A change is checked before it is applied, so a mistake changes nothing. After each change and each
+result of a health check, the core is told which instances are usable: healthy, and not drained.
 """
 
 import asyncio
 import contextlib
-import os
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from quadpeer import limits
 from quadpeer.api.offers import InstanceId
 from quadpeer.api.results import Instance, OffersResult
-from quadpeer.errors import InvalidInput, QuadpeerError
+from quadpeer.errors import InvalidInput, QueryTimeout
 from quadpeer.node.describing import describe, format_endpoint
 from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.node.services.offers import Check, Offered, Offers, as_services
-from quadpeer.node.services.registry import Drain, Registration, Registry
+from quadpeer.node.services.registry import Drain, Offered, Record, Registry, as_services
+from quadpeer.node.services.store import Change, Store
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.messages import InstanceRecord
 from quadpeer.query.services import Services
 
-if TYPE_CHECKING:
-    from quadpeer.node.services.offers_file import OffersFile
+if TYPE_CHECKING:  # loaded with the first check, so that an idle peer is no larger
+    from quadpeer.node.services.health.monitor import Monitor
 
 _NOT_LASTING = "this will not last over a restart"
 
 
+class Operator(NamedTuple):
+    """The client that asks for a change, and how long it waits for the answer."""
+
+    name: str
+    seconds: float
+
+
 class Offering:
-    """`check_room` raises unless the peer's description has room for the services."""
+    """`check_room` raises unless the peer's description has room for the services. Where a method
+    takes an operator, None stands for the peer's own program."""
 
     def __init__(
         self, shared: Shared, incarnations: Incarnations, check_room: Callable[[Services], None]
@@ -42,226 +51,249 @@ class Offering:
         self._incarnations = incarnations
         self._check_room = check_room
         self._jobs = shared.supervisor()
-        self._monitored: dict[InstanceId, Check] = {}
-        self._registry = Registry()
-        self._file: OffersFile | None = None
-        self._disk = asyncio.Lock()  # held from a client's change until it is saved
-        self.offers = Offers(self._publish)
+        self._store = Store(shared.log, self._on_change)
+        self._monitors: dict[InstanceId, Monitor] = {}
+        self._changed = asyncio.Event()
+        self.offered: dict[InstanceId, Offered] = {}
+        self.handlers: dict[str, Offered] = {}  # of the usable instances, by the service's name
 
-    async def restore(self, directory: str | os.PathLike[str]) -> None:
+    async def restore(self, directory: Path) -> None:
         """Take up what clients offered and drained before. A slow disk holds up only them."""
-        from quadpeer.node.services.offers_file import OffersFile
+        self._store.path = directory / "offers.json"
+        self._jobs.keep("saved offers", partial(self._store.run, self._fitting))
+        await self._store.why_unsaved(limits.DISK_SECONDS)
 
-        self._file = file = OffersFile(directory, self._shared.log)
-        loaded = asyncio.Event()
-
-        async def load() -> None:
-            async with self._disk:
-                saved = await file.load()
-                drains = saved.drains | self._registry.drains
-                self._adopt(self._fitting(replace(saved, own=self._registry.own, drains=drains)))
-                loaded.set()
-
-        self._jobs.once("saved offers", load)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(limits.DISK_SECONDS):
-                await loaded.wait()
+    async def flush(self) -> None:
+        await self._store.why_unsaved(limits.DISK_SECONDS)
 
     async def stop(self) -> None:
         await self._jobs.stop()
 
-    # The peer's own instances
-
-    async def offer(self, entry: Registration, *, replaces: bool) -> OffersResult:
-        """With `replaces`, it takes the place of the others of its name on its host."""
-        entry, earlier = self._placed(entry), self.offers.instances
-        id = entry.offered.id
-        own = {
-            other: each
-            for other, each in self._registry.own.items()
-            if not (replaces and other[:2] == id[:2])
-        }
-        self._adopt(self._checked(replace(self._registry, own=own | {id: entry})))
-        await self._until_found(entry, earlier, limits.TIMEOUT_SECONDS_MAX)
-        return OffersResult(self.instances([id]))
-
-    def configure(self, added: Iterable[Offered], removed: Iterable[InstanceId]) -> None:
-        """For the daemon: many changes in one step, which `services_after` has checked."""
-        self._incarnations.active()
-        self._adopt(self._configured(added, removed))
+    # For the daemon
 
     def services_after(self, added: Iterable[Offered], removed: Iterable[InstanceId]) -> Services:
-        return as_services(self._configured(added, removed).instances().values())
+        return self._services_of(self._edit(added, removed)(self._store.registry))
 
-    def make_room_for(self, added: Iterable[Offered]) -> None:
-        """At the start the configuration wins, as it may have grown since offers were saved."""
-        clients = self._fitting(self._configured(added, ())).clients
-        self._adopt(replace(self._registry, clients=clients))
+    def configure(self, added: Iterable[Offered], removed: Iterable[InstanceId]) -> None:
+        """Apply a config file. It wins over saved offers if there is no room for both."""
+        edit = self._edit(added, removed)
+        self._store.apply(lambda registry: self._fitting(edit(registry).without_leftovers()))
 
-    # Clients' instances, and what both may do
+    # Changes
 
-    async def offer_for_a_client(self, entry: Registration, seconds: float) -> OffersResult:
-        deadline, earlier = monotonic() + seconds, self.offers.instances
-        entry = self._placed(entry)
-        id = entry.offered.id
+    def only_renews(self, offered: Offered) -> bool:
+        """Whether a client's offer would change nothing but the time at which it lapses."""
+        offered = self._placed(offered)
+        old = self._store.registry.records.get(offered.id, Record()).client
+        return bool(old and old.ttl and old == replace(offered, lapses_at=old.lapses_at))
 
-        def with_it() -> Registry:
-            clients = self._registry.clients | {id: entry}
-            return self._checked(replace(self._registry, clients=clients))
+    async def offer(
+        self, offered: Offered, operator: Operator | None, *, replaces: bool = False
+    ) -> OffersResult:
+        """With `replaces`, it takes the place of the peer's own others of its name on its host."""
+        offered, began = self._placed(offered), monotonic()
+        id, earlier = offered.id, self.offered.get(offered.id)
+        change: Change = partial(Registry.with_client, offered=offered)
+        if operator is None:
+            change = self._edit(
+                [offered], [o for o in self.offered if replaces and o[:2] == id[:2]]
+            )
+        self._check_room(self._services_of(change(self._store.registry)))
+        if operator and not earlier:
+            await self._store.add(offered, operator.seconds)
+        else:
+            self._store.apply(change)
+        # An offer with a ttl must return in good time for its next renewal.
+        patience = operator.seconds if operator else limits.TIMEOUT_SECONDS_MAX
+        deadline = began + min(patience, (offered.ttl or 2 * patience) / 2)
+        warning = await self._warning(operator, (deadline - monotonic()) / 2)
+        if not (offered.ttl and earlier):
+            await self._until_found(id, deadline - monotonic())
+        return OffersResult(self.instances(id.__eq__), warning)
 
-        if failure := await self._save(with_it, seconds):
-            raise QuadpeerError(f"nothing was offered, as {failure}")
-        await self._until_found(entry, earlier, deadline - monotonic())
-        return OffersResult(self.instances([id]), self._warning(None))
-
-    async def withdraw(self, id: InstanceId, seconds: float | None) -> OffersResult:
-        """With no port, all instances of the name. `seconds` is a client's timeout, here and in
-        `set_drain`: its change is saved, and a name that is not offered is its mistake."""
+    async def withdraw(self, id: InstanceId, operator: Operator | None) -> OffersResult:
+        """With no port, all instances of the name. Only a client is told that there is none."""
         id = id.at_peer(self._host())
-        gone = [each for each in self.offers.instances if id in (each, InstanceId(each.name))]
-        if seconds and not gone:
+        if not (gone := self.instances(id.covers)) and operator:
             raise self._not_offered(id)
-        result = OffersResult(self.instances(gone))
-        is_own = any(each in self._registry.own for each in gone)
-        warning = await self._change(
-            lambda: self._registry.without(lambda entry: entry.offered.id in gone), seconds
-        )
-        if seconds and is_own:
-            result.warning = f"{_NOT_LASTING}, as the peer's own configuration offers it"
-        elif self._file:
-            result.warning = warning
-        return result
+        is_own = any(id.covers(each) and r.own for each, r in self._store.registry.records.items())
+        self._store.apply(lambda registry: registry.without(id))
+        warning = await self._warning(operator)
+        if operator and is_own:
+            return OffersResult(gone, f"{_NOT_LASTING}, as the peer's own configuration offers it")
+        return OffersResult(gone, warning if self._store.path else None)
 
-    async def set_drain(
-        self, name: str | None, reason: str | None, seconds: float | None
-    ) -> str | None:
-        """No reason, as opposed to an empty one, resumes. Returns any warning."""
-        self._incarnations.fast_for("services")
-        if name and name not in self.offers.names and (reason is not None or seconds):
-            raise self._not_offered(InstanceId(name))
-        drain = Drain(reason, is_by_a_client=bool(seconds))
-        warning = await self._change(lambda: self._registry.with_drain(name, drain), seconds)
-        action = "resumed" if reason is None else "draining"
-        self._shared.log.info(action, service=name or "all", **{"reason": reason} if reason else {})
-        return warning if self._file or reason is not None else None
+    async def drain(self, name: str | None, reason: str, operator: Operator | None) -> str | None:
+        """Returns any warning, as `resume` does."""
+        self._require(name)
+        now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+        drain = Drain(reason, bool(operator), operator.name if operator else "its program", now)
+        self._store.apply(lambda registry: registry.drained(name, drain))
+        if operator is None:  # a client's changes are logged where they arrive
+            self._shared.log.info("draining", service=name or "all", reason=reason)
+        return await self._warning(operator)
 
-    def instances(self, ids: Iterable[InstanceId] | None = None) -> list[Instance]:
-        context, offers = self._incarnations.current.core.context, self.offers
-        me = context.me
-        peer = describe(me, dict(context.own.tags), position=context.position)
-        return [
-            Instance(id.name, peer, format_endpoint(me, o.endpoint), *offers.state_of(id), o.weight)
-            for id in (offers.instances if ids is None else ids)
-            if (o := offers.instances.get(id))
-        ]
+    async def resume(self, name: str | None, operator: Operator | None) -> str | None:
+        self._require(name if operator and name not in self._store.registry.drains else None)
+        self._store.apply(lambda registry: registry.resumed(name))
+        if operator is None:
+            self._shared.log.info("resumed", service=name or "all")
+        return await self._warning(operator) if self._store.path else None
+
+    async def until_healthy(self, name: str | None, seconds: float) -> None:
+        """Each check must pass anew, as its verdict may be from before its server was restarted."""
+        began = monotonic()
+
+        def fault() -> str | None:
+            ids = [id for id in self.offered if name in (None, id.name)]
+            for id in ids:
+                (state, reason), monitor = self._state_of(id), self._monitors.get(id)
+                if state != "healthy" or (monitor and monitor.passed_at < began):
+                    return f"{id} is not healthy: {reason or 'its check has not passed again'}"
+            return None if ids else "the peer offers no service"
+
+        for monitor in self._monitors.values():
+            monitor.hurry.set()
+        if not await self._until(lambda: not fault(), seconds):
+            raise QueryTimeout(f"the wait is over, and {fault()}")
+
+    # What is offered
+
+    def instances(self, is_wanted: Callable[[InstanceId], bool] = bool) -> list[Instance]:
+        context, found = self._incarnations.current.core.context, []
+        peer = describe(context.me, dict(context.own.tags), position=context.position)
+        for id in filter(is_wanted, self.offered):
+            offered, drain = self.offered[id], self._store.registry.drain_of(id.name)
+            facts = format_endpoint(context.me, offered.endpoint), *self._state_of(id)
+            found.append(Instance(id.name, peer, *facts, offered.weight, *(drain or ())[2:]))
+        return found
+
+    def problems(self) -> dict[str, str]:
+        """For each service that is not drained and has no healthy instance, one reason."""
+        down = [each for each in self.instances() if each.service not in self._shared.own.services]
+        return {each.service: each.reason or "" for each in down if each.state == "unhealthy"}
+
+    def _state_of(self, id: InstanceId) -> tuple[str, str | None]:
+        monitor = self._monitors.get(id)
+        problem = monitor.problem if monitor and monitor.stand_in != id else None
+        if drain := self._store.registry.drain_of(id.name):
+            reasons = drain.reason, problem and f"also unhealthy: {problem}"
+            return "draining", "; ".join(filter(None, reasons)) or None
+        return "unhealthy" if problem else "healthy", problem
+
+    def _healthy(self) -> dict[InstanceId, Offered]:
+        healthy = {}
+        for id, offered in self.offered.items():
+            monitor = self._monitors.get(id)
+            if shown := monitor.stand_in if monitor and monitor.problem else id:
+                healthy[shown] = replace(offered, id=shown)
+        return healthy
+
+    def _on_change(self) -> None:
+        """An unchanged check goes on, with its verdict."""
+        healthy, registry = self._healthy(), self._store.registry
+        self.offered = offered = registry.instances()
+        for id, monitor in list(self._monitors.items()):
+            if id not in offered or offered[id].health != monitor.health:
+                self._jobs.cancel(self._monitors.pop(id))
+        for id, each in offered.items():
+            if each.health and id not in self._monitors:
+                from quadpeer.node.services.health.monitor import Monitor
+
+                replaced = (old for old in healthy if old[:2] == id[:2] and old not in offered)
+                monitor = Monitor(id, each.health, id if id in healthy else next(replaced, None))
+                self._monitors[id] = monitor
+                self._jobs.keep(
+                    monitor, partial(monitor.run, self._shared, self._host, self._publish)
+                )
+        self._jobs.cancel("lapse")
+        if lapses_at := registry.next_lapse():
+            self._jobs.once("lapse", partial(self._lapse, lapses_at))
+        self._publish()
+
+    def _publish(self) -> None:
+        drain_of, own = self._store.registry.drain_of, self._shared.own
+        usable = [each for id, each in self._healthy().items() if not drain_of(id.name)]
+        self.handlers = {each.id.name: each for each in usable if each.handler}
+        services, names = as_services(usable), {id.name for id in self.offered}
+        records = tuple(InstanceRecord(id.name, o.endpoint) for id, o in self.offered.items())
+        is_news = services != own.services or names != set(own.offered)
+        for core in self._incarnations.cores() if self._shared.protocol == "fast" else ():
+            if is_news:
+                core.context.offer(services, names)
+            core.fast_for("services").profiles.publish(records)
+        self._changed.set()
+        self._changed.clear()
+
+    async def _lapse(self, at: float) -> None:
+        await asyncio.sleep(at - monotonic())
+        left = self._store.registry.lapsed(at).records
+        for id, record in self._store.registry.records.items():
+            if left.get(id) != record:
+                self._shared.log.info("an offer has lapsed", offer=str(id))
+        self._store.apply(lambda registry: registry.lapsed(at))
+
+    # Helpers
 
     def _host(self) -> str:
         return self._incarnations.fast_for("services").context.me.address[0]
 
-    def _placed(self, entry: Registration) -> Registration:
-        offered = entry.offered
-        return entry._replace(offered=replace(offered, id=offered.id.at_peer(self._host())))
+    def _placed(self, offered: Offered) -> Offered:
+        return replace(offered, id=offered.id.at_peer(self._host()))
 
-    def _configured(self, added: Iterable[Offered], removed: Iterable[InstanceId]) -> Registry:
-        gone = {id.at_peer(self._host()) for id in removed}
-        own = {id: entry for id, entry in self._registry.own.items() if id not in gone}
-        entries = (self._placed(Registration(each)) for each in added)
-        return replace(self._registry, own=own | {each.offered.id: each for each in entries})
+    def _edit(self, added: Iterable[Offered], removed: Iterable[InstanceId]) -> Change:
+        placed, gone = [*map(self._placed, added)], [id.at_peer(self._host()) for id in removed]
+        return lambda registry: registry.with_own(placed, gone)
 
-    def _checked(self, registry: Registry) -> Registry:
-        self._check_room(as_services(registry.instances().values()))
-        return registry
+    def _services_of(self, registry: Registry) -> Services:
+        return as_services(self._store.with_new_offers(registry).instances().values())
 
     def _fitting(self, registry: Registry) -> Registry:
-        while registry.clients:
+        for id in [id for id, each in reversed(registry.records.items()) if not each.own]:
             try:
-                return self._checked(registry)
+                self._check_room(self._services_of(registry))
+                break
             except InvalidInput as error:
-                *kept, (last, _) = registry.clients.items()
-                self._shared.log.error(
-                    "a saved offer is left out", offer=str(last), cause=str(error)
-                )
-                registry = replace(registry, clients=dict(kept))
+                self._shared.log.recurring("a saved offer is left out", str(error), offer=str(id))
+                registry = replace(registry, records=dict(registry.records))
+                del registry.records[id]
         return registry
 
+    def _require(self, name: str | None) -> None:
+        self._incarnations.fast_for("services")
+        if name and not any(id.name == name for id in self.offered):
+            raise self._not_offered(InstanceId(name))
+
     def _not_offered(self, id: InstanceId) -> InvalidInput:
-        alike = [str(each) for each in self.offers.instances if each.name == id.name]
-        known = ", ".join(alike or sorted(self.offers.names)) or "nothing"
+        alike = [str(each) for each in self.offered if each.name == id.name]
+        known = ", ".join(alike or sorted({each.name for each in self.offered})) or "nothing"
         return InvalidInput(f"{self._shared.name} does not offer {id}: it offers {known}")
 
-    async def _change(self, changed: Callable[[], Registry], seconds: float | None) -> str | None:
-        """It takes effect whatever the disk does, as a machine with a bad disk must be drained."""
-        self._adopt(changed())
-        return self._warning(await self._save(changed, seconds)) if seconds else None
+    async def _warning(self, operator: Operator | None, seconds: float | None = None) -> str | None:
+        """The program waits for the disk too, as its change may have ended a client's."""
+        most = operator.seconds / 2 if operator else limits.DISK_SECONDS
+        cause = await self._store.why_unsaved(most if seconds is None else min(seconds, most))
+        return f"{_NOT_LASTING}, as {cause}" if cause and (operator or self._store.path) else None
 
-    async def _save(self, changed: Callable[[], Registry], seconds: float) -> str | None:
-        """Save the change, and adopt it. Returns why it could not be saved.
-
-        The change is made anew after each wait, as the registry may differ by then."""
-        try:
-            async with asyncio.timeout(seconds), self._disk:
-                if self._file:
-                    await self._file.save(changed())
-                self._adopt(changed())
-        except OSError as error:
-            cause = error.strerror or "the disk does not answer"
-            return f"the state directory cannot be written: {cause}"
-        return None
-
-    def _warning(self, failure: str | None) -> str | None:
-        cause = failure if self._file else "the peer has no --state-dir"
-        return cause and f"{_NOT_LASTING}, as {cause}"
-
-    def _adopt(self, registry: Registry) -> None:
-        self._registry = registry
-        self.offers.update(registry.instances(), registry.drained())
-        earlier, self._monitored = self._monitored, dict(self.offers.checks)
-        for id, check in earlier.items():
-            if self._monitored.get(id) is not check:
-                self._jobs.cancel(id)
-        for id, check in self._monitored.items():
-            from quadpeer.node.services.health.monitor import monitor
-
-            self._jobs.keep(
-                id, partial(monitor, id, check, self._address, self.offers, self._shared)
-            )
-        self._jobs.cancel("lapse")
-        if lapses_at := registry.next_lapse():
-            self._jobs.once("lapse", partial(self._lapse, lapses_at))
-
-    async def _lapse(self, at: float) -> None:
-        await asyncio.sleep(at - monotonic())
-
-        def has_lapsed(entry: Registration) -> bool:
-            if is_due := entry.lapses_at == at:
-                self._shared.log.info("an offer has lapsed", offer=str(entry.offered.id))
-            return is_due
-
-        self._adopt(self._registry.without(has_lapsed))
-
-    def _address(self) -> str:
-        return self._incarnations.current.address
-
-    def _publish(self) -> None:
-        offers = self.offers
-        records = tuple(InstanceRecord(id.name, o.endpoint) for id, o in offers.instances.items())
-        for core in self._incarnations.cores() if self._shared.protocol == "fast" else ():
-            core.context.offer(offers.services, offers.names)
-            core.fast_for("services").profiles.publish(records)
-
-    async def _until_found(
-        self, entry: Registration, earlier: dict[InstanceId, Offered], seconds: float
-    ) -> None:
-        """Return when every peer's index has the name and the check passes, or after two periods.
-        An offer that only renews a ttl does not wait, or it might lapse meanwhile."""
-        id, has_spread = entry.offered.id, asyncio.Event()
-        if entry.ttl and earlier.get(id) == self.offers.instances.get(id):
-            return
-        check, patience = self.offers.checks.get(id), timing.SERVICE_SPREADING * self._shared.period
+    async def _until(self, condition: Callable[[], bool], seconds: float) -> bool:
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(min(patience, seconds, (entry.ttl or patience * 2) / 2)):
-                with self._incarnations.active() as core:
-                    core.fast_for("services").announcements.announce(id.name, has_spread.set)
-                await has_spread.wait()
-                if check:
-                    await check.settled.wait()
+            async with asyncio.timeout(seconds):
+                while not condition():
+                    await self._changed.wait()
+        return condition()
+
+    async def _until_found(self, id: InstanceId, seconds: float) -> None:
+        """Return when the check passes and every peer's index says so, or after two periods."""
+        deadline = monotonic() + min(seconds, timing.SERVICE_SPREADING * self._shared.period)
+        has_spread, monitor = asyncio.Event(), self._monitors.get(id)
+        if monitor:
+            await self._until(
+                lambda: not monitor.problem or self._monitors.get(id) is not monitor,
+                deadline - monotonic(),
+            )
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(deadline - monotonic()):
+                if id in self.offered and self._incarnations.is_active:
+                    with self._incarnations.current as core:
+                        core.fast_for("services").announcements.announce(id.name, has_spread.set)
+                    await has_spread.wait()

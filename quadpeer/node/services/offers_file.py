@@ -6,30 +6,37 @@ command, so neither a client nor this file can make the peer run one.
 
 import contextlib
 import json
-import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from quadpeer.api.off_loop import off_loop
+from quadpeer import limits
 from quadpeer.api.offers import InstanceId, check_reason, check_ttl
 from quadpeer.errors import InvalidInput
-from quadpeer.node.runtime.files import write_atomically
-from quadpeer.node.runtime.log import Log
+from quadpeer.node.runtime.clocks import boot_id, seconds_since_boot
 from quadpeer.node.services.checks import CheckOptions, parse_check
-from quadpeer.node.services.offers import Offered
-from quadpeer.node.services.registry import EVERY_SERVICE, Drain, Registration, Registry
+from quadpeer.node.services.registry import (
+    EVERY_SERVICE,
+    UNKNOWN_BASE,
+    Base,
+    Drain,
+    Offered,
+    Record,
+    Registry,
+)
 from quadpeer.query.services import check_service
 
 VERSION = 1
-FILE_NAME = "offers.json"
-DAMAGE = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError
-_FILE_BYTES = 1 << 20
+_DAMAGE = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError
+_FILE_BYTES = 4 << 20
+_MOST_RECORDS = 2 * limits.INSTANCES  # those in use, and overrides that wait for their instances
 _CHECK_KEYS = {"health", *CheckOptions.__annotations__}
 
 
-def read_offer(given: Mapping[str, Any]) -> Registration:
+def read_offer(given: Mapping[str, Any]) -> Offered:
     id = InstanceId.of(given.get("name"), given.get("host"), given.get("port"))
     check = given.get("check") or {}
     if type(check) is not dict or not check.keys() <= _CHECK_KEYS:
@@ -38,72 +45,81 @@ def read_offer(given: Mapping[str, Any]) -> Registration:
     health = options.pop("health", None)
     if not isinstance(health, str | None) or "handler" in given:
         raise InvalidInput("a client cannot install a command: put it in the peer's config file")
-    offered = Offered(id, given.get("weight", 1), parse_check(health, id.port, options))
-    ttl = check_ttl(given.get("ttl"))
-    return Registration(offered, ttl, ttl and time.monotonic() + ttl, check)
+    ttl, parsed = check_ttl(given.get("ttl")), parse_check(health, id.port, options)
+    lapses_at = ttl and time.monotonic() + ttl
+    return Offered(id, given.get("weight", 1), parsed, None, None, ttl, lapses_at, check)
 
 
-def decode(data: bytes) -> Registry:
-    """Raises one of DAMAGE if the file is damaged."""
-    content, registry = json.loads(data), Registry()
-    for record in content["offers"]:
-        entry = read_offer(record)
-        if entry.ttl:  # a clock that was set back must not lengthen it
-            left = min(entry.ttl, record["expires"] - time.time())
-            if not left > 0:
-                continue
-            entry = entry._replace(lapses_at=time.monotonic() + left)
-        registry.clients[entry.offered.id] = entry
-    for name, reason in content["drains"].items():
-        key = name if name == EVERY_SERVICE else check_service(name)
-        registry.drains[key] = Drain(
-            None if reason is None else check_reason(reason), is_by_a_client=True
-        )
-    return registry
+def load(path: Path) -> tuple[Registry, list[str]]:
+    """What can be read of the file, and what is wrong with the rest. A file with any fault is also
+    kept under another name, as the next save would lose the rest. Raises OSError."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(_FILE_BYTES)
+    except (FileNotFoundError, NotADirectoryError):
+        return Registry(), []
+    registry, faults = decode(data)
+    with contextlib.suppress(OSError):
+        if faults:
+            path.with_suffix(".damaged").write_bytes(data)
+    return registry, faults
 
 
-def encode(registry: Registry) -> str:
-    offers = []
-    for id, (offered, ttl, lapses_at, check) in registry.clients.items():
-        record = id._asdict() | {"weight": offered.weight, "check": check}
-        if lapses_at:
-            record |= {"ttl": ttl, "expires": time.time() + lapses_at - time.monotonic()}
-        offers.append(record)
-    drains = {name: d.reason for name, d in registry.drains.items() if d.is_by_a_client}
-    return json.dumps({"version": VERSION, "offers": offers, "drains": drains}, indent=1)
+def decode(data: bytes) -> tuple[Registry, list[str]]:
+    registry, faults = Registry(), []
 
-
-class OffersFile:
-    def __init__(self, directory: str | os.PathLike[str], log: Log) -> None:
-        self._path = Path(directory, FILE_NAME)
-        self._log = log
-        self._read_error: OSError | None = None
-
-    async def load(self) -> Registry:
-        return await off_loop(self._load, self._load)
-
-    async def save(self, registry: Registry) -> None:
-        """Returns once the disk has it. Raises OSError."""
-        if self._read_error:  # writing would lose what the file holds
-            raise self._read_error
-        text = encode(registry)
-        await off_loop(object(), lambda: write_atomically(self._path, text))
-
-    def _load(self) -> Registry:
+    @contextlib.contextmanager
+    def reading(what: str) -> Iterator[None]:
         try:
-            with self._path.open("rb") as file:
-                return decode(file.read(_FILE_BYTES))
-        except (FileNotFoundError, NotADirectoryError):
-            pass
-        except OSError as error:
-            self._read_error = error
-            self._warn(error.strerror)
-        except DAMAGE:
-            aside = self._path.with_suffix(".damaged")
-            with contextlib.suppress(OSError):
-                self._path.replace(aside)
-            self._warn(f"the file is damaged, and was moved to {aside.name}")
-        return Registry()
+            yield
+        except _DAMAGE as error:
+            faults.append(
+                f"{what}: {error if isinstance(error, InvalidInput) else 'it is damaged'}"
+            )
 
-    def _warn(self, cause: str | None) -> None:
-        self._log.warning("saved offers and drains are ignored", path=str(self._path), cause=cause)
+    with reading("the file"):
+        content = dict(json.loads(data).items())
+        with reading("the offers"):
+            for number, record in enumerate(islice(content["offers"], _MOST_RECORDS), 1):
+                with reading(f"offer {number}"):
+                    registry.records.update(_read_record(record))
+            if len(content["offers"]) > _MOST_RECORDS:
+                raise InvalidInput(f"there are more than the limit of {limits.INSTANCES}")
+        drains = sorted(content["drains"].items(), key=lambda each: each[0] != EVERY_SERVICE)
+        for name, reason in drains[:_MOST_RECORDS]:
+            with reading(f"the drain of {name!r:.80}"):
+                key = name if name == EVERY_SERVICE else check_service(name)
+                registry.drains[key] = Drain("", True)  # a bad reason must not end the drain
+                by, at = map(check_reason, content.get("drainers", {}).get(name, (None, None)))
+                reason = None if reason is None else check_reason(reason)
+                registry.drains[key] = Drain(reason, True, by or None, at or None)
+    return registry, faults
+
+
+def _read_record(record: Mapping[str, Any]) -> dict[InstanceId, Record]:
+    offered = read_offer(record)
+    if offered.ttl:
+        # The wall clock may have been stepped, so it is used only if the machine has restarted.
+        is_same_boot = boot_id() and record.get("boot") == boot_id()
+        now, end = (seconds_since_boot(), "uptime") if is_same_boot else (time.time(), "expires")
+        if not (left := min(offered.ttl, record[end] - now)) > 0:
+            return {}
+        offered = replace(offered, lapses_at=time.monotonic() + left)
+    base = record.get("overrides", UNKNOWN_BASE)
+    return {offered.id: Record(None, offered, Base(*map(int, base)) if base else None)}
+
+
+def encode(saved: Registry) -> str:
+    offers = []
+    for id, (_, offered, base) in saved.records.items():
+        assert offered
+        record = id._asdict() | {"weight": offered.weight, "check": offered.settings}
+        if offered.lapses_at:
+            left = offered.lapses_at - time.monotonic()
+            record |= {"ttl": offered.ttl, "expires": time.time() + left}
+            record |= {"boot": boot_id(), "uptime": seconds_since_boot() + left}
+        offers.append(record if base == UNKNOWN_BASE else record | {"overrides": base})
+    drains = {name: drain.reason for name, drain in saved.drains.items()}
+    drainers = {name: (drain.by, drain.at) for name, drain in saved.drains.items()}
+    content = {"version": VERSION, "offers": offers, "drains": drains, "drainers": drainers}
+    return json.dumps(content, indent=1)

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address
+from quadpeer.node.runtime.clocks import ClockJumps, seconds_suspended
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.transport.nat import NatDetector
-from quadpeer.node.transport.suspension import ClockJumps, seconds_suspended
 from quadpeer.protocol.base import timing
 from quadpeer.wire import (
     SEALED,

@@ -62,14 +62,6 @@ class Losses(Mechanism):
         self.evicted.pop(leaver.identity, None)
         self._add(self.departed, Loss(leaver, self._context.now))
 
-    def forget(self, incarnation: int) -> Ref | None:
-        """Take a lost peer for one that has left. Returns it, if this peer had it as lost."""
-        for identity, loss in self.evicted.items():
-            if loss.peer.incarnation == incarnation:
-                self._add(self.departed, Loss(self.evicted.pop(identity).peer, loss.at))
-                return loss.peer
-        return None
-
     def on_heard(self, peer: Ref) -> None:
         """The peer is running, although perhaps as another incarnation."""
         if self.departed:

@@ -27,7 +27,7 @@ function instanceNews(old, peer) {
   if (!peer.cell) return [];
   const idOf = ({ service, endpoint }) => `${service} ${endpoint}`;
   const before = new Map(
-    old?.cell || old?.isRecalled ? old.instances.map((i) => [idOf(i), i]) : [],
+    old?.cell || old?.isUnseen ? old.instances.map((i) => [idOf(i), i]) : [],
   );
   return peer.instances
     .filter((each) => each.state !== (before.get(idOf(each))?.state ?? "healthy"))

@@ -9,8 +9,7 @@ import { follow } from "./feed.js";
 import { Filter } from "./filter.js";
 import { steer } from "./gestures.js";
 import { Glide } from "./glide.js";
-import { Memory } from "./memory.js";
-import { readScene } from "./overlay.js";
+import { continues, readScene } from "./overlay.js";
 import { showOutage, showOverlay, showPeer } from "./panel.js";
 import { Queries } from "./queries.js";
 import { Roster } from "./roster.js";
@@ -33,7 +32,6 @@ const state = {
   covered: [],
 };
 const camera = new Camera();
-const memory = new Memory();
 const axisMenus = [byId("across"), byId("up")];
 const roster = new Roster((peer) => {
   reveal(peer);
@@ -205,8 +203,8 @@ const stateOf = ({ peers, via }) =>
 
 function onScene(scene) {
   const before = state.overlay;
-  const isAnother = memory.beginsAfresh(scene);
-  const overlay = readScene(scene, before, (found) => memory.recall(scene, found));
+  const overlay = readScene(scene, before);
+  const isAnother = !before || !continues(before, overlay);
   const wasStale = byId("page").classList.contains("stale");
   state.overlay = overlay;
   if (!before) {

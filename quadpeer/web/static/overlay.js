@@ -17,8 +17,7 @@ function readCuts({ space, cuts }) {
   return [cells, lines];
 }
 
-/** `recall(found)` gives the peers of earlier scenes that this one lacks. */
-export function readScene(scene, before, recall) {
+export function readScene(scene, before) {
   const [cells, cuts] = readCuts(scene);
   const indexed = [...scene.peers, ...scene.silent];
   for (const peer of scene.peers) {
@@ -27,13 +26,12 @@ export function readScene(scene, before, recall) {
     peer.right = indexed[peer.right];
     peer.quad = peer.quad.map((index) => indexed[index]);
   }
-  const found = [...indexed, ...scene.lost];
-  for (const peer of found) peer.key = keyOf(peer);
-  const everyone = [...found, ...recall(found)];
+  for (const peer of scene.unseen) peer.isUnseen = true;
+  const everyone = [...indexed, ...scene.lost, ...scene.unseen];
   const labels = shorten(everyone.map((peer) => peer.name));
   for (const peer of everyone) {
+    peer.key = keyOf(peer);
     peer.quad ??= [];
-    peer.instances ??= [];
     peer.health = healthOf(peer);
     peer.label = labels.get(peer.name);
   }
@@ -42,6 +40,12 @@ export function readScene(scene, before, recall) {
   const hasMover = (each) => each?.peers.some((peer) => peer.changing);
   const isChanging = !scene.silent.length && (hasMover(scene) || hasMover(before));
   return { ...scene, cuts, everyone, byKey, isChanging, via: indexed[scene.via] };
+}
+
+/** Whether two scenes are of one overlay. */
+export function continues(before, after) {
+  const nameOf = ({ cluster, space }) => JSON.stringify([cluster, space]);
+  return nameOf(before) === nameOf(after) && after.peers.some(({ key }) => before.byKey.has(key));
 }
 
 /** Q(v), largest area first. */

@@ -6,6 +6,7 @@ import { describeInstance, inWords, marked, troublesOf, worstFirst } from "./hea
 import { areasOf } from "./overlay.js";
 
 const TROUBLES_LISTED = 100;
+const HOW_TO_FORGET = "If a lost machine is gone for good, run: quadpeer forget NAME";
 
 function showVerdict(text, kind) {
   byId("verdict").textContent = text;
@@ -24,7 +25,7 @@ export function showOverlay(overlay) {
   const { cluster, space, everyone, via } = overlay;
   byId("outage").hidden = true;
   byId("page").classList.remove("stale");
-  const running = everyone.filter((peer) => peer.cell || peer.isRecalled);
+  const running = everyone.filter((peer) => peer.cell || peer.isUnseen);
   byId("count").textContent = count(running.length, "peer");
   byId("overlay-name").textContent = `cluster ${cluster} · space ${space.name}`;
   byId("via").textContent = via ? `from ${via.name}` : "";
@@ -43,14 +44,16 @@ function showTroubles({ everyone, warnings, legitimate, isChanging }) {
   troubles.sort((a, b) => worstFirst(a, b) || inOrder(a.peer.name, b.peer.name));
   const draining = troubles.filter(({ state }) => state === "draining").length;
   const faults = troubles.length - draining + warnings.length;
-  const isRepairing = !(legitimate || isChanging) || everyone.some((peer) => peer.isRecalled);
+  const isRepairing = !(legitimate || isChanging) || everyone.some((peer) => peer.isUnseen);
   if (faults) showVerdict(count(faults, "problem"), "bad");
   else if (isRepairing) showVerdict("repairing", "");
   else showVerdict(draining ? `${draining} draining` : "all is well", draining ? "" : "good");
   const items = troubles
     .slice(0, TROUBLES_LISTED)
     .map(({ peer, state, text }) => html("li", {}, marked(state, peerLink(peer)), " ", text));
-  const notes = [...warnings, ...(isRepairing ? ["The overlay is repairing its links."] : [])];
+  const notes = [...warnings];
+  if (isRepairing) notes.push("The overlay is repairing its links.");
+  if (everyone.some(({ state }) => state === "lost")) notes.push(HOW_TO_FORGET);
   const all = [...listed(items, troubles.length), ...notes.map((text) => html("li", {}, text))];
   update(byId("troubles"), all);
   byId("trouble").hidden = !all.length;

@@ -174,7 +174,7 @@ async def test_offer_waits_for_the_first_pass_or_a_withdrawal(patient_peer):
         assert await matches(peer)
 
         offering = asyncio.create_task(peer.offer("db", port=free_port(), health="tcp"))
-        await eventually(lambda: "refused" in peer.offering.offers.problems().get("db", ""))
+        await eventually(lambda: "refused" in peer.offering.problems().get("db", ""))
         assert not offering.done()
         await peer.withdraw("db")
         await offering
@@ -222,7 +222,7 @@ async def test_an_edit_leaves_no_gap_and_the_new_check_decides(
             await asyncio.gather(*edits)
             assert await endpoints(peer) == [f"127.0.0.1:{new}"]
         else:
-            await eventually(peer.offering.offers.problems)
+            await eventually(peer.offering.problems)
             assert await endpoints(peer) == []
         await peer.withdraw("web")
         await asyncio.gather(*edits)
@@ -247,9 +247,9 @@ async def test_a_peer_out_of_descriptors_keeps_its_verdict(peer, health):
         peer._node.shared.log.recurring = lambda *said, **_: skipped.append(said)
         expected = "a health check could not be run", "too many open files"
         with no_descriptor_to_spare():
-            await eventually(lambda: skipped.count(expected) > 2 or peer.offering.offers.problems())
+            await eventually(lambda: skipped.count(expected) > 2 or peer.offering.problems())
             assert await matches(peer)
-    await eventually(peer.offering.offers.problems)
+    await eventually(peer.offering.problems)
 
 
 @pytest.mark.parametrize("name", ["ENFILE", "ENOBUFS", "ENOMEM", "EADDRNOTAVAIL"])

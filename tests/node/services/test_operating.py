@@ -12,7 +12,7 @@ import pytest
 import quadpeer
 from quadpeer import limits
 from quadpeer.client.crawler.crawl import crawl
-from quadpeer.node.services import offers_file
+from quadpeer.node.runtime import files
 from quadpeer.resolver.server import serve
 from quadpeer.rpc.inbound import SocketReader
 from scripts.measure.resolvers import ask
@@ -135,7 +135,7 @@ async def test_a_full_disk_refuses_an_offer_and_lets_a_drain_through(tmp_path, m
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(offers_file, "write_atomically", full)
+    monkeypatch.setattr(files, "write_draft", full)
     async with (
         quadpeer.Peer((0.5, 0.5), state_dir=tmp_path, period=PERIOD) as peer,
         quadpeer.connect(peer.address) as client,

@@ -78,8 +78,7 @@ async def _get(page: Page) -> tuple[Address, int]:
     )
     try:
         writer.write(page.request)
-        status = await _read_status(reader)
-        await _skip_body(reader)
+        status = await _read_answer(reader)
     finally:
         writer.transport.abort()
     return address, status
@@ -105,20 +104,27 @@ def _tls_context() -> ssl.SSLContext:
     return context
 
 
-async def _read_status(reader: asyncio.StreamReader) -> int:
-    while found := _STATUS_LINE.match(await reader.readline()):
-        if (status := int(found[1])) >= 200:
-            return status
-        while (await reader.readline()).strip():  # the headers of an interim answer
-            pass
-    raise ValueError
-
-
-async def _skip_body(reader: asyncio.StreamReader) -> None:
-    """A server that is cut off in the middle of its answer logs an error."""
-    with contextlib.suppress(OSError, EOFError):
-        async with asyncio.timeout(_BODY_SECONDS):
-            await reader.readexactly(limits.HEALTH_ANSWER_BYTES)
+async def _read_answer(reader: asyncio.StreamReader) -> int:
+    """The status, once the body has come too, or as much of it as the limit allows."""
+    status = 0
+    while status < 200:  # interim answers come first
+        if not (found := _STATUS_LINE.match(await reader.readline())):
+            raise ValueError
+        status, head = int(found[1]), b""
+        while (line := await reader.readline()).strip() and len(head) < limits.HEALTH_ANSWER_BYTES:
+            head += line
+    length = re.search(rb"(?im)^content-length:[ \t]*(\d{1,18})\s*$", head)
+    room = 0 if status in (204, 304) else limits.HEALTH_ANSWER_BYTES
+    if re.search(rb"(?im)^transfer-encoding:.*chunked", head):
+        while room > 0 and (size := int((await reader.readline()).partition(b";")[0], 16)):
+            room -= len(await reader.readexactly(min(size + 2, room)))
+    elif length:
+        await reader.readexactly(min(int(length[1]), room))
+    else:  # no length was promised, but a server that is cut off in mid-answer logs an error
+        with contextlib.suppress(OSError, EOFError):
+            async with asyncio.timeout(_BODY_SECONDS):
+                await reader.readexactly(room)
+    return status
 
 
 def _describe(error: Exception, where: str, seconds: float) -> str:
@@ -129,6 +135,8 @@ def _describe(error: Exception, where: str, seconds: float) -> str:
             return f"{where} did not answer within {seconds:g} s"
         case OSError():
             return f"{where}: {_cause(error)}"
+        case EOFError():
+            return f"{where} broke off its answer"
     return f"{where} gave no HTTP answer"
 
 

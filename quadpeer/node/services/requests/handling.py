@@ -12,7 +12,8 @@ from quadpeer.api.requests import Request
 from quadpeer.errors import Declined, NoSuchService, RequestFailed, Unreachable
 from quadpeer.node.incarnations import Incarnations
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.node.services.offers import Handler, Offers
+from quadpeer.node.services.offering import Offering
+from quadpeer.node.services.registry import Handler
 from quadpeer.node.services.requests.capacity import Slots
 from quadpeer.protocol.base.events import State
 from quadpeer.query.values import inert
@@ -25,7 +26,7 @@ class Handlers:
     A `recipient` is the incarnation that was found, or else a peer's name and position.
     """
 
-    def __init__(self, shared: Shared, incarnations: Incarnations, offers: Offers) -> None:
+    def __init__(self, shared: Shared, incarnations: Incarnations, offers: Offering) -> None:
         self._incarnations = incarnations
         self._name = shared.name
         self._offers = offers
@@ -78,14 +79,19 @@ class Handlers:
             self._slots = {
                 name: slots
                 for name, slots in self._slots.items()
-                if name in self._offers.names or not slots.is_unused
+                if name in core.context.own.offered or not slots.is_unused
             } | {service: Slots(partial(self._capacity_of, service))}
         return offered.handler, self._slots[service]
 
     def _why_no_handler(self, service: str) -> str:
-        if not any(id.name == service and o.handler for id, o in self._offers.instances.items()):
+        offers = self._offers
+        if not (
+            found := offers.instances(
+                lambda id: id.name == service and bool(offers.offered[id].handler)
+            )
+        ):
             return f"{self._name} has no handler for {service!r}"
-        state = "draining" if service in self._offers.drained else "not healthy"
+        state = "draining" if found[0].state == "draining" else "not healthy"
         return f"{service!r} is {state} on {self._name}"
 
     def _capacity_of(self, service: str) -> int | None:

@@ -1,7 +1,8 @@
-"""Noticing that the machine was suspended, which the monotonic clock does not count."""
+"""What the monotonic clock does not show: that the machine has slept, and whether it has booted."""
 
 import sys
 import time
+from functools import cache
 
 # These go on while it sleeps. On Windows the monotonic clock does so itself.
 _CLOCK_NAME = "CLOCK_MONOTONIC" if sys.platform == "darwin" else "CLOCK_BOOTTIME"
@@ -30,3 +31,17 @@ def seconds_suspended() -> float:
     if sys.platform == "win32" or _CLOCK is None:
         return 0.0
     return time.clock_gettime(_CLOCK) - time.monotonic()
+
+
+def seconds_since_boot() -> float:
+    """Two processes with one `boot_id` can compare this, whatever is done to the wall clock."""
+    return time.monotonic() + seconds_suspended()
+
+
+@cache
+def boot_id() -> str | None:
+    try:
+        with open("/proc/sys/kernel/random/boot_id") as file:
+            return file.read().strip()
+    except OSError:
+        return None
