@@ -125,22 +125,26 @@ class EventHub:
 
     def __init__(self) -> None:
         self._streams: WeakSet[EventStream] = WeakSet()
+        self._onlookers: WeakSet[EventStream] = WeakSet()
         self._unclaimed = EventStream()
 
-    def subscribe(self) -> EventStream:
-        stream, self._unclaimed = self._unclaimed, EventStream()
-        if stream.is_closed:
-            self._unclaimed.close()
-        self._streams.add(stream)
+    def subscribe(self, *, takes_payloads: bool = True) -> EventStream:
+        """A stream that does not take payloads is shown them, but they are still kept."""
+        stream = EventStream()
+        if self._unclaimed.is_closed:
+            stream.close()
+        if takes_payloads:
+            stream, self._unclaimed = self._unclaimed, stream
+        (self._streams if takes_payloads else self._onlookers).add(stream)
         return stream
 
     def publish(self, event: Event) -> None:
         streams = [stream for stream in self._streams if not stream.is_closed]
         if not streams and isinstance(event, Received):
             streams = [self._unclaimed]
-        for stream in streams:
+        for stream in (*streams, *(each for each in self._onlookers if not each.is_closed)):
             stream.put(event)
 
     def close(self) -> None:
-        for stream in (*self._streams, self._unclaimed):
+        for stream in (*self._streams, *self._onlookers, self._unclaimed):
             stream.close()

@@ -22,11 +22,13 @@ _PLAIN_RADII = (type(None), str, int, float)
 
 @dataclass(slots=True)
 class Request:
-    """`sender` is the peer that asks. A client's request comes from the peer that it talks to."""
+    """`sender` is the peer that asks. A client's request comes from the peer that it talks to,
+    and `client` is then the name of its client key, if it used one."""
 
     payload: bytes
     sender: PeerInfo
     service: str
+    client: str | None = None
 
 
 @dataclass(slots=True)
@@ -83,6 +85,7 @@ class Order:
     to: PeerInfo | None
     spread: str | None = None  # above 0, and as given: its unit depends on the space
     exact: bool = False
+    client: str | None = None  # set by the peer that the client talks to, and never by the client
 
     @classmethod
     def of(

@@ -193,19 +193,23 @@ _INSTANCE_FIELDS = "service", "endpoint", "state", "reason", "weight"
 @dataclass(slots=True)
 class ServicesResult(Listing[Instance]):
     """By service, and then by peer. Not `complete` if some peer could not be asked, and then
-    `problem` names it. `silent` are those peers."""
+    `problem` names it. `silent` are those peers. `warnings` name any that were asked through
+    others."""
 
     instances: list[Instance]
     complete: bool
     problem: str | None = None
     silent: list[PeerInfo] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list, compare=False)
 
     def _items(self) -> list[Instance]:
         return self.instances
 
     def to_json(self) -> Json:
         json = {"instances": [each.to_json() for each in self.instances], "complete": self.complete}
-        return json | _given(problem=self.problem, silent=_write(self.silent))
+        return json | _given(
+            problem=self.problem, silent=_write(self.silent), warnings=self.warnings
+        )
 
 
 @dataclass(slots=True)

@@ -39,6 +39,7 @@ from quadpeer.protocol.base.timing import time_to_forget
 from quadpeer.query.services import Services
 from quadpeer.query.values import check_tags
 from quadpeer.rpc.server import Server
+from quadpeer.wire.channel import fingerprint
 
 if TYPE_CHECKING:  # each is loaded at its first use, so that an idle peer is no larger
     from quadpeer.node.asking.forgetting import Forgetting
@@ -143,6 +144,7 @@ class Node:
         joins = self.bootstrapper.joins
         status.refusals, seeds = joins.diagnosis.refusals, set(joins.seeds.names)
         status.seeds, status.seeds_answering = len(seeds), len(seeds & joins.answering)
+        status.keys = [*map(fingerprint, self._keyring.keys)]
         status.former_instances = [f"{each:016x}" for each in self.incarnations.former_numbers()]
         return status
 
@@ -195,12 +197,14 @@ class Node:
         moves = moves or bool(space.slack) or self.mover.has_moved
         check_fit(space, self.shared.name, self.mover.position, tags, services, moves=moves)
 
-    def use_keys(self, keys: tuple[bytes, ...]) -> None:
+    def use_keys(self) -> None:
+        """The keyring has been read again."""
+        keys, clients = self._keyring.keys, self._keyring.clients
         self.incarnations.active()
         self.incarnations.use_keys(keys)
         self.bootstrapper.joins.diagnosis.use_keys(keys)
-        self.server.use_keys(keys)
-        self.shared.log.info("keys reloaded", keys=len(keys))
+        self.server.use_keys(keys, clients)
+        self.shared.log.info("keys reloaded", keys=len(keys), clients=len(clients))
 
     def close(self) -> asyncio.Task[None]:
         """Leave the overlay and stop every part, in a task that no caller can cut short."""
@@ -210,7 +214,6 @@ class Node:
 
     async def depart(self) -> None:
         """As `close`, but it returns while the TCP server can still answer the caller."""
-        self.incarnations.current.core.fast_for("leaves")
         self.close()
         await self._departed.wait()
 

@@ -89,6 +89,7 @@ class Peer(Crawling):
         gpsd_device: str | None = None,
         protocol: str = "fast",
         allow_scramble: bool = False,
+        client_keys: str | os.PathLike[str] | None = None,
     ) -> None:
         position = to_position(position)
         self._space = parse_space(space, len(position), slack)
@@ -105,7 +106,7 @@ class Peer(Crawling):
         self._own = PeerState()
         self._own.tags = check_tags(tags or {})
         self._state_dir = state_dir
-        self._keyring = Keyring(key_file, lambda keys: self._node.use_keys(keys))
+        self._keyring = Keyring(key_file, client_keys, lambda: self._node.use_keys())
         self._insecure = insecure
         self._discover = discover
         self._allow_scramble = allow_scramble
@@ -337,7 +338,7 @@ class Peer(Crawling):
             check_fit(self._space, name, self.position, tags, services, moves=bool(self.slack))
 
     def reload_keys(self) -> None:
-        """Read the key file again. If it is unusable, this raises and the old keys stay."""
+        """Read both files of keys again. If one is unusable, this raises and its old keys stay."""
         self._keyring.reload()
 
     async def reload_keys_off_loop(self, *, timeout: float | None = None) -> None:
@@ -397,6 +398,7 @@ class Peer(Crawling):
         )
         node = Node(shared, udp, own, self._keyring, self._first_position)
         node.server = Server(PeerService(node), self._keyring.keys, shared.counters, log)
+        node.server.use_keys(self._keyring.keys, self._keyring.clients)
         try:
             await node.start(self._seed_names, self._state_dir, discover=self._discover)
             self._started = node

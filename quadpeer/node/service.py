@@ -4,6 +4,7 @@ A request's arguments are whatever the caller sent. The part that uses one also 
 """
 
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +14,7 @@ from quadpeer.api.asking import check_delivery, check_lookup
 from quadpeer.api.off_loop import off_loop
 from quadpeer.api.offers import InstanceId, check_reason, check_wait, optional_service
 from quadpeer.errors import InvalidInput, Overloaded, Refused
+from quadpeer.node.access import PEER, Access, Change, may, name_of
 from quadpeer.node.node import Node
 from quadpeer.node.services.offering import Operator
 from quadpeer.protocol.base.refs import EDITION
@@ -42,7 +44,7 @@ class Asked(NamedTuple):
     @property
     def operator(self) -> Operator:
         seconds = check_timeout(self.given("timeout", DEFAULT_TIMEOUT))
-        return Operator(self.caller.source.rpartition(":")[0], min(seconds, DEFAULT_TIMEOUT))
+        return Operator(name_of(self.caller), min(seconds, DEFAULT_TIMEOUT))
 
 
 class PeerService:
@@ -53,6 +55,7 @@ class PeerService:
         self._scrambling: Scrambling | None = None
         self._tracing: Tracing | None = None
         self._outlines = Budget()
+        self._access = Access(node.shared.name, node.shared.log)
 
     def hello(self, caller: Caller) -> Frame:
         shared, wanted = self._shared, caller.hello.get("cluster")
@@ -61,6 +64,8 @@ class PeerService:
             raise Refused(
                 f"{address} belongs to the cluster {shared.cluster!r}, not {wanted!r:.80}"
             )
+        if "sender" in caller.hello or caller.hello.get("source"):  # only a peer sends these
+            self._access.check(caller, {"op": "speaking as a peer"}, PEER)
         # Only a peer that wants to join asks for its source. A released one names no protocol, and
         # would not look at this one's.
         protocol = shared.protocol
@@ -83,16 +88,23 @@ class PeerService:
 
             if self._request_operations is None:
                 self._request_operations = RequestOperations(self._node.requests())
-            return self._request_operations.router(caller.hello)
-        plain = Operation(partial(self._run, caller))
-        with_outline = Operation(plain.run, self._outlines, outlines.most_bytes())
+            find = self._request_operations.router(caller)
+        else:
+            find = self._plain_router(caller)
 
         def route(head: Frame) -> Operation:
-            return with_outline if head.get("outline") is True else plain
+            self._access.check(caller, head)
+            return find(head)
 
         return route
 
+    def _plain_router(self, caller: Caller) -> Router:
+        plain = Operation(partial(self._run, caller))
+        with_outline = Operation(plain.run, self._outlines, outlines.most_bytes())
+        return lambda head: with_outline if head.get("outline") is True else plain
+
     async def finish(self, deadline: float) -> None:
+        self._access.summarize()
         if self._tracing:
             self._tracing.close()
         await self._node.finish_requests(deadline)
@@ -146,7 +158,8 @@ class PeerService:
     # Streams
 
     async def watch(self, asked: Asked) -> Frame:
-        events = self._shared.hub.subscribe()
+        # Taking the payloads that wait for a listener would be a change.
+        events = self._shared.hub.subscribe(takes_payloads=may(asked.caller, "admin"))
         try:
             async for event in events:
                 await asked.push(event.to_json())
@@ -175,47 +188,69 @@ class PeerService:
 
     # Changes
 
+    def _changing(self, asked: Asked) -> AbstractContextManager[Change]:
+        return self._access.changing(asked.caller, asked.head)
+
     async def tags(self, asked: Asked) -> Frame:
-        return {"tags": self._node.update_tags(asked.given("set"), asked.given("delete") or ())}
+        to_set, delete = asked.given("set"), asked.given("delete") or ()
+        with self._changing(asked) as change:
+            change.is_news = bool(to_set or delete)
+            return {"tags": self._node.update_tags(to_set, delete)}
 
     async def move(self, asked: Asked) -> Frame:
         position, timeout = asked.given("position"), asked.given("timeout")
-        return {"position": await self._node.mover.move(position, timeout)}
+        with self._changing(asked):
+            return {"position": await self._node.mover.move(position, timeout)}
 
     async def join(self, asked: Asked) -> Frame:
-        other = await self._node.join(asked.given("address"), self._seconds(asked))
+        with self._changing(asked):
+            other = await self._node.join(asked.given("address"), self._seconds(asked))
         return {"peer": other.to_json()}
 
-    async def leave(self, _: Asked) -> Frame:
+    async def leave(self, asked: Asked) -> Frame:
+        with self._changing(asked):
+            self._node.incarnations.current.core.fast_for("leaves")
         await self._node.depart()
         return {}
 
     async def offer(self, asked: Asked) -> Frame:
         from quadpeer.node.services.offers_file import read_offer
 
-        offered = read_offer(asked.head)
-        if offered.health and not asked.caller.is_local:  # it makes this peer open connections
-            raise Refused("a health check can be set only from the peer's own machine")
-        operator = asked.operator._replace(seconds=self._seconds(asked))
-        return (await self._node.offering.offer(offered, operator)).to_json()
+        offering, operator = (
+            self._node.offering,
+            asked.operator._replace(seconds=self._seconds(asked)),
+        )
+        with self._changing(asked) as change:
+            offered = read_offer(asked.head)
+            if offered.health and not asked.caller.is_local:  # it makes this peer open connections
+                raise Refused("a health check can be set only from the peer's own machine")
+            change.is_news = not offering.only_renews(offered)
+            return (await offering.offer(offered, operator)).to_json()
 
     async def withdraw(self, asked: Asked) -> Frame:
-        id = InstanceId.of(*map(asked.given, ("name", "host", "port")))
-        return (await self._node.offering.withdraw(id, asked.operator)).to_json()
+        with self._changing(asked):
+            id = InstanceId.of(*map(asked.given, ("name", "host", "port")))
+            return (await self._node.offering.withdraw(id, asked.operator)).to_json()
 
     async def drain(self, asked: Asked) -> Frame:
-        name, reason = optional_service(asked.given("name")), check_reason(asked.given("reason"))
-        wait = check_timeout(asked.given("wait", self._seconds(asked)))
-        warning = await self._node.offering.drain(name, reason, asked.operator)
+        with self._changing(asked):
+            name, reason = (
+                optional_service(asked.given("name")),
+                check_reason(asked.given("reason")),
+            )
+            wait = check_timeout(asked.given("wait", self._seconds(asked)))
+            warning = await self._node.offering.drain(name, reason, asked.operator)
         return (await self._node.drained(name, wait, warning)).to_json()
 
     async def resume(self, asked: Asked) -> Frame:
-        name, wait = optional_service(asked.given("name")), check_wait(asked.given("wait"))
-        warning = await self._node.offering.resume(name, asked.operator)
+        with self._changing(asked):
+            name, wait = optional_service(asked.given("name")), check_wait(asked.given("wait"))
+            warning = await self._node.offering.resume(name, asked.operator)
         return (await self._node.resumed(name, wait, warning)).to_json()
 
     async def forget(self, asked: Asked) -> Frame:
-        peers = await self._node.forgetting().forget(asked.given("name"), self._seconds(asked))
+        with self._changing(asked):
+            peers = await self._node.forgetting().forget(asked.given("name"), self._seconds(asked))
         return {"peers": [peer.to_json() for peer in peers]}
 
     async def forgotten(self, asked: Asked) -> Frame:
@@ -227,7 +262,8 @@ class PeerService:
             from quadpeer.node.inspecting.scrambling import Scrambling
 
             self._scrambling = Scrambling(self._shared, self._node.incarnations)
-        return self._scrambling.answer(asked.head)
+        with self._changing(asked):
+            return self._scrambling.answer(asked.head)
 
 
 OPERATIONS: dict[str, Callable[[PeerService, Asked], Awaitable[Frame]]] = {

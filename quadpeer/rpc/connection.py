@@ -18,7 +18,7 @@ from quadpeer.errors import InvalidInput, Overloaded, QueryTimeout, Refused, Unr
 from quadpeer.rpc.dial import dial
 from quadpeer.rpc.dialects import dialect_of
 from quadpeer.rpc.endpoint import ConnectionEnd
-from quadpeer.rpc.errors import Lost, NotSent, error_in
+from quadpeer.rpc.errors import KeyRefused, Lost, NotSent, error_in
 from quadpeer.rpc.keepalive import KeepAlive
 from quadpeer.wire import Foreign, Rejected, WrongKey
 from quadpeer.wire.channel import ClientChannel, Frame, id_of
@@ -250,9 +250,9 @@ class Connection(ConnectionEnd):
 
     def _explain(self, cause: Exception) -> Exception:
         """The error for a handshake that failed."""
-        if isinstance(cause, WrongKey | Foreign | Overloaded):
-            kind = Overloaded if isinstance(cause, Overloaded) else Refused
-            return kind(f"cannot talk to {self.name}: {cause}")
+        for met, kind in (WrongKey, KeyRefused), (Foreign, Refused), (Overloaded, Overloaded):
+            if isinstance(cause, met):
+                return kind(f"cannot talk to {self.name}: {cause}")
         return Unreachable(f"{self.name} is not a working quadpeer: {cause}")
 
     def _take(self, frame: Frame) -> None:

@@ -1,12 +1,16 @@
 """Special cases of the public errors, and how an error travels in a frame."""
 
-from quadpeer.errors import Overloaded, QuadpeerError, Unreachable
+from quadpeer.errors import Overloaded, QuadpeerError, Refused, Unreachable
 from quadpeer.query.values import inert
 from quadpeer.wire.channel import Frame
 
 
 class TcpBlocked(Unreachable):
     """A peer is there, but only UDP reaches it."""
+
+
+class KeyRefused(Refused):
+    """A peer is there, but it has none of the caller's keys."""
 
 
 class NotSent(Unreachable):

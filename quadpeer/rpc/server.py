@@ -13,14 +13,15 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 from quadpeer import limits
+from quadpeer.api.key_file import ClientKey
 from quadpeer.errors import QuadpeerError
 from quadpeer.rpc.dialects import FOR_REQUESTS, LONG_READ_BYTES, Dialect, dialect_of
 from quadpeer.rpc.dispatch import PAUSE_SECONDS, Accounts, Dispatcher, Router, Warnings
 from quadpeer.rpc.endpoint import ConnectionEnd
 from quadpeer.rpc.errors import error_frame
 from quadpeer.rpc.inbound import SocketReader
-from quadpeer.wire import Foreign, Rejected
-from quadpeer.wire.channel import Frame, PeerChannel, handshake_seconds, id_of
+from quadpeer.wire import Foreign, Rejected, WrongKey
+from quadpeer.wire.channel import Frame, PeerChannel, fingerprint, handshake_seconds, id_of
 
 _CLOSING_SECONDS = 0.25
 _SIGN_OF_LIFE_SECONDS = 1.0
@@ -28,19 +29,20 @@ _SIGN_OF_LIFE_SECONDS = 1.0
 
 class Caller(NamedTuple):
     """The other end of a connection. `source` is its address, and `is_local` says that it is on
-    this machine."""
+    this machine. `client` is its line in the client keys, unless it has the cluster's key."""
 
     hello: Frame
     dialect: Dialect
     source: str
     is_local: bool
+    client: ClientKey | None = None
 
 
 class Service(Protocol):
     """What a server offers."""
 
     def hello(self, caller: Caller) -> Frame:
-        """The result of a hello. Raises `Refused` if the caller wants another cluster."""
+        """The result of a hello. Raises `Refused` if the caller may not go on."""
 
     def router(self, caller: Caller) -> Router:
         """The operations that this caller may use."""
@@ -55,6 +57,8 @@ class Server:
     ) -> None:
         self.service = service
         self.keys = keys
+        self.clients: dict[bytes, ClientKey] = {}  # by key
+        self.client_keys: dict[str, bytes] = {}  # by fingerprint
         self.accounts = Accounts(counters, log)
         self.connections: dict[Accepted, None] = {}  # oldest first
         self.count_by_dialect: Counter[Dialect] = Counter()
@@ -77,9 +81,11 @@ class Server:
             connection.close()
         await asyncio.sleep(0)  # sockets close, and cancelled tasks end, in the next turn
 
-    def use_keys(self, keys: Sequence[bytes]) -> None:
-        """Connections that use any other key are closed."""
-        self.keys = keys
+    def use_keys(self, keys: Sequence[bytes], clients: Sequence[ClientKey] = ()) -> None:
+        """Connections that use any other key are closed, as are those of a client whose name or
+        role has changed."""
+        self.keys, self.clients = keys, {each.key: each for each in clients if each.key not in keys}
+        self.client_keys = {fingerprint(key): key for key in self.clients}
         for connection in [c for c in self.connections if c.has_stale_key]:
             connection.close()
 
@@ -104,13 +110,14 @@ class Accepted(ConnectionEnd):
     _channel: PeerChannel
 
     def __init__(self, server: Server) -> None:
-        super().__init__(PeerChannel(server.keys))
+        super().__init__(PeerChannel(server.keys, server.client_keys))
         self.inbound = SocketReader(
             self, lambda source: server.note_closed("the client has vanished", source=source)
         )
         self.dialect = dialect_of({})
         self.dispatcher: Dispatcher | None = None
         self._server = server
+        self._client: ClientKey | None = None
         self._counters = server.accounts.counters
         self._take: Callable[[Frame], None] = self._take_greeting
         self._next_read: asyncio.Handle | None = None
@@ -129,7 +136,12 @@ class Accepted(ConnectionEnd):
 
     @property
     def has_stale_key(self) -> bool:
-        return self._channel.key not in (*self._server.keys, None)
+        key, server = self._channel.key, self._server
+        if self._client:
+            return server.clients.get(self._client.key) != self._client
+        return key not in (*server.keys, None) and bool(
+            self.dispatcher or key not in server.clients
+        )
 
     @property
     def tasks(self) -> list[asyncio.Task[None]]:
@@ -222,7 +234,7 @@ class Accepted(ConnectionEnd):
         sharers = self._server.count_by_dialect[self.dialect] or 1
         try:
             for _ in range(self.dialect.frames_per_turn // sharers or 1):
-                if (frame := self._channel.next_frame()) is None:
+                if self.is_closed or (frame := self._channel.next_frame()) is None:
                     return False
                 self._take(frame)
             return self._channel.is_mid_frame
@@ -246,12 +258,15 @@ class Accepted(ConnectionEnd):
         if frame.get("op") != "hello":
             raise Rejected("the first request is not a hello")
         server, dialect = self._server, dialect_of(frame)
-        caller = Caller(frame, dialect, self.inbound.source, self.inbound.is_local)
+        self._client = server.clients.get(self._channel.key or b"")
+        if self.has_stale_key:  # the keys changed before the client had shown which one it took
+            raise WrongKey("the client's key has just been removed")
+        caller = Caller(frame, dialect, self.inbound.source, self.inbound.is_local, self._client)
         try:
             result = server.service.hello(caller) | (FOR_REQUESTS if dialect.tracks_calls else {})
         except QuadpeerError as error:
             self.send(error_frame(id_of(frame), error))
-            raise Foreign("the client asked for another cluster") from None
+            raise Foreign("the client asked for another cluster, or for more than it may") from None
         self.send({"id": id_of(frame), "result": result}, at_once=True)
         route = server.service.router(caller)
         self.dialect, self._channel.frame_limit = dialect, dialect.frame_bytes
@@ -262,8 +277,6 @@ class Accepted(ConnectionEnd):
         self._last_call_at = self._loop.time()
         self._close_if_stalled(None)
         self._close_when_idle(limits.IDLE_SECONDS)
-        if self.has_stale_key:  # the keys changed before the client had shown which one it took
-            self.close()
 
     def _take_call(self, dispatcher: Dispatcher, frame: Frame) -> None:
         call_id, op, now = id_of(frame), frame.get("op"), self._loop.time()

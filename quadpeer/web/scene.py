@@ -4,6 +4,7 @@ from typing import Literal, TypeAlias
 
 from quadpeer.api.results import Absence, Json, PeerInfo, Status
 from quadpeer.client.crawler.catalog import instances_of
+from quadpeer.client.crawler.crawl import REFUSES
 from quadpeer.client.crawler.survey import Survey, changing_anchor
 from quadpeer.geometry.division import Cell
 from quadpeer.web.pictures.plane import axis_names
@@ -24,6 +25,9 @@ def scene(survey: Survey, via: Status, view: View = "status") -> Json:
         lost.pop(_key(w), {}) or _gone(unseen.pop(_key(w), Absence(w, "", False, [])), "silent")
         for w in silent
     ]
+    for peer, shown in zip(silent, unanswering, strict=True):
+        if peer in survey.catalog.refusing:
+            shown |= {"state": "ready", "problem": f"it {REFUSES}", "instances": []}
     everyone = [*(status.peer for status in survey.statuses), *silent]
     index = {peer.address: number for number, peer in enumerate(everyone)}
     cuts, cell_of = _cuts(survey)

@@ -1,7 +1,12 @@
-"""Frames on TCP: length-prefixed msgpack maps, sealed after a greeting from each side."""
+"""Frames on TCP: length-prefixed msgpack maps, sealed after a greeting from each side.
+
+The peer's greeting has a proof of each key that it would accept, and the client takes the first of
+its own keys that opens one. Every cluster key is proved, first. A client key is proved only if the
+client's greeting has its fingerprint, so that a long list of clients slows down no connection.
+"""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import msgpack
@@ -19,6 +24,13 @@ Frame: TypeAlias = dict[str, Any]
 _LENGTH_BYTES = 4
 _NONCE_BYTES = 16
 _SEAL_BYTES = 16
+
+
+def fingerprint(key: bytes) -> str:
+    """A short name for a key, from which the key cannot be found."""
+    from hashlib import sha256
+
+    return sha256(b"quadpeer 1 fingerprint " + key).hexdigest()[:12]
 
 
 class Channel:
@@ -98,9 +110,10 @@ class ClientChannel(Channel):
 
     def greet(self, timeout: float = 0.0) -> bytes:
         """A long `timeout` asks the peer to wait longer than usual for the handshake."""
+        more: Frame = {"keys": [*map(fingerprint, self._keys)]} if self._keys else {}
         if timeout > limits.HANDSHAKE_SECONDS:
-            return self._greeting(timeout=float(timeout))
-        return self._greeting()
+            more["timeout"] = float(timeout)
+        return self._greeting(**more)
 
     def accept(self, greeting: Frame) -> None:
         if greeting.get("busy"):
@@ -116,15 +129,21 @@ class ClientChannel(Channel):
         if not isinstance(proofs, list) or not all(isinstance(p, bytes) for p in proofs):
             raise Rejected("its greeting has no proof of a key")
         for seal in self._seals_for(self._nonce + nonce, is_client=True):
-            if any(seal.open(proof) is not None for proof in proofs[: limits.KEYS]):
+            if any(seal.open(proof) is not None for proof in proofs[: 2 * limits.KEYS]):
                 self._seals, self._is_trusted = [seal], True
                 return
-        raise WrongKey("wrong key: it has none of the keys in the key file")
+        raise WrongKey(
+            "wrong key: it has none of the keys in the key file, as a cluster key or as a line of "
+            "its --client-keys"
+        )
 
 
 class PeerChannel(Channel):
-    def __init__(self, keys: Sequence[bytes]) -> None:
+    """`client_keys` are by fingerprint."""
+
+    def __init__(self, keys: Sequence[bytes], client_keys: Mapping[str, bytes] = {}) -> None:
         super().__init__(keys, limits.REQUEST_BYTES)
+        self._client_keys = client_keys
 
     def busy(self) -> bytes:
         return self._greeting(busy=True)
@@ -136,6 +155,9 @@ class PeerChannel(Channel):
     def accept(self, greeting: Frame) -> None:
         nonce = _nonce_of(greeting)
         if nonce and self._nonce:
+            named = named[: limits.KEYS] if type(named := greeting.get("keys")) is list else []
+            known = [each for each in named if type(each) is str and each in self._client_keys]
+            self._keys = [*self._keys, *(self._client_keys[each] for each in known)]
             self._seals = self._seals_for(nonce + self._nonce, is_client=False)
         elif nonce or self._nonce:
             raise WrongKey("the client has a key" if nonce else "the client has no key")

@@ -1,10 +1,12 @@
-"""Fuzz targets for offers: as a client's frame, as the saved file, and as a config file."""
+"""Fuzz targets for offers: as a client's frame, as the saved file, and as a config file. Also for
+the file of client keys, which says who may offer."""
 
 import contextlib
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
 
+from quadpeer.api.key_file import ClientKey, parse_client_keys
 from quadpeer.api.offers import InstanceId, check_reason, optional_service
 from quadpeer.cli.running.service_tables import read_table
 from quadpeer.errors import InvalidInput
@@ -45,6 +47,17 @@ def tables(data: bytes) -> None:
         assert InstanceId.parse(str(id)) == id
 
 
+def client_keys(data: bytes) -> None:
+    try:
+        clients = parse_client_keys(data)
+    except InvalidInput as error:
+        assert str(error).startswith("line ") and _KEY_TEXT[:8] not in str(error)
+    else:
+        assert parse_client_keys("\n".join(map(ClientKey.line, clients)).encode()) == clients
+
+
+_CLIENT = ClientKey("alice", "read", bytes(range(32))).line()
+_KEY_TEXT = _CLIENT.split()[2]
 _CHECK = {"health": "https://[::1]:8/a", "status": "200-399", "server_name": "a.b", "timeout": 2}
 _OFFER = {"id": 1, "op": "offer", "name": "web", "host": "10.0.0.5", "port": 8, "weight": 2}
 _FRAME = Channel((), 0).pack(_OFFER | {"ttl": 30.0, "reason": "disk", "check": _CHECK})
@@ -61,5 +74,6 @@ _TABLES = [
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "offers": (frames, [_FRAME]),
     "saved-offers": (saved, [_FILE]),
+    "client-keys": (client_keys, [f"# a\r\n{_CLIENT} # b\n".encode(), _CLIENT.encode("utf-16")]),
     "service-tables": (tables, _TABLES),
 }

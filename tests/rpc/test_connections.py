@@ -13,7 +13,7 @@ from quadpeer import limits
 from quadpeer.api.addresses import format_address, parse_address
 from quadpeer.api.events import Disconnected, Reconnected
 from quadpeer.api.key_file import write_new_key
-from quadpeer.node.service import PeerService
+from quadpeer.node.service import OPERATIONS, PeerService
 from quadpeer.rpc.connection import Connection
 from quadpeer.rpc.errors import TcpBlocked
 from quadpeer.rpc.inbound import SocketReader
@@ -178,7 +178,7 @@ async def test_a_bug_in_a_connection_is_logged_and_counted(peer, monkeypatch, ca
     async def unsendable(*_):
         return {"value": object()}
 
-    monkeypatch.setattr(PeerService, "answer", unsendable)
+    monkeypatch.setitem(OPERATIONS, "status", unsendable)
     async with quadpeer.connect(peer.address) as client:
         with pytest.raises(quadpeer.QuadpeerError, match="met a bug"):
             await client.status()

@@ -36,6 +36,7 @@ async def status(client: Client, as_json: bool) -> None:
         "area": output.format_box(*report.area),
         "tags": output.format_tags(report.peer.tags),
         "seeds": f"{report.seeds_answering} of {report.seeds} answering" if report.seeds else "",
+        "keys": " ".join(report.keys or ()),
         "peers lost": "" if report.peers_lost is None else str(report.peers_lost),
         "counters": counters,
     }

@@ -48,6 +48,8 @@ async def services(client: Client, name: str | None, form: str, as_json: bool) -
         output.print_instances(result.instances)
     elif result.complete:
         output.note(f"no peer offers {name or 'a service'}")
+    for warning in result.warnings:
+        output.note(f"warning: {warning}")
     if result.complete:
         return 0
     output.note(f"incomplete: {result.problem}")

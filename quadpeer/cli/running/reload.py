@@ -117,7 +117,7 @@ class Reloader:
 
 def _checked(settings: Settings) -> Settings:
     if settings["key_file"] is not None and not settings["insecure"]:
-        settings.make_peer(key_file=None, insecure=True)  # the key file is checked separately
+        settings.make_peer(key_file=None, client_keys=None, insecure=True)  # keys are read apart
     else:
         settings.make_peer()
     return settings

@@ -105,6 +105,12 @@ _ADDRESS_POLL_SECONDS = 0.25
     help="Remember peers here, so that a restart needs no seed.",
 )
 @key_file_option
+@click.option(
+    "--client-keys",
+    type=click.Path(),
+    metavar="FILE",
+    help="The clients that may connect without the cluster's key: NAME ROLE KEY on each line.",
+)
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without a key.")
 @click.option("--discover", is_flag=True, help="Find the cluster's peers by mDNS.")
 @click.option("--http", metavar="ADDR", help="Serve the map, health, metrics and queries.")
@@ -147,7 +153,7 @@ _ADDRESS_POLL_SECONDS = 0.25
 def run(context: click.Context, /, **_: Any) -> None:
     """Run a peer until it is told to leave.
 
-    SIGINT and SIGTERM make it leave gracefully. SIGHUP makes it read the key file again,
+    SIGINT and SIGTERM make it leave gracefully. SIGHUP makes it read its keys again,
     and apply the TOML file's tags, services, logging and new seeds.
     A flag wins over QUADPEER_<FLAG> in the environment, which wins over the TOML file.
 

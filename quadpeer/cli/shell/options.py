@@ -121,7 +121,9 @@ def _take_from_config(context: click.Context, _: click.Parameter, path: str | No
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-key_file_option = click.option("--key-file", type=click.Path(), help="The cluster's key file.")
+key_file_option = click.option(
+    "--key-file", type=click.Path(), help="The cluster's key file, or a client's own."
+)
 period_option = click.option(
     "--period",
     default=1.0,

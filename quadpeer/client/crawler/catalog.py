@@ -19,7 +19,7 @@ from quadpeer.api.results import (
     Status,
     ago,
 )
-from quadpeer.client.crawler.crawl import Crawled, some_names
+from quadpeer.client.crawler.crawl import REFUSES, Crawled, some_names
 from quadpeer.protocol.base.refs import is_same_machine
 from quadpeer.query.filters import Filter
 from quadpeer.query.services import Offer
@@ -50,10 +50,13 @@ class Catalog:
         for each in sorted(self._gone(records, remembered), key=lambda a: _name_of(a.peer)):
             is_unseen = each.incarnation in unsure and each.incarnation not in records
             (self.unseen if is_unseen else self.lost).append(each)
-        addresses = {each.peer.address for each in self.lost}
+        self.refusing, self.warnings = crawled.refusing, crawled.warnings
+        addresses = {peer.address for peer in (*self.refusing, *(a.peer for a in self.lost))}
         silent = {p.address: p for p in self._unanswering if p.address not in addresses}
         self.silent = list(silent.values())
         problems = [f"no answer from {some_names(self.silent)}"] if self.silent else []
+        if self.refusing:
+            problems.append(f"{some_names(self.refusing)} {REFUSES}")
         if first.state != "ready" or first.problem:
             problems.append(f"{first.peer.name} may be cut off: {first.problem or first.state}")
         self.problem = "; ".join(problems) or None
@@ -72,7 +75,7 @@ class Catalog:
 
     def services(self, name: str | None) -> ServicesResult:
         instances = [each for each in self.instances() if name in (None, each.service)]
-        return ServicesResult(instances, not self.problem, self.problem, self.silent)
+        return ServicesResult(instances, not self.problem, self.problem, self.silent, self.warnings)
 
     def lost_peers(self, wanted: Filter) -> PeersResult:
         peers = []

@@ -7,13 +7,14 @@ from typing import NamedTuple, Protocol
 
 from quadpeer.api.results import PeerInfo, Status
 from quadpeer.errors import QuadpeerError, Unreachable
-from quadpeer.rpc.errors import TcpBlocked
+from quadpeer.rpc.errors import KeyRefused, TcpBlocked
 
 _VISITS_AT_ONCE = 32  # not counting those that are slow
 _CONNECTIONS_AT_ONCE = 128
 _GO_BETWEENS = 3
 _SLOW_SECONDS = 0.5
 _NAMES_SHOWN = 5
+REFUSES = "is running, but has no line for this client's key"
 
 
 class StatusAt(Protocol):
@@ -26,6 +27,10 @@ class Crawled(NamedTuple):
     statuses: list[Status]
     failures: dict[PeerInfo, QuadpeerError]
     warnings: list[str]
+
+    @property
+    def refusing(self) -> list[PeerInfo]:
+        return [peer for peer, cause in self.failures.items() if isinstance(cause, KeyRefused)]
 
 
 class _Crawl:
@@ -92,7 +97,7 @@ class _Crawl:
             self._calm.set()
         if was_slow or edge in self.failures:
             self._tasks.create_task(self._step_over(edge))
-        if not was_slow and not _may_be_cut_off(direct.result()):
+        if not was_slow and not _others_may_reach(direct.result()):
             return
         relayed = self._tasks.create_task(self._ask_through_others(edge))
         if was_slow:
@@ -101,14 +106,20 @@ class _Crawl:
                 self.follow(answer[0])  # the rest of the crawl need not wait for the timeout
             self._take(edge, await direct)
             has_had_its_time = self._calm.is_set() and not relayed.done()
-            if has_had_its_time or not _may_be_cut_off(direct.result()):
+            if has_had_its_time or not _others_may_reach(direct.result()):
                 relayed.cancel()
                 return
         if answer := await relayed:
             self.follow(answer[0])
+            cause = self.failures.pop(edge)
+            is_shut = isinstance(cause, KeyRefused)
+            what = (
+                REFUSES
+                if is_shut
+                else f"cannot be reached from here, beside {self._first.peer.name}"
+            )
             self.warnings.append(
-                f"{edge.name} cannot be reached from here, beside {self._first.peer.name}, and was "
-                f"asked through {answer[1].name}: {self.failures.pop(edge)}"
+                f"{edge.name} {what}, and was asked through {answer[1].name}: {cause}"
             )
 
     async def _step_over(self, edge: PeerInfo) -> None:
@@ -158,8 +169,8 @@ class _Crawl:
         return None
 
 
-def _may_be_cut_off(outcome: Status | QuadpeerError) -> bool:
-    return isinstance(outcome, Unreachable) and not isinstance(outcome, TcpBlocked)
+def _others_may_reach(outcome: Status | QuadpeerError) -> bool:
+    return isinstance(outcome, Unreachable | KeyRefused) and not isinstance(outcome, TcpBlocked)
 
 
 async def crawl(first: Status, status_at: StatusAt, earlier: Sequence[Status] = ()) -> Crawled:

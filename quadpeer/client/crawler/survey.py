@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from quadpeer.api.results import Json, PeerInfo, PeersResult, Position, SearchResult, Status
 from quadpeer.client.crawler.catalog import Catalog
-from quadpeer.client.crawler.crawl import StatusAt, crawl, edges_of, some_names
+from quadpeer.client.crawler.crawl import REFUSES, StatusAt, crawl, edges_of, some_names
 from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import QueryTimeout
 from quadpeer.geometry.division import QuadDivision, Site
@@ -54,7 +54,8 @@ async def survey_of(
     """The peers are asked one after another, so an overlay that is changing may look broken."""
     space = parse_space(first.space, len(first.peer.position))
     statuses, failures, warnings = crawled = await crawl(first, status_at, earlier)
-    silent, problems = list(failures), [f"{edge.name}: {e}" for edge, e in failures.items()]
+    silent, refusing = list(failures), crawled.refusing
+    problems = [f"{w.name}{f' {REFUSES}' * (w in refusing)}: {e}" for w, e in failures.items()]
     by_key: dict[int, Status] = {}
     for status in sorted(statuses, key=lambda status: status.peer.address):
         peer = status.peer
@@ -65,7 +66,8 @@ async def survey_of(
     members = [by_key[key] for key in sorted(by_key)]
     sites = [Site(status.peer.name, _anchor_of(status)) for status in members]
     division = QuadDivision(space, sites)
-    problems += _judge(members, sites, division)
+    if not refusing:  # or each edge to a peer that could not be asked would look wrong
+        problems += _judge(members, sites, division)
     if problems and (movers := changing_anchor(members)):
         problems.insert(
             0, f"{some_names(movers)}: moving to a new anchor, so edges there are changing"
@@ -77,8 +79,21 @@ async def survey_of(
         for status in members
         for detour in status.detours
     }
-    warnings, catalog = [*pairs.values(), *warnings], (roster or Roster()).catalog(crawled)
+    warnings, catalog = (
+        [*pairs.values(), *warnings, *_differing_keys(members)],
+        (roster or Roster()).catalog(crawled),
+    )
     return Survey(space, members, silent, division, problems, warnings, catalog)
+
+
+def _differing_keys(statuses: list[Status]) -> list[str]:
+    """Peers differ while a key is being rotated. One older than 0.4.0 does not say."""
+    holders: dict[str, list[PeerInfo]] = {}
+    for status in statuses:
+        if status.keys:
+            holders.setdefault(" ".join(status.keys), []).append(status.peer)
+    groups = "; ".join(f"{keys} on {some_names(peers)}" for keys, peers in holders.items())
+    return [f"the peers' keys differ: {groups}"] if len(holders) > 1 else []
 
 
 def changing_anchor(statuses: list[Status]) -> list[PeerInfo]:

@@ -1,42 +1,67 @@
-"""`Keyring`: the cluster's keys, which a running peer can read again from their file."""
+"""`Keyring`: the cluster's keys and the clients', which a running peer can read again."""
 
 import asyncio
-import os
 from collections.abc import Callable
-from functools import partial
 
-from quadpeer.api.key_file import read_keys
+from quadpeer.api.key_file import ClientKey, FilePath, read_client_keys, read_keys
 from quadpeer.api.off_loop import off_loop
-from quadpeer.errors import QueryTimeout
+from quadpeer.errors import InvalidInput, QueryTimeout
 
 
 class Keyring:
-    """`use` is given new keys before they replace the old ones, and may raise to refuse them."""
+    """`on_reload` is called after the keys have been read again."""
 
     def __init__(
-        self, path: str | os.PathLike[str] | None, use: Callable[[tuple[bytes, ...]], None]
+        self, path: FilePath | None, clients_path: FilePath | None, on_reload: Callable[[], None]
     ) -> None:
-        self._path = path
-        self._use = use
+        if clients_path is not None and path is None:
+            raise InvalidInput(
+                "--client-keys needs --key-file: without a key, anyone may do anything"
+            )
+        self._path, self._clients_path = path, clients_path
+        self._on_reload = on_reload
         self._reads = self._read_in_use = 0
         self.keys = read_keys(path)
+        self.clients = read_client_keys(clients_path, self.keys)
 
     def reload(self) -> None:
         if self._path is not None:
             self._reads += 1
-            self._take(read_keys(self._path), self._reads)
+            self._take(*self._read(), self._reads)
 
     async def reload_off_loop(self, seconds: float) -> None:
         if (path := self._path) is not None:
             self._reads = read = self._reads + 1
             try:
                 async with asyncio.timeout(seconds):
-                    keys = await off_loop(("keys", str(path)), partial(read_keys, path))
+                    found = await off_loop(self, self._read)
             except TimeoutError:
                 raise QueryTimeout(f"the key file {path} could not be read in time") from None
-            self._take(keys, read)
+            self._take(*found, read)
 
-    def _take(self, keys: tuple[bytes, ...], read: int) -> None:
-        if read > self._read_in_use:  # a slow read must not undo a later one
-            self._use(keys)
-            self.keys, self._read_in_use = keys, read
+    def _read(self) -> tuple[tuple[bytes, ...], list[ClientKey], list[InvalidInput]]:
+        """A mistake in one file leaves its old keys in force, and does not hold up the other."""
+        keys, clients, errors = self.keys, self.clients, []
+        try:
+            keys = read_keys(self._path)
+        except InvalidInput as error:
+            errors.append(error)
+        try:
+            clients = read_client_keys(self._clients_path, keys)
+        except InvalidInput as error:
+            errors.append(error)
+        return keys, clients, errors
+
+    def _take(
+        self,
+        keys: tuple[bytes, ...],
+        clients: list[ClientKey],
+        errors: list[InvalidInput],
+        read: int,
+    ) -> None:
+        is_news = not errors or (keys, clients) != (self.keys, self.clients)
+        if is_news and read > self._read_in_use:  # a slow read must not undo a later one
+            self.keys, self.clients, self._read_in_use = keys, clients, read
+            self._on_reload()
+        if errors:
+            raise InvalidInput("; ".join(map(str, errors)))

@@ -1,9 +1,9 @@
 """Running a command, as a health check or as a handler. A request's payload is its standard input,
 and its standard output the reply.
 
-Its arguments and environment are fixed before any request comes. Each run has a `subreaper`, which
-does the killing. The pipes are made here because uvloop would give the command sockets, on which
-/dev/stdin and /dev/stderr cannot be opened.
+Its arguments are fixed before any request comes. So is its environment, but for the name of the
+client that asks. Each run has a `subreaper`, which does the killing. The pipes are made here
+because uvloop would give the command sockets, on which /dev/stdin and /dev/stderr cannot be opened.
 """
 
 import asyncio
@@ -73,7 +73,7 @@ async def failure_of(command: Sequence[str]) -> str | None:
 async def run_command(command: Sequence[str], request: Request) -> bytes:
     async with contextlib.AsyncExitStack() as stack:
         try:
-            run = _Execution(command, stack)
+            run = _Execution(command, stack, request.client)
         except OSError as error:  # this machine is short of something, and another may not be
             raise Declined(f"the command cannot be started: {error.strerror}") from None
         return await run.reply(request.payload)
@@ -82,9 +82,12 @@ async def run_command(command: Sequence[str], request: Request) -> bytes:
 class _Execution:
     """One run of a command. It lasts until the stack closes."""
 
-    def __init__(self, command: Sequence[str], stack: contextlib.AsyncExitStack) -> None:
+    def __init__(
+        self, command: Sequence[str], stack: contextlib.AsyncExitStack, client: str | None = None
+    ) -> None:
         # With this variable, a command could speak to systemd in the peer's name.
         environment = {k: v for k, v in os.environ.items() if k != "NOTIFY_SOCKET"}
+        environment["QUADPEER_CLIENT_NAME"] = client or ""
         self._loop = asyncio.get_running_loop()
         self._stack = stack
         self._output = bytearray()

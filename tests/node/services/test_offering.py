@@ -314,3 +314,5 @@ async def test_tls_has_one_verdict_whatever_python_s_defaults(flags, tmp_path, m
         assert "mismatch" in await problem("root", "localhost")
         assert await problem("root", "localhost", server_name="www.example.org:8443") is None
         assert "mismatch" in await problem("root", server_name="example.org")
+        assert await problem("root", server_name="www.example.org.") is None
+        assert parse_check("https://www.example.org./", 1, {}).page.tls_name == "www.example.org"

@@ -120,6 +120,8 @@ class Handlers:
             self._log.recurring("a handler failed", cause)
             text = traceback.format_exception_only(error)[0].strip()
             raise self._failure(service, text) from None
+        if isinstance(reply, str):
+            reply = reply.encode(errors="backslashreplace")
         if not isinstance(reply, bytes | bytearray | memoryview):
             raise self._failure(service, f"its reply is {type(reply).__name__}, not bytes")
         if len(data := bytes(reply)) > limits.BODY_BYTES:

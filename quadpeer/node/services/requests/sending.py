@@ -45,9 +45,11 @@ class Sender:
     ) -> Reply:
         peer, recipient = candidate.peer, _recipient(candidate)
         if peer.address == self._address:
-            request = Request(order.payload, self._me(), order.service)
+            request = Request(order.payload, self._me(), order.service, order.client)
             return Reply(await self._ask_itself(request, recipient, ticket, deadline), peer)
         head: dict[str, object] = {"op": "handle", "service": order.service, "to": recipient}
+        if order.client:
+            head["client"] = order.client
         if ticket is not None:
             head["ticket"] = ticket
         core = self._incarnations.current.core.fast_for("requests")

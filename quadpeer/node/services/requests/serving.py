@@ -9,13 +9,18 @@ room from the others.
 from functools import partial
 
 from quadpeer import limits
+from quadpeer.api.key_file import check_client_name
 from quadpeer.api.requests import Order, Request, peer_from
 from quadpeer.api.results import PeerInfo
 from quadpeer.errors import InvalidInput
 from quadpeer.node.services.requests.routing import Requests
 from quadpeer.rpc.dispatch import Budget, Call, Operation, Router
+from quadpeer.rpc.server import Caller
 from quadpeer.wire import Rejected
 from quadpeer.wire.channel import Frame
+
+PEERS_OPERATIONS = "handle", "reserve"
+CLIENTS_OPERATIONS = "request", "request_all"
 
 _RELAY_SECONDS = 1.0  # past a client's timeout, for sending it the outcome
 
@@ -26,23 +31,31 @@ class RequestOperations:
         self._handlers = requests.handlers
         self._handled, self._passed_on, self._reserved = Budget(), Budget(), Budget()
 
-    def router(self, hello: Frame) -> Router:
+    def router(self, caller: Caller) -> Router:
         """A peer names itself as `sender` in its hello, and a client does not."""
         operation = partial(Operation, body_bytes=limits.BODY_BYTES, running=self._handlers.running)
-        if "sender" in hello:
+        if "sender" in caller.hello:
             try:
-                handle = partial(self._handle, peer_from(hello["sender"]))
+                handle = partial(self._handle, peer_from(caller.hello["sender"]))
             except InvalidInput as error:
                 raise Rejected("a hello has a malformed sender") from error
-            operations = {
-                "handle": operation(handle, self._handled, grace=0.0),
-                "reserve": operation(self._reserve, self._reserved, grace=0.0, is_load=False),
-            }
+            names, made = (
+                PEERS_OPERATIONS,
+                [
+                    operation(handle, self._handled, grace=0.0),
+                    operation(self._reserve, self._reserved, grace=0.0, is_load=False),
+                ],
+            )
         else:
-            operations = {
-                "request": operation(self._ask_one, self._passed_on, grace=_RELAY_SECONDS),
-                "request_all": operation(self._ask_all, self._passed_on, grace=_RELAY_SECONDS),
-            }
+            client = caller.client.name if caller.client else None
+            names, made = (
+                CLIENTS_OPERATIONS,
+                [
+                    operation(partial(ask, client), self._passed_on, grace=_RELAY_SECONDS)
+                    for ask in (self._ask_one, self._ask_all)
+                ],
+            )
+        operations = dict(zip(names, made, strict=True))
 
         def route(head: Frame) -> Operation:
             if type(op := head.get("op")) is not str or op not in operations:
@@ -56,7 +69,8 @@ class RequestOperations:
         ticket = None if head.get("ticket") is None else _ticket_of(head)
         if "from" in head:
             sender = peer_from(sender.to_json() | {"position": head["from"]})
-        request = Request(call.body, sender, _service_of(head))
+        client = check_client_name(str(head["client"])) if "client" in head else None
+        request = Request(call.body, sender, _service_of(head), client)
         reply = await self._handlers.run(request, head.get("to"), ticket)
         return [{"payload": reply, "result": {}}]
 
@@ -68,13 +82,15 @@ class RequestOperations:
         await self._handlers.reserve(_service_of(head), head.get("to"), _ticket_of(head), on_held)
         return [{"payload": b"", "result": {}}]
 
-    async def _ask_one(self, call: Call) -> list[Frame]:
+    async def _ask_one(self, client: str | None, call: Call) -> list[Frame]:
         order = Order.from_json(call.head, call.body, to_all=False)
+        order.client = client
         reply = await self._requests.one_for_a_client(order, call.head["timeout"])
         return [{"payload": reply.payload, "peer": reply.peer.to_json(), "result": {}}]
 
-    async def _ask_all(self, call: Call) -> list[Frame]:
+    async def _ask_all(self, client: str | None, call: Call) -> list[Frame]:
         order = Order.from_json(call.head, call.body, to_all=True)
+        order.client = client
         every = await self._requests.all(order, call.head["timeout"])
         return [
             *({"payload": reply.payload, "peer": reply.peer.to_json()} for reply in every.replies),
