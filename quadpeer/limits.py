@@ -1,4 +1,6 @@
-"""Every bound on size, count and waiting. docs/limits.md says what happens past each."""
+"""Every bound on size, count and waiting. docs/reference/limits.md says what lies past each."""
+
+import sys
 
 # What users supply
 NAME_BYTES = 64
@@ -45,6 +47,7 @@ HANDSHAKE_SECONDS = 5.0
 SILENCE_SECONDS = 12.0
 IDLE_SECONDS = 300.0
 REQUESTS_PER_CONNECTION = 256
+CRAWL_CONNECTIONS = 128
 
 # Requests to handlers
 BODY_BYTES = 1 << 20
@@ -154,3 +157,9 @@ MAP_REST_SECONDS = 1.0
 MAP_REPAIR_REST_SECONDS = 0.2
 MAP_TIME_SHARE = 0.2
 CLUSTER_PROCESSES = 500
+
+# On Windows, the event loop holds 512 sockets in all. That must also leave room for two crawls at
+# once, and for one health check of each instance.
+if sys.platform == "win32":
+    CONNECTIONS, POOLED_CONNECTIONS, CRAWL_CONNECTIONS = 160, 96, 32
+    HTTP_CONNECTIONS, DNS_CONNECTIONS = 64, 32

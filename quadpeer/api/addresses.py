@@ -1,7 +1,10 @@
 """Addresses as people write them, and name resolution that never holds up the event loop."""
 
+import errno
+import os
 import re
 import socket
+from functools import lru_cache
 from ipaddress import ip_address
 from typing import TypeAlias
 
@@ -13,6 +16,16 @@ Address: TypeAlias = tuple[str, int]
 DEFAULT_PORT = 7420
 DEFAULT_HTTP_PORT = 8420
 DEFAULT_ADDRESS = f"127.0.0.1:{DEFAULT_PORT}"
+
+_CAUSES = {
+    errno.ECONNREFUSED: "connection refused",
+    errno.ECONNRESET: "connection reset by peer",
+    errno.ETIMEDOUT: "connection timed out",
+    errno.EHOSTUNREACH: "no route to host",
+    errno.ENETUNREACH: "network is unreachable",
+    errno.ENETDOWN: "network is down",
+    errno.EADDRNOTAVAIL: "cannot assign requested address",
+}
 
 _FORM = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<host>[\w.-]+))(?::(?P<port>[0-9]{1,8}))?")
 
@@ -88,3 +101,17 @@ async def resolve(address: Address) -> list[Address]:
     if not hosts:
         raise Unreachable(f"the name {host} does not resolve")
     return [(ip, port) for ip in sorted(dict.fromkeys(hosts), key=family_of)]
+
+
+@lru_cache(maxsize=1024)
+def can_send_from(source: str, to: str) -> bool:
+    """Whether a packet for one host may leave from another, of this machine."""
+    return family_of(source) == family_of(to) and is_loopback(source) == is_loopback(to)
+
+
+def cause_of(error: OSError) -> str:
+    """The system's own words for a socket's error, which asyncio replaces with its own."""
+    if not error.errno:
+        return str(error) or "the connection was lost"
+    # On Windows, `os.strerror` knows none of the sockets' error numbers.
+    return _CAUSES.get(error.errno) or os.strerror(error.errno).lower()

@@ -1,7 +1,7 @@
 """The region queries and requests of `Peer` and `Client`, which differ in who does the work."""
 
 import logging
-from abc import ABC, abstractmethod
+from abc import ABCMeta, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from functools import cache, partial
@@ -27,7 +27,25 @@ class Requester(Protocol):
     async def all(self, order: "Order", seconds: float) -> "RepliesResult": ...
 
 
-class Asking(ABC):
+# The commands and the servers use these, and programs written for earlier releases may. They go on
+# working, but they are left out of `help` and of tab completion.
+INTERNAL = frozenset(
+    {"answer", "answer_lost", "catalog", "deliver", "follow", "call_at", "trace_at"}
+    | {"chooser", "offering", "roster", "has_offered"}
+)
+
+
+class HidesInternals(ABCMeta):
+    def __dir__(cls) -> list[str]:
+        return [name for name in super().__dir__() if name not in INTERNAL]
+
+
+class Public(metaclass=HidesInternals):
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name not in INTERNAL]
+
+
+class Asking(Public):
     _timeout: float
 
     async def nearest(

@@ -9,6 +9,7 @@ from typing import Concatenate, ParamSpec, Self, TypeVar
 
 from quadpeer.api.addresses import DEFAULT_ADDRESS
 from quadpeer.api.arguments import DEFAULT_TIMEOUT
+from quadpeer.api.asking import Public
 from quadpeer.api.events import Event
 from quadpeer.api.results import PeerInfo
 from quadpeer.api.watching import Watch
@@ -107,7 +108,7 @@ class BlockingWatch(BlockingEvents):
         return self._events.synced
 
 
-class BlockingClient:
+class BlockingClient(Public):
     """Made by `connect_blocking`. It has a `Client`'s methods as plain calls.
 
     Threads may share it, and their calls run side by side. Ctrl-C cancels a call.

@@ -16,6 +16,7 @@ from quadpeer import limits
 from quadpeer.api.addresses import DEFAULT_ADDRESS, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_timeout
 from quadpeer.api.asking import Requester
+from quadpeer.api.hosting import uninterrupted
 from quadpeer.api.offers import InstanceId, check_reason, check_ttl, check_wait, optional_service
 from quadpeer.api.results import (
     Instance,
@@ -34,7 +35,7 @@ from quadpeer.geometry.notation import Position
 from quadpeer.query.query import HERE, PositionLike, Query, to_place
 from quadpeer.query.services import check_weight
 from quadpeer.query.values import check_name, check_tags
-from quadpeer.rpc.connection import Connection
+from quadpeer.rpc.connection import Connection, Credentials
 from quadpeer.rpc.dialects import FOR_REQUESTS, LONG_FRAMES
 from quadpeer.rpc.errors import Lost
 from quadpeer.rpc.pool import Pool
@@ -58,7 +59,8 @@ _Novelties: TypeAlias = Callable[[int], list[str]]  # the options that an editio
 class Client(Crawling):
     """Made by `connect`. Its methods are those of `Peer`, and may run concurrently.
 
-    A connection that was lost or had gone idle is opened again by the next call.
+    A connection that was lost or had gone idle is opened again by the next call, also under
+    another event loop.
     """
 
     def __init__(
@@ -98,7 +100,8 @@ class Client(Crawling):
         try:
             await self._pool.get(self._peers.name, self._deadline(None))
         except asyncio.CancelledError:
-            self._pool.stop_opening()  # no `close` will follow
+            # No `close` will follow.
+            await uninterrupted(self._pool.drop("its start was cancelled"))
             raise
         return self
 
@@ -106,6 +109,10 @@ class Client(Crawling):
         await self.close()
 
     async def close(self) -> None:
+        """Calls under way raise `Unreachable`. It finishes even if it is cancelled."""
+        await uninterrupted(self._close())
+
+    async def _close(self) -> None:
         await self._dialer.close()
         for changes in self._watching:
             changes.end()
@@ -115,7 +122,6 @@ class Client(Crawling):
             connection.close()
         for pool in (self._pool, self._uploads):
             await pool.close("this client has been closed")
-        await asyncio.sleep(0)  # the sockets close in the event loop's next turn
 
     async def search(
         self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
@@ -160,13 +166,14 @@ class Client(Crawling):
         """The status of another peer, asked with this client's key: directly, or `through` a peer
         that has an edge to it, or lies close to it in the list."""
         keys = await self._dialer.keys(seconds := self._seconds(timeout))
-        return await fetch_status(address, keys, self._dialer.cluster, seconds, through)
+        return await fetch_status(
+            address, Credentials(keys, self._dialer.cluster), seconds, through
+        )
 
     async def call_at(self, address: str, request: Json, *, timeout: float | None = None) -> Json:
         """The result of one operation, such as a step of `scramble`, at any peer of the overlay.
 
-        It is for the commands, and is not part of the library. The request is sent once, with this
-        client's key, and a peer older than 0.4.0 is `Refused`.
+        The request is sent once, with this client's key. A peer older than 0.4.0 is `Refused`.
         """
         deadline = self._deadline(timeout)
 
@@ -185,7 +192,7 @@ class Client(Crawling):
 
     @contextlib.asynccontextmanager
     async def trace_at(self, address: str, kinds: Sequence[str] = ()) -> AsyncIterator["Trace"]:
-        """The trace of any peer of the overlay. Like `call_at`, it is only for the commands."""
+        """The trace of any peer of the overlay."""
         from quadpeer.client.tracing import Trace
 
         connection = await self._dialer.open(self._timeout, address)
@@ -465,23 +472,20 @@ async def _ask(
 
 async def fetch_status(
     address: str,
-    keys: Sequence[bytes],
-    cluster: str | None,
+    credentials: Credentials,
     timeout: float = DEFAULT_TIMEOUT,
     through: str | None = None,
 ) -> Status:
     head = {"op": "edge_status", "address": address} if through else {"op": "status"}
     try:
-        return Status.from_json(await call_peer(through or address, head, keys, cluster, timeout))
+        return Status.from_json(await call_peer(through or address, head, credentials, timeout))
     except QueryTimeout:
         raise QueryTimeout(f"{address} did not answer in time") from None
 
 
-async def call_peer(
-    address: str, head: Json, keys: Sequence[bytes], cluster: str | None, timeout: float
-) -> Json:
+async def call_peer(address: str, head: Json, credentials: Credentials, timeout: float) -> Json:
     """The result of one operation, on a connection of its own."""
-    connection = await Connection.open(parse_address(address), keys, cluster, timeout)
+    connection = await credentials.open(parse_address(address), timeout)
     try:
         return await _ask(connection, head, asyncio.get_running_loop().time() + timeout)
     finally:

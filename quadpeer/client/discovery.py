@@ -6,12 +6,12 @@ checksum of the cluster's name. Anyone can send a record, so it is the key that 
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterator
 from ipaddress import ip_address
 from zlib import crc32
 
 import zeroconf
-from zeroconf import DNSQuestionType, IPVersion, ServiceStateChange
+from zeroconf import DNSQuestionType, IPVersion, ServiceStateChange, Zeroconf
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZeroconf
 
 from quadpeer import limits
@@ -36,30 +36,33 @@ async def browse(cluster: str, deadline: float) -> AsyncGenerator[str, None]:
     lookups: dict[str, asyncio.Task[None]] = {}
     hint = ""
 
-    async def look_up(name: str) -> None:
+    async def look_up(mdns: Zeroconf, name: str) -> None:
         with contextlib.suppress(zeroconf.Error, ValueError):
             record = AsyncServiceInfo(SERVICE, name)
-            if await record.async_request(mdns.zeroconf, LOOKUP_MILLISECONDS) and record.port:
+            if await record.async_request(mdns, LOOKUP_MILLISECONDS) and record.port:
                 # A peer announces one address.
                 for host in list(filter(_can_be_dialled, record.parsed_addresses()))[:1]:
                     found.put_nowait(format_address((host, record.port)))
 
-    def on_change(name: str, state_change: ServiceStateChange, **_: object) -> None:
+    def on_change(
+        zeroconf: Zeroconf, name: str, state_change: ServiceStateChange, **_: object
+    ) -> None:
         nonlocal hint
         is_new = state_change is not ServiceStateChange.Removed and name not in lookups
         if not name.lower().startswith(label_prefix(cluster)):
             hint = ", but some of another: name it with --cluster"
         elif is_new and len(lookups) < limits.SEEDS:
-            lookups[name] = asyncio.create_task(look_up(name))
+            lookups[name] = asyncio.create_task(look_up(zeroconf, name))
 
     try:
-        async with (
-            _on_every_interface() as mdns,
-            # Ask for multicast replies: a unicast one reaches only one of this machine's programs.
-            AsyncServiceBrowser(
-                mdns.zeroconf, SERVICE, handlers=[on_change], question_type=DNSQuestionType.QM
-            ),
-        ):
+        async with contextlib.AsyncExitStack() as stack:
+            for mdns in _for_each_ip_version():
+                await stack.enter_async_context(mdns)
+                # Ask for multicast replies, as a unicast one reaches only one program here.
+                browser = AsyncServiceBrowser(
+                    mdns.zeroconf, SERVICE, handlers=[on_change], question_type=DNSQuestionType.QM
+                )
+                await stack.enter_async_context(browser)
             while True:
                 async with asyncio.timeout_at(deadline):
                     address = await found.get()
@@ -75,11 +78,18 @@ async def browse(cluster: str, deadline: float) -> AsyncGenerator[str, None]:
             lookup.cancel()
 
 
-def _on_every_interface() -> AsyncZeroconf:
-    try:
-        return AsyncZeroconf(ip_version=IPVersion.All)
-    except OSError:  # the machine has no IPv6
-        return AsyncZeroconf(ip_version=IPVersion.V4Only)
+def _for_each_ip_version() -> Iterator[AsyncZeroconf]:
+    """Each has its own sockets, as macOS and the BSDs refuse IPv4 multicast on an IPv6 socket."""
+    errors = []
+    for version in IPVersion.V4Only, IPVersion.V6Only:
+        try:
+            mdns = AsyncZeroconf(ip_version=version)
+        except (OSError, RuntimeError) as error:  # the machine has no address of that version
+            errors.append(error)
+        else:
+            yield mdns
+    if len(errors) == 2:
+        raise errors[0]
 
 
 def _can_be_dialled(host: str) -> bool:

@@ -85,12 +85,18 @@ class PeerChoice:
         return connection
 
     async def run(
-        self, call: Callable[[], Awaitable[_T]], deadline: float, *, is_repeatable: bool
+        self,
+        call: Callable[[], Awaitable[_T]],
+        deadline: float,
+        *,
+        is_repeatable: bool,
+        has_not_run: bool = False,
     ) -> _T:
-        """Makes a call. One that `is_repeatable` is made again if its peer freezes or leaves."""
+        """Makes a call. One that `is_repeatable` is made again if its peer freezes or leaves. A
+        request, which `has_not_run` if it raises `Unreachable`, then goes to the next peer too."""
         if not self.has_choice:
             return await call()
-        loop, may_retry = asyncio.get_running_loop(), is_repeatable
+        loop, may_retry = asyncio.get_running_loop(), is_repeatable or has_not_run
         while True:
             asked, left = self.current, deadline - loop.time()
             timer = loop.call_later(min(_PROBE_AFTER_SECONDS, left / 4), self._probe, deadline)
@@ -107,7 +113,7 @@ class PeerChoice:
                 if not waiting.expired():
                     raise
             except Unreachable:
-                # A peer that has just left still takes connections for a moment.
+                # A peer that has left still takes connections, until its last handler has ended.
                 if not may_retry or deadline - loop.time() < left / 2:
                     raise
                 may_retry = False

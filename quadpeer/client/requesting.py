@@ -82,4 +82,4 @@ class RequestsThroughPeer:
             )
 
         send = partial(pool.run, self._peers.name, deadline, call)
-        return await self._peers.run(send, deadline, is_repeatable=False)
+        return await self._peers.run(send, deadline, is_repeatable=False, has_not_run=True)

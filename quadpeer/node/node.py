@@ -123,6 +123,15 @@ class Node:
             await self.offering.restore(Path(state_dir))
         self._jobs.keep("log summaries", self._summarize_log)
 
+    async def abandon_start(self, tcp: socket.socket) -> None:
+        """Undo as much of the start as has happened, and wait for no other peer."""
+        try:
+            self.incarnations.current.end_abruptly()
+            await self.stop_overlay()
+            await self.server.stop()
+        finally:
+            tcp.close()
+
     async def ready(self, timeout: float | None) -> None:
         try:
             async with asyncio.timeout(timeout):
@@ -149,8 +158,9 @@ class Node:
         return status
 
     async def status_at(self, address: str, seconds: float, through: str | None = None) -> Status:
-        keys, cluster = self._keyring.keys, self.shared.cluster
-        return await fetch_status(address, keys, cluster, seconds, through)
+        return await fetch_status(
+            address, self.shared.credentials(self._keyring.keys), seconds, through
+        )
 
     async def join(self, address: str, seconds: float) -> PeerInfo:
         self.incarnations.active()

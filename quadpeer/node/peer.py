@@ -16,6 +16,7 @@ from quadpeer.api import events
 from quadpeer.api.addresses import format_address, is_ip, is_loopback, parse_address
 from quadpeer.api.arguments import DEFAULT_TIMEOUT, check_period, check_timeout
 from quadpeer.api.asking import Requester
+from quadpeer.api.hosting import uninterrupted
 from quadpeer.api.offers import InstanceId, check_reason, check_ttl, check_wait, optional_service
 from quadpeer.api.results import (
     Instance,
@@ -48,6 +49,7 @@ from quadpeer.protocol.base.peer_state import PeerState
 from quadpeer.protocol.core import PROTOCOLS
 from quadpeer.query.query import PositionLike, Query
 from quadpeer.query.values import check_name, check_tags
+from quadpeer.rpc.connection import Credentials
 from quadpeer.rpc.server import Server
 
 if TYPE_CHECKING:  # loaded at first use
@@ -61,7 +63,7 @@ _WIDEST_PORT = 65535
 
 
 class Peer(Crawling):
-    """A member of the overlay, for the length of an `async with` block.
+    """A member of the overlay, for the length of an `async with` block, or from `start` to `leave`.
 
     The arguments are the options of `quadpeer run`, except that `listen` defaults to a free port.
     `name` defaults to the host's name and the port. `timeout` is the default for each query.
@@ -123,28 +125,49 @@ class Peer(Crawling):
             self._check_exposure(self._listen[0])
         self._hub = events.EventHub()
         self._started: Node | None = None
+        self._is_starting = False
         self._has_started = asyncio.Event()
 
     def __repr__(self) -> str:
         return f"<Peer {self.name!r} at {format_position(self.position)} {self.address}>"
 
     async def __aenter__(self) -> Self:
-        if self._started:
-            raise QuadpeerError("a Peer runs once: make a new one")
-        listen = await sockets.resolve_own(self._listen, "listen on")
-        self._check_exposure(listen[0])
-        udp, tcp = sockets.bind(listen)
-        try:
-            await self._start(udp, tcp, listen[0])
-        except BaseException:
-            self._started = None
-            udp.close()
-            tcp.close()
-            raise
+        await self.start()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self.leave()
+        if self._started:
+            await uninterrupted(self._started.close())
+
+    async def start(self) -> None:
+        """Listen and begin to join, without a `with` block. `leave` ends it.
+
+        If this raises or is cancelled, nothing is left running, and it may be called again.
+        """
+        if self._started or self._is_starting:
+            raise QuadpeerError("a Peer runs once: make a new one")
+        self._is_starting = True
+        try:
+            node, tcp = await self._prepare()
+            try:
+                await uninterrupted(self._run(node, tcp))
+            except BaseException:
+                self._started = None
+                await uninterrupted(node.abandon_start(tcp))
+                raise
+        finally:
+            self._is_starting = False
+        self._has_started.set()
+        if self._receiver:
+            node.mover.follow(self._receiver)
+        node.shared.log.info(
+            "listening",
+            listen=format_address(node.shared.listening),
+            advertise=self.address,
+            position=format_position(self.position),
+            space=self.space,
+            encrypted=bool(self._keyring.keys),
+        )
 
     @property
     def address(self) -> str:
@@ -175,17 +198,17 @@ class Peer(Crawling):
 
     @property
     def chooser(self) -> Chooser:
-        """The part that chooses instances, for the DNS server. It is not part of the stable API."""
+        """The part that chooses instances, for the DNS server."""
         return self._node.chooser
 
     @property
     def roster(self) -> Roster:
-        """The peers that its HTTP server has listed. It is not part of the stable API."""
+        """The peers that its HTTP server has listed."""
         return self._own.part(Roster)
 
     @property
     def offering(self) -> Offering:
-        """The part that holds the offers, for the daemon. It is not part of the stable API."""
+        """The part that holds the offers, for the daemon."""
         return self._node.offering
 
     async def ready(self, timeout: float | None = None) -> None:
@@ -218,8 +241,9 @@ class Peer(Crawling):
         self, address: str, *, through: str | None = None, timeout: float | None = None
     ) -> Status:
         """The status of another peer, asked over TCP with this one's key."""
-        seconds = self._seconds(timeout)
-        return await fetch_status(address, self._keyring.keys, self.cluster, seconds, through)
+        source = self._started.shared.source() if self._started else None
+        credentials = Credentials(self._keyring.keys, self.cluster, source)
+        return await fetch_status(address, credentials, self._seconds(timeout), through)
 
     async def search(
         self, position: PositionLike, *, trace: bool = False, timeout: float | None = None
@@ -377,46 +401,45 @@ class Peer(Crawling):
                 "(see `quadpeer keygen`), or --insecure to let anyone in"
             )
 
-    async def _start(self, udp: socket.socket, tcp: socket.socket, listening: str) -> None:
-        bound = listening, udp.getsockname()[1]
-        self.name = self.name or _default_name(bound[1])
-        log = Log(peer=self.name)
-        own = OwnAddress(self._listen[0], bound, self._advertise, log)
-        await own.choose(self._seed_names)
-        shared = Shared(
-            name=self.name,
-            space=self._space,
-            cluster=self.cluster,
-            period=self._period,
-            protocol=self.protocol,
-            allow_scramble=self._allow_scramble,
-            timeout=self._timeout,
-            listening=bound,
-            own=self._own,
-            hub=self._hub,
-            log=log,
-        )
-        node = Node(shared, udp, own, self._keyring, self._first_position)
+    async def _prepare(self) -> tuple[Node, socket.socket]:
+        """The steps that may wait long for a resolver. The event loop gets no socket in them, so
+        they can be cancelled anywhere."""
+        listen = await sockets.resolve_own(self._listen, "listen on")
+        self._check_exposure(listen[0])
+        udp, tcp = sockets.bind(listen)
+        try:
+            bound = listen[0], udp.getsockname()[1]
+            self.name = self.name or _default_name(bound[1])
+            log = Log(peer=self.name)
+            own = OwnAddress(self._listen[0], bound, self._advertise, log)
+            await own.choose(self._seed_names)
+            shared = Shared(
+                name=self.name,
+                space=self._space,
+                cluster=self.cluster,
+                period=self._period,
+                protocol=self.protocol,
+                allow_scramble=self._allow_scramble,
+                timeout=self._timeout,
+                listening=bound,
+                source=own.source,
+                own=self._own,
+                hub=self._hub,
+                log=log,
+            )
+            node = Node(shared, udp, own, self._keyring, self._first_position)
+        except BaseException:
+            udp.close()
+            tcp.close()
+            raise
         node.server = Server(PeerService(node), self._keyring.keys, shared.counters, log)
         node.server.use_keys(self._keyring.keys, self._keyring.clients)
-        try:
-            await node.start(self._seed_names, self._state_dir, discover=self._discover)
-            self._started = node
-            await node.server.start(tcp)
-        except BaseException:
-            await node.stop_overlay()
-            raise
-        self._has_started.set()
-        if self._receiver:
-            node.mover.follow(self._receiver)
-        log.info(
-            "listening",
-            listen=format_address(bound),
-            advertise=self.address,
-            position=format_position(self.position),
-            space=self.space,
-            encrypted=bool(self._keyring.keys),
-        )
+        return node, tcp
+
+    async def _run(self, node: Node, tcp: socket.socket) -> None:
+        await node.start(self._seed_names, self._state_dir, discover=self._discover)
+        self._started = node
+        await node.server.start(tcp)
 
 
 def _default_name(port: int) -> str:

@@ -10,7 +10,7 @@ import math
 from collections import OrderedDict, deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address
@@ -50,6 +50,17 @@ class _OutgoingCall:
             self.answer.set_exception(error)
 
 
+class Credentials(NamedTuple):
+    """How a caller presents itself. A peer calls from its own host, which a firewall may check."""
+
+    keys: Sequence[bytes]
+    cluster: str | None
+    host: str | None = None
+
+    async def open(self, address: Address, timeout: float, **hello: Any) -> "Connection":
+        return await Connection.open(address, self.keys, self.cluster, timeout, self.host, **hello)
+
+
 class Connection(ConnectionEnd):
     """Made by `open`. `hello` is what the peer says of itself, such as its `space` and `address`.
 
@@ -81,11 +92,13 @@ class Connection(ConnectionEnd):
         keys: Sequence[bytes],
         cluster: str | None,
         timeout: float,
+        from_host: str | None = None,
+        /,
         **hello: Any,
     ) -> Self:
         """`hello` may ask for one of the `dialects`, and say who is calling."""
         deadline = asyncio.get_running_loop().time() + timeout
-        self = await dial(address, lambda: cls(format_address(address), keys), timeout)
+        self = await dial(address, lambda: cls(format_address(address), keys), timeout, from_host)
         try:
             async with asyncio.timeout_at(deadline):
                 await self._shake_hands({"cluster": cluster, **hello}, timeout)

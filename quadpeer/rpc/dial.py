@@ -1,12 +1,18 @@
 """Making the TCP connection. If that fails, a UDP test tells a firewall from a missing peer."""
 
 import asyncio
-import os
 import socket
 from collections.abc import Callable
 from typing import TypeVar
 
-from quadpeer.api.addresses import Address, family_of, format_address, resolve
+from quadpeer.api.addresses import (
+    Address,
+    can_send_from,
+    cause_of,
+    family_of,
+    format_address,
+    resolve,
+)
 from quadpeer.errors import Unreachable
 from quadpeer.rpc.errors import TcpBlocked
 from quadpeer.wire import UDP_TEST, UDP_TEST_REPLY
@@ -17,8 +23,10 @@ _UDP_TEST_SECONDS_MIN = 0.25
 _UDP_TEST_ROUND_TRIPS = 3
 
 
-async def dial(address: Address, new_protocol: Callable[[], _P], timeout: float) -> _P:
-    """Connect to the first of the host's IP addresses that accepts."""
+async def dial(
+    address: Address, new_protocol: Callable[[], _P], timeout: float, source: str | None = None
+) -> _P:
+    """Connect to the first of the host's IP addresses that accepts, from `source` if it can."""
     name, loop = format_address(address), asyncio.get_running_loop()
     deadline = loop.time() + timeout
     try:
@@ -34,9 +42,12 @@ async def dial(address: Address, new_protocol: Callable[[], _P], timeout: float)
             began = loop.time()
             try:
                 async with asyncio.timeout((deadline - began) / (len(candidates) - index)):
-                    return (await loop.create_connection(new_protocol, *candidate))[1]
+                    own = _binding(source, candidate)
+                    return (await loop.create_connection(new_protocol, *candidate, local_addr=own))[
+                        1
+                    ]
             except OSError as error:
-                cause = "no answer" if isinstance(error, TimeoutError) else _describe(error)
+                cause = "no answer" if isinstance(error, TimeoutError) else cause_of(error)
         # The last attempt, if it was refused, has measured one round trip.
         patience = max(_UDP_TEST_SECONDS_MIN, _UDP_TEST_ROUND_TRIPS * (loop.time() - began))
         if await udp_test.passes_within(min(patience, deadline - loop.time())):
@@ -47,8 +58,13 @@ async def dial(address: Address, new_protocol: Callable[[], _P], timeout: float)
         udp_test.cancel()
 
 
-def _describe(error: OSError) -> str:
-    return os.strerror(error.errno).lower() if error.errno else str(error)
+def _binding(source: str | None, to: Address) -> Address | None:
+    """None if the system picks that source anyway, as a bound socket uses up a port of its own."""
+    if source is None or not can_send_from(source, to[0]):
+        return None
+    with socket.socket(family_of(source), socket.SOCK_DGRAM) as unsent:
+        unsent.connect(to)
+        return None if unsent.getsockname()[0] == source else (source, 0)
 
 
 class _UdpTest:

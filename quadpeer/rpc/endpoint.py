@@ -4,6 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from typing import cast
 
+from quadpeer.api.hosting import close_in_children
 from quadpeer.wire.channel import Channel, Frame
 
 _BATCH_BYTES = 64 << 10
@@ -29,6 +30,11 @@ class ConnectionEnd(asyncio.Protocol, ABC):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        close_in_children(self)
+
+    def fileno(self) -> int:
+        is_open = not self.transport.is_closing()
+        return self.transport.get_extra_info("socket").fileno() if is_open else -1
 
     def pause_writing(self) -> None:
         self.writable.clear()

@@ -1,7 +1,8 @@
 """A bounded pool of connections: one to each address, opened when it is first needed."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+import contextlib
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import NamedTuple, TypeVar
 
 from quadpeer import limits
@@ -32,6 +33,8 @@ class Pool:
         self._connections: set[Connection] = set()  # the retired ones too
         self._openings: dict[str, _Opening] = {}
         self._closed_because: str | None = None
+        self._loop: asyncio.AbstractEventLoop | None = None  # that its connections belong to
+        self._loop_watch: AsyncGenerator[None, None] | None = None
 
     def __contains__(self, address: str) -> bool:
         return address in self._current
@@ -40,6 +43,8 @@ class Pool:
         self, address: str, deadline: float, call: Callable[[Connection], Awaitable[_T]]
     ) -> _T:
         """Make a call, and make it again on a new connection if the server never took it."""
+        if self._loop is not asyncio.get_running_loop():
+            await self._change_loop()
         for _ in range(_TRIES):
             connection = self._current.get(address) or await self.get(address, deadline)
             try:
@@ -60,7 +65,8 @@ class Pool:
         return True
 
     async def get(self, address: str, deadline: float) -> Connection:
-        loop = asyncio.get_running_loop()
+        if self._loop is not (loop := asyncio.get_running_loop()):
+            await self._change_loop()
         while not self._closed_because:
             if connection := self._current.get(address):
                 return connection
@@ -85,16 +91,41 @@ class Pool:
         for connection in connections.values():
             connection.retire()
 
-    def stop_opening(self) -> list[asyncio.Task[Connection | QuadpeerError]]:
-        """Cancel the attempts to connect, and return their tasks."""
-        openings, self._openings = self._openings, {}
-        return [opening.task for opening in openings.values() if opening.task.cancel()]
-
     async def close(self, because: str) -> None:
         self._closed_because = because
+        if self._loop is not asyncio.get_running_loop():
+            await self._change_loop()
+        await self.drop(because)
+        if watch := self._loop_watch:
+            self._loop_watch = None
+            await watch.aclose()
+
+    async def drop(self, because: str) -> None:
+        """End every connection, and every attempt to make one. Later calls open new ones."""
+        openings, self._openings = self._openings, {}
+        tasks = [opening.task for opening in openings.values() if opening.task.cancel()]
         for connection in list(self._connections):
             connection.close(f"was closed, as {because}")
-        await asyncio.gather(*self.stop_opening(), return_exceptions=True)
+        await asyncio.gather(*tasks, return_exceptions=True)
+        await asyncio.sleep(0)  # the sockets close in the event loop's next turn
+
+    async def _change_loop(self) -> None:
+        """A program may use one client under several calls of `asyncio.run`."""
+        for connection in list(self._connections):  # of a loop that was not shut down in order
+            with contextlib.suppress(RuntimeError):
+                connection.close()
+        self._current, self._connections, self._openings = {}, set(), {}
+        self._loop, self._loop_watch = asyncio.get_running_loop(), self._until_the_loop_ends()
+        await anext(self._loop_watch)
+
+    async def _until_the_loop_ends(self) -> AsyncGenerator[None, None]:
+        """Before `asyncio.run` closes its loop, it closes each generator that is still open."""
+        loop = self._loop
+        try:
+            yield
+        finally:
+            if self._loop is loop and not self._closed_because:
+                await self.drop("its event loop has ended")
 
     def _begin_opening(self, address: str, deadline: float) -> _Opening:
         if len(self._connections) + len(self._openings) >= (most := limits.POOLED_CONNECTIONS):

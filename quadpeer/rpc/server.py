@@ -59,6 +59,7 @@ class Server:
         self.keys = keys
         self.clients: dict[bytes, ClientKey] = {}  # by key
         self.client_keys: dict[str, bytes] = {}  # by fingerprint
+        self._listener: asyncio.Server | None = None
         self.accounts = Accounts(counters, log)
         self.connections: dict[Accepted, None] = {}  # oldest first
         self.count_by_dialect: Counter[Dialect] = Counter()
@@ -73,7 +74,8 @@ class Server:
 
     async def stop(self, deadline: float = 0.0) -> None:
         """The service has until the deadline, and other calls get a moment more to be answered."""
-        self._listener.close()
+        if self._listener:
+            self._listener.close()
         await self.service.finish(deadline)
         if tasks := [task for connection in self.connections for task in connection.tasks]:
             await asyncio.wait(tasks, timeout=_CLOSING_SECONDS)
@@ -95,7 +97,7 @@ class Server:
     def make_room(self) -> bool:
         """Whether another connection may come. At the limit, one that is unused is closed."""
         if len(self.connections) < limits.CONNECTIONS:
-            return self._listener.is_serving()
+            return not self._listener or self._listener.is_serving()
         self.accounts.counters["connections_refused"] += 1
         self.note_closed("there are too many")
         unused = (connection for connection in self.connections if connection.is_expendable)

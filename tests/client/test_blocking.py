@@ -53,7 +53,6 @@ def differences(blocking, asynchronous):
         return method and list(inspect.signature(method).parameters.values())
 
     public = [name for name, _ in inspect.getmembers(asynchronous, callable) if name[0] != "_"]
-    public = [name for name in public if name not in ("call_at", "trace_at")]  # for the commands
     return [
         name
         for name in ["__init__", *public]

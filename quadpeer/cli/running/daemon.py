@@ -47,7 +47,7 @@ class _Formatter(logging.Formatter):
         timestamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         entry = {"timestamp": timestamp, "level": record.levelname.lower(), **fields}
         if record.exc_info:
-            entry["error"] = repr(record.exc_info[1])
+            entry.setdefault("error", repr(record.exc_info[1]))
         return str(self._render(None, record.levelname, entry))
 
 

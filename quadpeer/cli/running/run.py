@@ -22,7 +22,7 @@ from quadpeer.cli.shell.options import (
     key_file_option,
     period_option,
 )
-from quadpeer.errors import QuadpeerError
+from quadpeer.errors import QuadpeerError, QueryTimeout
 from quadpeer.geometry.notation import format_position
 from quadpeer.node.bootstrap.interfaces import is_own
 from quadpeer.node.peer import DEFAULT_CLUSTER, Peer
@@ -31,6 +31,7 @@ from quadpeer.node.runtime.log import Log
 from quadpeer.node.transport import sockets
 
 _ADDRESS_POLL_SECONDS = 0.25
+_JOIN_PATIENCE_PERIODS, _JOIN_PATIENCE_SECONDS = 20, 30.0
 
 
 @click.command(cls=Command)
@@ -197,7 +198,7 @@ async def _serve(peer: Peer, context: click.Context, settings: Settings) -> None
             reloader = Reloader(peer, offerer, context, settings)
             stack.push_async_callback(reloader.stop)
             reloader.start()
-            await daemon.until(stop, _live(peer))
+            await daemon.until(stop, _live(peer, settings["period"]))
 
 
 async def _start(
@@ -237,9 +238,14 @@ async def _place_by_gpsd(peer: Peer) -> None:
     await peer.place_at_first_fix()
 
 
-async def _live(peer: Peer) -> None:
+async def _live(peer: Peer, period: float) -> None:
     daemon.notify_systemd("STATUS=joining")
     with contextlib.suppress(QuadpeerError):  # it stopped first, and `stopped` says why
-        await peer.ready()
+        with contextlib.suppress(QueryTimeout):
+            await peer.ready(min(_JOIN_PATIENCE_PERIODS * period, _JOIN_PATIENCE_SECONDS))
+        # A peer with no uplink still serves its own machine, so systemd must not restart it.
+        if peer.state != "ready":
+            daemon.notify_systemd("READY=1\nSTATUS=not joined, and still trying")
+            await peer.ready()
         daemon.notify_systemd("READY=1\nSTATUS=joined")
     await peer.stopped()

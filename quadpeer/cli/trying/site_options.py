@@ -2,8 +2,10 @@
 
 import click
 
+from quadpeer.cli.shell import output
 from quadpeer.cli.shell.options import stack
 from quadpeer.errors import InvalidInput
+from quadpeer.geometry.keys import AXIS_BITS
 from quadpeer.geometry.spaces import MAX_DIMENSIONS, Space, parse_space
 from quadpeer.sim.placement import sites_for
 from quadpeer.sim.start_file import StartFile, peers_of
@@ -74,6 +76,7 @@ def choose_sites(
             site_file, space=space, count=count, columns=columns, tag_columns=tag_columns
         )
         chosen, places = found.space, found.places
+        _warn_if_too_close(chosen, places)
     elif columns or tag_columns:
         raise InvalidInput(f"--{'columns' if columns else 'tag-column'} needs --from FILE")
     else:
@@ -85,3 +88,14 @@ def choose_sites(
             f"--dimensions is {dimensions}, but the positions have {chosen.dimensions}"
         )
     return chosen, places
+
+
+def _warn_if_too_close(space: Space, places: list[Place]) -> None:
+    first_at: dict[int, Place] = {}
+    for place in places:
+        first = first_at.setdefault(space.point_key(place.position), place)
+        if first.position != place.position:
+            return output.note(
+                f"warning: {first.name} and {place.name} are closer than the space can tell apart "
+                f"({AXIS_BITS} bits an axis), so the quadtree has them at one position"
+            )

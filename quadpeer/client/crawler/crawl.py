@@ -5,12 +5,12 @@ import contextlib
 from collections.abc import Awaitable, Sequence
 from typing import NamedTuple, Protocol
 
+from quadpeer import limits
 from quadpeer.api.results import PeerInfo, Status
 from quadpeer.errors import QuadpeerError, Unreachable
 from quadpeer.rpc.errors import KeyRefused, TcpBlocked
 
 _VISITS_AT_ONCE = 32  # not counting those that are slow
-_CONNECTIONS_AT_ONCE = 128
 _GO_BETWEENS = 3
 _SLOW_SECONDS = 0.5
 _NAMES_SHOWN = 5
@@ -41,7 +41,7 @@ class _Crawl:
     def __init__(self, first: Status, status_at: StatusAt, tasks: asyncio.TaskGroup) -> None:
         self._first, self._status_at, self._tasks = first, status_at, tasks
         self._slots = asyncio.Semaphore(_VISITS_AT_ONCE)
-        self._connections = asyncio.Semaphore(_CONNECTIONS_AT_ONCE)
+        self._connections = asyncio.Semaphore(limits.CRAWL_CONNECTIONS)
         self._asked = {first.peer.address}
         self._direct = [first]
         self._busy = 0  # visits that are not yet slow, and may yet find a go-between

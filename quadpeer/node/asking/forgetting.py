@@ -35,10 +35,10 @@ class Forgetting:
     async def forget(self, name: object, seconds: float) -> list[PeerInfo]:
         """Find the lost peers of that name, and tell each peer that has a record of them."""
         self._incarnations.fast_for("record of lost peers")
-        name, keys, cluster = check_name(name), self._keyring.keys, self._shared.cluster
+        name, credentials = check_name(name), self._shared.credentials(self._keyring.keys)
 
         async def status_at(address: str, *, through: str | None = None) -> Status:
-            return await fetch_status(address, keys, cluster, seconds * _CRAWL_SHARE, through)
+            return await fetch_status(address, credentials, seconds * _CRAWL_SHARE, through)
 
         catalog = Roster().catalog(await crawl(self._own_status(), status_at))
         if not (lost := [each for each in catalog.lost if each.peer.name == name]):
@@ -54,7 +54,7 @@ class Forgetting:
             # This peer's own record is enough for the lists, so one that fails does no harm.
             with contextlib.suppress(QuadpeerError):
                 head = {"op": "forgotten", "peers": gone}
-                await call_peer(address, head, keys, cluster, seconds * _CRAWL_SHARE / 2)
+                await call_peer(address, head, credentials, seconds * _CRAWL_SHARE / 2)
 
         holders = [s for s in catalog.statuses[1:] if any(a.peer.name == name for a in s.absences)]
         await asyncio.gather(*(tell(status.peer.address) for status in holders))

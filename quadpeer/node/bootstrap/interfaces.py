@@ -10,13 +10,16 @@ import struct
 import sys
 from dataclasses import dataclass
 from ipaddress import ip_address
+from pathlib import Path
 
 from quadpeer.api.addresses import family_of, is_loopback, is_wildcard
 from quadpeer.api.off_loop import off_loop
+from quadpeer.node.transport.sockets import prefer_stable_source
 
 _DISCARD_PORT = 9
 _VIRTUAL = ("docker", "br-", "virbr", "cni", "flannel", "podman", "vEthernet")
 _SIOCGIFFLAGS = 0x8913
+_IFA_F_TEMPORARY = 0x01
 _IFF_RUNNING = 0x40
 _SHORTAGES = {
     *(errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM),
@@ -75,6 +78,7 @@ def source_towards(remote: str) -> str | None:
     """The address that a packet for that host would come from, if others could use it."""
     try:
         with socket.socket(family_of(remote), socket.SOCK_DGRAM) as unsent:
+            prefer_stable_source(unsent)
             unsent.connect((remote, _DISCARD_PORT))
             local: str = unsent.getsockname()[0]
     except OSError as error:
@@ -100,6 +104,7 @@ def _list_interfaces() -> list[Interface]:
         return []
     except (ValueError, AssertionError):  # an odd name or netmask
         return []
+    temporary = _temporary_addresses()
     return [
         Interface(
             host=entry.ip if isinstance(entry.ip, str) else entry.ip[0],
@@ -110,7 +115,19 @@ def _list_interfaces() -> list[Interface]:
         )
         for adapter in adapters
         for entry in adapter.ips
+        if isinstance(entry.ip, str) or ip_address(entry.ip[0]).packed.hex() not in temporary
     ]
+
+
+def _temporary_addresses() -> set[str]:
+    """IPv6 privacy addresses, in hex. Only Linux says which they are."""
+    try:
+        rows = [
+            line.split() for line in Path("/proc/thread-self/net/if_inet6").read_text().splitlines()
+        ]
+    except OSError:
+        return set()
+    return {row[0] for row in rows if int(row[4], 16) & _IFA_F_TEMPORARY}
 
 
 def _is_running(name: str) -> bool:

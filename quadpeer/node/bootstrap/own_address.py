@@ -73,6 +73,15 @@ class OwnAddress:
     def address(self) -> Address:
         return self._host, self._port
 
+    def source(self) -> str | None:
+        """The address of this machine that the user has named for the peer, if there is one.
+        Otherwise the system chooses, by its routes."""
+        if self.problem:
+            return None
+        if not is_wildcard(self._bound):
+            return self._bound
+        return self._host if self._host == self._seen_here else None
+
     @property
     def can_change(self) -> bool:
         names = self._listen, self._advertise or self._listen
@@ -105,6 +114,7 @@ class OwnAddress:
                 f"cannot advertise {host}: it is loopback, so the seed at {far} could not answer"
             )
         self._host = host
+        self._seen_here = host if host in self._named and is_own(host) else None
         self._warn_of_loopback()
 
     async def follow(

@@ -16,7 +16,6 @@ from quadpeer.errors import Refused
 from quadpeer.geometry.spaces import parse_space
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.shared import Shared
-from quadpeer.rpc.connection import Connection
 
 _EXAMINED_AT_ONCE = 8
 _PAUSE_PERIODS_MAX = 32
@@ -30,8 +29,8 @@ class Hello(NamedTuple):
 
 async def examine(address: Address, keys: Sequence[bytes], shared: Shared, timeout: float) -> Hello:
     """Raises `Refused` if the peer there cannot be in one overlay with this one."""
-    connection = await Connection.open(
-        address, keys, shared.cluster, timeout, source=True, protocol=shared.protocol
+    connection = await shared.credentials(keys).open(
+        address, timeout, source=True, protocol=shared.protocol
     )
     connection.close()
     hello, name = connection.hello, format_address(address)

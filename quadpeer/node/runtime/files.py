@@ -8,6 +8,7 @@ import threading
 from pathlib import Path
 
 from quadpeer import limits
+from quadpeer.api.hosting import close_in_children
 from quadpeer.api.off_loop import off_loop
 from quadpeer.errors import QuadpeerError
 
@@ -22,6 +23,10 @@ class FolderLock:
         self._folder = folder
         self._descriptors: list[int] = []
         self._is_released = False
+        close_in_children(self)
+
+    def fileno(self) -> int:
+        return self._descriptors[0] if self._descriptors else -1
 
     async def acquire(self) -> None:
         try:

@@ -3,14 +3,15 @@
 import logging
 import threading
 import time
-from collections.abc import MutableMapping
 from typing import Any
-
-import structlog
 
 _SUMMARY_SECONDS = 60.0
 _KINDS_REMEMBERED = 128
 
+# `logging` refuses an extra field that has the name of one of a record's own.
+_RESERVED = {*vars(logging.makeLogRecord({})), "message", "asctime"}
+
+_logger = logging.getLogger("quadpeer")
 _dropped = 0
 _dropped_lock = threading.Lock()
 
@@ -34,21 +35,25 @@ class LogLine(dict[str, Any]):
         return " ".join([self["event"], *fields])
 
 
-def _as_entry(_logger: object, _method: str, fields: MutableMapping[str, Any]) -> Any:
-    return (LogLine(fields),), {}
-
-
 class Log:
+    """A line's fields are also attributes of its record, where JSON formatters look for them."""
+
     def __init__(self, **bound: object) -> None:
-        logger: structlog.stdlib.BoundLogger = structlog.wrap_logger(
-            logging.getLogger("quadpeer"),
-            processors=[structlog.stdlib.filter_by_level, _as_entry],
-            wrapper_class=structlog.stdlib.BoundLogger,
-        ).bind(**bound)
-        self.debug, self.info = logger.debug, logger.info
-        self.warning, self.error = logger.warning, logger.error
+        self._bound = bound
         self._repeats: dict[tuple[str, str], int] = {}
         self._summarized_at = time.monotonic()
+
+    def debug(self, event: str, /, **fields: object) -> None:
+        self._log(logging.DEBUG, event, fields)
+
+    def info(self, event: str, /, **fields: object) -> None:
+        self._log(logging.INFO, event, fields)
+
+    def warning(self, event: str, /, **fields: object) -> None:
+        self._log(logging.WARNING, event, fields)
+
+    def error(self, event: str, /, **fields: object) -> None:
+        self._log(logging.ERROR, event, fields)
 
     def recurring(self, event: str, cause: str, **fields: object) -> None:
         """Warn at once the first time. Repeats are counted, and summed up once a minute."""
@@ -56,7 +61,7 @@ class Log:
             self._repeats[event, cause] += 1
         elif len(self._repeats) < _KINDS_REMEMBERED:
             self._repeats[event, cause] = 0
-            self.warning(event, cause=cause, **fields)
+            self._log(logging.WARNING, event, {"cause": cause, **fields})
 
     def end(self, event: str, cause: str | None = None) -> None:
         """The trouble is over, so it gets no summary. If it returns, it is logged at once."""
@@ -72,3 +77,11 @@ class Log:
         for (event, cause), repeats in self._repeats.items():
             self.warning(event, cause=cause, repeats_in_last_minute=repeats)
         self._repeats = dict.fromkeys(self._repeats, 0)
+
+    def _log(self, level: int, event: str, fields: dict[str, Any]) -> None:
+        """The field `exc_info` is an exception, whose traceback goes with the record."""
+        if _logger.isEnabledFor(level):
+            error = fields.pop("exc_info", None)
+            line = LogLine(self._bound, **fields, event=event)
+            extra = {f"quadpeer_{k}" if k in _RESERVED else k: value for k, value in line.items()}
+            _logger.log(level, line, exc_info=error, extra=extra, stacklevel=3)

@@ -1,6 +1,7 @@
 """`Shared`: the settings, state, event hub and log that each part of a peer is given."""
 
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from quadpeer.api.addresses import Address
@@ -10,6 +11,7 @@ from quadpeer.geometry.spaces import Space
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.protocol.base.peer_state import PeerState
+from quadpeer.rpc.connection import Credentials
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +24,7 @@ class Shared:
     allow_scramble: bool
     timeout: float
     listening: Address
+    source: Callable[[], str | None]  # the host that its traffic must leave from, if one
     own: PeerState
     hub: EventHub
     log: Log
@@ -30,6 +33,9 @@ class Shared:
     @property
     def counters(self) -> defaultdict[str, int]:
         return self.own.counters
+
+    def credentials(self, keys: Sequence[bytes]) -> Credentials:
+        return Credentials(keys, self.cluster, self.source())
 
     def seconds(self, timeout: object) -> float:
         """A caller's timeout, checked, or else the default."""

@@ -9,12 +9,15 @@ import sys
 
 from quadpeer import limits
 from quadpeer.api.addresses import Address, family_of, format_address, resolve
+from quadpeer.api.hosting import close_in_children
 from quadpeer.errors import InvalidInput, ListenError, Unreachable
 
 _RECEIVE_BUFFER_BYTES = 1 << 20
 _PORT_ATTEMPTS = 32
 _FIRST_UNPRIVILEGED_PORT = 1024
 _OWN_LOOKUP_SECONDS = 30.0  # longer than a resolver takes to try each of its servers
+# IPV6_ADDR_PREFERENCES with IPV6_PREFER_SRC_PUBLIC, and IPV6_PREFER_TEMPADDR turned off.
+_STABLE_SOURCE = {"linux": (72, 2), "darwin": (63, 0)}
 _SIO_UDP_CONNRESET, _SIO_UDP_NETRESET = 0x9800000C, 0x9800000F
 
 
@@ -59,13 +62,23 @@ def _bind_pair(address: Address) -> tuple[socket.socket, socket.socket]:
         if os.name == "posix":
             tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         _ignore_icmp_errors(udp)
+        prefer_stable_source(udp)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, limits.SEND_QUEUE_BYTES)
         tcp.bind((host, port))
         udp.bind((host, tcp.getsockname()[1]))
         tcp.listen()
         on_failure.pop_all()
+    for either in (tcp, udp):
+        close_in_children(either)
     return udp, tcp
+
+
+def prefer_stable_source(udp: socket.socket) -> None:
+    """A system with IPv6 privacy addresses sends from a temporary one, which soon expires."""
+    if udp.family == socket.AF_INET6 and (option := _STABLE_SOURCE.get(sys.platform)):
+        with contextlib.suppress(OSError):
+            udp.setsockopt(socket.IPPROTO_IPV6, *option)
 
 
 def _ignore_icmp_errors(udp: socket.socket) -> None:

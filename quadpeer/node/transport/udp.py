@@ -7,12 +7,14 @@ datagram first, as nearly all are for it.
 import asyncio
 import errno
 import socket
+import sys
 from collections.abc import Sequence
+from functools import cache
 from time import monotonic
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from quadpeer import limits
-from quadpeer.api.addresses import Address, format_address
+from quadpeer.api.addresses import Address, can_send_from, format_address, is_wildcard
 from quadpeer.node.runtime.clocks import ClockJumps, seconds_suspended
 from quadpeer.node.runtime.shared import Shared
 from quadpeer.node.transport.nat import NatDetector
@@ -30,6 +32,7 @@ from quadpeer.wire import (
 if TYPE_CHECKING:
     from quadpeer.wire.seal import DatagramSeal
 
+_IP_PKTINFO = 8  # Python names it only from 3.12
 _READS_BEFORE_A_TIMER = 1024
 _SUSPENSION_CHECK_SECONDS = 0.01
 # On Windows these errors concern one datagram, and more may wait behind it. 10040 is WSAEMSGSIZE.
@@ -55,12 +58,28 @@ def _seal_with(keys: Sequence[bytes]) -> "DatagramSeal":
     return seal.DatagramSeal(keys)
 
 
+def _from_host(source: str | None, to: str, is_ipv6: bool) -> tuple[int, int, bytes] | None:
+    """The control message that makes a datagram leave from `source`, if it can."""
+    return _packet_info(source, is_ipv6) if source and can_send_from(source, to) else None
+
+
+@cache
+def _packet_info(host: str, is_ipv6: bool) -> tuple[int, int, bytes]:
+    if is_ipv6:
+        packed = socket.inet_pton(socket.AF_INET6, host if ":" in host else f"::ffff:{host}")
+        return socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, packed + bytes(4)
+    return socket.IPPROTO_IP, _IP_PKTINFO, bytes(4) + socket.inet_aton(host) + bytes(4)
+
+
 class UdpSocket(asyncio.DatagramProtocol):
     current: Receiver
 
     def __init__(self, udp: socket.socket, shared: Shared, keys: Sequence[bytes]) -> None:
         self._udp = udp
         self._is_ipv6 = udp.family == socket.AF_INET6
+        # A socket that listens on every address must name its source in each datagram.
+        is_free = is_wildcard(shared.listening[0]) and sys.platform == "linux"
+        self._source = shared.source if is_free else None
         self._counters = shared.counters
         self._log = shared.log
         self._period = shared.period
@@ -80,7 +99,8 @@ class UdpSocket(asyncio.DatagramProtocol):
     async def stop(self) -> None:
         if self._transport:
             self._transport.close()
-            await self._closed
+            await asyncio.shield(self._closed)
+        self._udp.close()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.DatagramTransport, transport)
@@ -141,8 +161,12 @@ class UdpSocket(asyncio.DatagramProtocol):
         if self._seal and data is not UDP_TEST_REPLY:
             data = self._seal.seal(data)
         is_mapped = self._is_ipv6 and ":" not in address[0]
+        to = (f"::ffff:{address[0]}", address[1]) if is_mapped else address
         try:
-            self._udp.sendto(data, (f"::ffff:{address[0]}", address[1]) if is_mapped else address)
+            if self._source and (option := _from_host(self._source(), address[0], self._is_ipv6)):
+                self._udp.sendmsg([data], [option], 0, to)
+            else:
+                self._udp.sendto(data, to)
         except OSError as error:
             if self._transport and not self._transport.is_closing():
                 self._note_send_error(error, address)

@@ -1,6 +1,8 @@
 """What Windows lacks or does otherwise, imitated here. It does not replace a run on Windows."""
 
 import asyncio
+import os
+import runpy
 import signal
 import subprocess
 import sys
@@ -9,10 +11,12 @@ import click
 import pytest
 import structlog
 
+import quadpeer
+from quadpeer import limits
 from quadpeer.cli import commands
 from quadpeer.cli.running import daemon
 from quadpeer.cli.shell.loops import run_on_asyncio
-from tests.support import ENVIRONMENT, PATIENCE
+from tests.support import ENVIRONMENT, PATIENCE, free_port
 
 WITH_LESS = """
 import asyncio, signal, socket, sys
@@ -70,3 +74,16 @@ def test_click_is_told_not_to_expand_wildcards(monkeypatch):
     with pytest.raises(SystemExit):
         commands.dispatch()
     assert asked["windows_expand_args"] is False
+
+
+def test_a_sockets_error_is_named_although_strerror_does_not_know_it(monkeypatch):
+    monkeypatch.setattr(os, "strerror", lambda _: "Unknown error")
+    with pytest.raises(quadpeer.Unreachable, match="connection refused"):
+        asyncio.run(quadpeer.connect(f"127.0.0.1:{free_port()}").status())
+
+
+def test_the_limits_fit_the_selector_loops_512_sockets(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    there = runpy.run_path(limits.__file__)
+    sockets = sum(value for name, value in there.items() if name.endswith("CONNECTIONS"))
+    assert sockets + there["CRAWL_CONNECTIONS"] + there["INSTANCES"] < 500

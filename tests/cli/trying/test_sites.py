@@ -123,3 +123,10 @@ def test_a_reader_is_imported_only_for_its_format():
         "print({'defusedxml', 'python_calamine', 'xml'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], env=ENVIRONMENT) == b"set()\n"
+
+
+def test_two_positions_that_a_key_cannot_tell_apart_get_a_warning(tmp_path):
+    file = tmp_path / "sites.csv"
+    for third, warns in ("0.5", False), ("0.50000000001", True):
+        file.write_text(f"name,x,y\na,0.1,0.1\nb,0.5,0.5\nc,{third},0.5\n")
+        assert ("b and c are closer than" in cli("simulate", "--from", file).stderr) == warns

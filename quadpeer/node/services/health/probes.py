@@ -6,14 +6,13 @@ quotes the URL's path or what the server or command said, because `status` shows
 
 import asyncio
 import contextlib
-import os
 import re
 import socket
 import ssl
 from functools import cache
 
 from quadpeer import limits
-from quadpeer.api.addresses import Address, format_address, resolve
+from quadpeer.api.addresses import Address, cause_of, format_address, resolve
 from quadpeer.api.off_loop import off_loop
 from quadpeer.errors import Unreachable
 from quadpeer.node.bootstrap.interfaces import Shortage, raise_if_shortage
@@ -145,4 +144,4 @@ def _cause(error: OSError) -> str:
         return f"its certificate is not accepted: {error.verify_message}"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed: {error.reason}"
-    return os.strerror(error.errno).lower() if error.errno else "the connection was lost"
+    return cause_of(error) if error.errno else "the connection was lost"

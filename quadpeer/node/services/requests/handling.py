@@ -5,6 +5,7 @@ import inspect
 import traceback
 from collections.abc import Callable
 from functools import partial
+from time import monotonic
 
 from quadpeer import limits
 from quadpeer.api.addresses import format_address
@@ -18,6 +19,9 @@ from quadpeer.node.services.requests.capacity import Slots
 from quadpeer.protocol.base.events import State
 from quadpeer.query.values import inert
 from quadpeer.rpc.errors import AtCapacity, WasDeclined
+
+_FAILED = "a handler failed"
+_BLOCKING_SECONDS = 0.25
 
 
 class Handlers:
@@ -102,7 +106,12 @@ class Handlers:
         """An error that says "no handler ran" never passes through from the handler itself."""
         service = request.service
         try:
-            reply: object = handler(request)
+            began = monotonic()
+            try:
+                reply: object = handler(request)
+            finally:
+                if (seconds := monotonic() - began) > _BLOCKING_SECONDS:
+                    self._warn_of_blocking(service, handler, seconds)
             if inspect.isawaitable(reply):
                 reply = await reply
         except asyncio.CancelledError:
@@ -117,18 +126,25 @@ class Handlers:
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__, limit=-1)[0]
             cause = f"{service}: {type(error).__name__} at {place.filename}:{place.lineno}"
-            self._log.recurring("a handler failed", cause)
             text = traceback.format_exception_only(error)[0].strip()
+            self._log.recurring(_FAILED, cause, error=_brief(text), exc_info=error)
             raise self._failure(service, text) from None
         if isinstance(reply, str):
             reply = reply.encode(errors="backslashreplace")
         if not isinstance(reply, bytes | bytearray | memoryview):
-            raise self._failure(service, f"its reply is {type(reply).__name__}, not bytes")
-        if len(data := bytes(reply)) > limits.BODY_BYTES:
-            raise self._failure(
-                service, f"its reply has {len(data)} bytes, and the limit is {limits.BODY_BYTES}"
-            )
-        return data
+            cause = f"its reply is {type(reply).__name__}, not bytes or str"
+        elif len(data := bytes(reply)) > limits.BODY_BYTES:
+            cause = f"its reply has {len(data)} bytes, and the limit is {limits.BODY_BYTES}"
+        else:
+            return data
+        self._log.recurring(
+            _FAILED, f"{service}: {_name_of(handler)} gave a bad reply", error=cause
+        )
+        raise self._failure(service, cause)
+
+    def _warn_of_blocking(self, service: str, handler: Handler, seconds: float) -> None:
+        cause = f"{service}: {_name_of(handler)} is not async, so call it with asyncio.to_thread"
+        self._log.recurring("a handler blocked the event loop", cause, seconds=round(seconds, 1))
 
     async def finish(self, deadline: float) -> None:
         if self.running:
@@ -141,6 +157,11 @@ class Handlers:
 
     def _failure(self, service: str, cause: str) -> RequestFailed:
         return RequestFailed(_brief(f"{service!r} failed on {self._name}: {cause}"))
+
+
+def _name_of(handler: Handler) -> str:
+    function = handler.func if isinstance(handler, partial) else handler
+    return getattr(function, "__qualname__", type(function).__qualname__)
 
 
 def _brief(message: str) -> str:

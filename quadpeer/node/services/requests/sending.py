@@ -122,9 +122,8 @@ class Sender:
 
     async def _connect(self, address: str, seconds: float) -> Connection:
         hello = {**FOR_REQUESTS, "sender": self._me().to_json()}
-        return await Connection.open(
-            parse_address(address), self._keyring.keys, self._shared.cluster, seconds, **hello
-        )
+        credentials = self._shared.credentials(self._keyring.keys)
+        return await credentials.open(parse_address(address), seconds, **hello)
 
     def _me(self) -> PeerInfo:
         return PeerInfo(
