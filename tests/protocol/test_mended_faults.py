@@ -12,6 +12,7 @@ from quadpeer.protocol.acceleration.fast_list import FastList
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.choosing import choosing
 from quadpeer.protocol.choosing.attempt import Attempt
+from quadpeer.protocol.choosing.resolving import Breadth, Lookup, Resolving
 from quadpeer.protocol.links.placement import TRANSITIONS, Phase, Placement, Trigger
 from quadpeer.protocol.links.round_trips import RoundTrips
 from quadpeer.protocol.membership.leaving import Leaving
@@ -24,7 +25,7 @@ from quadpeer.sim import searches
 from tests.protocol.choosing.test_choosing import WEB, offer, start
 from tests.protocol.helpers import cut_off
 from tests.protocol.scene import HOP, Scene
-from tests.undoing import edited
+from tests.undoing import edited, removed
 
 
 def copies_of_an_old_reply_keep_arriving(scene):
@@ -161,7 +162,24 @@ def leavers_side_by_side_hold_move_markers(scene):
     return sum(isinstance(message, m.MoveMarker) for _, message in scene.sent) < 40
 
 
+def a_list_waits_for_an_instance_that_died_after_a_slow_walk(scene):
+    network, (a, b), answers = scene.network, scene["ab"], []
+    offer(network, [a, b])
+    network.latency = lambda *_: 0.55
+    scene.run(12)
+    with network.driving(a) as core:
+        core.resolving.start(network.space, Lookup("web", Breadth.GROUP, 0.2), answers.append)
+    scene.run(0.6)
+    network.crash(b)
+    scene.run(0.9)
+    return bool(answers)
+
+
 FAULTS = [
+    (
+        a_list_waits_for_an_instance_that_died_after_a_slow_walk,
+        lambda: removed(Resolving, "_has_waited_enough", False),
+    ),
     (
         leavers_side_by_side_hold_move_markers,
         lambda: edited(

@@ -125,7 +125,7 @@ class ChoiceJudge:
             for life in self._everyone()
             if self._offers_throughout(question, life, question.began, self._now())
             and life.has_joined
-            and not self._rifts.excuses(question.origin, life, question.began)
+            and (life in nearest or not self._rifts.excuses(question.origin, life, question.began))
         }
         edge, tolerance = min(away.values(), default=0) + question.spread, question.tolerance
         missing = [
