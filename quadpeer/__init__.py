@@ -1,6 +1,6 @@
 """Peers that find each other by place, in a self-stabilizing quadtree overlay.
 
-`Peer` joins an overlay, and `connect` queries one from outside. See docs/library.md.
+`Peer` joins an overlay, and `connect` queries one from outside. See docs/guide/library.md.
 """
 
 from importlib import import_module

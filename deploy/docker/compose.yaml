@@ -1,7 +1,7 @@
-# One peer for this machine, set up by /etc/quadpeer/quadpeer.toml. See docs/deployment.md.
+# One peer for this machine, set up by /etc/quadpeer/quadpeer.toml. See docs/guide/deployment.md.
 services:
   quadpeer:
-    image: quadpeer:0.3.0
+    image: quadpeer:0.4.0
     build:
       context: ../..
       dockerfile: deploy/docker/Dockerfile

@@ -18,6 +18,9 @@ spec:
       # Kubernetes would add QUADPEER_PORT and more for each Service, and options have that prefix.
       enableServiceLinks: false
       automountServiceAccountToken: false
+      # Pods on every node ask their own node's peer, so no taint may keep it away.
+      tolerations:
+        - operator: Exists
       # The preStop pause, and a graceful leave of at most 10 s.
       terminationGracePeriodSeconds: 20
       securityContext:
@@ -29,7 +32,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: quadpeer
-          image: quadpeer:0.3.0
+          image: quadpeer:0.4.0
           args:
             - run
             - --name=$(NODE_NAME)
@@ -39,6 +42,7 @@ spec:
             - --advertise=$(POD_IP)
             - --join=quadpeer-seeds
             - --http=0.0.0.0:8420
+            - --dns=0.0.0.0:8600
             - --log-format=json
           env:
             - name: NODE_NAME
@@ -54,6 +58,8 @@ spec:
             - { name: overlay, containerPort: 7420, protocol: UDP }
             - { name: client, containerPort: 7420, protocol: TCP }
             - { name: http, containerPort: 8420, protocol: TCP }
+            - { name: dns, containerPort: 8600, protocol: UDP }
+            - { name: dns-tcp, containerPort: 8600, protocol: TCP }
           # Probes send the pod's IP address as Host, which needs no --http-host.
           startupProbe:
             httpGet: { path: /healthz, port: http }

@@ -15,6 +15,12 @@ spec:
     - ports:
         - { port: 7420, protocol: UDP }
         - { port: 7420, protocol: TCP }
+    # DNS has no key either, and is for the pods of this namespace.
+    - from:
+        - podSelector: {}
+      ports:
+        - { port: 8600, protocol: UDP }
+        - { port: 8600, protocol: TCP }
     - from:
         - namespaceSelector:
             matchLabels:

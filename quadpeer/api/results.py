@@ -311,6 +311,7 @@ class Status:
     seeds: int | None = None
     seeds_answering: int | None = None
     keys: list[str] | None = None
+    just_started: bool = field(default=False, compare=False)
 
     def to_json(self) -> Json:
         return {
@@ -323,6 +324,7 @@ class Status:
             "protocol": self.protocol,
             **{n: value for n in _LATER_STATUS_FIELDS if (value := getattr(self, n)) is not None},
             **_given(messages_sent=self.messages_sent, former_instances=self.former_instances),
+            **_given(just_started=self.just_started),
             **_given(detours=[detour.to_json() for detour in self.detours]),
             **_given(unhealthy=self.unhealthy, slack=self.slack, gpsd=self.gpsd),
             **_given(anchor=list(self.anchor or ()), refusals=self.refusals),
@@ -347,6 +349,7 @@ class Status:
             refusals=json.get("refusals", []),
             instances=_read_own(json, peer),
             protocol=json.get("protocol", "fast"),
+            just_started=json.get("just_started", False),
             former_instances=json.get("former_instances", []),
             **{name: json[name] for name in _LATER_STATUS_FIELDS if name in json},
             messages_sent=json.get("messages_sent", {}),
@@ -374,3 +377,38 @@ def ago(seconds: float | None) -> str:
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit} ago"
     return f"{seconds:.0f} s ago"
+
+
+# The keys of `Status.counters`, and what each counts.
+COUNTERS = {
+    "datagrams_sent": "Datagrams handed to the socket",
+    "datagrams_received": "Datagrams read from the socket",
+    "datagrams_malformed": "Datagrams dropped because they could not be decoded",
+    "datagrams_foreign": "Datagrams dropped because of their cluster, space or wire version",
+    "datagrams_wrong_key": "Datagrams dropped because of a wrong or missing key",
+    "datagrams_replayed": "Datagrams dropped because they had arrived before",
+    "datagrams_misaddressed": "Datagrams dropped because they were for an earlier peer here",
+    "datagrams_relayed": "Datagrams passed on for two peers that cannot reach each other",
+    "send_errors": "Datagrams that could not be sent",
+    "queries_shed": "Query datagrams dropped under overload",
+    "frames_malformed": "Client connections closed because of a malformed frame",
+    "frames_foreign": "Client connections closed because of their cluster or wire version",
+    "frames_wrong_key": "Client connections closed because of a wrong or missing key",
+    "connections_refused": "Client connections closed at the limit, or for never greeting",
+    "requests": "Client requests received",
+    "requests_refused": "Client requests refused under overload",
+    "searches_retried": "Searches repeated with acknowledged hops",
+    "searches_timed_out": "Searches that got no answer",
+    "searches_over_hop_limit": "Searches dropped at the hop limit",
+    "answers_incomplete": "Region queries that ended incomplete",
+    "errands_failed": "Walks that another peer was asked to steer, and this one then did itself",
+    "walks_restarted": "Region queries begun again, after a move or a loss of touch",
+    "leases_refused": "Leases of watches refused at the limit",
+    "payloads_received": "Payloads handed to the application",
+    "payloads_refused": "Payloads refused as too old, or while leaving",
+    "parcels_resent": "Messages sent again for lack of an acknowledgement",
+    "parcels_sent_unacknowledged": "Messages sent just once because too many were pending",
+    "evictions": "List neighbours and quad edges taken for dead",
+    "log_lines_dropped": "Log lines of this process that could not be written",
+    "internal_errors": "Bugs: exceptions that the peer survived",
+}

@@ -5,8 +5,7 @@ from time import monotonic
 
 from quadpeer.api import events
 from quadpeer.api.addresses import format_address
-from quadpeer.api.counters import COUNTERS
-from quadpeer.api.results import Absence, Detour, Instance, Status
+from quadpeer.api.results import COUNTERS, Absence, Detour, Instance, Status
 from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import paper_lacks
 from quadpeer.geometry.keys import Area
@@ -86,6 +85,7 @@ class Reporter:
                 *self._roster.absences(),
             ],
             uptime=round(monotonic() - self._started_at, 3) if self._space.slack else None,
+            just_started=table.alone and self._placement.may_be_found_yet,
             peers_lost=len(self._losses.evicted),
         )
 
@@ -118,6 +118,7 @@ class Reporter:
         self._context = core.context
         self._table = core.table
         self._joining = core.joining
+        self._placement = core.links.placement
         self._detours = core.links.detours
         self._detector = core.links.detector
         self._reverse_edges = core.links.reverse_edges

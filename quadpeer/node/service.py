@@ -14,8 +14,8 @@ from quadpeer.api.asking import check_delivery, check_lookup
 from quadpeer.api.off_loop import off_loop
 from quadpeer.api.offers import InstanceId, check_reason, check_wait, optional_service
 from quadpeer.errors import InvalidInput, Overloaded, Refused
-from quadpeer.node.access import PEER, Access, Change, may, name_of
 from quadpeer.node.node import Node
+from quadpeer.node.runtime.access import PEER, Access, Change, may, name_of
 from quadpeer.node.services.offering import Operator
 from quadpeer.protocol.base.refs import EDITION
 from quadpeer.query.query import Query, check_margin

@@ -7,5 +7,5 @@ whose items are consumed as they arrive.
 
 The calling side is `pool`, `connection`, `dial` and `keepalive`. The serving side is `server`,
 `dispatch` and `inbound`. Both use `endpoint`, `dialects` and `errors`. This package knows no
-operation by name: `node/service.py` supplies them. docs/wire.md lists the frames.
+operation by name: `node/service.py` supplies them. docs/internals/wire.md lists the frames.
 """

@@ -1,4 +1,5 @@
-"""Reads a site file: names, positions and tags, in any form that docs/site-files.md lists.
+"""Reads a site file: names, positions and tags, in any form that docs/reference/site-files.md
+lists.
 
 `read_site_file` is the entry point. `formats/` turns the file into a table, `positions/` finds the
 columns that hold the position, `cells/` parses single values, and `files.py` runs those steps.

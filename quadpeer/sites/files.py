@@ -1,4 +1,5 @@
-"""The sites behind `--from FILE`. docs/site-files.md lists the forms that the file may take."""
+"""The sites behind `--from FILE`. docs/reference/site-files.md lists the forms that the file may
+take."""
 
 import logging
 from pathlib import Path

@@ -6,16 +6,24 @@ import re
 from collections.abc import Callable
 from time import monotonic
 
-from quadpeer.api.results import Instance, Json
+from quadpeer.api.results import Instance, Json, Status
 from quadpeer.client.crawler.catalog import Catalog, as_lost
 from quadpeer.client.crawler.crawling import Crawling
 from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import Unreachable
 from quadpeer.geometry.notation import format_position
-from quadpeer.query.query import HERE
 
 _META = "__meta_quadpeer_"
+_PERIOD_TO_WAIT = 10.0  # with a longer one, the wait would look like a hang
 _FIRST_LIST_SECONDS = 60.0  # after which a list that may be short is better than none
+
+
+async def settled_status(source: Crawling) -> Status:
+    """A peer with no seed that has restarted is alone until its overlay finds it. A list that was
+    made meanwhile would lack every other peer."""
+    while (status := await source.status()).just_started and status.period <= _PERIOD_TO_WAIT:
+        await asyncio.sleep(status.period / 8)
+    return status
 
 
 class SharedCatalog:
@@ -39,16 +47,13 @@ class SharedCatalog:
     async def targets(self, service: str | None) -> list[Json]:
         """A target that leaves the list fires no alert. So until the roster has seen the whole
         overlay, a doubt is an error, at which Prometheus keeps its last list."""
-        # A peer that has just restarted alone answers a query only once others could have found it.
-        if (
-            not self._is_roster_whole
-            and not (near := await self._source().nearest(HERE, 2)).complete
-        ):
-            raise Unreachable(f"this peer may not see the whole overlay yet: {near.problem}")
+        if not self._is_roster_whole:
+            await settled_status(self._source())
         catalog = await self.get()
         if not self._is_roster_whole and catalog.problem:
             self._doubted_since = min(self._doubted_since, monotonic())
-            if monotonic() < self._doubted_since + _FIRST_LIST_SECONDS:
+            is_patient = monotonic() < self._doubted_since + _FIRST_LIST_SECONDS
+            if is_patient or catalog.statuses[0].state != "ready":
                 raise Unreachable(catalog.problem)
         self._is_roster_whole = True
         silent = {peer.address for peer in catalog.silent}

@@ -14,6 +14,7 @@ from quadpeer.errors import Overloaded, QuadpeerError
 from quadpeer.node.runtime.log import Log
 from quadpeer.node.runtime.supervisor import Supervisor
 from quadpeer.web.api import Source
+from quadpeer.web.catalog import settled_status
 from quadpeer.web.scene import View, scene
 
 
@@ -65,7 +66,7 @@ class Feed:
         busy, rest = 0.0, limits.MAP_REST_SECONDS
         try:
             source = self._source()
-            first = await source.status()
+            first = await settled_status(source)
             began = time.monotonic()
 
             def on_answer() -> None:  # waiting for a dead peer keeps no one busy

@@ -10,8 +10,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from quadpeer.api.counters import COUNTERS
-from quadpeer.api.results import Status
+from quadpeer.api.results import COUNTERS, Status
 from quadpeer.wire.layouts import KINDS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -1,4 +1,5 @@
-"""Bytes to messages and back: msgpack, validation, framing and encryption. See docs/wire.md."""
+"""Bytes to messages and back: msgpack, validation, framing and encryption. See
+docs/internals/wire.md."""
 
 VERSION = 1
 

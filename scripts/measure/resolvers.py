@@ -1,4 +1,4 @@
-"""Real servers on loopback, with the lines of docs/dns.md. They can reach nothing else."""
+"""Real servers on loopback, with the lines of docs/guide/dns.md. They can reach nothing else."""
 
 import asyncio
 import contextlib
@@ -16,7 +16,7 @@ import dns.message
 
 from quadpeer.node.transport import sockets
 
-_PAGE = Path(__file__).parents[2] / "docs" / "dns.md"
+_PAGE = Path(__file__).parents[2] / "docs" / "guide" / "dns.md"
 _PORT_ON_THE_PAGE = "8600"
 
 # Each program's config besides the documented lines. Names outside the zone are refused, and the
@@ -78,7 +78,7 @@ def unused_port() -> int:
 
 
 def documented_lines(name: str, port: int) -> str:
-    """What docs/dns.md tells a user of that program, for a peer whose DNS is at `port`."""
+    """What docs/guide/dns.md tells a user of that program, for a peer whose DNS is at `port`."""
     section = rf"^#+ {name}$.*?^```\w*\n(.*?)^```"
     (lines,) = re.findall(section, _PAGE.read_text(), re.DOTALL | re.MULTILINE | re.IGNORECASE)
     return lines.replace(_PORT_ON_THE_PAGE, str(port))

@@ -1,77 +1,62 @@
-"""Takes docs/images/map.png. Given a folder, it also saves the map there in each size and
-scheme."""
+"""Takes docs/images/map.png. Given a folder, it also saves an incident there at three sizes."""
 
 import asyncio
 import contextlib
 import shutil
-import socket
 import sys
-from itertools import product
 from pathlib import Path
 
-from playwright.async_api import Browser, Page, ViewportSize, async_playwright, expect
+from playwright.async_api import Browser, async_playwright, expect
 
 import quadpeer
+from quadpeer.cli.trying.airports import AIRPORTS
 from quadpeer.web.server import serve
-from tests.support import overlay
+from tests.support import free_port, overlay
 
 _PICTURE = Path(__file__).parents[2] / "docs/images/map.png"
-_SITES = {
-    "london": (51.5, -0.1),
-    "paris": (48.9, 2.4),
-    "oslo": (59.9, 10.7),
-    "madrid": (40.4, -3.7),
-    "rome": (41.9, 12.5),
-    "warsaw": (52.2, 21.0),
-}
-_SIZES: dict[str, ViewportSize] = {
-    "wide": {"width": 1200, "height": 860},
-    "phone": {"width": 375, "height": 1500},
-}
+_SIZES = (1366, 650), (1280, 800), (375, 667)
+_SETTLE_SECONDS = 3  # for the ring that marks a selected peer to fade
 
 
-async def _take(browser: Browser, url: str, verdict: str, stem: Path | None) -> Page:
-    """Leaves a wide, light page open. With a `stem`, it saves each size in each scheme."""
-    page = await browser.new_page(viewport=_SIZES["wide"])
-    await page.goto(url)
-    await expect(page.locator("#verdict")).to_have_text(verdict, timeout=60_000)
-    await page.select_option("#service", "web")
-    for size, is_dark in product(reversed(_SIZES), (True, False)):
-        await page.set_viewport_size(_SIZES[size])
-        await page.emulate_media(color_scheme="dark" if is_dark else "light")
-        await asyncio.sleep(0.3)
-        if stem:
-            await page.screenshot(path=f"{stem}-{size}-{'dark' if is_dark else 'light'}.png")
-    return page
+async def _the_quadtree(browser: Browser, url: str) -> None:
+    page = await browser.new_page(viewport={"width": 1280, "height": 720})
+    await page.goto(f"{url}#protocol")
+    await page.get_by_role("option", name="OSL").click()
+    await page.get_by_label("Position").fill("-33.9,151.2")
+    await page.keyboard.press("Enter")
+    await expect(page.locator("#path")).to_contain_text("SYD")
+    await asyncio.sleep(_SETTLE_SECONDS)
+    await page.screenshot(path=_PICTURE)
 
 
-async def _crash(peer: quadpeer.Peer) -> None:
-    await peer._node.stop_overlay()
-    await peer._node.server.stop()
-    peer._node._departed.set()
+async def _an_incident(
+    browser: Browser, url: str, peers: list[quadpeer.Peer], folder: Path
+) -> None:
+    for number, peer in enumerate(peers[1:9]):
+        await peer.offer("web", port=free_port(), health="tcp" if number < 3 else None)
+    await peers[9]._node.stop_overlay()
+    await peers[9]._node.server.stop()
+    peers[9]._node._departed.set()
+    for width, height in _SIZES:
+        page = await browser.new_page(viewport={"width": width, "height": height})
+        await page.goto(url)
+        await expect(page.locator("#marks .lost")).to_have_count(1, timeout=60_000)
+        await page.get_by_role("option", name=peers[1].name).click()
+        await page.select_option("#service", "web")
+        await asyncio.sleep(_SETTLE_SECONDS)
+        await page.screenshot(path=folder / f"{width}x{height}.png")
 
 
 async def main(folder: Path | None) -> None:
-    names = ["london", *(f"{site}-{n}" for site in list(_SITES)[1:] for n in (1, 2))]
-    positions = [_SITES[name.partition("-")[0]] for name in names]
+    names, positions = zip(*AIRPORTS[:16], strict=True)
     async with contextlib.AsyncExitStack() as stack:
-        started = await stack.enter_async_context(overlay(positions, names=names, space="geo"))
-        peers = dict(zip(names, started, strict=True))
-        url = await stack.enter_async_context(serve("0", lambda: peers["london"]))
+        peers = await stack.enter_async_context(overlay(positions, names=names, space="geo"))
+        url = await stack.enter_async_context(serve("0", lambda: peers[0]))
         playwright = await stack.enter_async_context(async_playwright())
         browser = await playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        with socket.create_server(("127.0.0.1", 0)) as server:
-            for name in names[1:]:
-                is_checked = name == "rome-1"
-                port = server.getsockname()[1] if is_checked else 8080
-                await peers[name].offer("web", port=port, health="tcp" if is_checked else None)
-            await _take(browser, url, "all is well", folder and folder / "healthy")
-            await _take(browser, f"{url}#protocol", "all is well", folder and folder / "protocol")
-        await peers["warsaw-2"].drain(reason="new disks")
-        await asyncio.gather(_crash(peers["paris-1"]), _crash(peers["paris-2"]))
-        await asyncio.sleep(5)
-        page = await _take(browser, url, "3 problems", folder and folder / "dead-site")
-        await page.screenshot(path=_PICTURE)
+        await _the_quadtree(browser, url)
+        if folder:
+            await _an_incident(browser, url, peers, folder)
         await browser.close()
 
 

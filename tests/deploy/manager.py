@@ -22,6 +22,7 @@ mount -t sysfs -o ro sysfs /sys
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
 mkdir /run/dev; mount -t tmpfs -o mode=755 tmpfs /run/dev
 cp -a /dev/null /dev/zero /dev/full /dev/random /dev/urandom /dev/tty /run/dev
+test ! -d /dev/net || cp -a /dev/net /run/dev
 mkdir /run/dev/pts /run/dev/shm; ln -s pts/ptmx /run/dev/ptmx
 mount --move /run/dev /dev
 mount -t devpts -o newinstance,ptmxmode=666 devpts /dev/pts

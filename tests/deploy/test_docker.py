@@ -19,7 +19,7 @@ from tests.support import ROOT, wait_for
 
 COMPOSE = DEPLOY / "docker/compose.yaml"
 SERVICE = yaml.safe_load(COMPOSE.read_text())["services"]["quadpeer"]
-(SET_UP,) = code_blocks("deployment.md", "Docker Compose", "sh")
+(SET_UP,) = code_blocks("guide/deployment.md", "Docker Compose", "sh")
 
 
 def test_the_dockerfile_passes_hadolint_and_one_for_root_does_not(tmp_path):

@@ -12,6 +12,7 @@ from quadpeer import limits
 from tests.deploy.image import ENTRYPOINT, GROUP, IN_CONTAINER, USER, unpack_image
 from tests.deploy.machines import DEPLOY, QUICK, http_status
 from tests.deploy.validators import validate
+from tests.lan.network import require
 from tests.support import PATIENCE, wait_for
 
 FILES = sorted((DEPLOY / "kubernetes").rglob("*.yaml"))
@@ -83,16 +84,18 @@ def test_the_manifests_are_valid_and_a_misspelt_one_is_not(tmp_path):
 
 def test_the_manifests_agree_with_each_other_and_with_the_image():
     labels = DAEMON_SET["template"]["metadata"]["labels"]
-    for name in SEEDS, "quadpeer":
+    for name in SEEDS, "quadpeer", "quadpeer-dns":
         service = OBJECTS["Service", name]["spec"]
         assert service["selector"] == labels
         for port in service["ports"]:
             target = PORTS[port["targetPort"]]
-            assert (target["containerPort"], target["protocol"]) == (port["port"], port["protocol"])
+            assert target["protocol"] == port["protocol"]
+            assert port["port"] in (target["containerPort"], 53)
     seeds = OBJECTS["Service", SEEDS]["spec"]
     assert (seeds["clusterIP"], seeds["publishNotReadyAddresses"]) == ("None", True)
     assert OBJECTS["Service", "quadpeer"]["spec"]["internalTrafficPolicy"] == "Local"
     assert POD["enableServiceLinks"] is False
+    assert POD["tolerations"] == [{"operator": "Exists"}]
     user = POD["securityContext"]
     assert (user["runAsUser"], user["runAsGroup"]) == (int(USER), int(GROUP))
     assert CONTAINER["image"] == f"quadpeer:{quadpeer.__version__}"
@@ -137,3 +140,36 @@ def test_pods_form_one_overlay_and_survive_a_replacement(lan):
     replacement.container.popen.send_signal(signal.SIGHUP)
     replacement.container.wait_for("keys reloaded")
     assert node.status(via=replacement.host.address).peer.tags == {"site": "oslo"}
+
+
+def test_the_example_pod_registers_its_own_address_and_resolves_names(lan):
+    require("dnsmasq", "getent")
+    spec, key = OBJECTS["Pod", "web"]["spec"], lan.key_file.read_text()
+    peer, app, cluster_dns = Pod(lan, "node-0", key), lan.host("app"), lan.host("kube-dns")
+    publish([peer])
+    cluster_dns.start("dnsmasq", "--no-daemon", "--no-resolv", "--address=/cluster.local/10.1.1.1")
+    # These lines do what the two Services and the kubelet would.
+    ours, theirs = spec["dnsConfig"]["nameservers"]
+    assert ours == OBJECTS["Service", "quadpeer-dns"]["spec"]["clusterIP"]
+    to = {ours: f"{peer.host.ip}:{PORTS['dns']['containerPort']}", theirs: f"{cluster_dns.ip}:53"}
+    rules = "".join(f"ip daddr {ip} udp dport 53 dnat to {there};" for ip, there in to.items())
+    table = f"table ip nat {{ chain out {{ type nat hook output priority -100; {rules} }}; }}\n"
+    app.sh("ip route add default dev eth0; nft -f -", input=table)
+    app.sh("sed -i 's/^hosts.*/hosts: files dns/' /etc/nsswitch.conf; rm -f /etc/resolv.conf")
+    app.path("/etc/resolv.conf").write_text(f"nameserver {ours}\nnameserver {theirs}\n")
+    app.path("/etc/hosts").write_text(f"{peer.host.ip} quadpeer\n")
+    server, register = (container["command"] for container in spec["containers"])
+    env = {"POD_IP": app.ip, "QUADPEER_VIA": "quadpeer", "QUADPEER_KEY_FILE": str(lan.key_file)}
+
+    def resolves(name="web.service.quadpeer.internal"):
+        return app.run("getent", "ahostsv4", name).stdout.partition(" ")[0]
+
+    running, registering = app.start(*server), app.start(*register, env=env)
+    wait_for(lambda: resolves() == app.ip)
+    assert resolves("db.default.svc.cluster.local") == "10.1.1.1"
+    running.stop()
+    wait_for(lambda: not resolves())
+    app.start(*server)
+    wait_for(lambda: resolves() == app.ip)
+    assert registering.stop() == 0
+    assert not app.status(via=peer.host.address).instances

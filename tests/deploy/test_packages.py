@@ -13,7 +13,7 @@ from quadpeer.api.key_file import write_new_key
 from tests.lan.network import require
 from tests.support import ROOT
 
-PAGES = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
+PAGES = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")])
 NAMES = {*re.findall(r"keygen ([a-z][\w.-]*)", PAGES), *re.findall(r"\b\w+\.key\b", PAGES)}
 
 

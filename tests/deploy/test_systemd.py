@@ -25,7 +25,7 @@ from tests.lan.network import require
 from tests.support import PATIENCE, wait_for
 
 UNIT = "/etc/systemd/system/quadpeer.service"
-_, SET_UP, DROP_INS = code_blocks("deployment.md", "systemd", "sh")
+_, SET_UP, DROP_INS = code_blocks("guide/deployment.md", "systemd", "sh")
 _parser = configparser.ConfigParser(strict=False, interpolation=None)
 _parser.read(DEPLOY / "systemd/quadpeer.service")
 SERVICE = _parser["Service"]
@@ -115,20 +115,17 @@ def test_the_service_starts_reloads_and_stops(lan, machine, notices):
     assert notices.recv(100) == b"STOPPING=1"
 
 
-def test_the_service_is_not_ready_before_it_has_joined(lan, machine, notices):
+def test_a_service_with_no_uplink_keeps_running_and_joins_later(lan, machine, notices):
     seed = lan.host("seed")
     set_position(machine, "59.9,10.7")
     machine.sh(f"""sed -i 's/^discover.*/join = ["{seed.ip}"]/' {CONFIG}""")
 
-    start_service(machine).wait_for("not joined, and still trying")
+    start_service(machine)
 
     assert notices.recv(100) == b"STATUS=joining"
-    notices.setblocking(False)
-    with pytest.raises(BlockingIOError):
-        notices.recv(100)
-    notices.settimeout(PATIENCE)
+    assert notices.recv(100) == b"READY=1\nSTATUS=not joined, and still trying"
     seed.run_peer("48.9,2.4", "--space", "geo")
-    assert notices.recv(100).startswith(b"READY=1\n")
+    assert notices.recv(100) == b"READY=1\nSTATUS=joined"
 
 
 def test_under_a_real_systemd(machine):

@@ -12,7 +12,7 @@ import pytest
 
 from tests.support import ENVIRONMENT, PATIENCE, ROOT
 
-PAGE = (ROOT / "docs/paper.md").read_text()
+PAGE = (ROOT / "docs/guide/paper.md").read_text()
 
 
 def examples(language):

@@ -8,15 +8,16 @@ import click
 import pytest
 
 import quadpeer
+from quadpeer.api.results import COUNTERS
+from quadpeer.protocol.links.placement import TRANSITIONS, Phase, Trigger
 from quadpeer.web import api
-from tests.docs import options
+from tests.docs import generated
+from tests.lan.manual import section
 from tests.support import ROOT
 
-LIBRARY = (ROOT / "docs/library.md").read_text()
-# What the commands and the server call. They take values that the library does not export.
-INTERNAL = {"answer", "deliver", "follow", "from_json", "count", "index"}
-INTERNAL |= {"call_at", "trace_at"}
-INTERNAL |= {"answer_lost", "catalog", "chooser", "offering", "has_offered", "own_json"}
+LIBRARY = (ROOT / "docs/reference/library.md").read_text()
+LIBRARY += section("reference/json.md", "Status")
+INTERNAL = {"from_json", "own_json", "count", "index"}
 
 
 def missing_from(text, exports):
@@ -51,23 +52,44 @@ def test_one_that_is_missing_shows(name):
     assert missing_from(LIBRARY.replace(name, "x"), exports()) == [name]
 
 
-def test_the_options_page_is_current():
-    assert options.PAGE.read_text() == options.render(), "run scripts/options"
+def stale_pages():
+    return [path.name for path, text in generated.pages().items() if path.read_text() != text]
 
 
-def test_a_new_option_shows(monkeypatch):
-    command = options.commands()["peers"]
+def test_the_generated_pages_are_current():
+    assert stale_pages() == [], "run scripts/docs"
+
+
+def test_a_new_option_or_transition_shows(monkeypatch):
+    command = generated.commands()["peers"]
     monkeypatch.setattr(command, "params", [*command.params, click.Option(["--new"], help="New.")])
-    assert options.PAGE.read_text() != options.render()
+    monkeypatch.setitem(TRANSITIONS, (Phase.ISOLATED, Trigger.FOUND), (Phase.FOUNDER, "New."))
+    assert stale_pages() == ["options.md", "membership.md"]
 
 
 def test_every_option_says_what_it_means():
     every = [
-        (n, o) for n, command in options.commands().items() for o in options.options_of(command)
+        (n, o) for n, command in generated.commands().items() for o in generated.options_of(command)
     ]
     assert [(name, option.name) for name, option in every if not option.help] == []
 
 
 def test_the_http_page_has_every_route():
-    page = (ROOT / "docs/http.md").read_text()
-    assert [route.path for route in api.routes(None) if f"`{route.path}" not in page] == []
+    page = (ROOT / "docs/reference/http.md").read_text()
+    assert [route.path for route in api.routes(None, None) if f"`{route.path}" not in page] == []
+
+
+def test_troubleshooting_quotes_real_messages():
+    source = "".join(file.read_text() for file in (ROOT / "quadpeer").rglob("*.py"))
+    table = (ROOT / "docs/reference/troubleshooting.md").read_text()
+    messages = re.findall(r"^\| `([^`]+)` \|", table, re.MULTILINE)
+    assert len(messages) > 50
+    assert [m for m in messages if not all(part in source for part in re.split(r"\d+", m))] == []
+
+
+def test_the_alerts_name_real_metrics():
+    text = section("reference/http.md", "Metrics") + section("guide/monitoring.md", "Alert")
+    source = (ROOT / "quadpeer/web/metrics.py").read_text()
+    named = set(re.findall(r"quadpeer_([a-z_]+?)(?:_total)?\b", text))
+    assert len(named) > 12
+    assert [n for n in named - COUNTERS.keys() if not re.search(f'"(quadpeer_)?{n}"', source)] == []

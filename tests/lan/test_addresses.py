@@ -75,7 +75,7 @@ def test_both_ends_name_the_nat_that_keeps_a_peer_out(lan):
     first.wait_for("a peer may be behind NAT")
     first.wait_for(f"172.17.0.2:7420, but sends from {router.ip}, and hears no answer: see docs/")
     second.wait_for(f"NAT, as it advertises 172.17.0.2:7420 and the seed sees it at {router.ip}")
-    assert "docs/nat.md" in inner.status(via="127.0.0.1").problem
+    assert "docs/guide/nat.md" in inner.status(via="127.0.0.1").problem
     assert seed.status().problem is None
 
 

@@ -10,10 +10,14 @@ from pathlib import Path
 
 import pytest
 
+from tests.deploy.machines import install_program
+from tests.deploy.manager import real_systemd
+from tests.lan.manual import code_blocks
 from tests.lan.network import require
 from tests.support import QUADPEER, wait_for
 
 RECIPE = Path(__file__).parents[2] / "deploy/nebula"
+CERTIFICATES, DROP_IN = code_blocks("guide/nat.md", "Setting it up", "sh")
 NAT = """table ip nat {
     chain out { type nat hook postrouting priority srcnat; oifname eth0 masquerade fully-random; }
     chain in { type filter hook input priority filter; iifname eth0 drop; }
@@ -162,3 +166,37 @@ def test_the_vans_go_on_through_the_other_depot(fleet, dies):
     for van in fleet.vans:
         wait_for(lambda van=van: van.status().state == "isolated")
     assert answers(van1, van1) == "van1"
+
+
+def test_the_guides_certificates_can_be_made(lan):
+    require("nebula-cert")
+    assert "van1.crt" in lan.switch.sh(f"{CERTIFICATES}ls")
+
+
+def test_under_systemd_a_van_waits_for_coverage_and_outlasts_a_reload(lan, tmp_path):
+    fleet, debians = Fleet(lan, tmp_path), "/lib/systemd/system/nebula@.service"
+    depot, van = fleet.depots[0], fleet.behind_nat("van1", 11, "fleet", "van.yml")
+    fleet.start_nebula(depot)
+    fleet.start_peer(depot, "depot.toml", "--at=59.9,10.75", "--period=0.25")
+    install_program(van)
+    van.sh(code_blocks("guide/deployment.md", "systemd", "sh")[1] + DROP_IN.splitlines()[0])
+    config = (RECIPE / "van.toml").read_text().replace("gpsd = true", 'at = "59.8,10.6"')
+    van.path("/etc/quadpeer/quadpeer.toml").write_text(config)
+    names = van.path("/etc/hosts").read_text()
+    van.path("/etc/hosts").write_text("")
+    with real_systemd(van, "/etc/systemd/system/quadpeer.service") as manager:
+        van.sh(
+            f"cp -r {debians} /etc/systemd/system/nebula@.service.d /run/units;"
+            "printf '[Service]\\nRestartSec=0.1\\n' >/run/units/nebula@.service.d/z.conf"
+        )
+        manager.systemctl("daemon-reload")
+        manager.systemctl("start", "--no-block", "nebula@fleet", "quadpeer")
+        wait_for(lambda: int(manager.show("nebula@fleet", "NRestarts")[0]) > 10)
+        van.path("/etc/hosts").write_text(names)
+        wait_for(lambda: not depot.cli("check", "--expect=2", "--via", depot.ip).returncode)
+
+        before = manager.show("nebula@fleet", "MainPID", "NRestarts")
+        assert manager.systemctl("reload", "nebula@fleet").returncode == 0
+        depot.wait_for_overlay(2)
+        assert manager.show("nebula@fleet", "MainPID", "NRestarts") == before
+        assert "nebula@fleet.service" in manager.show("quadpeer", "After")[0]

@@ -13,7 +13,7 @@ from quadpeer import limits
 from quadpeer.api.addresses import parse_address
 from quadpeer.api.key_file import ROLES, ClientKey, parse_client_keys, read_keys, write_new_key
 from quadpeer.client.crawler.survey import survey_of
-from quadpeer.node import access
+from quadpeer.node.runtime import access
 from quadpeer.node.service import OPERATIONS
 from quadpeer.node.services.requests.serving import CLIENTS_OPERATIONS, PEERS_OPERATIONS
 from quadpeer.rpc.connection import Connection

@@ -175,7 +175,23 @@ def a_list_waits_for_an_instance_that_died_after_a_slow_walk(scene):
     return bool(answers)
 
 
+def the_instances_of_a_list_are_never_all_confirmed_at_once(scene):
+    network, a, answers = scene.network, scene["a"], []
+    offer(network, scene["abcdefgh"])
+    network.latency = lambda *_: network.rng.uniform(0.3, 0.47)
+    scene.run(12)
+    for _ in range(8):
+        with network.driving(a) as core:
+            core.resolving.start(network.space, Lookup("web", Breadth.NEAREST), answers.append)
+        scene.run(4.1)
+    return all(answer.groups for answer in answers[1:])
+
+
 FAULTS = [
+    (
+        the_instances_of_a_list_are_never_all_confirmed_at_once,
+        lambda: removed(Resolving, "_has_waited_enough", False),
+    ),
     (
         a_list_waits_for_an_instance_that_died_after_a_slow_walk,
         lambda: removed(Resolving, "_has_waited_enough", False),

@@ -1,4 +1,4 @@
-"""Each rule of docs/dns.md, as a real dig sees it over UDP and over TCP."""
+"""Each rule of docs/reference/dns.md, as a real dig sees it over UDP and over TCP."""
 
 import asyncio
 import re

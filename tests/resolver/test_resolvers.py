@@ -1,8 +1,10 @@
-"""Behind a real Unbound and a real dnsmasq, set up as docs/dns.md says."""
+"""Behind a real Unbound and a real dnsmasq, set up as docs/guide/dns.md says."""
 
 import asyncio
 import contextlib
+import itertools
 
+import dns.exception
 import dns.rcode
 import pytest
 
@@ -57,3 +59,28 @@ async def test_a_killed_web_server_is_replaced_by_the_next_nearest(name):
         await eventually(lambda: lists(ports[1]))
         servers[1].close()
         await eventually(is_absent)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["unbound", "dnsmasq"])
+async def test_the_zone_works_again_soon_after_the_peer_was_away(name):
+    if not program(name):
+        pytest.skip(f"{name} is not installed")
+    dns_port, numbers = free_port(), itertools.count(1)
+
+    async def answers():
+        """Each time for a new name, as the resolver caches a failure."""
+        with contextlib.suppress(dns.exception.Timeout):
+            address = f"10-0-{next(numbers) % 250}-{next(numbers) // 500}.addr.{ZONE}"
+            return (await ask(port, address, "A", timeout=0.5)).answer
+        return None
+
+    async with overlay([(0.1, 0.5)]) as (peer,), contextlib.AsyncExitStack() as stack:
+        async with serve(str(dns_port), lambda: peer):
+            port = await stack.enter_async_context(resolver(name, dns_port, free_port()))
+            await eventually(answers)
+        for _ in range(80):
+            assert not await answers()
+            await asyncio.sleep(0.1)
+        async with serve(str(dns_port), lambda: peer):
+            assert any([await answers() or await asyncio.sleep(0.5) for _ in range(10)])

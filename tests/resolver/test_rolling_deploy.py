@@ -1,16 +1,19 @@
-"""Drains and weights, as a real HAProxy sees them."""
+"""Drains and weights, as a real HAProxy sees them, and the guide's script for a deploy."""
 
 import asyncio
 import contextlib
+import subprocess
 import sys
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
 import quadpeer
 from scripts.measure.resolvers import documented_lines, program, running
+from tests.lan.manual import code_blocks
 from tests.resolver.test_failures import AROUND_HAPROXY, SITE, dns_of, fetch
-from tests.support import cli, eventually, free_port, legitimate
+from tests.support import ENVIRONMENT, cli, eventually, free_port, legitimate, overlay
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or not program("haproxy"), reason="needs haproxy, and all of 127/8"
@@ -89,9 +92,43 @@ async def test_a_rolling_deploy_loses_no_request(site):
             await machine.run("drain")
             await machine.restart()
             assert "draining" in await machine.run("status")
-            await machine.run("resume")
+            await machine.run("resume", "--wait", 60)
             await eventually(is_shared_by_weight)
     finally:
         loading.cancel()
     print(Counter(served))
     assert set(served) == SITE
+
+
+@pytest.mark.slow
+async def test_haproxy_stops_soon_after_the_last_drain_and_comes_back(site):
+    machines, port = site
+
+    async def is_served():
+        return await fetch(port) in SITE
+
+    await eventually(is_served)
+    await asyncio.gather(*(machine.run("drain") for machine in machines))
+    # By default it would go on for 30 s, which is 300 of these.
+    tries = [await asyncio.sleep(0.1, await is_served()) for _ in range(50)]
+    assert not tries[-1]
+    await machines[0].run("resume")
+    await eventually(is_served)
+
+
+@pytest.mark.slow
+async def test_the_guides_deploy_stops_at_the_first_machine_that_stays_down(tmp_path):
+    (script,) = code_blocks("guide/daily-jobs.md", "Deploy one machine at a time", "sh")
+    async with overlay([(0.5, 0.5)] * 3) as peers:
+        for peer in peers:
+            (marker := tmp_path / peer.address).touch()
+            await peer.offer("web", health=["test", "-e", str(marker)])
+        first, broken, _ = addresses = [peer.address for peer in peers]
+        ssh = f'ssh() {{ echo "$1" >>restarted; test "$1" != {broken} || rm "$1"; }}\n'
+        command = "sh", "-c", ssh + script.replace("30s", "3s"), "deploy.sh", *addresses
+        env = ENVIRONMENT | {"PATH": f"{Path(sys.executable).parent}:{ENVIRONMENT['PATH']}"}
+        options = {"cwd": tmp_path, "env": env, "capture_output": True, "text": True}
+        result = await asyncio.to_thread(subprocess.run, command, **options)
+        assert (result.returncode, "web is not healthy" in result.stderr) == (1, True)
+        assert (tmp_path / "restarted").read_text().split() == [first, broken]
+        assert [i.state for i in await peers[0].services()] == ["healthy", "unhealthy", "healthy"]

@@ -225,7 +225,8 @@ async def test_no_connection_outlives_a_close_at_any_step_of_a_first_call(peer, 
 
 
 async def test_the_key_proves_a_member_and_not_which_one(tmp_path):
-    """docs/security.md says so: a port forward that has no key decides which peer is asked."""
+    """docs/internals/security.md says so: a port forward that has no key decides which peer is
+    asked."""
     write_new_key(key := tmp_path / "key")
     async with (
         quadpeer.Peer((0.5, 0.5), key_file=key) as peer,

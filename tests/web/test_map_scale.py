@@ -109,7 +109,10 @@ async def test_the_server_reads_a_typed_query_and_the_map_goes_there(page):
         await page.keyboard.press("Enter")
         await expect(page.locator("#result .hint")).to_contain_text("2000km")
         await expect(page.locator("#answer .target")).to_be_in_viewport()
-        await expect(page.locator("#ticks")).to_contain_text("51.50°N")
+        await page.locator("#answer .target").hover(force=True)
+        for _ in range(7):
+            await page.mouse.wheel(0, -280)
+        await expect(page.locator("#ticks")).to_contain_text("51.5")
         width = await page.locator("#answer path").first.evaluate("e => e.getBBox().width")
         bar = page.locator("#bar")
         metres = to_radius((await bar.text_content()).replace(",", ""), geo=True)

@@ -1,16 +1,12 @@
-"""`/v1/services` and `/v1/targets`, and a real Prometheus that reads the second."""
+"""`/v1/services` and `/v1/targets`. tests/lan/test_outages.py has a real Prometheus."""
 
-import asyncio
-import contextlib
-import re
-import shutil
 import signal
 
 import aiohttp
-import pytest
 
+import quadpeer
 from quadpeer.web.server import serve
-from tests.support import ROOT, eventually, free_port, legitimate, overlay
+from tests.support import eventually, free_port, legitimate, overlay
 
 
 async def get(url, **parameters):
@@ -50,38 +46,25 @@ async def test_the_targets_of_a_peer_that_has_just_died_stay(run_peer):
         assert target["labels"]["__meta_quadpeer_state"] == "lost"
 
 
-@pytest.mark.slow  # Prometheus takes in new targets only every 5 s
-@pytest.mark.skipif(not shutil.which("prometheus"), reason="prometheus is not installed")
-async def test_prometheus_finds_every_instance_and_sees_one_go_down(run_peer, tmp_path):
-    async with overlay([(0.1, 0.1)]) as (peer,), serve("0", lambda: peer) as url:
-        machines = {}
-        for name in "abc":
-            port = free_port()
-            options = "--join", peer.address, "--http", port, "--service", f"metrics={port}"
-            machines[name] = run_peer(name, "0.5,0.5", *options)
-        await legitimate(peer, 4)
-        (job,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/http.md").read_text(), re.DOTALL)
-        job = job.replace("http://127.0.0.1:8420/", url).replace("15s", "1s")
-        (tmp_path / "prometheus.yml").write_text("global: {scrape_interval: 1s}\n" + job)
-        listen = f"127.0.0.1:{free_port()}"
-        prometheus = await asyncio.create_subprocess_exec(
-            "prometheus",
-            "--config.file=prometheus.yml",
-            "--storage.tsdb.path=data",
-            f"--web.listen-address={listen}",
-            cwd=tmp_path,
+async def test_a_first_list_that_may_be_short_is_an_error():
+    alone = quadpeer.Peer((0.1, 0.1), join=f"127.0.0.1:{free_port()}", timeout=0.1)
+    async with alone, serve("0", lambda: alone) as url:
+        await alone.offer("web", port=80)
+        assert "may be cut off: joining" in (await get(f"{url}v1/targets"))["error"]
+
+
+async def test_no_target_vanishes_when_a_serving_peer_with_no_seed_restarts():
+    listen = f"127.0.0.1:{free_port()}"
+    first = quadpeer.Peer((0.1, 0.1), name="first", listen=listen)
+    await first.start()
+    async with quadpeer.Peer((0.9, 0.9), join=listen) as other:
+        await legitimate(first, 2)
+        await other.offer("web", port=80)
+        await eventually(
+            lambda: other._node.incarnations.current.core.table.neighbour_states[0].is_seedless
         )
-
-        async def shows(**expected):
-            with contextlib.suppress(aiohttp.ClientError):
-                found = (await get(f"http://{listen}/api/v1/targets"))["data"]["activeTargets"]
-                return {each["labels"]["peer"]: each["health"] for each in found} == expected
-
-        try:
-            await eventually(lambda: shows(a="up", b="up", c="up"))
-            machines["b"].stop(signal.SIGKILL)
-            await legitimate(peer, 3)
-            await eventually(lambda: shows(a="up", b="down", c="up"))
-        finally:
-            prometheus.kill()
-            await prometheus.wait()
+        await first.leave()
+        again = quadpeer.Peer((0.1, 0.1), name="first", listen=listen)
+        async with again, serve("0", lambda: again) as url:
+            listed = await get(f"{url}v1/targets")
+    assert "error" in listed or len(listed) == 1

@@ -43,7 +43,11 @@ class Roster:
         from quadpeer.client.crawler.catalog import Catalog, instances_of
 
         now, first = monotonic(), crawled.statuses[0]
-        if self._overlay != (overlay := (first.cluster, first.space, len(first.peer.position))):
+        overlay = first.cluster, first.space, len(first.peer.position)
+        names = {status.peer.name for status in crawled.statuses}
+        # Another cluster may have been started at the address that a map's server asks.
+        is_familiar = any(each.absence.peer.name in names for each in self._listed.values())
+        if self._overlay != overlay or not is_familiar:
             self._overlay, self._listed = overlay, {}
         listed = {
             s.instance: _Listed(

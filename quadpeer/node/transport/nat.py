@@ -12,7 +12,7 @@ from quadpeer.api.addresses import Address, format_address
 from quadpeer.node.runtime.log import Log
 from quadpeer.protocol.base.messages import JoinRequest
 
-SEE_THE_DOCS = "see docs/nat.md"
+SEE_THE_DOCS = "see docs/guide/nat.md"
 
 _REQUESTS_TO_WARN = 3
 

@@ -1,4 +1,4 @@
-"""The messages that peers send each other. docs/wire.md gives their encoding.
+"""The messages that peers send each other. docs/internals/wire.md gives their encoding.
 
 A message is never modified once it is sent. A field that was added after 0.1.0 has a default, which
 is what its absence means. A set of areas is a bit mask, where bit `level` is that area of Q(v).

@@ -11,7 +11,7 @@ Identity: TypeAlias = tuple[str, Address]  # what a peer keeps when it moves: it
 Tags: TypeAlias = dict[str, str]
 
 ANYONE = 0  # in place of an incarnation: whoever listens at the address
-EDITION = 3  # what a peer can do; docs/wire.md lists the editions
+EDITION = 3  # what a peer can do; docs/internals/wire.md lists the editions
 INSTANCES_EDITION = 2  # the first that knows weights, further endpoints and profiles
 
 

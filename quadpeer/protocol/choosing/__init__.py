@@ -1,1 +1,1 @@
-"""Choosing an instance of a service: the nearest that answers. See docs/services.md."""
+"""Choosing an instance of a service: the nearest that answers. See docs/internals/services.md."""

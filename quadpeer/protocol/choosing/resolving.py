@@ -218,8 +218,8 @@ class Resolving(Mechanism):
             name.outgoing = []
         in_use = [each.peer for each in name.outgoing or name.members]
         awaited = sum(map(self._is_awaited, in_use))
-        needs_all = lookup.breadth is not Breadth.ONE and not self._has_waited_enough(name)
-        if awaited and (needs_all or awaited == len(in_use)):
+        needs_them = lookup.breadth is not Breadth.ONE or awaited == len(in_use)
+        if awaited and needs_them and not self._has_waited_enough(name):
             return False
         matches = self._usable(name)
         if not matches and (name.members or name.absent_until <= context.now):
@@ -242,14 +242,14 @@ class Resolving(Mechanism):
         return True
 
     def _has_waited_enough(self, name: _NameInUse) -> bool:
-        """A list waits for each of its instances to be confirmed. But a peer that has an instance
-        of its own names the nearest group within a bound, however slow or dead the others are."""
-        context = self._context
-        patience = timing.CHOICE_PATIENCE_GRACES * timing.choice_grace(context.period)
-        is_own = (
-            name.lookup.breadth is Breadth.GROUP and name.lookup.service in context.own.services
-        )
-        return is_own and self._is_due(name.waiting_since + patience)
+        """A list waits until all its instances are confirmed at once, which over a slow link may be
+        never. So in the end it names those that are. If this peer has an instance of its own, none
+        can be nearer, and it answers sooner."""
+        context, lookup, patience = self._context, name.lookup, limits.LOOKUP_SECONDS / 2
+        if lookup.breadth is not Breadth.NEAREST and lookup.service in context.own.services:
+            grace = timing.choice_grace(context.period)
+            patience = min(patience, timing.CHOICE_PATIENCE_GRACES * grace)
+        return self._is_due(name.waiting_since + patience)
 
     def _usable(self, name: _NameInUse) -> list[Match]:
         """The name's instances that are confirmed and healthy, nearest first."""

@@ -1,1 +1,1 @@
-"""Joining, crashes and leaving, which the paper leaves open. See docs/membership.md."""
+"""Joining, crashes and leaving, which the paper leaves open. See docs/internals/membership.md."""

@@ -1,4 +1,4 @@
-"""Leaving gracefully, so that no search fails. docs/membership.md gives the argument.
+"""Leaving gracefully, so that no search fails. docs/internals/membership.md gives the argument.
 
 A leaver sends a Leave to each list neighbour, naming the other, and to each peer that has an edge
 to it, naming a replacement. From then on it answers every new request with a Leave, and sends no

@@ -1,1 +1,1 @@
-"""Peers that move, although a key never changes under an edge. See docs/moving.md."""
+"""Peers that move, although a key never changes under an edge. See docs/internals/walks.md."""

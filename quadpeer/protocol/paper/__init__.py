@@ -1,1 +1,1 @@
-"""The paper's algorithms, rule for rule. docs/protocol.md lists each departure."""
+"""The paper's algorithms, rule for rule. docs/internals/protocol.md lists each departure."""

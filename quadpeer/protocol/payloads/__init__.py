@@ -1,1 +1,2 @@
-"""`send`: delivering a payload to the peers that a region query finds. See docs/queries.md."""
+"""`send`: delivering a payload to the peers that a region query finds. See
+docs/reference/queries.md."""

@@ -1,1 +1,2 @@
-"""The index that lets a query for a service skip the areas without it. See docs/services.md."""
+"""The index that lets a query for a service skip the areas without it. See
+docs/internals/services.md."""

@@ -1,1 +1,2 @@
-"""Watching a region: leases, the cache that they keep current, and views. See docs/watching.md."""
+"""Watching a region: leases, the cache that they keep current, and views. See
+docs/internals/walks.md."""

@@ -1,7 +1,7 @@
 // What has happened to peers and their services, told from the difference between two scenes.
 
 import { byId, count, html } from "./dom.js";
-import { describeInstance } from "./health.js";
+import { describeInstance, nameOfInstance } from "./health.js";
 
 const LINES_KEPT = 50;
 const NAMED_AT_ONCE = 5;
@@ -22,16 +22,36 @@ function verbFor(old, peer) {
   return old.state in VERBS ? "is back" : undefined;
 }
 
-/** A peer that is gone takes its instances with it, which is no further news. */
+/** Each has a `service`, a `verb` and a `text`. A peer that comes or goes takes its instances with
+ * it, which is no further news. */
 function instanceNews(old, peer) {
   if (!peer.cell) return [];
-  const idOf = ({ service, endpoint }) => `${service} ${endpoint}`;
-  const before = new Map(
-    old?.cell || old?.isUnseen ? old.instances.map((i) => [idOf(i), i]) : [],
-  );
-  return peer.instances
-    .filter((each) => each.state !== (before.get(idOf(each))?.state ?? "healthy"))
-    .map((each) => `${peer.name}: ${describeInstance(each)}`);
+  const wasThere = old?.cell || old?.isUnseen;
+  const byPlace = (all) => new Map(all.map((each) => [`${each.service} ${each.endpoint}`, each]));
+  const [before, after] = [byPlace(wasThere ? old.instances : []), byPlace(peer.instances)];
+  const news = [];
+  const tell = (each, verb, words = `${nameOfInstance(each)} ${verb}`) =>
+    news.push({ service: each.service, verb, text: `${peer.name}: ${words}` });
+  for (const [place, each] of after) {
+    if (wasThere && !before.has(place)) tell(each, "was offered");
+    if (each.state !== (before.get(place)?.state ?? "healthy")) {
+      tell(each, `is ${each.state}`, describeInstance(each));
+    }
+  }
+  for (const [place, each] of before) if (!after.has(place)) tell(each, "is no longer offered");
+  return news;
+}
+
+const plural = (verb) => verb.replace(/^was/, "were").replace(/^is/, "are");
+
+/** Many like changes make one line, which still names the service and the direction. */
+function reportInstances(news) {
+  for (const alike of Map.groupBy(news, ({ service, verb }) => `${service} ${verb}`).values()) {
+    const [{ service, verb }] = alike;
+    if (alike.length > NAMED_AT_ONCE)
+      log(`${alike.length} instances of ${service} ${plural(verb)}`);
+    else for (const { text } of alike) log(text);
+  }
 }
 
 /** `mark(position, kind)` is called for the peers that are named. */
@@ -48,7 +68,7 @@ export function reportChanges(before, after, mark) {
   }
   for (const [verb, peers] of changes) {
     if (peers.length > NAMED_AT_ONCE) {
-      log(`${count(peers.length, "peer")} ${verb.replace(/^was/, "were").replace(/^is/, "are")}`);
+      log(`${count(peers.length, "peer")} ${plural(verb)}`);
       continue;
     }
     for (const peer of peers) {
@@ -56,8 +76,7 @@ export function reportChanges(before, after, mark) {
       mark(peer.position, verb === "joined" || verb === "is back" ? "new" : "lost");
     }
   }
-  if (news.length > NAMED_AT_ONCE) log(`${count(news.length, "instance")} changed state`);
-  else news.forEach(log);
+  reportInstances(news);
   isRepairDue ||= changes.size > 0 && !after.legitimate;
   if (isRepairDue && after.legitimate) log("The overlay has repaired its links");
   isRepairDue &&= !after.legitimate;

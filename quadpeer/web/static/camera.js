@@ -162,6 +162,12 @@ export class Camera {
     this.#pivot = { place, point };
   }
 
+  /** Pan just far enough to bring a position this many pixels inside the view. */
+  keepInView(position, margin) {
+    const inside = (x, i) => clamp(x, margin, [this.width, this.height][i] - margin);
+    this.#bring(this.#placeOf(position), this.point(position).map(inside), 1);
+  }
+
   centreOn(position, factor = 1) {
     this.#pivot = { place: this.#placeOf(position), point: this.middle };
     this.zoomBy(factor);

@@ -27,12 +27,23 @@ export const peerLink = (peer) =>
 
 export const joined = (items, separator) => items.flatMap((item) => [separator, item]).slice(1);
 
-/** Replacing what has not changed would take the focus and the text selection away. */
+/** Changes only what differs, as a new element would lose the focus and the text selection. */
 export function update(parent, children) {
-  const old = [...parent.children];
-  if (old.length !== children.length) return parent.replaceChildren(...children);
+  const focused = parent.contains(document.activeElement) && document.activeElement.dataset.key;
+  patch(parent, children);
+  // If rows have come or gone, the link that had the focus is now another element.
+  if (focused && document.activeElement.dataset.key !== focused) {
+    const links = [...parent.querySelectorAll("[data-key]")];
+    links.find((link) => link.dataset.key === focused)?.focus({ preventScroll: true });
+  }
+}
+
+function patch(parent, children) {
+  const old = [...parent.childNodes];
   children.forEach((child, i) => {
-    if (child.tagName === "DL") update(old[i], [...child.children]);
-    else if (!child.isEqualNode(old[i])) old[i].replaceWith(child);
+    if (!old[i]) parent.append(child);
+    else if (!child.cloneNode().isEqualNode(old[i].cloneNode())) old[i].replaceWith(child);
+    else patch(old[i], [...child.childNodes]);
   });
+  for (const node of old.slice(children.length)) node.remove();
 }

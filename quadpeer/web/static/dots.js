@@ -14,6 +14,10 @@ const MARKS = {
   lost: "m-6-6l12 12m0-12l-12 12",
 };
 
+const RING = 14; // the radius of a circle round any mark
+
+const markScale = (radius) => Math.max(radius / 5, 0.7);
+
 let elements = new Map();
 
 /** `kindsOf(peer)` lists the classes of its dot. */
@@ -41,7 +45,7 @@ export function drawMarks(camera, { points, radius }, admitted) {
   const unwell = [...points].filter(
     ([peer, at]) => peer.health in MARKS && camera.sees(at, MARGIN),
   );
-  const scale = Math.max(radius / 5, 0.7);
+  const scale = markScale(radius);
   const marks = unwell.map(([peer, point]) =>
     svg("path", {
       d: `M0 0${MARKS[peer.health]}`,
@@ -57,8 +61,9 @@ function place(peer, [cx, cy], radius, kinds) {
   const dot = elements.get(peer.key) ?? svg("circle", {}, svg("title"));
   if (dot.dataset.name !== peer.name) dot.dataset.name = dot.firstChild.textContent = peer.name;
   const isLarge = kinds.includes("selected") || kinds.includes("via");
-  const isMarked = kinds.includes("found");
-  const r = isLarge ? Math.max(radius + 1.5, 5) : radius + Number(isMarked);
+  const isFound = kinds.includes("found");
+  const plain = isLarge ? Math.max(radius + 1.5, 5) : radius + Number(isFound);
+  const r = kinds.includes("marked") ? RING * markScale(radius) : plain;
   const classes = kinds.join(" ");
   // A dot that has just been marked goes on top.
   if (!dot.isConnected || (isLarge && dot.classList.value !== classes)) byId("peers").append(dot);

@@ -5,7 +5,7 @@ import { clamp } from "./camera.js";
 import { byId, setAttributes, svg } from "./dom.js";
 import { drawDots, drawMarks } from "./dots.js";
 import { keyOf } from "./labels.js";
-import { drawNames } from "./names.js";
+import { drawNames, textBox } from "./names.js";
 import { areasOf } from "./overlay.js";
 import { boxAround, Room } from "./room.js";
 import {
@@ -19,8 +19,10 @@ import {
   rectangle,
   spread,
 } from "./shapes.js";
+import { percent, sharesByPeer } from "./traffic.js";
 
 const NAMED_FIRST = 12;
+const SHARE_OFFSETS = [-7, -22, 8, -37, 23, -52, 38, 53]; // pixels
 
 /** Returns where the peers were drawn, and how large. `covered` are the boxes of the controls. */
 export function draw(camera, state) {
@@ -38,12 +40,9 @@ export function draw(camera, state) {
     drawSelection(camera, chosen, points);
     drawAnchor(camera, chosen, points, overlay.slack);
   }
-  const served = [...new Set(traffic?.group.map(({ peer }) => peer))];
-  drawTraffic(
-    points.get(traffic?.from),
-    served.map((peer) => points.get(peer)),
-    radius,
-  );
+  const shares = sharesByPeer(traffic);
+  const served = [...shares.keys()];
+  drawTraffic(points.get(traffic?.from), shares, dots, room);
   drawAnswer(camera, answer, room, (w) => points.get(current([w])[0]) ?? camera.point(w.position));
   drawDots(camera, dots, (peer) =>
     [
@@ -82,12 +81,20 @@ export function pulse(camera, position, kind) {
   setTimeout(() => ring.remove(), 2400);
 }
 
-function drawTraffic(from, targets, radius) {
-  const shapes = targets.flatMap((to) => [
-    svg("path", { d: arc(from, to) }),
-    ...(isNear(to) ? [svg("circle", { cx: to[0], cy: to[1], r: radius + 5 })] : []),
-  ]);
+function drawTraffic(from, shares, { points, radius }, room) {
+  const [shapes, labels] = [[], []];
+  for (const [peer, share] of shares) {
+    const to = points.get(peer);
+    shapes.push(svg("path", { d: arc(from, to) }));
+    if (isNear(to)) shapes.push(svg("circle", { cx: to[0], cy: to[1], r: radius + 5 }));
+    // The lines to one site lie together, so each label takes the first free place beside its line.
+    const [text, [x, y]] = [percent(share), middleOfArc(from, to)];
+    const places = SHARE_OFFSETS.map((down) => textBox(`${text} `, [x + 6, y + down]));
+    const box = room.claim(places);
+    if (box) labels.push(svg("text", { x: box[0], y: box[3] - 3, "data-name": peer.name }, text));
+  }
   byId("traffic").replaceChildren(...shapes);
+  byId("shares").replaceChildren(...labels);
 }
 
 function drawCuts(camera, cuts) {

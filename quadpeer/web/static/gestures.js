@@ -8,7 +8,7 @@ const ZOOMS = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 };
 const distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
 const beside = (point, signs) => point.map((x, i) => x + signs[i] * KEY_STEP);
 
-/** `actions` has `moved()`, `picked(point)` and `fit()`. */
+/** `actions` has `moved()`, `zoom(factor, around)`, `picked(point)` and `fit()`. */
 export function steer(map, camera, actions) {
   const pointOf = (event) => {
     const box = map.getBoundingClientRect();
@@ -19,8 +19,7 @@ export function steer(map, camera, actions) {
   const onWheel = (event) => {
     event.preventDefault();
     const pixels = event.deltaY * (event.deltaMode ? 30 : 1);
-    camera.zoomBy(Math.exp(-pixels / (event.ctrlKey ? 100 : 400)), pointOf(event));
-    actions.moved();
+    actions.zoom(Math.exp(-pixels / (event.ctrlKey ? 100 : 400)), pointOf(event));
   };
   map.addEventListener("wheel", onWheel, { passive: false });
 }
@@ -39,7 +38,7 @@ function followPointers(map, camera, actions, pointOf) {
     if (!from || (isClick && distance(from, to) < CLICK_SLACK)) return;
     isClick = false;
     const other = [...pointers.values()].find((point) => point !== from);
-    if (other) camera.zoomBy(distance(to, other) / (distance(from, other) || 1), other);
+    if (other) actions.zoom(distance(to, other) / (distance(from, other) || 1), other);
     else camera.drag(from, to);
     pointers.set(event.pointerId, to);
     actions.moved();
@@ -55,7 +54,7 @@ function followKeys(map, camera, actions) {
     const { key } = event;
     if (event.ctrlKey || event.metaKey || event.altKey) return;
     if (key in PANS) camera.drag(camera.middle, beside(camera.middle, PANS[key]));
-    else if (key in ZOOMS) camera.zoomBy(ZOOMS[key]);
+    else if (key in ZOOMS) actions.zoom(ZOOMS[key]);
     else if (key === "0") actions.fit();
     else if (key === "Enter") actions.picked(camera.middle);
     else return;

@@ -21,8 +21,11 @@ export const inWords = (state) => WORDS[state] ?? state;
 /** Text behind the mark that the state has on the map. */
 export const marked = (state, ...text) => html("span", { class: `state ${state}` }, ...text);
 
+export const nameOfInstance = ({ service, endpoint }) =>
+  endpoint ? `${service} at ${endpoint}` : service;
+
 export function describeInstance({ service, endpoint, state, reason }) {
-  const name = endpoint && !reason?.includes(endpoint) ? `${service} at ${endpoint}` : service;
+  const name = reason?.includes(endpoint) ? service : nameOfInstance({ service, endpoint });
   const how = state === "silent" ? WORDS.silent : `is ${state}`;
   return reason ? `${name} ${how}: ${reason}` : `${name} ${how}`;
 }

@@ -10,7 +10,7 @@ import { Filter } from "./filter.js";
 import { steer } from "./gestures.js";
 import { Glide } from "./glide.js";
 import { continues, readScene } from "./overlay.js";
-import { showOutage, showOverlay, showPeer } from "./panel.js";
+import { bringForward, showOutage, showOverlay, showPeer } from "./panel.js";
 import { Queries } from "./queries.js";
 import { Roster } from "./roster.js";
 import { showTraffic, trafficOf } from "./traffic.js";
@@ -19,6 +19,7 @@ import { Views } from "./views.js";
 const PICK_REACH = 2; // pixels beyond a dot's edge; on a phone's world map, each is 100 km
 const FILL_MIN = 0.2; // of the view
 const ELBOW_ROOM = 16; // pixels between a revealed peer and the next
+const ZOOM_MARGIN = 60; // pixels between the last peer in view and the edge
 const GLIDING_MAX = 1000; // peers in view; more would keep the page busy
 
 const state = {
@@ -40,10 +41,11 @@ const roster = new Roster((peer) => {
 const filter = new Filter(() => {
   applyFilter();
   queries.askAgain();
+  if (filter.service) bringForward("offered");
 });
 const queries = new Queries(camera, filter, (answer, isNew) => {
   state.answer = answer;
-  if (isNew && !camera.sees(camera.point(answer.at))) camera.centreOn(answer.at);
+  if (isNew) bringIntoView(answer);
   redraw();
 });
 const views = new Views(() => {
@@ -76,6 +78,33 @@ function moved() {
 
 function fit() {
   camera.fit(state.overlay.everyone.map((peer) => peer.position));
+  moved();
+}
+
+/** A far place alone would be an empty grid, so the view also takes in the peer that was found. */
+function bringIntoView({ at, peer, peers }) {
+  if (camera.sees(camera.point(at))) return;
+  const found = peer ?? peers[0] ?? state.overlay.via;
+  camera.fit([at, found.position]);
+  if (`${at}` === `${found.position}`) camera.centreOn(at);
+  camera.isSteered = true;
+}
+
+/** With no point to zoom about, it goes to the selected peer. It never loses the last peer in view,
+ * as a pinch that is a pixel off in a view of the world would miss a whole city. */
+function zoom(factor, around) {
+  const selected = state.overlay.byKey.get(state.selected);
+  const positions = state.overlay.everyone.map((peer) => state.glide.positionOf(peer));
+  const inView = () =>
+    [...positions, state.answer?.at].filter((at) => at && camera.sees(camera.point(at)));
+  const before = inView();
+  if (selected && !around) camera.centreOn(state.glide.positionOf(selected), factor);
+  else camera.zoomBy(factor, around);
+  if (before.length && !inView().length) {
+    const away = (at) => Math.hypot(...camera.point(at).map((x, i) => x - camera.middle[i]));
+    const nearest = before.reduce((a, b) => (away(a) < away(b) ? a : b));
+    camera.keepInView(nearest, ZOOM_MARGIN);
+  }
   moved();
 }
 
@@ -116,6 +145,7 @@ function select(peer) {
   state.selected = peer?.key;
   followedAt = undefined;
   roster.mark(peer);
+  if (peer) bringForward("selected");
   showSelected();
 }
 
@@ -175,31 +205,31 @@ function useSpace(space) {
 
 // Called with the first scene: before it there is nothing to steer.
 function listen() {
-  steer(byId("map"), camera, { moved, picked, fit });
-  for (const [id, factor] of [
-    ["zoom-in", 2],
-    ["zoom-out", 0.5],
-  ]) {
-    byId(id).addEventListener("click", () => {
-      camera.zoomBy(factor);
-      moved();
-    });
-  }
+  steer(byId("map"), camera, { moved, zoom, picked, fit });
+  byId("zoom-in").addEventListener("click", () => zoom(2));
+  byId("zoom-out").addEventListener("click", () => zoom(0.5));
   byId("zoom-fit").addEventListener("click", fit);
   byId("axes").addEventListener("change", pickAxes);
   document.addEventListener("click", ({ target }) => {
     if (target.dataset?.key) reveal(state.overlay.byKey.get(target.dataset.key));
   });
-  document.addEventListener("keydown", ({ key }) => {
-    if (key !== "Escape") return;
-    select(undefined);
-    queries.clear();
-  });
+  byId("clear").addEventListener("click", clear);
+  document.addEventListener("keydown", ({ key }) => key === "Escape" && clear());
 }
+
+function clear() {
+  select(undefined);
+  queries.clear();
+}
+
+const edgesOf = ({ left, right, quad }) => [left, right, ...quad].map((peer) => peer?.key);
 
 /** All that the answer to a query depends on. */
 const stateOf = ({ peers, via }) =>
-  JSON.stringify([via?.key, ...peers.map((w) => [w.key, w.position, w.tags, w.services, w.state])]);
+  JSON.stringify([
+    via?.key,
+    ...peers.map((w) => [w.key, w.position, w.tags, w.services, w.state, edgesOf(w)]),
+  ]);
 
 function onScene(scene) {
   const before = state.overlay;

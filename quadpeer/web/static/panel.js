@@ -25,7 +25,7 @@ export function showOverlay(overlay) {
   const { cluster, space, everyone, via } = overlay;
   byId("outage").hidden = true;
   byId("page").classList.remove("stale");
-  const running = everyone.filter((peer) => peer.cell || peer.isUnseen);
+  const running = everyone.filter((peer) => !["lost", "silent"].includes(peer.state));
   byId("count").textContent = count(running.length, "peer");
   byId("overlay-name").textContent = `cluster ${cluster} · space ${space.name}`;
   byId("via").textContent = via ? `from ${via.name}` : "";
@@ -65,6 +65,12 @@ function showLegitimacy({ problems, problem_count: total, legitimate, isChanging
   // A move is routine, and a list of its edges would make the panel jump.
   const items = problems.map((line) => html("li", {}, line));
   update(byId("problems"), isChanging ? [] : listed(items, total));
+}
+
+/** Puts the outcome of what the user has just asked for above the others, and so in sight. */
+export function bringForward(id) {
+  for (const part of byId("outcomes").children) part.classList.toggle("latest", part.id === id);
+  byId("outcomes").scrollTop = 0;
 }
 
 export function showPeer(peer) {

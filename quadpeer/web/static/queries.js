@@ -1,7 +1,8 @@
 // The query form: search, nearest and within, through the same API as any other client.
 
 import { byId, count, html, joined, peerLink, update } from "./dom.js";
-import { formatDistance, roundBelow } from "./units.js";
+import { bringForward } from "./panel.js";
+import { formatDistance, roundBelow, withoutGrouping } from "./units.js";
 
 const RADIUS_SHARE = 0.4; // of the view's shorter side, at most
 const PEERS_LISTED = 200;
@@ -82,7 +83,7 @@ export class Queries {
     this.#pending?.abort();
     this.#pending = this.#asked = this.#target = undefined;
     this.#fields.at.value = "";
-    this.#show(undefined, [html("p", { class: "muted" }, "Click the map, or type a position.")]);
+    this.#show(undefined, []);
   }
 
   /** One that suits the view, until the user has typed another. */
@@ -108,12 +109,17 @@ export class Queries {
   #ask() {
     this.#asked = Object.fromEntries(new FormData(this.#form));
     this.#show(undefined, [html("p", { class: "muted" }, "Asking…")]);
+    bringForward("result");
     this.#run(true);
   }
 
   async #run(isNew) {
     const { mode, at, k, radius } = this.#asked;
-    const extra = { search: { trace: 1 }, nearest: { k }, within: { radius } }[mode];
+    const extra = {
+      search: { trace: 1 },
+      nearest: { k },
+      within: { radius: withoutGrouping(radius) },
+    }[mode];
     const filters = mode === "search" ? {} : this.filter.parameters;
     this.#pending?.abort();
     this.#pending = new AbortController();
@@ -139,7 +145,9 @@ export class Queries {
 }
 
 function describePath({ peer, hops, path, in_area: inArea }) {
-  const place = inArea ? "The target is in its area." : "The target is outside its area.";
+  const place = inArea
+    ? "The target is in its area."
+    : "The target lies in an empty area, so the search ends at a peer beside it. Try Nearest.";
   return [
     html("p", {}, html("strong", {}, peer.name), ` in ${count(hops, "hop")}`),
     html("p", { id: "path" }, ...joined(path.map(peerLink), " → ")),

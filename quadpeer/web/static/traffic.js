@@ -22,6 +22,16 @@ export function trafficOf({ everyone, space }, service, from) {
   return { service, from, instances, group };
 }
 
+export function sharesByPeer(traffic) {
+  const shares = new Map();
+  for (const { peer, share } of traffic?.group ?? []) {
+    shares.set(peer, (shares.get(peer) ?? 0) + share);
+  }
+  return shares;
+}
+
+export const percent = (share) => `${Math.round(100 * share)}%`;
+
 export function showTraffic(traffic, space) {
   byId("offered").hidden = !traffic;
   if (!traffic) return;
@@ -32,7 +42,7 @@ export function showTraffic(traffic, space) {
     : "None is healthy, so traffic has nowhere to go.";
   const shown = [...group, ...instances.filter(({ share }) => !share)].slice(0, LISTED);
   const rows = shown.map(({ peer, endpoint, state, share, distance }) => {
-    const fate = share ? html("strong", {}, `gets ${Math.round(100 * share)}%`) : inWords(state);
+    const fate = share ? html("strong", {}, `gets ${percent(share)}`) : inWords(state);
     const where = [endpoint, formatDistance(distance, space)].filter(Boolean).join(" · ");
     const note = html("small", { class: "muted" }, where);
     return html("li", {}, peerLink(peer), marked(state, fate), note);

@@ -24,6 +24,10 @@ export function formatDistance(distance, space) {
   return `${formatNumber(distance / METRES[unit], 4)} ${unit}`;
 }
 
+/** The page writes 5,000 km, so it must read that too. */
+export const withoutGrouping = (text) =>
+  text.replace(/^\s*[1-9]\d{0,2}(,\d{3})+(?![\d,])/, (number) => number.replaceAll(",", ""));
+
 export function formatDuration(seconds) {
   if (seconds < 120) return `${Math.round(seconds)} s`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;

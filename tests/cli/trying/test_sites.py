@@ -70,7 +70,7 @@ def test_simulate_and_cluster_take_the_same_options(path):
 
 
 def test_the_examples_in_the_manual(tmp_path):
-    page = (Path(__file__).parents[3] / "docs/site-files.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs/reference/site-files.md").read_text(encoding="utf-8")
     for name, content in re.findall(r"`(\w+\.csv)`:\n\n```csv\n(.*?)```", page, re.DOTALL):
         (tmp_path / name).write_text(content, encoding="utf-8")
     examples = re.findall(r"^\$ quadpeer (.*?)\n(.*?)(?=^\$|^```)", page, re.DOTALL | re.MULTILINE)

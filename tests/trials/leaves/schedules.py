@@ -4,8 +4,9 @@ The seed draws the layout, the quad edges, who leaves when, and each datagram's 
 overlays are cheap, so thousands of orders can be tried. No peer crashes, and a round trip is
 shorter than the linger.
 
-A peer may still adopt a leaver too late to reach it. docs/membership.md allows that leave to be
-repaired as a crash, so an eviction is no violation, but it must be rare where nothing is lost.
+A peer may still adopt a leaver too late to reach it. docs/internals/membership.md allows that leave
+to be repaired as a crash, so an eviction is no violation, but it must be rare where nothing is
+lost.
 """
 
 from dataclasses import dataclass, field

@@ -2,7 +2,7 @@
 
 The messages in flight are a set, of which any may arrive next. A timeout may fire at any peer while
 no more than `backlog` messages are in flight; without such a bound there are too many states.
-docs/protocol.md states what this does and does not show.
+docs/internals/protocol.md states what this does and does not show.
 """
 
 import math

@@ -32,7 +32,7 @@ def assert_all_is_well(explorer, starts):
 def test_every_order_from_every_connected_state(positions, backlog):
     explorer = Explorer(Model(positions), backlog)
     starts = list(explorer.connected_states())
-    assert len(starts) == 58_130  # as docs/protocol.md says
+    assert len(starts) == 58_130  # as docs/internals/protocol.md says
     assert_all_is_well(explorer, starts)
 
 

@@ -1,7 +1,7 @@
 """A peer's requests: find an instance over the overlay, and then ask it directly.
 
 A request goes to another instance, or to the same one again, only after an error in `NOT_RUN`. So
-a handler does its work at most once. docs/requests.md has the rules.
+a handler does its work at most once. docs/reference/requests.md has the rules.
 """
 
 import asyncio
