@@ -2,7 +2,7 @@
 
 They belong to the peer, and outlast each incarnation: join requests, following the machine's own
 address, discovery on the LAN, and the state file of known peers.
-`bootstrap/` has the means, and this module runs them.
+The jobs themselves are in `bootstrap/`, and this module starts and stops them.
 """
 
 import asyncio
@@ -92,7 +92,7 @@ class Bootstrapper:
         self.joins.diagnosis.on_new_address()
 
         def enter(core: Core) -> None:
-            if not was_whole_overlay or seeds.names or seeds.hearsay:
+            if not was_whole_overlay or seeds.names or seeds.learned:
                 core.joining.begin(may_found=may_found)
 
         self._incarnations.readdress(address, enter)
@@ -120,7 +120,7 @@ class Bootstrapper:
         async def keep() -> None:
             if not file.is_loaded:
                 remembered = await file.load()
-                self.joins.seeds.hearsay += remembered
+                self.joins.seeds.learned += remembered
                 self.joins.seeds.remembered = remembered
                 loaded.set()
             while True:
@@ -131,7 +131,7 @@ class Bootstrapper:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(limits.DISK_SECONDS):
                 await loaded.wait()
-        return not loaded.is_set() or bool(self.joins.seeds.hearsay)
+        return not loaded.is_set() or bool(self.joins.seeds.learned)
 
     async def _save_state(self) -> None:
         if self._state_file:

@@ -89,12 +89,12 @@ async def local_overlay(
         await asyncio.gather(*(peer.leave() for peer in peers))
 
 
-def udp_datagrams_sent() -> int:
-    """The UDP datagrams that this machine has sent, so all systems count alike. 0 outside Linux."""
+def packets_sent(protocol: str = "Udp", counter: str = "OutDatagrams") -> int:
+    """The packets that this machine has sent, so all systems count alike. It is 0 outside Linux."""
     with contextlib.suppress(OSError):
         lines = Path("/proc/net/snmp").read_text().splitlines()
-        names, values = (line.split() for line in lines if line.startswith("Udp:"))
-        return int(values[names.index("OutDatagrams")])
+        names, values = (line.split() for line in lines if line.startswith(f"{protocol}:"))
+        return int(values[names.index(counter)])
     return 0
 
 
@@ -111,7 +111,7 @@ class Load:
     async def run(self, seconds: float) -> None:
         done_before, sent_before, began = (
             len(self.latencies),
-            udp_datagrams_sent(),
+            packets_sent(),
             time.perf_counter(),
         )
 
@@ -122,4 +122,4 @@ class Load:
 
         await asyncio.gather(*(work() for _ in range(self.in_flight)))
         self.rates.append((len(self.latencies) - done_before) / (time.perf_counter() - began))
-        self.datagrams += udp_datagrams_sent() - sent_before
+        self.datagrams += packets_sent() - sent_before

@@ -3,17 +3,18 @@
 Each server is a process of its own, and dnsperf makes the load. The servers take turns in short
 rounds, so that a busy moment of the machine falls on all alike. 32 SRV records are more than a
 datagram of 1,232 bytes holds, and servers differ in what they send then, so the size is shown.
+
+Half of the overlay's peers are of the last release, as in the middle of an upgrade.
 """
 
 import asyncio
 import contextlib
-import json
 import re
 import tempfile
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from typing import NamedTuple
 
 import dns.exception
@@ -22,14 +23,17 @@ from quadpeer import Peer
 from quadpeer.cli.trying.launcher import Launcher
 from quadpeer.geometry.division import Site
 from quadpeer.geometry.spaces import parse_space
+from scripts.measure import dns_fleet
 from scripts.measure.common import local_overlay, percentile, verdict
+from scripts.measure.mixed_versions import LAST_RELEASE, released_peers
 from scripts.measure.processes import cpu_seconds
-from scripts.measure.resolvers import ask, program, running, unused_port
+from scripts.measure.resolvers import ask, consul, program, running, unused_port
+from tests.compatibility.side import Side
 
 _ROUNDS = 3
 _ROUND_SECONDS = 1
 _IN_FLIGHT = 100
-_TRAFFIC_SECONDS = 5
+_TRAFFIC_SECONDS, _IDLE_SECONDS = 5, 10
 _LOW_RATE, _HIGH_RATE = 20, 10_000
 _SITES = [Site(f"p{n}", (0.2 + 0.1 * (n % 8), 0.2 + 0.2 * (n // 8))) for n in range(32)]
 _PORTS = range(8000, 8000 + len(_SITES))
@@ -75,8 +79,11 @@ async def run() -> None:
         print("  skipped: this needs dnsperf and dnsmasq (Debian: dnsperf, dnsmasq-base)")
         return
     async with contextlib.AsyncExitStack() as stack:
-        peers = await stack.enter_async_context(local_overlay(parse_space("unit"), _SITES))
-        own, address = await stack.enter_async_context(_daemon(peers))
+        peers = await stack.enter_async_context(local_overlay(parse_space("unit"), _SITES[::2]))
+        released = await stack.enter_async_context(released_peers(_SITES[1::2], peers))
+        await _offer(peers, released)
+        await _idle_traffic(peers)
+        own, address = await stack.enter_async_context(_daemon(peers[0].address))
         servers = {"quadpeer": own, "dnsmasq": await stack.enter_async_context(_dnsmasq())}
         if program("consul"):
             servers["consul"] = await stack.enter_async_context(_consul())
@@ -85,6 +92,26 @@ async def run() -> None:
         for case, (name, kind, records) in _CASES.items():
             await _compare(case, f"{name}.quadpeer.internal", kind, records, servers)
         await _traffic(own.port, peers[0], address)
+    await dns_fleet.run()
+
+
+async def _offer(peers: list[Peer], released: Side) -> None:
+    for peer, port in zip(peers, _PORTS[::2], strict=True):
+        await peer.offer("many", port=port)
+    for site, port in zip(_SITES[1::2], _PORTS[1::2], strict=True):
+        await asyncio.to_thread(released.peer, site.name, "offer", "many", port=port)
+    await peers[-1].offer("remote", port=80)
+
+
+async def _idle_traffic(peers: list[Peer]) -> None:
+    async def sent() -> float:
+        return mean([(await peer.status()).counters["datagrams_sent"] for peer in peers])
+
+    await asyncio.sleep(3)  # The offers take a moment to spread.
+    before = await sent()
+    await asyncio.sleep(_IDLE_SECONDS)
+    rate = round((await sent() - before) / _IDLE_SECONDS, 2)
+    verdict(f"datagrams a period of an idle peer, among peers of {LAST_RELEASE}", rate, at_most=5)
 
 
 async def _compare(
@@ -153,13 +180,11 @@ async def _until_it_has(port: int, name: str, kind: str, records: int) -> None:
 
 
 @contextlib.asynccontextmanager
-async def _daemon(peers: list[Peer]) -> AsyncIterator[tuple[_Server, str]]:
+async def _daemon(seed: str) -> AsyncIterator[tuple[_Server, str]]:
     """The peer that is asked, and its address in the overlay."""
-    offers = [peer.offer("many", port=port) for peer, port in zip(peers, _PORTS, strict=True)]
-    await asyncio.gather(*offers, peers[-1].offer("remote", port=80))
     port = unused_port()
     async with Launcher() as launcher:
-        options = f"--dns={port}", "--service=local=80", f"--join={peers[0].address}"
+        options = f"--dns={port}", "--service=local=80", f"--join={seed}"
         child = await launcher.start(Site("asked", (0.1, 0.1)), 0, *options)
         yield _Server(port, child.process.pid), child.address
 
@@ -181,20 +206,5 @@ async def _consul() -> AsyncIterator[_Server]:
     port = unused_port()
     services = [{"name": name, "port": 80} for name in ("local", "remote")]
     services += [{"name": "many", "id": f"many{p}", "port": p} for p in _PORTS]
-    with tempfile.TemporaryDirectory() as folder:
-        config = {
-            "server": True,
-            "bootstrap": True,
-            "data_dir": folder,
-            "bind_addr": "127.0.0.1",
-            "client_addr": "127.0.0.1",
-            "disable_update_check": True,
-            "log_level": "error",
-            "domain": "quadpeer.internal",
-            "ports": {"dns": port, "server": unused_port(), "serf_lan": unused_port()}
-            | dict.fromkeys(("http", "grpc", "serf_wan"), -1),
-            "dns_config": {"use_cache": True, "enable_truncate": True},
-            "services": services,
-        }
-        async with running("consul", json.dumps(config)) as server:
-            yield _Server(port, server.process.pid)
+    async with consul(server=True, dns=port, services=services) as (agent, _):
+        yield _Server(port, agent.process.pid)

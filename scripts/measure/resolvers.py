@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -118,3 +119,27 @@ async def _answers(port: int) -> bool:
         await asyncio.sleep(0.02)
         return False
     return True
+
+
+@contextlib.asynccontextmanager
+async def consul(
+    *, server: bool, dns: int = -1, http: int = -1, **settings: object
+) -> AsyncIterator[tuple[Server, str]]:
+    """A Consul agent with its DNS cache on, and the address at which other agents join it."""
+    ports = {"dns": dns, "http": http, "server": unused_port(), "serf_lan": unused_port()}
+    with tempfile.TemporaryDirectory() as folder:
+        config = {
+            "node_name": f"agent{ports['serf_lan']}",
+            "server": server,
+            "bootstrap": server,
+            "data_dir": folder,
+            "bind_addr": "127.0.0.1",
+            "client_addr": "127.0.0.1",
+            "disable_update_check": True,
+            "log_level": "error",
+            "domain": "quadpeer.internal",
+            "ports": ports | {"grpc": -1, "grpc_tls": -1, "serf_wan": -1},
+            "dns_config": {"use_cache": True, "enable_truncate": True},
+        }
+        async with running("consul", json.dumps(config | settings)) as agent:
+            yield agent, f"127.0.0.1:{ports['serf_lan']}"

@@ -47,7 +47,12 @@ def exports():
         elif callable(value):
             yield from _signature(name, value)
     for made in quadpeer.Peer((0.5, 0.5)), quadpeer.connect():
-        yield from (f"{type(made).__name__}.{name}" for name in dir(made) if name[0] != "_")
+        yield from (f"{type(made).__name__}.{name}" for name in _names(made) if name[0] != "_")
+
+
+def _names(thing):
+    """Unlike `dir`, this has the names that are hidden from tab completion, which must stay too."""
+    return sorted(type.__dir__(thing) if inspect.isclass(thing) else object.__dir__(thing))
 
 
 def _members(name, cls):
@@ -56,7 +61,8 @@ def _members(name, cls):
         for base in cls.__mro__
         if base.__name__ in quadpeer.__all__ or base.__module__ == "builtins"
     )
-    for member, value in inspect.getmembers(cls):
+    for member in {*_names(cls), *dir(cls)}:
+        value = getattr(cls, member, None)
         is_ours = (getattr(value, "__module__", None) or "").startswith("quadpeer")
         if is_ours and inspect.isroutine(value) and (member[0] != "_" or member.endswith("__")):
             yield from _signature(f"{name}.{member}", value)

@@ -180,8 +180,8 @@ async def test_a_peer_without_the_line_is_named_and_not_taken_for_down(keys):
         peers[2].reload_keys()
         survey = await survey_of(await reader.status(), reader.status_at)
         assert survey.legitimate
-        assert survey.warnings[0].startswith("p2 is running, but has no line for this client's key")
-        assert (await reader.services()).warnings == survey.warnings
+        for (warning,) in survey.warnings, (await reader.services()).warnings:
+            assert warning.startswith("p2 is running, but has no line for this client's key")
 
         async def directly(address, through=None):
             return await reader.status_at(address)

@@ -115,7 +115,7 @@ async def test_a_query_goes_on_in_the_core_that_replaces_its_own(monkeypatch):
         for host in "127.0.0.2", "127.0.0.1":
             hosts[:] = [host]
             await eventually(lambda host=host: peer.address.startswith(host))
-        async with overlay([(1, 1)], listen=seed, period=FAST):
+        async with quadpeer.Peer((1, 1), name="p0", listen=seed, period=FAST):
             assert (await search).peer.name == "p0"
 
 

@@ -177,14 +177,21 @@ def a_list_waits_for_an_instance_that_died_after_a_slow_walk(scene):
 
 def the_instances_of_a_list_are_never_all_confirmed_at_once(scene):
     network, a, answers = scene.network, scene["a"], []
-    offer(network, scene["abcdefgh"])
-    network.latency = lambda *_: network.rng.uniform(0.3, 0.47)
-    scene.run(12)
-    for _ in range(8):
+
+    def look_up():
         with network.driving(a) as core:
             core.resolving.start(network.space, Lookup("web", Breadth.NEAREST), answers.append)
-        scene.run(4.1)
-    return all(answer.groups for answer in answers[1:])
+
+    offer(network, scene["abcdefgh"])
+    scene.run(2)
+    look_up()
+    scene.run(1)
+    network.latency = lambda *_: network.rng.uniform(0.3, 0.6)
+    for _ in range(12):
+        scene.run(1)
+        look_up()
+    scene.run(4.1)
+    return len(answers) == 13 and all(answer.groups for answer in answers)
 
 
 FAULTS = [

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import quadpeer
+from scripts.measure.release import RELEASES, install
 from scripts.measure.resolvers import documented_lines, program, running
 from tests.lan.manual import code_blocks
 from tests.resolver.test_failures import AROUND_HAPROXY, SITE, dns_of, fetch
@@ -49,17 +50,21 @@ class Machine:
 
 
 @pytest.fixture
-async def site(run_peer, tmp_path):
+async def site(run_peer, tmp_path, request):
+    """Two machines behind HAProxy. A test's parameter is the release that the first one runs."""
     web_port, proxy_port = free_port(), free_port()
+    number = getattr(request, "param", None)
+    release = number and install(RELEASES[number], tmp_path / "release")
     async with contextlib.AsyncExitStack() as stack:
         gateway = await stack.enter_async_context(quadpeer.Peer((0.1, 0.1), period=PERIOD))
         port = await stack.enter_async_context(dns_of(gateway))
 
         def start_peer(machine):
             options = "--join", gateway.address, "--state-dir", tmp_path / machine.host
-            return run_peer(
-                machine.host, "0.3,0.3", *options, listen=machine.address, period=PERIOD
-            )
+            more = {"listen": machine.address, "period": PERIOD}
+            if release and machine is machines[0]:
+                more["env"] = {"PYTHONPATH": str(release.root), "PYTHONSAFEPATH": "1"}
+            return run_peer(machine.host, "0.3,0.3", *options, **more)
 
         machines = [Machine(host, web_port, start_peer) for host in sorted(SITE)]
         for machine, weight in zip(machines, (1, 3), strict=True):
@@ -72,6 +77,8 @@ async def site(run_peer, tmp_path):
         yield machines, proxy_port
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("site", [None, "0.3.0"], indirect=True)
 async def test_a_rolling_deploy_loses_no_request(site):
     machines, port = site
     served = []

@@ -153,7 +153,7 @@ async def test_the_peer_waits_for_a_hello_as_long_as_the_client_does(peer, monke
 async def test_blocked_tcp_is_told_from_a_missing_peer_far_away(monkeypatch):
     loop = asyncio.get_running_loop()
 
-    async def refused_from_afar(*_):
+    async def refused_from_afar(*_, **__):
         await asyncio.sleep(0.3)
         raise ConnectionRefusedError
 

@@ -40,7 +40,7 @@ def test_the_trial_fails_without_a_safeguard(undoing):
     [
         (3, "results owed across dead links"),
         (7, "searches owed during leaves"),
-        (2, "searches owed during joins"),
+        (5, "searches owed during joins"),
     ],
 )
 def test_a_harmless_fault_fails_nothing(seed, owed):

@@ -57,7 +57,7 @@ async def test_each_route_gives_the_json_of_its_command():
             status, served = await ask(http, path)
             assert status == 200
             assert served.keys() == printed.keys()
-            changing = dict.fromkeys(["counters", "visited"])
+            changing = dict.fromkeys(["counters", "messages_sent", "visited"])
             assert served | changing == printed | changing
 
 

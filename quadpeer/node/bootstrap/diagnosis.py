@@ -24,7 +24,7 @@ from quadpeer.protocol.base.refs import Ref
 from quadpeer.protocol.core import Core
 from quadpeer.rpc.errors import TcpBlocked
 
-_QUIET_ROUNDS = 2
+_ROUNDS_BEFORE_DIAGNOSIS = 2
 _WELCOMES_TO_DOUBT = 4
 _DIAGNOSIS_RETRIES = 16
 _LONELY_PERIODS = 4
@@ -48,7 +48,7 @@ class Diagnosis:
         self._keys = keys
         self._jobs = jobs
         self._refusals = Refusals(shared.period, shared.log)
-        self._welcomes = 0  # since it was last ready
+        self._welcomes = 0  # The answers to join requests since this peer was last ready.
         self._unanswered_rounds = 0
         self._no_answer: str | None = None
         self._no_way_back: str | None = None
@@ -71,7 +71,9 @@ class Diagnosis:
         return self._refusals.advertised_by(address)
 
     def on_new_address(self) -> None:
-        """What kept the peer out at its old address may not do so at the new one."""
+        """Forget all findings, because what kept the peer out at its old address may no longer
+        apply.
+        """
         for job in "diagnosis", "way back", "loneliness":
             self._jobs.cancel(job)
         self._welcomes = self._unanswered_rounds = 0
@@ -94,24 +96,26 @@ class Diagnosis:
                 self.doubt(peer.address)
 
     def on_round(self) -> None:
-        """A round of join requests has gone out. After a few in vain, examine one recipient."""
+        """Count a round of join requests. After a few unanswered ones, examine one recipient."""
         seeds = self._seeds
         if seeds.is_outside:
             self._unanswered_rounds += 1
-            candidates = [*seeds.names] or [*seeds.former, *seeds.hearsay, *self._core.joining.lost]
-            if candidates and self._unanswered_rounds > _QUIET_ROUNDS:
+            candidates = [*seeds.names] or [*seeds.former, *seeds.learned, *self._core.joining.lost]
+            if candidates and self._unanswered_rounds > _ROUNDS_BEFORE_DIAGNOSIS:
                 seed = candidates[self._unanswered_rounds % len(candidates)]
                 self._jobs.once("diagnosis", partial(self._report, seed))
 
     def doubt(self, address: Address) -> None:
-        """Find out whether the peer there refuses this one, unless it answers soon."""
+        """Ask over TCP whether the peer at `address` refuses this one, unless it answers soon."""
         if not self._seeds.is_this_peer(address):
             self._refusals.doubt(address)
             self._jobs.once("doubts", self._examine_doubts)
 
     def expect_company(self, discovered: Address) -> None:
-        """With no seed this peer founds an overlay and is ready, so nothing else would tell if the
-        discovered peer never answers."""
+        """Warn if a peer that mDNS has found never answers.
+
+        A peer without seeds founds its own overlay and is ready, so no other check would notice.
+        """
         self._jobs.once("loneliness", partial(self._report_if_still_alone, discovered))
 
     def note(self, problem: str) -> None:
@@ -177,7 +181,9 @@ class Diagnosis:
         try:
             hello = await self.examine(address)
             if hello.advertised != self._context.me.address and await self._stays_alone(address):
-                hello = await self.examine(address)  # it may have been leaving
+                # The other peer may have been silent only because it was leaving, so check that it
+                # is still there.
+                hello = await self.examine(address)
                 raise Refused(self.udp_blocked(address, hello))
         except Refused as refusal:
             event, is_urgent = self._log_event_for(address), bool(self.problem)
@@ -190,8 +196,11 @@ class Diagnosis:
             self._refusals.accepted(address, hello.advertised)
 
     async def _stays_alone(self, address: Address) -> bool:
-        """Whether a peer that has founded an overlay of one gets no answer to join requests there.
-        One with company may be in the same overlay, and only have a dead link to that address."""
+        """Send join requests to `address`, and return whether this peer is still alone afterwards.
+
+        The test is only sound for a peer that is alone. A peer that has neighbours may be in the
+        same overlay as `address`, and merely have a dead link to it.
+        """
         for _ in range(_LONELY_PERIODS):
             if not self._is_ready_and_alone:
                 break
@@ -219,16 +228,20 @@ class Diagnosis:
             self._log.recurring(_DISCOVERED, problem)
 
     async def _report_blocked_tcp(self, peer: Address) -> None:
-        """Joining takes only UDP, so otherwise the first to notice would be a client."""
+        """Warn of a blocked TCP port. Joining uses only UDP, so it would not reveal one."""
         try:
             await self.examine(peer)
         except TcpBlocked as error:
             self._log.warning("clients cannot reach a peer", cause=str(error))
         except QuadpeerError:
-            pass  # it has just answered over UDP, which is all that this peer needs
+            pass  # The peer has just answered over UDP, which is all that the overlay needs.
 
     async def _report_no_way_back(self, peer: Ref) -> None:
-        """A join request goes to the seed's name, and all after it to what the seed advertises."""
+        """Report a seed that answers, but advertises an address that this peer cannot reach.
+
+        Only the join request goes to the address that the user gave. Every later message goes to
+        the advertised address, so such a join never finishes.
+        """
         problem: QuadpeerError | None = None
         try:
             await self._seeds.resolve(peer.address, None)
@@ -243,8 +256,11 @@ class Diagnosis:
             self._log.recurring(_NOT_JOINED, self._no_way_back)
 
     async def _diagnose(self, seed: Address) -> str | None:
-        """Why join requests there go unanswered. Nothing, if it is this peer itself, or if it
-        refuses this one, which `Refusals` reports."""
+        """Return why join requests to `seed` go unanswered.
+
+        The result is None if the seed is this peer itself. It is also None if the seed refuses this
+        peer, because `Refusals` reports that.
+        """
         try:
             addresses = await self._seeds.resolve(seed, self._patience())
             hello = await self.examine(seed)
@@ -252,7 +268,7 @@ class Diagnosis:
             return None if isinstance(error, Refused) and self._refusals.reasons else str(error)
         if hello.advertised == self._context.me.address:
             return None
-        # It may only just have started, so give one more request its chance.
+        # The seed may only just have started, so send one more request before blaming UDP.
         self._seeds.request_join(self._seeds.some_of(addresses))
         await asyncio.sleep(4 * self._context.retry)
         return self.udp_blocked(seed, hello)

@@ -49,11 +49,13 @@ class Discovery:
         self._shared = shared
         self._joins = joins
         self._overlay = f"{overlay_id(shared.cluster, shared.space, shared.protocol):016x}"
-        self._cluster = self._overlay[:8]  # the checksum of its name; the rest is the space's
+        # The first half of the id is a checksum of the cluster's name, and the second half is one
+        # of its space.
+        self._cluster = self._overlay[:8]
         self._has_warned = False
 
     async def run(self) -> None:
-        """On one interface, and afresh whenever that, its link or the peer's address changes."""
+        """Serve mDNS on one interface, and restart if its link or the peer's address changes."""
         jobs, last = self._shared.supervisor(), None
         try:
             while True:
@@ -85,7 +87,8 @@ class Discovery:
             try:
                 async with AsyncZeroconf(interfaces=[host], ip_version=version) as mdns:
                     await mdns.zeroconf.async_wait_for_start()
-                    if not mdns.zeroconf.engine.senders:  # zeroconf skips such an interface
+                    # zeroconf silently skips an interface that cannot join the multicast group.
+                    if not mdns.zeroconf.engine.senders:
                         raise OSError(f"{host} cannot join the multicast group")
                     await self._browse(mdns, me)
             except (OSError, RuntimeError, zeroconf.Error) as error:
@@ -115,14 +118,17 @@ class Discovery:
             self._has_warned = False
             is_fellow = name.lower().startswith(self._cluster) and name.lower() != own_name
             is_there = state_change is not ServiceStateChange.Removed
-            # Side by side, so that a record that no one completes holds up no other.
+            # Each record is resolved in a job of its own, so that an incomplete record does not
+            # delay the others.
             if is_fellow and is_there and len(jobs) < limits.SEEDS:
                 jobs.once(name, partial(self._look_up, mdns.zeroconf, name))
 
         try:
             async with AsyncServiceBrowser(mdns.zeroconf, _SERVICE, handlers=[on_change]):
                 burst = await mdns.async_register_service(record, cooperating_responders=True)
-                asyncio.ensure_future(burst).cancel()  # three within a second, which is too fast
+                # zeroconf would announce three times within a second, which is faster than the RFC
+                # allows.
+                asyncio.ensure_future(burst).cancel()
                 jobs.once("announcements", partial(_announce, mdns.zeroconf, record))
                 await _keep_asking(mdns.zeroconf)
         finally:
@@ -133,7 +139,8 @@ class Discovery:
         joins, own = self._joins, self._joins.me.address[0]
         is_of_this_overlay = name.lower().startswith(self._overlay)
         note = joins.discovered if is_of_this_overlay else joins.diagnosis.doubt
-        with contextlib.suppress(zeroconf.Error, ValueError):  # anyone can send any record
+        # Any machine on the LAN can send a malformed record, and that must not stop discovery.
+        with contextlib.suppress(zeroconf.Error, ValueError):
             other = AsyncServiceInfo(_SERVICE, name)
             if await other.async_request(mdns, _LOOKUP_MILLISECONDS) and other.port:
                 for host in other.parsed_addresses():
@@ -161,7 +168,11 @@ async def _announce(mdns: Zeroconf, record: AsyncServiceInfo) -> None:
 
 
 async def _keep_asking(mdns: Zeroconf) -> None:
-    """Machines often start before their switch does, and their links show nothing of it."""
+    """Repeat the mDNS query at growing intervals.
+
+    A machine often starts before its switch forwards packets. Its link looks fine all the while, so
+    nothing else would prompt a new query.
+    """
     wait, longest = _QUESTION_SECONDS
     wait *= random.uniform(1, 1.25)
     while True:
@@ -170,6 +181,7 @@ async def _keep_asking(mdns: Zeroconf) -> None:
         query, now = DNSOutgoing(_QUERY), zeroconf.current_time_millis()
         query.add_question(DNSQuestion(_SERVICE, _TYPE_PTR, _CLASS_IN))
         for known in mdns.cache.get_all_by_details(_SERVICE, _TYPE_PTR, _CLASS_IN):
-            if not known.is_stale(now):  # those that are listed do not answer (7.1)
+            # A peer whose record is listed in the query does not answer it (RFC 6762, 7.1).
+            if not known.is_stale(now):
                 query.add_answer_at_time(known, now)
         mdns.async_send(query)

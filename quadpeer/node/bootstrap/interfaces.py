@@ -1,6 +1,7 @@
 """What this machine's network looks like now. Nothing here sends a packet.
 
-Each question takes a socket. If none can be had, it raises `Shortage`, and gives no wrong answer.
+Each function needs a socket for a moment. If the process has run out of sockets, the function
+raises `Shortage`, so that the caller does not conclude that an address has gone.
 """
 
 import errno
@@ -54,7 +55,9 @@ def is_own(host: str) -> bool:
     try:
         with socket.socket(family_of(host), socket.SOCK_DGRAM) as unsent:
             unsent.bind((host, 0))
-            unsent.connect((host, _DISCARD_PORT))  # some systems let anything be bound
+            # Some systems allow a bind to any address, and only the connect shows that it is
+            # foreign.
+            unsent.connect((host, _DISCARD_PORT))
     except OSError as error:
         raise_if_shortage(error)
         return False
@@ -62,7 +65,10 @@ def is_own(host: str) -> bool:
 
 
 async def local_host(advertised: str, listening: str) -> str | None:
-    """The address that others come in by. Behind NAT, it is the one that the NAT forwards to."""
+    """Return the local address at which this peer's packets arrive.
+
+    Behind NAT that is not the advertised address, but the one that the NAT forwards to.
+    """
     if is_own(advertised):
         return advertised
     if not is_wildcard(listening):
@@ -95,14 +101,15 @@ def is_shareable(host: str) -> bool:
 
 
 def _list_interfaces() -> list[Interface]:
-    import ifaddr  # its import runs `ldconfig`
+    # Importing ifaddr runs `ldconfig`, which is slow, so it is done only when needed.
+    import ifaddr
 
     try:
         adapters = list(ifaddr.get_adapters())
     except OSError as error:
         raise_if_shortage(error)
         return []
-    except (ValueError, AssertionError):  # an odd name or netmask
+    except (ValueError, AssertionError):  # ifaddr raises these for an odd name or netmask.
         return []
     temporary = _temporary_addresses()
     return [

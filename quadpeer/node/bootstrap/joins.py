@@ -60,17 +60,19 @@ class Joins:
             case events.JoinRequested(peer) if (
                 seeds.is_rejoining and peer.address not in seeds.former
             ):
-                seeds.former.append(peer.address)  # everyone may have moved at once
+                # If all peers changed address at once, the old addresses are useless, and this one
+                # is known to work.
+                seeds.former.append(peer.address)
             case events.StateChanged(State.READY):
                 seeds.is_rejoining = False
                 seeds.former.clear()
 
     def discovered(self, address: Address) -> None:
-        hearsay, is_alone = self.seeds.hearsay, self._current().core.table.alone
-        if address not in hearsay:
-            hearsay.append(address)
+        learned, is_alone = self.seeds.learned, self._current().core.table.alone
+        if address not in learned:
+            learned.append(address)
             # If every peer asked every other, a start would cost n² messages.
-            if len(hearsay) <= REQUESTS_AT_ONCE or is_alone:
+            if len(learned) <= REQUESTS_AT_ONCE or is_alone:
                 self._request_join([address])
             if is_alone:
                 self.diagnosis.expect_company(address)
@@ -87,7 +89,8 @@ class Joins:
         try:
             await asyncio.wait([welcome], timeout=min(context.retry, timeout / 4))
             if not welcome.done():
-                # It may advertise another address than the one that was asked, or never answer.
+                # The answer names the peer's advertised address, which may differ from the one that
+                # was asked. TCP tells it, and also reveals a refusal.
                 with contextlib.suppress(TcpBlocked):
                     hello = await self.diagnosis.examine(name, timeout / 2)
                     self._awaited[welcome] = hello.advertised
@@ -107,8 +110,9 @@ class Joins:
         seeds = self.seeds
         if asker.core.context.is_leaving:
             return
-        self._request_join(seeds.some_of([*seeds.hearsay]) + seeds.some_of([*seeds.former]), asker)
-        for address in seeds.some_of([*asker.core.joining.lost]):  # the core sends to these
+        self._request_join(seeds.some_of([*seeds.learned]) + seeds.some_of([*seeds.former]), asker)
+        # The core itself sends join requests to evicted peers, so only watch for a refusal here.
+        for address in seeds.some_of([*asker.core.joining.lost]):
             self.diagnosis.doubt(address)
         for name in seeds.names:
             self._jobs.once((name, asker), partial(self._request_join_by_name, name, asker))
@@ -126,8 +130,11 @@ class Joins:
                     self._jobs.cancel(("seed", name))
 
     async def _ask_until_it_answers(self, name: Address) -> None:
-        """A member asks its seeds so seldom that one lost datagram would leave the count of those
-        that answer wrong for hours. The seed's answer cancels this."""
+        """Keep asking one seed, so that `answering` stays true. The seed's answer cancels this job.
+
+        A member of the overlay sends rounds so seldom that one lost datagram would otherwise mark a
+        live seed as silent for hours.
+        """
         for tries in count(1):
             periods = 1 if tries <= _TRIES_BEFORE_SILENT else _SILENT_SEED_PERIODS
             await asyncio.sleep(periods * self._current().core.context.period)
@@ -136,7 +143,8 @@ class Joins:
                 return self.answering.add(name)
             if tries >= _TRIES_BEFORE_SILENT:
                 self.answering.discard(name)
-            if not self.seeds.is_outside:  # until then, each round asks it
+            # While the peer is outside the overlay, its ordinary rounds already ask every seed.
+            if not self.seeds.is_outside:
                 await self._request_join_by_name(name, self._current())
 
     async def _request_join_by_name(self, name: Address, asker: Incarnation) -> None:

@@ -36,7 +36,8 @@ from quadpeer.node.transport.sockets import resolve_all_own
 _SEED_LOOKUP_SECONDS = 2.0  # slower seeds are taken into account by a later check
 _CHECK_SECONDS = (0.1, 2.0)  # a period, within these bounds
 _CHECKS_PER_LOOKUP = 5
-# Reserved for documentation, so they take the default route. Nothing is sent to them.
+# These addresses are reserved for documentation, so the route to them is the default route. Nothing
+# is sent to them.
 _ANYWHERE = {socket.AF_INET: "198.51.100.1", socket.AF_INET6: "2001:db8::1"}
 
 
@@ -51,8 +52,11 @@ def check_interval(period: float) -> float:
 
 
 class OwnAddress:
-    """`listen` and `advertise` are as the user wrote them. `problem` is set while the address is
-    known not to work."""
+    """Chooses the advertised address, and follows it as the machine's addresses change.
+
+    `listen` and `advertise` are as the user wrote them. `problem` is set while the address is known
+    not to work.
+    """
 
     def __init__(self, listen: str, bound: Address, advertise: Address | None, log: Log) -> None:
         self._listen = listen
@@ -65,7 +69,9 @@ class OwnAddress:
         self._named: list[str] = []  # what `advertise` last resolved to
         self._listen_problem: str | None = None
         self._host = ""
-        self._seen_here: str | None = None  # the advertised host, unless it is a NAT's
+        # This is the advertised host if it has been seen on this machine. A NAT's address never is,
+        # so its absence is no fault.
+        self._seen_here: str | None = None
         self._port = (advertise and advertise[1]) or bound[1]
         self.problem: str | None = None
 
@@ -138,12 +144,16 @@ class OwnAddress:
             last_wanted = wanted
 
     async def follow_names(self, period: float) -> None:
-        """Apart from `follow`, which a resolver that hangs must not hold up."""
+        """Resolve the names in `listen` and `advertise` again from time to time.
+
+        This is a job of its own, so that a resolver that hangs cannot hold up `follow`.
+        """
         names = [n for n in (self._advertise, self._listen) if n and not is_ip(n)]
         for turn in count() if names else ():
             await asyncio.sleep(check_interval(period) * _CHECKS_PER_LOOKUP / len(names))
             name = names[turn % len(names)]
-            with contextlib.suppress(Unreachable):  # the last answer stands
+            # If the name does not resolve now, its last known addresses stay in use.
+            with contextlib.suppress(Unreachable):
                 hosts = [host for host, _ in await resolve((name, self._port))]
                 if name == self._advertise and (usable := [*filter(_is_advertisable, hosts)]):
                     self._named = usable
@@ -170,12 +180,15 @@ class OwnAddress:
         if not is_loopback(self._bound) and not means_loopback(self._advertise or ""):
             # Debian maps a machine's own name to 127.0.1.1.
             hosts = [host for host in hosts if not is_loopback(host)]
-        if self._host in hosts:  # a name with several addresses gives them in any order
+        # A name with several addresses returns them in any order, so keep the one in use.
+        if self._host in hosts:
             return self._host
         return min(hosts, key=lambda host: family_of(host) not in self._families, default=None)
 
     async def _machines_host(self, remotes: Iterable[str]) -> str | None:
-        """The bound host. For a wildcard: what routes to other peers, or else to the world."""
+        """Return the bound host. If that is a wildcard, return the local address that has a route
+        to other peers, or else the one that has the default route.
+        """
         if not is_wildcard(self._bound):
             return self._bound
         for remote in [*remotes, *(_ANYWHERE[family] for family in self._families)]:

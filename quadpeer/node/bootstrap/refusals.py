@@ -24,7 +24,9 @@ _URGENT_PAUSE_PERIODS_MAX = 4
 
 class Hello(NamedTuple):
     advertised: Address
-    source: Address | None  # where it saw the connection come from; 0.2.0 does not say
+    # This is the address from which the other peer saw the connection come. Release 0.2.0 does not
+    # report it.
+    source: Address | None
 
 
 async def examine(address: Address, keys: Sequence[bytes], shared: Shared, timeout: float) -> Hello:
@@ -61,7 +63,10 @@ class _Doubt:
 
 
 class Refusals:
-    """The addresses in doubt, and why each refuses, if it does. True while there are any."""
+    """The addresses that have not answered a join request, and the reason of each that refuses.
+
+    An instance is true while it holds any such address.
+    """
 
     def __init__(self, period: float, log: Log) -> None:
         self._period = period
@@ -79,10 +84,11 @@ class Refusals:
     def problem(
         self, seeds: Collection[Address], evicted: Collection[Address], known: int
     ) -> str | None:
-        """The refusal that keeps this peer out of its overlay, given how many peers it knows.
+        """Return the refusal that keeps this peer out of its overlay, if there is one.
 
-        Either side of a refusal may be the one at fault, and a problem fails a readiness probe. So
-        a peer with company has one only on evidence that the overlay is on the other side.
+        A refusal does not say which of the two peers is misconfigured, and a problem fails the
+        readiness probe. So a peer that has neighbours (`known` is their number) reports one only if
+        its seed refuses it, or if more of its former neighbours refuse it than it has left.
         """
         reasons = self.reasons
         if not reasons or (known and any(seed in self._accepting for seed in seeds)):
@@ -94,7 +100,7 @@ class Refusals:
         return None if known else next(iter(reasons.values()))
 
     def doubt(self, address: Address) -> None:
-        """It becomes due in a period, unless it answers first."""
+        """Schedule an examination of `address` in one period. An answer from there cancels it."""
         if address not in self._doubts and len(self._doubts) < limits.SEEDS:
             self._doubts[address] = _Doubt(self._period, monotonic() + self._period)
 
@@ -124,8 +130,12 @@ class Refusals:
             del self._accepting[next(iter(self._accepting))]
 
     def refused(self, address: Address, reason: str, event: str, *, is_urgent: bool) -> None:
-        """`event` is what to log it as. It is urgent if the peer is not ready because of it."""
-        if (doubt := self._doubts.get(address)) is None:  # it has answered meanwhile
+        """Record and log a refusal, with `event` as the log's message.
+
+        `is_urgent` means that the refusal keeps this peer from being ready, and so the address is
+        examined again sooner.
+        """
+        if (doubt := self._doubts.get(address)) is None:  # It has answered meanwhile.
             return
         self._accepting.pop(address, None)
         if doubt.refusal and (doubt.logged_as, doubt.refusal) != (event, reason):

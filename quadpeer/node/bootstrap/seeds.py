@@ -28,15 +28,23 @@ REQUESTS_AT_ONCE = 8
 
 
 class Seeds:
+    """The addresses through which this peer can join.
+
+    `names` holds the seeds that the user gave. `learned` holds addresses from mDNS and from the
+    state file, and `remembered` holds the state file's alone. `former` holds the neighbours from
+    before a change of address, and is empty once the peer has rejoined. `out_of_reach` says why
+    some address cannot be reached from here.
+    """
+
     def __init__(self, shared: Shared, current: Callable[[], Incarnation]) -> None:
         self._current = current
         self._shared = shared
         self.names: deque[Address] = deque(maxlen=limits.SEEDS)
-        self.hearsay: deque[Address] = deque(maxlen=limits.SEEDS)  # remembered or discovered
-        self.remembered: Sequence[Address] = ()  # from the state file
-        self.former: deque[Address] = deque(maxlen=limits.SEEDS)  # only while it rejoins
+        self.learned: deque[Address] = deque(maxlen=limits.SEEDS)
+        self.remembered: Sequence[Address] = ()
+        self.former: deque[Address] = deque(maxlen=limits.SEEDS)
         self.is_rejoining = False
-        self.out_of_reach: str | None = None  # why one of them cannot be reached from here
+        self.out_of_reach: str | None = None
         self._resolved: dict[Address, list[Address]] = {}
 
     @property
@@ -48,8 +56,11 @@ class Seeds:
         return self._context.state in (State.JOINING, State.ISOLATED)
 
     def prepare_to_rejoin(self, acquaintances: list[Address], *, was_member: bool) -> None:
-        """The peer's address is about to change. One that was a member of an overlay founds no
-        other, even if it is its own seed."""
+        """Note whom to rejoin through, just before the peer's address changes.
+
+        A peer that was a member of an overlay must find that overlay again. So it may not found a
+        new one, even if it is its own seed.
+        """
         former = [*dict.fromkeys([*acquaintances, *self.former])][: limits.SEEDS]
         self.former = deque(former, maxlen=limits.SEEDS)
         self.is_rejoining |= was_member
@@ -63,12 +74,16 @@ class Seeds:
         return self._resolved.get(name, [])
 
     def addresses(self) -> list[Address]:
-        """Some of those that it asks to join, as last resolved."""
+        """Return a few addresses of each seed, as last resolved, and those of former neighbours."""
         seeds = (each for name in self.names for each in self._resolved.get(name, [])[:2])
         return [*seeds, *self.former]
 
     def some_of(self, addresses: list[Address]) -> list[Address]:
-        """With its own among them, whose answer lets it found an overlay."""
+        """Pick a random few of `addresses` for one round of join requests.
+
+        If one of them is this peer's own, it is always included, because the peer's answer to
+        itself is what lets a seed found an overlay.
+        """
         own = [*filter(self.is_this_peer, addresses)] if self.is_outside else []
         others = [address for address in addresses if address not in own]
         chosen = self._context.rng.sample(others, min(len(others), REQUESTS_AT_ONCE))
@@ -115,7 +130,10 @@ class Seeds:
         return addresses
 
     def _warn_if_mapped_to_loopback(self, name: str, addresses: list[Address]) -> None:
-        """The peer would take itself for that seed, and found an overlay with no word of why."""
+        """Warn of a seed whose name `/etc/hosts` maps to loopback.
+
+        The peer would take itself for that seed, and silently found an overlay of its own.
+        """
         is_own_name = (
             name.partition(".")[0].lower() == socket.gethostname().partition(".")[0].lower()
         )

@@ -53,7 +53,7 @@ class StateFile:
         return [address for address in addresses if is_ip(address[0])][: limits.SEEDS]
 
     async def save(self, known: list[Address]) -> None:
-        """Older entries stay behind the new ones, so a spell of isolation erases nothing."""
+        """Save `known` ahead of the older entries, so that a time of isolation erases none."""
         async with self._writing:
             if not self.is_loaded or set(known) <= set(self._saved):
                 return

@@ -23,7 +23,10 @@ def unmapped(host: str) -> str:
 
 
 def hint_for_a_joiner(own: Address, seed: Address, source: Address | None) -> str | None:
-    """For a joiner that gets no answer. `source` is where its seed sees it, if the seed says."""
+    """Return a hint about NAT for a joiner that gets no answer, if the addresses suggest one.
+
+    `source` is the address at which the seed sees the joiner, if the seed reports that.
+    """
     if source is None:
         is_likely = not ip_address(own[0]).is_global and ip_address(seed[0]).is_global
         evidence = "the seed's address is public" if is_likely else None
@@ -37,7 +40,9 @@ def hint_for_a_joiner(own: Address, seed: Address, source: Address | None) -> st
 
 
 class NatDetector:
-    """The seed's end: it counts the repeated join requests that come from another address."""
+    """Runs at a seed, and warns of a joiner that keeps asking from another address than it
+    advertises.
+    """
 
     def __init__(self, log: Log) -> None:
         self._log = log

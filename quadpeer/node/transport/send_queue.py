@@ -15,7 +15,8 @@ from quadpeer.api.addresses import Address
 
 Send: TypeAlias = Callable[[bytes, Address], None]
 
-_SEND_SECONDS_MAX = 0.0001  # any longer, and the process was descheduled
+# A send that seems to take longer than this was interrupted by the scheduler.
+_SEND_SECONDS_MAX = 0.0001
 
 
 class SendQueue:
@@ -24,11 +25,12 @@ class SendQueue:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
         self._waiting: list[tuple[Send, bytes, Address]] = []
-        self.seconds_each = 0.0  # in the last turn
+        # This is the mean time of a send in the last turn. It counts towards the peer's load.
+        self.seconds_each = 0.0
 
     @classmethod
     def of(cls, loop: asyncio.AbstractEventLoop) -> "SendQueue":
-        """The peers on one loop share it."""
+        """Return the queue that all peers on `loop` share."""
         return cls._by_loop.setdefault(loop, cls(loop))
 
     def post(self, send: Send, data: bytes, address: Address) -> None:

@@ -34,7 +34,7 @@ def bind(address: Address) -> tuple[socket.socket, socket.socket]:
 
 
 class PrivilegedPort(ListenError, InvalidInput):
-    """It is a wrong configuration, so a service manager should not start the peer again."""
+    """A port that needs privileges. It counts as bad input, so that systemd does not retry."""
 
 
 def listen_error(address: Address, error: OSError) -> ListenError:
@@ -82,8 +82,11 @@ def prefer_stable_source(udp: socket.socket) -> None:
 
 
 def _ignore_icmp_errors(udp: socket.socket) -> None:
-    """Windows fails the next read when a datagram has met a closed port, and after a failed read
-    its event loop may never read that socket again. `socket.ioctl` does not know these codes."""
+    """Stop Windows from reporting ICMP errors on a UDP socket.
+
+    Windows fails the next read when a datagram has met a closed port, and its event loop may then
+    never read the socket again. `socket.ioctl` does not know these codes, so this uses ctypes.
+    """
     if sys.platform == "win32":
         import ctypes
         from ctypes import wintypes

@@ -53,7 +53,8 @@ class Receiver(Protocol):
 
 
 def _seal_with(keys: Sequence[bytes]) -> "DatagramSeal":
-    from quadpeer.wire import seal  # `cryptography` is large, and only a key needs it
+    # `cryptography` takes much memory, so it is imported only by a peer that has a key.
+    from quadpeer.wire import seal
 
     return seal.DatagramSeal(keys)
 
@@ -150,14 +151,16 @@ class UdpSocket(asyncio.DatagramProtocol):
         seconds = seconds_suspended() - self._suspended
         self._suspended += max(seconds, 0.0)
         if self._seal and (self._clock_jumps.noticed(now) or seconds > _SUSPENSION_CHECK_SECONDS):
-            self._seal.renew()  # this may be a restored snapshot, whose next nonces have been used
+            # The machine may have been restored from a snapshot, and would then reuse nonces. A new
+            # session key prevents that.
+            self._seal.renew()
         if seconds > max(timing.STALL * self._period, _SUSPENSION_CHECK_SECONDS):
             self._log.info("the machine was suspended", seconds=round(seconds, 1))
             for receiver in self.receivers.values():
                 receiver.on_suspension(now)
 
     def send(self, data: bytes, address: Address) -> None:
-        """Straight to the socket, whose buffer is bounded. An asyncio transport's queue is not."""
+        """Write to the socket itself, because an asyncio transport would queue without bound."""
         if self._seal and data is not UDP_TEST_REPLY:
             data = self._seal.seal(data)
         is_mapped = self._is_ipv6 and ":" not in address[0]
@@ -175,7 +178,8 @@ class UdpSocket(asyncio.DatagramProtocol):
 
     def _note_send_error(self, error: OSError, address: Address) -> None:
         self._counters["send_errors"] += 1
-        # A link with a detour is known to be broken, and is probed for as long as both ends run.
+        # If messages to this address already go by way of another peer, the link is known to be
+        # broken. It is still probed for as long as both ends run, so do not log each failure.
         if not any(each.has_detour_to(address) for each in self.receivers.values()):
             cause = _SEND_ERRORS.get(type(error)) or str(error.strerror)
             self._log.recurring("a datagram could not be sent", cause, to=format_address(address))
@@ -187,7 +191,8 @@ class UdpSocket(asyncio.DatagramProtocol):
         if not self._seal and data.startswith(SEALED):
             rejection = WrongKey("the sender has a key, and this peer has none")
         self._counters[f"datagrams_{rejection.counter}"] += 1
-        if not isinstance(rejection, Misaddressed | Replayed):  # both are normal on a network
+        # A late datagram for an earlier incarnation and a duplicate are both normal on a network.
+        if not isinstance(rejection, Misaddressed | Replayed):
             self._log.recurring(
                 "a datagram was dropped", str(rejection), source=format_address(source)
             )

@@ -36,8 +36,15 @@ const camera = new Camera();
 const axisMenus = [byId("across"), byId("up")];
 const roster = new Roster((peer) => {
   reveal(peer);
-  byId("roster").scrollIntoView({ block: "nearest" }); // the details may have taken its room
+  keepRosterInSight();
 });
+// The details of a peer, or a new problem, take room from the tools while the list is in use.
+function keepRosterInSight() {
+  if (document.activeElement === byId("roster")) {
+    byId("roster").querySelector('[aria-selected="true"]')?.scrollIntoView({ block: "nearest" });
+  }
+}
+new ResizeObserver(keepRosterInSight).observe(byId("tools"));
 const filter = new Filter(() => {
   applyFilter();
   queries.askAgain();

@@ -13,6 +13,7 @@ COMMANDS = {
 REQUIRED = {"run": ["--at=0,0"], "send": ["0,0", "text"], "join": ["127.0.0.1"]}
 REQUIRED |= {"search": ["0,0"], "nearest": ["0,0"], "move": ["0,0"]}
 REQUIRED |= {"sites": ["sites.csv"], "request": ["web"], "offer": ["web"], "withdraw": ["web"]}
+REQUIRED |= {"resolve": ["web"], "forget": ["a"], "keygen": ["cluster.key"]}
 BOOLEANS = [
     pytest.param(name, option, id=f"{name} {option.opts[0]}")
     for name, command in COMMANDS.items()
