@@ -51,10 +51,11 @@ class Machine:
 
 @pytest.fixture
 async def site(run_peer, tmp_path, request):
-    """Two machines behind HAProxy. A test's parameter is the release that the first one runs."""
+    """Two machines behind HAProxy. A test's parameter is a release, which the first one runs
+    until it is restarted."""
     web_port, proxy_port = free_port(), free_port()
     number = getattr(request, "param", None)
-    release = number and install(RELEASES[number], tmp_path / "release")
+    releases = [install(RELEASES[number], tmp_path / "release")] if number else []
     async with contextlib.AsyncExitStack() as stack:
         gateway = await stack.enter_async_context(quadpeer.Peer((0.1, 0.1), period=PERIOD))
         port = await stack.enter_async_context(dns_of(gateway))
@@ -62,8 +63,8 @@ async def site(run_peer, tmp_path, request):
         def start_peer(machine):
             options = "--join", gateway.address, "--state-dir", tmp_path / machine.host
             more = {"listen": machine.address, "period": PERIOD}
-            if release and machine is machines[0]:
-                more["env"] = {"PYTHONPATH": str(release.root), "PYTHONSAFEPATH": "1"}
+            if releases:
+                more["env"] = {"PYTHONPATH": str(releases.pop().root), "PYTHONSAFEPATH": "1"}
             return run_peer(machine.host, "0.3,0.3", *options, **more)
 
         machines = [Machine(host, web_port, start_peer) for host in sorted(SITE)]

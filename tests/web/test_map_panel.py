@@ -97,9 +97,11 @@ async def test_a_state_shows_through_a_ring_and_a_lost_peers_link_keeps_the_focu
         await expect(link).to_be_focused()
         await link.press("Enter")
         for ring, name in (".selected", "p3"), (".via", "p0"):
-            await expect(circle := page.locator(f"#peers {ring}")).to_have_css("fill", "none")
-            mark = await page.locator(f"#marks [data-name={name}]").bounding_box()
-            assert (await circle.bounding_box())["width"] > mark["width"]
+            await expect(page.locator(f"#peers {ring}")).to_have_css("fill", "none")
+            # Both are measured in one call, because a redraw replaces the elements.
+            script = "all => all.map(s => document.querySelector(s).getBoundingClientRect().width)"
+            widths = await page.evaluate(script, [f"#peers {ring}", f"#marks [data-name={name}]"])
+            assert widths[0] > widths[1]
         await peers[1].forget("p3")
         await expect(page.locator("#marks .lost")).to_have_count(0)
 
