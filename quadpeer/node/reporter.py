@@ -85,7 +85,7 @@ class Reporter:
                 *self._roster.absences(),
             ],
             uptime=round(monotonic() - self._started_at, 3) if self._space.slack else None,
-            just_started=table.alone and self._placement.may_be_found_yet,
+            just_started=table.alone and self._placement.may_yet_be_discovered,
             peers_lost=len(self._losses.evicted),
         )
 

@@ -15,7 +15,7 @@ from quadpeer.api.off_loop import off_loop
 from quadpeer.api.offers import InstanceId, check_reason, check_wait, optional_service
 from quadpeer.errors import InvalidInput, Overloaded, Refused
 from quadpeer.node.node import Node
-from quadpeer.node.runtime.access import PEER, Access, Change, may, name_of
+from quadpeer.node.runtime.access import PEER, Access, LoggedChange, may, name_of
 from quadpeer.node.services.offering import Operator
 from quadpeer.protocol.base.refs import EDITION
 from quadpeer.query.query import Query, check_margin
@@ -188,7 +188,7 @@ class PeerService:
 
     # Changes
 
-    def _changing(self, asked: Asked) -> AbstractContextManager[Change]:
+    def _changing(self, asked: Asked) -> AbstractContextManager[LoggedChange]:
         return self._access.changing(asked.caller, asked.head)
 
     async def tags(self, asked: Asked) -> Frame:

@@ -27,7 +27,7 @@ from scripts.measure import dns_fleet
 from scripts.measure.common import local_overlay, percentile, verdict
 from scripts.measure.mixed_versions import LAST_RELEASE, released_peers
 from scripts.measure.processes import cpu_seconds
-from scripts.measure.resolvers import ask, consul, program, running, unused_port
+from scripts.measure.resolvers import ask, consul, consul_version, program, running, unused_port
 from tests.compatibility.side import Side
 
 _ROUNDS = 3
@@ -87,6 +87,7 @@ async def run() -> None:
         servers = {"quadpeer": own, "dnsmasq": await stack.enter_async_context(_dnsmasq())}
         if program("consul"):
             servers["consul"] = await stack.enter_async_context(_consul())
+            print(f"  beside Consul {'.'.join(map(str, consul_version()))}")
         else:
             print("  consul is not on PATH, so it is left out")
         for case, (name, kind, records) in _CASES.items():

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shutil
+import subprocess
 import tempfile
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -138,8 +139,18 @@ async def consul(
             "disable_update_check": True,
             "log_level": "error",
             "domain": "quadpeer.internal",
-            "ports": ports | {"grpc": -1, "grpc_tls": -1, "serf_wan": -1},
+            "ports": ports | {"grpc": -1, "serf_wan": -1} | _tls_ports(),
             "dns_config": {"use_cache": True, "enable_truncate": True},
         }
         async with running("consul", json.dumps(config | settings)) as agent:
             yield agent, f"127.0.0.1:{ports['serf_lan']}"
+
+
+def consul_version() -> tuple[int, ...]:
+    printed = subprocess.check_output([program("consul") or "consul", "version"], text=True)
+    return tuple(map(int, re.findall(r"\d+", printed)[:3]))
+
+
+def _tls_ports() -> dict[str, int]:
+    """Consul 1.14 added a port that is open by default, and earlier versions refuse its name."""
+    return {"grpc_tls": -1} if consul_version() >= (1, 14) else {}

@@ -167,7 +167,7 @@ async def test_changes_and_refusals_are_logged_and_a_flood_is_summed_up(keys, lo
     ]
     assert all(change["source"].startswith("127.0.0.1:") for change in changes)
     assert len(logged("a client was refused")) == limits.REFUSALS_LOGGED
-    assert [line["times"] for line in logged("a client was refused more often")] == [40]
+    assert [line["times"] for line in logged("further refusals were only counted")] == [40]
 
 
 async def test_a_peer_without_the_line_is_named_and_not_taken_for_down(keys):

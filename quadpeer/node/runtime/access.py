@@ -16,7 +16,7 @@ from quadpeer.node.runtime.log import Log
 from quadpeer.rpc.server import Caller
 from quadpeer.wire.channel import Frame
 
-PEER = "peer"  # no role reaches this: it takes the cluster's key
+PEER = "peer"  # for calls between peers, which only the cluster's key allows
 
 # The least role for each operation. One that is missing here needs `admin`.
 NEEDS = {
@@ -48,7 +48,7 @@ NEEDS = {
     "reserve": PEER,
 }
 _RANKS = *ROLES, PEER
-# Only these are logged. A payload never is.
+# Only these arguments are logged. A payload never is.
 _ARGUMENTS = (
     *("name", "host", "port", "weight", "ttl", "check", "reason", "wait"),
     *("set", "delete", "position", "address", "service", "step"),
@@ -58,6 +58,7 @@ _FLOOD_SECONDS = 10.0
 
 
 def may(caller: Caller, needed: str) -> bool:
+    """A caller that is no named client has shown the cluster's key."""
     return caller.client is None or _RANKS.index(caller.client.role) >= _RANKS.index(needed)
 
 
@@ -67,7 +68,7 @@ def name_of(caller: Caller) -> str:
 
 
 @dataclass
-class Change:
+class LoggedChange:
     is_news: bool = True  # a request that turns out to change nothing is not logged
 
 
@@ -93,11 +94,11 @@ class Access:
             raise error
 
     @contextlib.contextmanager
-    def changing(self, caller: Caller, head: Frame) -> Iterator[Change]:
+    def changing(self, caller: Caller, head: Frame) -> Iterator[LoggedChange]:
         """Log the change that the block makes, or its refusal. A change that times out, or whose
         client goes away, may still take effect."""
         try:
-            yield (change := Change())
+            yield (change := LoggedChange())
         except (QueryTimeout, asyncio.CancelledError) as error:
             problem = str(error) or "the client went away before the end"
             self._log.info("a client made a change", **_fields(caller, head), problem=problem)
@@ -114,7 +115,7 @@ class Access:
         for client, count in self._refusals.items():
             if (more := count - limits.REFUSALS_LOGGED) > 0:
                 named = {"client": client} if client else {}
-                self._log.info("a client was refused more often", times=more, **named)
+                self._log.info("further refusals were only counted", times=more, **named)
         self._refusals, self._summary = Counter(), None
 
     def _note_refusal(self, caller: Caller, head: Frame, error: QuadpeerError) -> None:

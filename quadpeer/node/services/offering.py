@@ -60,7 +60,7 @@ class Offering:
     async def restore(self, directory: Path) -> None:
         """Take up what clients offered and drained before. A slow disk holds up only them."""
         self._store.path = directory / "offers.json"
-        self._jobs.keep("saved offers", partial(self._store.run, self._fitting))
+        self._jobs.keep("saved offers", partial(self._store.run, self._without_excess))
         await self._store.why_unsaved(limits.DISK_SECONDS)
 
     async def flush(self) -> None:
@@ -77,7 +77,7 @@ class Offering:
     def configure(self, added: Iterable[Offered], removed: Iterable[InstanceId]) -> None:
         """Apply a config file. It wins over saved offers if there is no room for both."""
         edit = self._edit(added, removed)
-        self._store.apply(lambda registry: self._fitting(edit(registry).without_leftovers()))
+        self._store.apply(lambda registry: self._without_excess(edit(registry).without_leftovers()))
 
     # Changes
 
@@ -227,11 +227,11 @@ class Offering:
 
     async def _lapse(self, at: float) -> None:
         await asyncio.sleep(at - monotonic())
-        left = self._store.registry.lapsed(at).records
+        left = self._store.registry.without_lapsed(at).records
         for id, record in self._store.registry.records.items():
             if left.get(id) != record:
                 self._shared.log.info("an offer has lapsed", offer=str(id))
-        self._store.apply(lambda registry: registry.lapsed(at))
+        self._store.apply(lambda registry: registry.without_lapsed(at))
 
     # Helpers
 
@@ -248,7 +248,7 @@ class Offering:
     def _services_of(self, registry: Registry) -> Services:
         return as_services(self._store.with_new_offers(registry).instances().values())
 
-    def _fitting(self, registry: Registry) -> Registry:
+    def _without_excess(self, registry: Registry) -> Registry:
         for id in [id for id, each in reversed(registry.records.items()) if not each.own]:
             try:
                 self._check_room(self._services_of(registry))

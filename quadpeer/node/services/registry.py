@@ -57,10 +57,11 @@ class Offered:
 
 
 class Base(NamedTuple):
-    """What an override was made against. It shows an edit, even one made while the peer was off."""
+    """The own instance's weight and a checksum of its health check, from when an override was made.
+    A difference shows that the config has been edited since, even while the peer was off."""
 
     weight: int
-    check: int
+    checksum: int
 
     @classmethod
     def of(cls, own: Offered) -> Self:
@@ -89,16 +90,21 @@ class Record(NamedTuple):
             return Record(own)
         if old != UNKNOWN_BASE and old.weight != new.weight:
             client = replace(client, weight=own.weight)
-        if old != UNKNOWN_BASE and old.check != new.check:
+        if old != UNKNOWN_BASE and old.checksum != new.checksum:
             client = replace(client, health=None, settings={})
         return Record(own, client, new)
 
 
 class Drain(NamedTuple):
-    reason: str | None  # None exempts one service from a drain of all
+    reason: str | None
     is_saved: bool  # a client's drain lasts over a restart, and the program's own does not
     by: str | None = None
     at: str | None = None
+
+    @property
+    def is_exemption(self) -> bool:
+        """Whether this is no drain, but marks one service as resumed while all are drained."""
+        return self.reason is None
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,7 +117,7 @@ class Registry:
 
     def drain_of(self, name: str) -> Drain | None:
         drain = self.drains.get(name) or self.drains.get(EVERY_SERVICE)
-        return drain if drain and drain.reason is not None else None
+        return drain if drain and not drain.is_exemption else None
 
     def next_lapse(self) -> float | None:
         offers = (each for record in self.records.values() for each in (record.own, record.client))
@@ -139,7 +145,7 @@ class Registry:
         """With no port, all instances of the name."""
         return self._with({id: r for id, r in self.records.items() if not wanted.covers(id)})
 
-    def lapsed(self, now: float) -> "Registry":
+    def without_lapsed(self, now: float) -> "Registry":
         def is_over(offered: Offered | None) -> bool:
             return bool(offered and offered.lapses_at and offered.lapses_at <= now)
 
@@ -154,14 +160,14 @@ class Registry:
         return Registry(records, {name: d for name, d in self.drains.items() if name in names})
 
     def drained(self, name: str | None, drain: Drain) -> "Registry":
-        """With no name, it covers every service, also those that are offered later. It never ends a
-        saved drain, which must outlast a restart whoever else has drained meanwhile."""
+        """With no name, it covers every service, also those that are offered later. The program's
+        drain never replaces a client's, because only the client's lasts over a restart."""
         key, drains = name or EVERY_SERVICE, dict(self.drains)
         if name is None:
             kept = {} if drain.is_saved else drains
-            drains = {each: d for each, d in kept.items() if d.is_saved and d.reason is not None}
+            drains = {each: d for each, d in kept.items() if d.is_saved and not d.is_exemption}
         old = drains.get(key)
-        if drain.is_saved or not (old and old.is_saved and old.reason is not None):
+        if drain.is_saved or not (old and old.is_saved and not old.is_exemption):
             drains[key] = drain
         return Registry(self.records, drains)
 
@@ -197,11 +203,11 @@ def as_services(instances: Iterable[Offered]) -> Services:
     services = {}
     for name, group in by_name.items():
         with_port = [each for each in group if each.id.port]
-        own = next((each for each in with_port if each.id.host is None), None)
+        local = next((each for each in with_port if each.id.host is None), None)
         services[name] = Offer(
-            own.id.port if own else None,
+            local.id.port if local else None,
             any(each.handler for each in group),
-            (own or next((each for each in group if each.handler), group[0])).weight,
-            tuple(each.endpoint for each in with_port if each is not own),
+            (local or next((each for each in group if each.handler), group[0])).weight,
+            tuple(each.endpoint for each in with_port if each is not local),
         )
     return services

@@ -6,6 +6,8 @@ drained. The task then writes the latest registry, and tries again after a failu
 Only a client's *new* offer waits for the disk. It must never appear if it was refused, not even
 after a restart. So a save has steps: the task writes a draft, and renames that to the file only if
 every new offer in it is still wanted.
+
+Each step runs on a thread, by `off_loop`. Its key is a new object, so that no two steps are shared.
 """
 
 import asyncio
@@ -35,9 +37,9 @@ class Store:
         self.registry = Registry()
         self.path: Path | None = None
         self._log, self._on_change = log, on_change
-        self._on_disk: Registry | None = None  # until the file has been read
-        self._is_synced = True
-        self._early: list[Change] = []  # the changes made until then, to repeat on what it holds
+        self._on_disk: Registry | None = None  # what the file holds, or None before it is read
+        self._is_synced = True  # the folder has been flushed since the last rename
+        self._early: list[Change] = []  # changes made before the file is read, to replay on it
         self._new: dict[asyncio.Future[None], Offered] = {}  # the offers that wait for the disk
         self._being_renamed: list[asyncio.Future[None]] = []
         self._failure: str | None = None  # of the latest try
@@ -72,7 +74,7 @@ class Store:
             raise QuadpeerError(f"nothing was offered, as {_unwritable(cause or _SILENT)}")
 
     async def why_unsaved(self, seconds: float) -> str | None:
-        """Wait until the disk has every change so far. Returns why it has not, if so."""
+        """Wait until the disk has every change so far. Returns None, or else why it has not."""
         if self.path is None:
             return "the peer has no --state-dir"
         with contextlib.suppress(TimeoutError):
@@ -85,12 +87,12 @@ class Store:
                 return self._failure and _unwritable(self._failure)
         return _unwritable(_SILENT)
 
-    async def run(self, fitting: Change) -> None:
-        """`fitting` leaves out the saved offers for which the peer has no room."""
+    async def run(self, without_excess: Change) -> None:
+        """`without_excess` leaves out the saved offers for which the peer has no room."""
         while True:
             self._has_work.clear()
             try:
-                await (self._load(fitting) if self._on_disk is None else self._save())
+                await (self._load(without_excess) if self._on_disk is None else self._save())
                 self._failure = None
                 self._log.end("offers and drains are not saved")
             except OSError as error:
@@ -104,7 +106,7 @@ class Store:
                 async with asyncio.timeout(limits.DISK_SECONDS if self._failure else None):
                     await self._has_work.wait()
 
-    async def _load(self, fitting: Change) -> None:
+    async def _load(self, without_excess: Change) -> None:
         """Nothing is written until this has worked, as that would lose what the file holds."""
         from quadpeer.node.services import offers_file
 
@@ -117,7 +119,9 @@ class Store:
                 "a part of the saved offers is ignored", path=str(self.path), cause=fault
             )
         self._on_disk, early, self._early = saved, self._early, []
-        self.apply(lambda _: fitting(reduce(lambda each, change: change(each), early, saved)))
+        self.apply(
+            lambda _: without_excess(reduce(lambda each, change: change(each), early, saved))
+        )
 
     async def _save(self) -> None:
         from quadpeer.node.services import offers_file

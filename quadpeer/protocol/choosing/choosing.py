@@ -230,7 +230,7 @@ class Choosing(Extension):
         context = self._context
         del topic.attempts[attempt_id]
         self._walking[topic.allowance] -= 1
-        if topic.selection is None and answer.extent.offset < math.inf:
+        if topic.selection is None and answer.extent.is_subset:
             self._rotate(topic.question.filter.service or "", answer)
         for choice_id, waiter in list(topic.waiters.items()):
             if choice_id > attempt_id:
@@ -249,7 +249,7 @@ class Choosing(Extension):
             return answer
         if context.state is State.ISOLATED:
             return answer
-        if self._links.placement.may_be_found_yet:
+        if self._links.placement.may_yet_be_discovered:
             return _NOTHING if self._links.table.alone and not waiter.is_patient else None
         return answer if answer.complete else None
 

@@ -8,6 +8,11 @@ Two things keep an answer right, at very different rates:
   instance in use is lost. If many names are due together, one walk over the nearest peers of any
   kind serves most of them, and only the rest get a walk each.
 
+A *group* is the instances that are equally near, give or take the look-up's spread. Of a large
+group a name uses only a subset: the next few from a start on a ring, as `subset.py` explains. Each
+round moves the start on, so that the load evens out. All names share one start where they can,
+because they then use the same few peers, and one question to a peer confirms them all.
+
 An instance that fails stays on *standby* for a while. It is still asked, so that it is used again
 as soon as it recovers. A name with no instance is walked for only when it is asked for.
 
@@ -46,7 +51,7 @@ from quadpeer.query.question import Question
 _NAMES_TO_SHARE_A_WALK = 4
 _PEERS_IN_A_SHARED_WALK = 2 * limits.SUBSET
 _LEAST_FROM_A_SHARED_WALK = 2  # instances of a large group, so that one can fail
-_VAIN_VISITS_A_PERIOD = 8  # for a name that turns out to have no instance
+_ABSENCE_VISITS_A_PERIOD = 8  # the most that a name with no instance should cost
 
 
 class Breadth(IntEnum):
@@ -66,8 +71,9 @@ class Lookup(NamedTuple):
 
 @struct
 class Resolution:
-    """The groups come nearest first. With none, `complete` says whether there is none, and
-    `problem` names a limit that was reached. The same object is given until the answer changes."""
+    """The groups come nearest first. If there is no group, `complete` is true when the service
+    certainly has no instance, and false when the look-up could not tell. `problem` then names any
+    limit that was reached. The same object is given until the answer changes."""
 
     groups: list[list[Match]]
     complete: bool
@@ -79,18 +85,20 @@ OnResolution: TypeAlias = Callable[[Resolution], None]
 
 @dataclass(slots=True, eq=False)
 class _NameInUse:
+    """All that is kept for one look-up that has been asked for lately."""
+
     lookup: Lookup
     rotation: Rotation
     used_at: float
-    members: list[Match] = field(default_factory=list)  # what the last walk found
-    outgoing: list[Match] = field(default_factory=list)  # they serve until the members are fresh
+    chosen: list[Match] = field(default_factory=list)  # the instances that the last walk found
+    previous: list[Match] = field(default_factory=list)  # they serve until those are confirmed
     standbys: dict[int, tuple[Ref, float]] = field(default_factory=dict)  # each until a time
-    is_subset: bool = False  # the members are only some of their group
+    is_subset: bool = False  # the chosen instances are only some of their group
     is_complete: bool = False
     absent_until: float = -math.inf
     walk: int | None = None
     walked_at: float = -math.inf
-    walked_from: Position = ()
+    walked_from: Position = ()  # where this peer was; empty until the first walk has ended
     walk_at: float = -math.inf
     walks_alone: bool = True  # its next walk is not to be shared
     resolution: Resolution | None = None
@@ -111,6 +119,13 @@ _SIZES = {
 }
 
 
+class _Share(NamedTuple):
+    """What one walk has found for one name."""
+
+    instances: list[Match]
+    is_subset: bool
+
+
 class Resolving(Mechanism):
     _space: Space  # given with the first look-up
 
@@ -124,7 +139,7 @@ class Resolving(Mechanism):
         self._unknown: dict[Lookup, _NameInUse] = {}
         self._waiters: dict[int, _NameInUse] = {}
         self._tokens, self._filled_at = float(limits.DNS_UNKNOWN_BURST), context.now
-        self._start = context.me.key  # for the names that move on in the next round
+        self._start = context.me.key  # the start on the ring that names share
         self._round_at = self._review_at = -math.inf
         self._reviewed: object = None  # this peer's own state, and the table's, at the last review
 
@@ -134,6 +149,7 @@ class Resolving(Mechanism):
     def current(self, lookup: Lookup, now: float) -> Resolution | None:
         """The answer, if one is ready. It sends nothing, so a driver may call it at any time."""
         name = self._offered.get(lookup) or self._unknown.get(lookup)
+        # An alarm that is due means that a change may not have been reviewed yet.
         if name is None or now >= name.valid_until or self._context.alarm <= self._context.now:
             return None
         name.used_at = now
@@ -145,14 +161,14 @@ class Resolving(Mechanism):
         waiter = context.new_id()
         name = self._offered.get(lookup) or self._unknown.get(lookup)
         if name is None or not self._resolve(name):
-            if not (self._is_in_use(lookup) or (name and name.walk) or self._take_token()):
+            if not (self._is_offered(lookup) or (name and name.walk) or self._take_token()):
                 done(Resolution([], False, "too many unknown names were asked for in a short time"))
                 return waiter
             name = name or self._add(lookup)
         name.used_at, name.waiting_since = context.now, min(name.waiting_since, context.now)
         name.waiters[waiter], self._waiters[waiter] = done, name
         if not self._serve(name):
-            if not name.members and name.walk is None:
+            if not name.chosen and name.walk is None:
                 self._walk([name])
             self._review_soon()
         if len(self._waiters) > limits.DNS_QUERIES:
@@ -168,9 +184,10 @@ class Resolving(Mechanism):
                 name.waiting_since = math.inf
 
     def on_news(self, names: int) -> None:
-        """These names have just been announced, so a finding that there is none is out of date."""
+        """The names in this Bloom filter have just been announced, so a finding that one of them
+        has no instance is out of date."""
         for name in [*self._offered.values(), *self._unknown.values()]:
-            if not name.members and may_hold(names, healthy(name.lookup.service)):
+            if not name.chosen and may_hold(names, healthy(name.lookup.service)):
                 name.absent_until = name.valid_until = -math.inf
                 self._stop_walking(name)
                 if name.waiters:
@@ -214,19 +231,19 @@ class Resolving(Mechanism):
         """Bring the name's resolution up to date. False if it must wait for a reply or a walk."""
         context, lookup, confirmations = self._context, name.lookup, self._confirmations
         name.valid_until = -math.inf
-        if name.outgoing and not any(self._is_awaited(each.peer) for each in name.members):
-            name.outgoing = []
-        in_use = [each.peer for each in name.outgoing or name.members]
+        if name.previous and not any(self._is_awaited(each.peer) for each in name.chosen):
+            name.previous = []
+        in_use = [each.peer for each in name.previous or name.chosen]
         awaited = sum(map(self._is_awaited, in_use))
         needs_them = lookup.breadth is not Breadth.ONE or awaited == len(in_use)
         if awaited and needs_them and not self._has_waited_enough(name):
             return False
         matches = self._usable(name)
-        if not matches and (name.members or name.absent_until <= context.now):
+        if not matches and (name.chosen or name.absent_until <= context.now):
             return False
-        if name.walked_from == ():  # its own instance may be only one of the nearest group
+        if name.walked_from == ():  # this peer's own instance may be only one of a large group
             return False
-        if matches and not name.members and name.walk is None:  # its absence has just ended
+        if matches and not name.chosen and name.walk is None:  # an instance has just appeared
             name.walk_at = min(name.walk_at, context.now)
             if lookup in self._unknown:
                 self._move(name, self._offered)
@@ -253,11 +270,12 @@ class Resolving(Mechanism):
 
     def _usable(self, name: _NameInUse) -> list[Match]:
         """The name's instances that are confirmed and healthy, nearest first."""
-        lookup, peers = name.lookup, [each.peer for each in (*name.outgoing, *name.members)]
+        lookup, peers = name.lookup, [each.peer for each in (*name.previous, *name.chosen)]
         peers += [peer for peer, _ in name.standbys.values()]
         # A peer that moves has two incarnations for a while, and counts once.
         found = {peer.identity: m for peer in peers if (m := self._confirmed(lookup, peer))}
-        # This peer's own instance needs no overlay, but in a large group it must wait its turn.
+        # This peer's own instance needs no overlay. But in a large group it is used only while the
+        # subset holds it, or it would get more than its share.
         must_wait = name.is_subset and any(m.distance <= lookup.spread for m in found.values())
         if not must_wait and (own := self._confirmed(lookup, self._context.me)):
             found[own.peer.identity] = own
@@ -330,33 +348,35 @@ class Resolving(Mechanism):
         self._confirmations.follow(self._peers_in_use())
 
     def _is_due(self, time: float) -> bool:
+        """Whether the time has come. If it has not, a review is planned for then."""
         if time > self._context.now:
             self._review_at = min(self._review_at, time)
         return time <= self._context.now
 
     def _peers_in_use(self) -> Iterable[Ref]:
         for name in self._offered.values():
-            members = (each.peer for each in (*name.members, *name.outgoing))
-            for peer in (*members, *(peer for peer, _ in name.standbys.values())):
+            serving = (each.peer for each in (*name.chosen, *name.previous))
+            for peer in (*serving, *(peer for peer, _ in name.standbys.values())):
                 if not same(peer, self._context.me):
                     yield peer
 
     def _begin_a_round(self) -> None:
-        """Names move round the ring together, so that they go on using the same few peers."""
+        """Move the shared start past the shortest subset in use, so that no instance is skipped.
+        A name follows when its `Rotation` says so. Every name with instances is due for a walk."""
         context = self._context
         self._round_at = context.now + timing.next_tick(
             timing.LOOKUP_ROUND * context.period, context.rng
         )
-        names = [name for name in self._offered.values() if name.members]
+        names = [name for name in self._offered.values() if name.chosen]
         rotating = [name for name in names if name.lookup.breadth is Breadth.ONE]
         if ends := [
-            max(name.selection.offset(each.key) for each in name.members)
+            max(name.selection.offset(each.key) for each in name.chosen)
             for name in rotating
             if name.is_subset and name.rotation.start == self._start
         ]:
             self._start += min(ends) + 1
         for name in rotating:
-            offers = (each.services[name.lookup.service] for each in name.members)
+            offers = (each.services[name.lookup.service] for each in name.chosen)
             weights = [sum(each.weight for each in offer.endpoints) for offer in offers]
             if not name.is_subset or name.rotation.is_due(weights, context.rng):
                 name.rotation.start = self._start
@@ -367,17 +387,17 @@ class Resolving(Mechanism):
         """Ask for a walk if an instance in use has failed or moved, or if this peer has."""
         context, confirmations = self._context, self._confirmations
         name.standbys = {k: each for k, each in name.standbys.items() if each[1] > context.now}
-        if not name.members or name.walk is not None:
+        if not name.chosen or name.walk is not None:
             return
-        is_changed, left = name.walked_from != context.whereabouts, 0
-        for member in name.members:
-            match = self._confirmed(name.lookup, member.peer)
-            is_lost = match is None and not self._is_awaited(member.peer)
-            is_changed |= is_lost or (match is not None and match.position != member.position)
-            left += not is_lost and not confirmations.is_late(member.peer)
-        if is_changed or not left:
+        is_changed, remaining = name.walked_from != context.whereabouts, 0
+        for chosen in name.chosen:
+            match = self._confirmed(name.lookup, chosen.peer)
+            is_lost = match is None and not self._is_awaited(chosen.peer)
+            is_changed |= is_lost or (match is not None and match.position != chosen.position)
+            remaining += not is_lost and not confirmations.is_late(chosen.peer)
+        if is_changed or not remaining:
             name.walk_at = min(name.walk_at, context.now)
-            name.walks_alone |= not left  # a shared walk might only delay the failover
+            name.walks_alone |= not remaining  # a shared walk might only delay the failover
 
     # Walks
 
@@ -418,11 +438,14 @@ class Resolving(Mechanism):
         matches = [match for group in choice.groups for match in group]
         for name in [name for name in names if name.walk == walk]:
             name.walk = None
-            found = matches, choice.extent.offset < math.inf
-            if share := found if len(names) == 1 else _share_of(name, selection, matches, choice):
-                name.walked_from = origin
-                self._adopt(name, *share, choice)
+            if len(names) == 1:
+                share: _Share | None = _Share(matches, choice.extent.is_subset)
             else:
+                share = _share_of(name, selection, matches, choice)
+            if share:
+                name.walked_from = origin
+                self._adopt(name, share.instances, share.is_subset, choice)
+            else:  # the shared walk did not cover this name, so it gets its own at once
                 name.walk_at = name.walked_at = -math.inf
                 name.walks_alone = True
             if name.lookup in self._offered:
@@ -430,20 +453,21 @@ class Resolving(Mechanism):
             self._serve(name)
 
     def _adopt(self, name: _NameInUse, found: list[Match], is_subset: bool, choice: Choice) -> None:
-        context, old = self._context, name.outgoing or name.members
+        context, old = self._context, name.previous or name.chosen
         usable = self._usable(name)
-        if not choice.complete:  # an instance that answers need not be in a broken tree
+        if not choice.complete:  # the walk may have missed instances, so keep those that answer
             merged = {match.peer.identity: match for match in (*usable, *found)}
             found = name.selection.of(sorted(merged.values()))[0]
             if found:
                 name.walk_at = min(name.walk_at, context.now + timing.LOOKUP_RETRY * context.period)
         name.standbys = self._standbys_after(name, found, is_subset)
-        name.outgoing = old if found and usable else []
-        name.members, name.is_subset, name.is_complete = found, is_subset, choice.complete
+        name.previous = old if found and usable else []
+        name.chosen, name.is_subset, name.is_complete = found, is_subset, choice.complete
         if found:
             self._move(name, self._offered)
         else:
-            periods = min(choice.visited / _VAIN_VISITS_A_PERIOD, timing.LOOKUP_ROUND)
+            # An absence that took many visits to prove is kept for longer, which bounds its cost.
+            periods = min(choice.visited / _ABSENCE_VISITS_A_PERIOD, timing.LOOKUP_ROUND)
             periods = max(periods * choice.complete, timing.ABSENCE_LIFE)
             name.absent_until = context.now + periods * context.period
 
@@ -452,7 +476,7 @@ class Resolving(Mechanism):
     ) -> dict[int, tuple[Ref, float]]:
         """The few instances that have failed most recently, and that would be wanted back."""
         until = self._context.now + timing.STANDBY_LIFE * self._context.period
-        failed = [m.peer for m in name.members if not self._confirmed(name.lookup, m.peer)]
+        failed = [m.peer for m in name.chosen if not self._confirmed(name.lookup, m.peer)]
         standbys = name.standbys | {peer.incarnation: (peer, until) for peer in failed}
         for peer in (self._context.me, *(match.peer for match in found)):
             standbys.pop(peer.incarnation, None)
@@ -471,7 +495,7 @@ class Resolving(Mechanism):
         radius = lookup.spread if lookup.is_local else math.inf
         return Ball(self._space, self._context.whereabouts, radius)
 
-    def _is_in_use(self, lookup: Lookup) -> bool:
+    def _is_offered(self, lookup: Lookup) -> bool:
         service = lookup.service
         is_own = service in self._context.own.offered
         return lookup in self._offered or is_own or any(self._known.offering(service))
@@ -488,7 +512,7 @@ class Resolving(Mechanism):
         # A list keeps its start for good, so that a proxy which reads it keeps its servers.
         start = self._start if lookup.breadth is Breadth.ONE else self._context.me.key
         name = _NameInUse(lookup, Rotation(start), self._context.now)
-        self._move(name, self._offered if self._is_in_use(lookup) else self._unknown)
+        self._move(name, self._offered if self._is_offered(lookup) else self._unknown)
         return name
 
     def _move(self, name: _NameInUse, table: dict[Lookup, _NameInUse]) -> None:
@@ -502,18 +526,19 @@ class Resolving(Mechanism):
 
 def _share_of(
     name: _NameInUse, walked: Selection, peers: list[Match], choice: Choice
-) -> tuple[list[Match], bool] | None:
-    """A name's instances among the peers of a shared walk, and whether they are only a subset.
-    None unless the walk has covered all that a walk for this name alone would have."""
+) -> _Share | None:
+    """A name's instances among the peers of a shared walk, or None if it needs its own walk."""
     selection, covered = name.selection._replace(start=walked.start), choice.extent
     found, needed = selection.of([each for each in peers if name.lookup.service in each.services])
     if not choice.complete or needed.distance > covered.distance:
-        return None
+        return None  # The name may have instances beyond where the walk stopped.
     if needed.distance + selection.spread < covered.distance or needed.offset <= covered.offset:
-        return found, needed.offset < math.inf
+        return _Share(found, needed.is_subset)  # A walk of its own would have found the same.
+    # The walk stopped part of the way round the name's group. A smaller subset is enough to draw
+    # one instance from, but not for a list.
     found = selection.up_to(covered.offset, found)
     is_enough = name.lookup.breadth is Breadth.ONE and len(found) >= _LEAST_FROM_A_SHARED_WALK
-    return (found, True) if is_enough else None
+    return _Share(found, is_subset=True) if is_enough else None
 
 
 def _gist(groups: list[list[Match]]) -> list[list[object]]:

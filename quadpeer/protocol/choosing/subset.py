@@ -33,6 +33,11 @@ class Extent(NamedTuple):
     distance: float = math.inf
     offset: float = math.inf
 
+    @property
+    def is_subset(self) -> bool:
+        """Whether the selection stopped part of the way round a group."""
+        return self.offset < math.inf
+
 
 class Selection(NamedTuple):
     """The k nearest instances, and at least `least` of the group that the k-th begins."""

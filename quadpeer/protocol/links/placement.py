@@ -1,8 +1,10 @@
 """Placement: whether this peer has its place in the list, and may vouch for the gaps beside it.
 
-Every exact answer rests on this module. A query may skip an area only if the area is proven empty
-(invariant 6). The list is sorted, so the proof is that the area lies in the *gap* between two list
-neighbours. Other modules report events to `Placement` and ask it questions. None writes its fields.
+Every exact answer rests on this module. A query *walks* the tree by sending a *visit* to one peer
+in each area, and it may skip an area only if the area is proven empty. The list is sorted, so the
+proof is that the area lies in the *gap* between two list neighbours. Other modules report events to
+`Placement` and ask it questions. None writes its fields. docs/internals/protocol.md numbers the
+invariants, and defines a peer's cell A(v) and its areas Q(v).
 
 The states
 ----------
@@ -105,7 +107,7 @@ TRANSITIONS: dict[tuple[Phase, Trigger], tuple[Phase, str]] = {
 
 # Enum members are slow to look up, and this code runs for every visit and heartbeat.
 _MEMBER, _NEWCOMER, _ISOLATED = Phase.MEMBER, Phase.NEWCOMER, Phase.ISOLATED
-# So many proven gaps are enough for a joiner that knows of a member. Without a bound, many peers
+# This many proven gaps are enough for a joiner that knows of a member. Without a bound, many peers
 # that start together would become members one by one.
 _LONGEST_CHAIN = 6
 
@@ -122,10 +124,17 @@ class Gap:
     quarantined_until: float = -math.inf
 
 
+def _first_unproven_behind(proof_flags: int) -> int:
+    """Which gap behind the sender is the first unproven one, counting from 1, or 0 if none is. The
+    two low bits of the flags are UNSURE and NO_MEMBER_BEHIND, and the rest hold this number."""
+    return proof_flags // BEHIND
+
+
 def are_no_worse(proof_flags: int, before: int) -> bool:
     """Whether new proof flags bring no bad news: the first unproven gap is no nearer, no member has
     been lost, and the sender is as sure as it was."""
-    is_no_nearer = proof_flags < BEHIND or BEHIND <= before - before % BEHIND <= proof_flags
+    now_at, was_at = _first_unproven_behind(proof_flags), _first_unproven_behind(before)
+    is_no_nearer = now_at == 0 or 0 < was_at <= now_at
     return (
         is_no_nearer
         and not (proof_flags ^ before) & UNSURE
@@ -145,10 +154,10 @@ class Placement(Mechanism):
         self._gaps = Gap(), Gap()
         # While it joins
         self._placed_at = math.inf  # since when both its chains have been whole
-        self._found_at = math.inf  # when to found an overlay, if no one has answered by then
+        self._founding_due_at = math.inf  # it founds an overlay if no one has answered by then
         self._has_a_seed_until = self._knows_a_member_until = -math.inf
         # After it has founded an overlay, lost touch with one, or been stalled
-        self._founded_at = self._caught_up_at = self._backlog_read_at = -math.inf
+        self._founded_at = self._caught_up_at = self._backlog_ends_at = -math.inf
         self.on_isolation: Callable[[], None] = lambda: None  # see `Joining`
         table.before_new_neighbour = self._before_new_neighbour
 
@@ -164,7 +173,7 @@ class Placement(Mechanism):
 
     @property
     def may_found(self) -> bool:
-        return self._phase is _NEWCOMER and self._found_at < math.inf
+        return self._phase is _NEWCOMER and self._founding_due_at < math.inf
 
     @property
     def knows_a_member(self) -> bool:
@@ -186,8 +195,8 @@ class Placement(Mechanism):
         return self._caught_up_at
 
     @property
-    def may_be_found_yet(self) -> bool:
-        """Whether it founded an overlay so recently that an older one may be about to find it."""
+    def may_yet_be_discovered(self) -> bool:
+        """Whether it founded an overlay so recently that an older one may yet contact it."""
         return self._context.now < self._founded_at + timing.FOUNDER_DOUBT * self._context.period
 
     @property
@@ -202,12 +211,12 @@ class Placement(Mechanism):
             return False
         if not any(self._table.neighbours) and self._phase is not Phase.LEAVING:
             return same(origin, self._context.me)  # the visitor shows that it is not alone
-        # Release 0.1.0 takes every area without an edge for empty, so it is told only when that is
-        # certain.
+        # Release 0.1.0, whose wire edition is 0, takes every area without an edge for empty. So it
+        # is answered only when that is certain.
         return origin.edition > 0 or not any(map(self._is_unsure, SIDES))
 
     def proven_empty(self) -> int:
-        """The areas that this peer vouches to be empty."""
+        """The areas that this peer vouches to be empty, with one bit for each level."""
         areas = 0
         for side in SIDES if self._phase.vouches else ():
             if self.is_proven(side):
@@ -217,7 +226,8 @@ class Placement(Mechanism):
     # Questions about one side
 
     def areas_in_gap(self, side: int) -> int:
-        """The areas of Q(v), and the parts of A(v), that lie before the neighbour on that side."""
+        """The areas of Q(v), and the parts of A(v), that lie before the neighbour on that side.
+        Those are the levels deeper than the neighbour's, and the result has one bit for each."""
         table = self._table
         neighbour = table.neighbours[side]
         return table.areas_on[side] & -(2 << table.level(neighbour.key) if neighbour else 1)
@@ -285,7 +295,7 @@ class Placement(Mechanism):
         if (transition := TRANSITIONS.get((self._phase, trigger))) is None:
             return
         context, (phase, _) = self._context, transition
-        self._phase, self._placed_at, self._found_at = phase, math.inf, math.inf
+        self._phase, self._placed_at, self._founding_due_at = phase, math.inf, math.inf
         context.become(phase.shown)
         context.wake_by(context.now)
         if phase.joins:
@@ -300,7 +310,9 @@ class Placement(Mechanism):
     def allow_founding(self) -> None:
         """A newcomer will found an overlay if it is still alone after a wait."""
         context = self._context
-        self._found_at = min(context.now + timing.FOUNDING_WAIT * context.period, self._found_at)
+        self._founding_due_at = min(
+            context.now + timing.FOUNDING_WAIT * context.period, self._founding_due_at
+        )
         context.wake_by(context.now)
 
     def on_welcome(self, *, knows_a_member: bool) -> None:
@@ -329,11 +341,11 @@ class Placement(Mechanism):
         gap.confirmed, gap.proof_flags = True, proof_flags
         if gap.empty_since <= context.now and neighbour:
             self._detector.ping_once(neighbour)  # it may have left since this heartbeat
-        if context.now >= self._backlog_read_at:
+        if context.now >= self._backlog_ends_at:
             gap.confirmed_at = context.now
         if proof_flags & UNSURE or self._is_unsure(side):
             return
-        if proof_flags < BEHIND:  # the neighbour's other gap is proven too
+        if proof_flags < BEHIND:  # no gap behind the neighbour is unproven
             gap.proven_range = self._distance(beyond)
         else:
             gap.proven_range = max(gap.proven_range, self._distance(neighbour))
@@ -362,7 +374,7 @@ class Placement(Mechanism):
         """A peer that this one has an edge to is taken for dead, and is still in the table."""
         has_lost_touch = self._detector.has_lost_touch()
         if has_lost_touch:  # other edges may lead to peers that have closed the list without it
-            self._caught_up_at = self._context.now + self._catching_up()
+            self._caught_up_at = self._context.now + self._catching_up_seconds()
         for side, gap in enumerate(self._gaps):
             if same(self._table.neighbours[side], dead):
                 self._quarantine(side)
@@ -390,7 +402,7 @@ class Placement(Mechanism):
     def on_stall(self) -> None:
         """This peer was not running, and may have been evicted meanwhile. Heartbeats that waited in
         its socket are stale, so it needs new ones."""
-        self._backlog_read_at = self._context.now + self._backlog_time()
+        self._backlog_ends_at = self._context.now + self._backlog_seconds()
         for gap in self._gaps:
             gap.confirmed_at = -math.inf
 
@@ -402,30 +414,33 @@ class Placement(Mechanism):
         if self._phase is _MEMBER:
             return
         context = self._context
-        is_time_to_found = self._phase is _NEWCOMER and context.is_due(self._found_at)
+        is_time_to_found = self._phase is _NEWCOMER and context.is_due(self._founding_due_at)
         if self._table.alone:
             self._placed_at = math.inf
             self.fire(Trigger.FOUND if is_time_to_found else Trigger.DESERTED)
             return
         self.fire(Trigger.MET)
-        if is_time_to_found:  # it has met only other newcomers, and founds an overlay with them
+        if is_time_to_found:
+            # It has met only other newcomers. It acts as its own seed, so that their chains can
+            # become whole and they become members together.
             self._has_a_seed_until = context.now + self._welcome_life()
         if self._phase.joins and self._has_proven_its_place():
             self.fire(Trigger.PROVEN)
 
     def tick(self) -> None:
-        """Notice the end of the list, and repair whatever is corrupt (invariant 4)."""
+        """Notice the end of the list, and repair whatever is corrupt (invariant 4). Comparisons
+        are negated here so that they also catch a time that is NaN."""
         context, no_later = self._context, self._context.no_later
         context.become(self._phase.shown)
-        if self._found_at != math.inf:
+        if self._founding_due_at != math.inf:
             self.allow_founding()
         if not self._placed_at <= context.now:
             self._placed_at = math.inf
         self._has_a_seed_until = no_later(self._has_a_seed_until, self._welcome_life())
         self._knows_a_member_until = no_later(self._knows_a_member_until, self._member_life())
         self._founded_at = no_later(self._founded_at)
-        self._caught_up_at = no_later(self._caught_up_at, self._catching_up())
-        self._backlog_read_at = no_later(self._backlog_read_at, self._backlog_time())
+        self._caught_up_at = no_later(self._caught_up_at, self._catching_up_seconds())
+        self._backlog_ends_at = no_later(self._backlog_ends_at, self._backlog_seconds())
         longest = timing.quarantine(context.period, context.retry, context.bits)
         for side, gap in enumerate(self._gaps):
             gap.confirmed_at = no_later(gap.confirmed_at)
@@ -453,6 +468,8 @@ class Placement(Mechanism):
         if not self.knows_a_member:
             # All are newcomers. Wait long enough to hear if one of them has lost its seed.
             calm_at = max(calm_at, self._placed_at + self._welcome_life() + calm)
+        # `doubts` are the areas with neither an edge nor a proof, and `contacts` are references
+        # that it has yet to follow up.
         return not table.doubts and not table.contacts and context.is_due(calm_at)
 
     def _first_unproven(self, side: int) -> int:
@@ -468,7 +485,7 @@ class Placement(Mechanism):
             not knows_a_member and self._context.is_due(self._has_a_seed_until)
         ):
             return 1
-        further = self._gaps[side].proof_flags // BEHIND
+        further = _first_unproven_behind(self._gaps[side].proof_flags)
         if further >= _LONGEST_CHAIN:
             return 0 if knows_a_member else _LONGEST_CHAIN
         return further and further + 1
@@ -486,7 +503,8 @@ class Placement(Mechanism):
         return age < life or age < life + self._detector.leeway(neighbour)
 
     def _is_unsure(self, side: int) -> bool:
-        """A joiner has no place of its own, so it passes a neighbour's doubt on."""
+        """Whether this peer itself doubts the gap. A joiner has no place of its own, so it also
+        passes on the doubt of its other neighbour."""
         return (
             self._phase is _ISOLATED
             or (self._phase.joins and bool(self._gaps[1 - side].proof_flags & UNSURE))
@@ -521,15 +539,15 @@ class Placement(Mechanism):
         return timing.quarantine(self._context.period, self._context.retry, len(self._table.quad))
 
     def _member_life(self) -> float:
-        """How long hearing of a member counts for. It must end before that member's crash could be
-        detected and the quarantine be over."""
+        """How long hearing of a member counts for. If that member then crashes, this time must be
+        over by the end of the quarantine that follows."""
         return timing.QUARANTINE * self._context.period
 
     def _welcome_life(self) -> float:
         return timing.WELCOME_LIFE * self._context.period + 2 * self._context.retry
 
-    def _catching_up(self) -> float:
+    def _catching_up_seconds(self) -> float:
         return timing.CATCHING_UP * self._context.period
 
-    def _backlog_time(self) -> float:
+    def _backlog_seconds(self) -> float:
         return timing.STALL * self._context.period

@@ -35,7 +35,7 @@ class Introduction(Mechanism):
         self._table = table
         self._list = build_list
         self._quad_tree = quad_tree
-        self._found_at = math.inf  # when to found an overlay, if no one has answered
+        self._founding_due_at = math.inf  # it founds an overlay if no one has answered by then
         self._silent_periods = [0, 0]  # of each list neighbour
 
     @property
@@ -44,7 +44,7 @@ class Introduction(Mechanism):
 
     @property
     def may_found(self) -> bool:
-        return self.is_new and self._found_at < math.inf
+        return self.is_new and self._founding_due_at < math.inf
 
     def handlers(self) -> Handlers:
         return {
@@ -73,7 +73,7 @@ class Introduction(Mechanism):
     def tick(self) -> None:
         context, table = self._context, self._table
         if self.is_new:
-            if context.now >= self._found_at:
+            if context.now >= self._founding_due_at:
                 context.become(State.READY)
             else:
                 context.events.append(SeedsDue())
@@ -110,4 +110,6 @@ class Introduction(Mechanism):
 
     def _allow_founding(self) -> None:
         context = self._context
-        self._found_at = min(self._found_at, context.now + timing.FOUNDING_WAIT * context.period)
+        self._founding_due_at = min(
+            self._founding_due_at, context.now + timing.FOUNDING_WAIT * context.period
+        )
