@@ -75,9 +75,11 @@ async def _consul() -> _Figures:
         return packets_sent() + packets_sent("Tcp", "OutSegs")
 
     port, http = unused_port(), unused_port()
+    # Like quadpeer it gives one address. All of them would not fit in a datagram.
+    client = {"dns_config": {"use_cache": True, "a_record_limit": 1}, "retry_interval": "1s"}
     async with (
         consul(server=True, http=http) as (_, address),
-        consul(server=False, dns=port, retry_join=[address], retry_interval="1s") as (agent, _),
+        consul(server=False, dns=port, http=-1, retry_join=[address], **client) as (agent, _),
         asyncio.timeout(180),
     ):
         while not await _is_answered(port, "consul"):

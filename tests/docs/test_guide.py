@@ -49,7 +49,7 @@ def installed(tmp_path_factory):
 
 
 def test_the_readme_with_the_wheel_while_its_cluster_runs(lan, installed):
-    assert follow((ROOT / "README.md").read_text(), lan, installed) == 6
+    assert follow((ROOT / "README.md").read_text(), lan, installed) == 7
 
 
 @pytest.mark.parametrize("name", sorted({p.name for p in GUIDE.glob("*.md")} - ELSEWHERE.keys()))
