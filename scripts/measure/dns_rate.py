@@ -105,8 +105,13 @@ async def _offer(peers: list[Peer], released: Side) -> None:
 
 
 async def _idle_traffic(peers: list[Peer]) -> None:
+    """The mean is over the peers of both releases. Those that joined first have more edges that
+    lead to them, so either half alone would be no fair sample."""
+    addresses = [each.address for each in (await peers[0].peers()).peers]
+
     async def sent() -> float:
-        return mean([(await peer.status()).counters["datagrams_sent"] for peer in peers])
+        statuses = await asyncio.gather(*map(peers[0].status_at, addresses))
+        return mean(status.counters["datagrams_sent"] for status in statuses)
 
     await asyncio.sleep(3)  # The offers take a moment to spread.
     before = await sent()
