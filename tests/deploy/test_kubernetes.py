@@ -5,6 +5,7 @@ import os
 import re
 import signal
 
+import pytest
 import yaml
 
 import quadpeer
@@ -142,6 +143,7 @@ def test_pods_form_one_overlay_and_survive_a_replacement(lan):
     assert node.status(via=replacement.host.address).peer.tags == {"site": "oslo"}
 
 
+@pytest.mark.slow
 def test_the_example_pod_registers_its_own_address_and_resolves_names(lan):
     require("dnsmasq", "getent")
     spec, key = OBJECTS["Pod", "web"]["spec"], lan.key_file.read_text()

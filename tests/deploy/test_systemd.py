@@ -115,6 +115,7 @@ def test_the_service_starts_reloads_and_stops(lan, machine, notices):
     assert notices.recv(100) == b"STOPPING=1"
 
 
+@pytest.mark.slow
 def test_a_service_with_no_uplink_keeps_running_and_joins_later(lan, machine, notices):
     seed = lan.host("seed")
     set_position(machine, "59.9,10.7")

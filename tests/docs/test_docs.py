@@ -38,6 +38,7 @@ def test_the_programs_in_the_library_guide(number):
     assert (result.stdout, result.returncode) == (output, 0), result.stderr
 
 
+@pytest.mark.slow
 def test_the_commands_page(spawn):
     cluster = spawn("cluster", "--peers", 4, "--base-port", 0, "--http", 0)
     cluster.wait_for("Ctrl-C stops")

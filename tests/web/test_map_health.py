@@ -15,7 +15,7 @@ from tests.lan.network import Lan, start_overlay
 from tests.support import free_port, overlay
 from tests.web.browsing import IN_A_BROWSER, Standing, centres, showing, shows
 
-pytestmark = IN_A_BROWSER
+pytestmark = [*IN_A_BROWSER, pytest.mark.slow]
 
 SQUARE = [(0.1, 0.1), (0.3, 0.3), (0.3, 0.3), (0.9, 0.9)]
 
@@ -215,7 +215,6 @@ async def forwarded(host, port):
         yield server.sockets[0].getsockname()[1]
 
 
-@pytest.mark.slow
 async def test_the_far_side_of_a_partition_is_lost_where_it_was_and_comes_back(page, tmp_path):
     with Lan(tmp_path) as lan:
         hosts = lan.hosts("abcdef")

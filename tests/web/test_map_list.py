@@ -3,12 +3,13 @@
 import re
 from random import Random
 
+import pytest
 from playwright.async_api import expect
 
 from tests.support import overlay
 from tests.web.browsing import IN_A_BROWSER, MARKUP, Standing, centres, next_frame, showing
 
-pytestmark = IN_A_BROWSER
+pytestmark = [*IN_A_BROWSER, pytest.mark.slow]
 
 
 async def test_the_filter_holds_for_the_list_the_map_and_the_queries(page):

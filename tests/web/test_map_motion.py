@@ -7,7 +7,7 @@ from quadpeer import limits
 from tests.support import legitimate, overlay
 from tests.web.browsing import IN_A_BROWSER, centres, showing, shows
 
-pytestmark = IN_A_BROWSER
+pytestmark = [*IN_A_BROWSER, pytest.mark.slow]
 
 # The page's clock goes by frames, so that a slow machine sees as many steps as a fast one.
 TRACK = """dot => {

@@ -11,7 +11,7 @@ from tests.support import free_port, legitimate, overlay
 from tests.web.browsing import IN_A_BROWSER, Standing, centres, next_frame, showing, shows
 from tests.web.test_map_health import SQUARE, crash, row
 
-pytestmark = IN_A_BROWSER
+pytestmark = [*IN_A_BROWSER, pytest.mark.slow]
 
 CITY = [(59.9 + Random(n).random() / 20, 10.7 + Random(-n).random() / 10) for n in range(1, 9)]
 

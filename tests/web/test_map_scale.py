@@ -14,7 +14,7 @@ from quadpeer.geometry.spaces import parse_space
 from tests.support import overlay
 from tests.web.browsing import IN_A_BROWSER, Standing, centres, next_frame, showing
 
-pytestmark = IN_A_BROWSER
+pytestmark = [*IN_A_BROWSER, pytest.mark.slow]
 
 WIDE, PHONE = {"width": 1200, "height": 800}, {"width": 360, "height": 700}
 

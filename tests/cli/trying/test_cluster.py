@@ -36,6 +36,7 @@ async def each_finds_every_other(children):
         assert [result.peer.address for result in found] == [address for _, address, _ in children]
 
 
+@pytest.mark.slow
 def test_24_processes_at_airports_each_find_every_other(spawn, tmp_path):
     airports = Random(1).sample(sorted(airportsdata.load("IATA").items()), 24)
     rows = [f"{code},{airport['lat']},{airport['lon']}" for code, airport in airports]

@@ -26,6 +26,7 @@ def answering(name):
     return handler
 
 
+@pytest.mark.slow
 async def test_weights_split_look_ups_and_requests(seed=1):
     print("seed", seed)
     random.seed(seed)
