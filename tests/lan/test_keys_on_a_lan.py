@@ -95,9 +95,9 @@ def test_a_peer_that_missed_a_rotation_says_so_and_rejoins_with_the_new_key(lan)
     *peers, leaver = start_overlay(hosts)
     assert leaver.stop() == 0
 
-    steps = code_blocks("guide/access.md", "Rotate the cluster's key", "sh")[:3]
+    steps = code_blocks("guide/access.md", "Rotate the cluster's key", "sh")[1:4]
     for count, step in enumerate(steps, 1):
-        laptop.sh(step)
+        laptop.sh(f"roll_out() {{ :; }}\n{step}")  # The next lines do that for real machines.
         for host, peer in zip(online, peers, strict=True):
             shutil.copy(laptop.key_file, host.key_file)
             peer.popen.send_signal(signal.SIGHUP)

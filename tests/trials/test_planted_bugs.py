@@ -1,6 +1,7 @@
 """Each check of the mixed-fault trial passes on a small scene, and fails there on a planted bug."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from random import Random
@@ -48,6 +49,7 @@ def all_ask_for(world, kind, targets):
 
 def calm(world):
     world.network.duplication = 0.5
+    world.has_had_a_fault = False  # The trial counts every scene as a fault, and this is none.
     world.fault_later(2, lambda: None)
     for kind in ("send to the nearest", "choice"):
         all_ask_for(world, kind, world.present()[:3])
@@ -83,6 +85,17 @@ def partition(world):
     world.split("partition", [in_list_order(world.present())[::2]], 6)
     for kind in ("send to the nearest", "choice"):
         all_ask_for(world, kind, world.present()[:3])
+
+
+def own_instances_in_a_partition(world):
+    """With a wide spread, each peer's group has an instance on the other side of the partition."""
+    instances = [life for life in world.present() if "web" in life.offers]
+    world.split("partition", [instances[::2]], 6)
+    asking = Asking(world, Random(1))
+    for life in instances:
+        question = asking.draw("choice", life, life.position)
+        question.service, question.centre, question.spread = "web", life.position, 2.0
+        asking.pose(question)
 
 
 def watched_crash(world):
@@ -138,8 +151,11 @@ def no_answer_is_complete():
     return wrapping(Walk, "answer", lambda answer, walk, **_: answer(walk))
 
 
-def filters_admit_everyone():
-    return patch.object(Filter, "admits", lambda *_, **__: True)
+def filters_ignore_tags():
+    def admit(admits, wanted, *arguments, **options):
+        return admits(replace(wanted, tags=None), *arguments, **options)
+
+    return wrapping(Filter, "admits", admit)
 
 
 def no_one_goes_round_a_dead_link():
@@ -222,7 +238,7 @@ def a_watch_tells_of_no_one():
 PLANTED = [
     (Wrong.SHORT, calm, answers_lack_the_nearest),
     (Wrong.SHORT, short_blips, peers_are_given_up_too_soon),
-    (Wrong.LISTED, calm, filters_admit_everyone),
+    (Wrong.LISTED, calm, filters_ignore_tags),
     (Wrong.ORDER, calm, answers_come_reversed),
     (Wrong.GAVE_UP, calm, no_answer_is_complete),
     (Wrong.DEAD_LINK, dead_links, no_one_goes_round_a_dead_link),
@@ -231,11 +247,11 @@ PLANTED = [
     (Wrong.MONOTONIC, joins, joiners_go_unfound_for_a_while),
     (Wrong.ENDLESS, partition, searches_never_time_out),
     (Wrong.UNREPAIRED, watched_crash, the_silent_are_never_given_up),
-    (Wrong.RECIPIENT, calm, filters_admit_everyone),
+    (Wrong.RECIPIENT, calm, filters_ignore_tags),
     (Wrong.TWICE, calm, payloads_are_not_remembered),
     (Wrong.RECEIPT, calm, payloads_are_acknowledged_and_dropped),
     (Wrong.UNSURE_SEND, partition, send_acts_on_an_unfinished_walk),
-    (Wrong.OWN_INSTANCE, partition, wait_for_a_complete_answer),
+    (Wrong.OWN_INSTANCE, own_instances_in_a_partition, wait_for_a_complete_answer),
     (Wrong.GROUP, calm, all_found_are_one_group),
     (Wrong.STALE, stalled_resolver, a_stall_does_not_age_a_record),
     (Wrong.EVENT, watched_crash, a_watch_overlooks_a_member),
