@@ -15,6 +15,7 @@ from quadpeer.protocol.choosing.attempt import Attempt
 from quadpeer.protocol.choosing.resolving import Breadth, Lookup, Resolving
 from quadpeer.protocol.links.placement import TRANSITIONS, Phase, Placement, Trigger
 from quadpeer.protocol.links.round_trips import RoundTrips
+from quadpeer.protocol.membership.joining import Joining
 from quadpeer.protocol.membership.leaving import Leaving
 from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.queries.searches import Searches
@@ -73,6 +74,20 @@ def a_member_comes_between_two_newcomers(scene):
     scene.hand(first, m.Linearize(a.ref))
     scene.run(3 * HOP)
     return second.core.table.neighbours[0] == a.ref
+
+
+def newcomers_tell_each_other_of_a_member_that_has_crashed(scene):
+    network, a = scene.network, scene["a"]
+    first, second = scene.add("first", 0.01), scene.add("second", 0.3)
+    network.crash(a)
+    network.join(first, [a])
+    scene.hand(first, m.Welcome(a.ref, None))  # its last act
+    network.join(second, [first])
+    for asker, asked in [(first, second), (second, first)] * 3:
+        scene.run(3)
+        with network.driving(asker):  # as it would ask a peer that it had evicted
+            asker.fast.joining.request_join(asked.ref.address)
+    return first.fast.joining.is_new and second.fast.joining.is_new
 
 
 def a_founder_restarts(scene):
@@ -227,6 +242,10 @@ FAULTS = [
     (
         a_member_comes_between_two_newcomers,
         lambda: edited(FastList, "adopt", "self.reliable.deliver(old, Linearize(w))", "pass"),
+    ),
+    (
+        newcomers_tell_each_other_of_a_member_that_has_crashed,
+        lambda: edited(Joining, "on_join_request", "sees_a_member", "knows_a_member"),
     ),
     (a_restarted_founder_is_asked_for_its_summary, a_founder_stays_one),
     (a_search_reaches_a_restarted_founder, a_founder_stays_one),

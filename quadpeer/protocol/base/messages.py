@@ -153,7 +153,7 @@ class JoinRequest:
 class Welcome:
     sender: Ref
     stamp: float | None = None  # the JoinRequest's
-    knows_a_member: bool = True  # the sender is a member, or knows that there is one
+    knows_a_member: bool = True  # the sender is a member, or its list leads to one
     period: float | None = None
 
 

@@ -176,13 +176,14 @@ class Placement(Mechanism):
         return self._phase is _NEWCOMER and self._founding_due_at < math.inf
 
     @property
+    def sees_a_member(self) -> bool:
+        """Whether it has been a member itself, or the list leads from it to one."""
+        return self._phase is not _NEWCOMER or any(map(self._has_a_member, SIDES))
+
+    @property
     def knows_a_member(self) -> bool:
-        """A peer that has been a member counts as one itself."""
-        return (
-            self._phase is not _NEWCOMER
-            or any(map(self._has_a_member, SIDES))
-            or not self._context.is_due(self._knows_a_member_until)
-        )
+        """Whether it sees a member, or has lately heard from a peer that does."""
+        return self.sees_a_member or not self._context.is_due(self._knows_a_member_until)
 
     @property
     def is_in_touch(self) -> bool:

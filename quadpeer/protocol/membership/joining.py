@@ -92,7 +92,9 @@ class Joining(Mechanism):
     def on_join_request(self, request: JoinRequest) -> None:
         context = self._context
         context.events.append(JoinRequested(request.sender, request.period, request.is_new))
-        welcome = Welcome(context.me, request.stamp, self._placement.knows_a_member, context.period)
+        # It does not pass on what it has only heard. Joiners could otherwise keep each other
+        # believing in a member that has crashed, and become an overlay of their own.
+        welcome = Welcome(context.me, request.stamp, self._placement.sees_a_member, context.period)
         context.send(request.sender, welcome)
         if request.again:
             self._detector.suspect(request.sender)  # its earlier Welcomes were lost: try a detour
