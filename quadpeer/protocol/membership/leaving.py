@@ -7,6 +7,9 @@ learns of the leave too late must wait for a timeout and repair it as a crash.
 
 It still forwards searches, which would otherwise wait for a retransmission, and takes other
 leavers' Leaves, to know whom to tell next.
+
+A Leave names only two peers, and after many crashes both may be dead. The leaver may then be the
+last link between the others. So if it finds any peer silent, it introduces the rest before it goes.
 """
 
 import math
@@ -15,8 +18,8 @@ from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.events import Departed
 from quadpeer.protocol.base.mechanism import Mechanism
-from quadpeer.protocol.base.messages import Leave
-from quadpeer.protocol.base.refs import Ref
+from quadpeer.protocol.base.messages import Leave, Linearize
+from quadpeer.protocol.base.refs import Ref, same
 from quadpeer.protocol.base.table import SIDES
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.links.placement import Trigger
@@ -29,7 +32,9 @@ class Leaving(Mechanism):
         self._reliable = links.reliable
         self._reverse_edges = links.reverse_edges
         self._placement = links.placement
+        self._detector = links.detector
         self._was_ready = True
+        self._has_met_silence = False
         self._told: list[Ref | None] = [None, None]
         self._needed_at = -math.inf
         self._deadline = math.inf
@@ -37,7 +42,7 @@ class Leaving(Mechanism):
     def begin(self) -> None:
         context = self._context
         self._was_ready = self._placement.phase.vouches
-        self._told, self._needed_at = [None, None], -math.inf
+        self._told, self._needed_at, self._has_met_silence = [None, None], -math.inf, False
         self._placement.fire(Trigger.LEAVE)
         allowance = min(timing.LEAVE_DEADLINE * context.period, limits.LEAVE_SECONDS)
         self._deadline = context.now + allowance
@@ -64,10 +69,27 @@ class Leaving(Mechanism):
             self._told, self._needed_at = list(neighbours), context.now
             for neighbour in filter(None, neighbours):
                 self._reliable.deliver(neighbour, self._leave_message(neighbour))
+        self._has_met_silence |= any(map(self._detector.is_unreachable, self._recipients()))
         quiet = context.is_due(self._needed_at + timing.LINGER * context.retry)
         if context.is_due(self._deadline) or (quiet and self._is_acknowledged()):
             self._deadline = math.inf
+            if self._has_met_silence:
+                self._introduce_survivors()
             context.events.append(Departed())
+
+    def _recipients(self) -> list[Ref]:
+        """The peers that must acknowledge a Leave."""
+        return [*filter(None, self._table.neighbours), *self._reverse_edges]
+
+    def _introduce_survivors(self) -> None:
+        """Give every known peer a reference to two that have answered. One would do, but it might
+        be lost. No other reference is handed out, because it might be of a peer that is dead."""
+        alive = [w for w in self._recipients() if not self._detector.is_unreachable(w)]
+        survivors = list({w.incarnation: w for w in alive}.values())[:2]
+        for peer in {w.incarnation: w for w in (*alive, *self._table.known())}.values():
+            for survivor in survivors:
+                if not same(survivor, peer):
+                    self._context.send(peer, Linearize(survivor))
 
     def _tell_those_with_an_edge_here(self) -> None:
         for peer in self._reverse_edges:

@@ -231,6 +231,15 @@ def as_if_staying(name):
     return edited(Inbound, name, "self._turns_away(", "(lambda *_: False)(")
 
 
+def it_is_the_last_link_between_two_survivors(scene):
+    a, f, g = scene["afg"]
+    for host in scene["bcdeh"]:
+        scene.network.crash(host)
+    scene.leave(f)
+    scene.run(8)
+    return a.core.table.neighbours[1] == g.ref
+
+
 SAFEGUARDS = {
     # What the leaver says
     "those with an edge to it are told": (
@@ -328,6 +337,10 @@ SAFEGUARDS = {
     "it guesses no neighbour": (
         the_last_two_leave_and_one_has_a_stale_reference,
         lambda: edited(Repair, "_replace_neighbour", "if self._context.is_leaving:", "if False:"),
+    ),
+    "after crashes it introduces the survivors": (
+        it_is_the_last_link_between_two_survivors,
+        lambda: removed(Leaving, "_introduce_survivors"),
     ),
     # What the others do
     "a leaver gets a tombstone": (
