@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import math
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -28,6 +27,7 @@ from quadpeer.api.results import (
     SendResult,
     Status,
 )
+from quadpeer.client.calls import fetch_status, result_of
 from quadpeer.client.crawler.crawling import Crawling
 from quadpeer.client.dialer import Dialer, require_edition
 from quadpeer.errors import InvalidInput, QueryTimeout, Unreachable
@@ -179,7 +179,7 @@ class Client(Crawling):
 
         def ask(connection: Connection) -> Awaitable[Json]:
             require_edition(connection, _new(request["op"])(connection.edition))
-            return _ask(connection, request, deadline)
+            return result_of(connection, request, deadline)
 
         is_the_only_peer = address == self.address and not self._peers.has_choice
         if is_the_only_peer and len(msgpack.packb(request)) < limits.REQUEST_BYTES // 2:
@@ -385,7 +385,7 @@ class Client(Crawling):
 
         def ask(connection: Connection) -> Awaitable[Json]:
             require_edition(connection, newer_than(connection.edition))
-            return _ask(connection, head, deadline)
+            return result_of(connection, head, deadline)
 
         return await self._run(self._pool, op, deadline, ask)
 
@@ -405,11 +405,11 @@ class Client(Crawling):
             require_edition(connection, query.newer_than(connection.edition))
             if connection.edition >= outlines.EDITION:
                 short_head, body = _with_outline_as_body(head)
-                return await _ask(connection, short_head, deadline, body)
+                return await result_of(connection, short_head, deadline, body)
             left = deadline - asyncio.get_running_loop().time()
             self._apart.add(apart := await self._dialer.open(left, connection.name, **LONG_FRAMES))
             try:
-                return await _ask(apart, head, deadline)
+                return await result_of(apart, head, deadline)
             finally:
                 self._apart.discard(apart)
                 apart.close()
@@ -460,36 +460,6 @@ def _is_long(query: Query) -> bool:
 
 def _with_outline_as_body(head: Json) -> tuple[Json, bytes]:
     return head | {"outline": True}, outlines.to_body(head["outline"])
-
-
-async def _ask(
-    connection: Connection, head: Json, deadline: float, body: bytes | None = None
-) -> Json:
-    """The peer is given nine tenths of the time, so that its partial answer still arrives."""
-    result: Json = (await connection.call(head, deadline, body, margin=math.inf))[-1]["result"]
-    return result
-
-
-async def fetch_status(
-    address: str,
-    credentials: Credentials,
-    timeout: float = DEFAULT_TIMEOUT,
-    through: str | None = None,
-) -> Status:
-    head = {"op": "edge_status", "address": address} if through else {"op": "status"}
-    try:
-        return Status.from_json(await call_peer(through or address, head, credentials, timeout))
-    except QueryTimeout:
-        raise QueryTimeout(f"{address} did not answer in time") from None
-
-
-async def call_peer(address: str, head: Json, credentials: Credentials, timeout: float) -> Json:
-    """The result of one operation, on a connection of its own."""
-    connection = await credentials.open(parse_address(address), timeout)
-    try:
-        return await _ask(connection, head, asyncio.get_running_loop().time() + timeout)
-    finally:
-        connection.close()
 
 
 def connect(

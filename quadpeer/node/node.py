@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 from quadpeer import limits
 from quadpeer.api.addresses import Address, format_address, parse_address
 from quadpeer.api.results import OffersResult, PeerInfo, Status
-from quadpeer.client.client import fetch_status
+from quadpeer.client.calls import fetch_status
 from quadpeer.errors import DuplicatePeer, InvalidInput, QuadpeerError, QueryTimeout, Unreachable
 from quadpeer.geometry.notation import Position
 from quadpeer.node.asking.choosing import Chooser

@@ -27,7 +27,7 @@ from quadpeer.api.results import (
     SendResult,
     Status,
 )
-from quadpeer.client.client import fetch_status
+from quadpeer.client.calls import fetch_status
 from quadpeer.client.crawler.crawling import Crawling
 from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import InvalidInput, QuadpeerError, Unreachable, paper_lacks

@@ -13,7 +13,6 @@ from quadpeer.api.arguments import DEFAULT_TIMEOUT, parse_seconds
 from quadpeer.cli.shell import output
 from quadpeer.cli.shell.loops import run_on_asyncio
 from quadpeer.cli.shell.words import rejoin_positions
-from quadpeer.client.client import Client
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -182,6 +181,7 @@ connection_options = stack(
 
 def client_command(function: Callable[..., Awaitable[int | None]]) -> Callable[..., int | None]:
     """Adds the client's options, and calls the coroutine with a `Client`, not yet connected."""
+    from quadpeer.client.client import Client  # `run` uses this module too, and needs no client
 
     @functools.wraps(function)
     def command(

@@ -2,7 +2,6 @@
 
 import io
 import json
-import unicodedata
 from collections.abc import Iterable, Sequence
 
 import click
@@ -34,6 +33,10 @@ def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> No
 
 
 def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    import unicodedata
+
     wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
     return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
 

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Callable
 
 from quadpeer.api.results import Absence, Json, PeerInfo, Status
-from quadpeer.client.client import call_peer, fetch_status
+from quadpeer.client.calls import call_peer, fetch_status
 from quadpeer.client.crawler.crawl import crawl
 from quadpeer.client.crawler.roster import Roster
 from quadpeer.errors import InvalidInput, QuadpeerError, Refused
