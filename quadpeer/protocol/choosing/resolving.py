@@ -309,6 +309,11 @@ class Resolving(Mechanism):
             self._release(name, name.resolution)
         return is_ready
 
+    def _fail_if_overdue(self, name: _NameInUse) -> None:
+        """A walk's own timeout is not enough, because news or a loss starts the walk again."""
+        if self._is_due(name.waiting_since + limits.LOOKUP_SECONDS):
+            self._fail(name, None)
+
     def _fail(self, name: _NameInUse, problem: str | None) -> None:
         self._release(name, Resolution([], False, problem))
 
@@ -329,14 +334,15 @@ class Resolving(Mechanism):
         context = self._context
         if self._round_at <= context.now:
             self._begin_a_round()
-        for name in self._unknown.values():
+        for name in list(self._unknown.values()):
             if name.lookup.service in context.own.services:
                 name.valid_until = -math.inf
+            self._fail_if_overdue(name)
         due: defaultdict[object, list[_NameInUse]] = defaultdict(list)
         for name in list(self._offered.values()):
             self._note_losses(name)
-            if not self._serve(name) and self._is_due(name.waiting_since + limits.LOOKUP_SECONDS):
-                self._fail(name, None)
+            if not self._serve(name):
+                self._fail_if_overdue(name)
             rest_ends = name.walked_at + timing.LOOKUP_REST * context.period
             if name.walk is None and self._is_due(max(name.walk_at, rest_ends)):
                 kind = name.lookup[1:], name.rotation.start
