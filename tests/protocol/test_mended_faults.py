@@ -21,7 +21,7 @@ from quadpeer.protocol.moving.markers import MoveMarkers
 from quadpeer.protocol.queries.searches import Searches
 from quadpeer.protocol.queries.walk import Walk
 from quadpeer.protocol.services.index import Index
-from quadpeer.protocol.services.names import may_hold
+from quadpeer.protocol.services.names import healthy, may_hold, summarize
 from quadpeer.sim import searches
 from tests.protocol.choosing.test_choosing import WEB, offer, start
 from tests.protocol.helpers import cut_off
@@ -209,7 +209,26 @@ def the_instances_of_a_list_are_never_all_confirmed_at_once(scene):
     return len(answers) == 13 and all(answer.groups for answer in answers)
 
 
+def a_name_is_announced_while_its_first_walk_is_held_up(scene):
+    network, a, answers = scene.network, scene["a"], []
+    for host in scene["bcdefgh"]:
+        scene.drop(a, host, m.Visit)
+    offer(network, [scene["h"]])
+    with network.driving(a) as core:
+        core.resolving.start(network.space, Lookup("web"), answers.append)
+    scene.run(2)
+    with network.driving(a) as core:
+        core.resolving.on_news(summarize([healthy("web")]))
+    was_waiting = not answers
+    scene.run(2.1)
+    return was_waiting and bool(answers)
+
+
 FAULTS = [
+    (
+        a_name_is_announced_while_its_first_walk_is_held_up,
+        lambda: removed(Resolving, "_fail_if_overdue", None),
+    ),
     (
         the_instances_of_a_list_are_never_all_confirmed_at_once,
         lambda: removed(Resolving, "_has_waited_enough", False),
