@@ -192,21 +192,23 @@ def test_a_search_is_excused_a_peer_of_its_own_side_only_if_it_ended_on_the_othe
     assert search(far) == []
 
 
-@pytest.mark.parametrize("is_one_way", [False, True])
-def test_only_a_one_way_split_excuses_the_own_side_and_only_while_it_heals(world, is_one_way):
+@pytest.mark.parametrize("kind", ["one way", "both ways", "both ways, with a hole in the list"])
+def test_the_own_side_is_excused_only_if_the_other_may_answer_and_only_while_healing(world, kind):
     def omit_a_near_peer():
         question = Question("test", world.space, origin, world.now, origin.position)
         return judge(world, question, without(world, near))
 
     origin, near, *_ = ordered = in_list_order(world.present())
-    if is_one_way:
+    if kind == "one way":
         world.split_one_way(ordered[5:], 10, can_send=True)
     else:
         world.split("partition", [ordered[5:]], 10)
     world.run(9)
     assert omit_a_near_peer() == [Wrong.SHORT]
+    if "hole" in kind:
+        world.crash([ordered[3]])
     world.step(2)  # to the end of the split
-    assert omit_a_near_peer() == ([] if is_one_way else [Wrong.SHORT])
+    assert omit_a_near_peer() == ([Wrong.SHORT] if kind == "both ways" else [])
     world.run(10)
     assert omit_a_near_peer() == [Wrong.SHORT]
 

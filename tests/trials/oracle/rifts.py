@@ -13,10 +13,12 @@ bounds that time. Two peers that the rift had parted stay excused if another rif
 path of references between them, until the list is right across that too.
 
 A question that overlaps a rift is not excused a peer on its origin's side, unless the other side
-may have answered it. That holds for a search that ended there. It also holds while a one-way split
-heals, because the side that could hear has kept its edges to the other. But then the missing peer
-must lie in a run of the list from which the other side has evicted someone, and the pointers round
-that run must still have been wrong when the question began.
+may have answered it. That holds for a search that ended there. It also holds while a split heals,
+if the origin's side can be led into the other side's list. After a one-way split it can, because
+the side that could hear has kept its edges to the other. After any other split it can only if the
+missing peer's side had not yet closed its own list, and so lacked edges that the other side then
+supplied. In both cases the missing peer must lie in a run of the list from which the other side has
+evicted someone, and the pointers round that run must still have been wrong when the question began.
 """
 
 import math
@@ -48,6 +50,7 @@ class _Rift:
     excused_until: float = -math.inf  # infinite while it is open
     earlier: "_Rift | None" = None  # this rift is what was left of that one when it was knit
     evicted: set[Life] = field(default_factory=set)  # across the split
+    exposed: set[Life] = field(default_factory=set)  # their side's list was broken at the end
     skipped_until: dict[Life, float] = field(default_factory=dict)  # by the other side's pointers
 
     @property
@@ -135,6 +138,11 @@ class Rifts:
         self._rifts.append(_Rift(parts, split))
 
     def end_split(self, split: Split) -> None:
+        [rift] = [each for each in self._rifts if each.split is split]
+        for part in self.reachable_parts(self._present()):
+            members = in_list_order(life for life in part if life.has_joined)
+            if not _is_a_list(members):
+                rift.exposed.update(members)
         self.splits.remove(split)
         split.ended_at = self._now()
         self.close_the_knit()
@@ -206,14 +214,14 @@ class Rifts:
         """Call whenever a list pointer or the membership has changed."""
         for rift in [each for each in self._rifts if each.is_open and not each.is_held_apart]:
             members = in_list_order(life for life in self._present() if life.has_joined)
-            if rift.split and rift.split.is_one_way:
-                self._note_skipped_runs(rift, members)
+            if rift.split:
+                self._note_skipped_runs(rift, members, is_one_way=rift.split.is_one_way)
             if _is_knit(rift, members):
                 rift.excused_until = self._now()
                 self._log("knit again")
                 self._keep_what_is_left_of(rift)
 
-    def _note_skipped_runs(self, rift: _Rift, members: list[Life]) -> None:
+    def _note_skipped_runs(self, rift: _Rift, members: list[Life], *, is_one_way: bool) -> None:
         end = 0
         for _, group in groupby(members, rift.parts.get):
             run = list(group)
@@ -221,7 +229,7 @@ class Rifts:
             borders = members[max(start - 1, 0) : start + 1], members[end - 1 : end + 1]
             is_skipped = not rift.evicted.isdisjoint(run) and not all(map(_is_a_list, borders))
             for life in run:
-                if is_skipped:
+                if is_skipped and (is_one_way or life in rift.exposed):
                     rift.skipped_until[life] = math.inf
                 elif life in rift.skipped_until:
                     rift.skipped_until[life] = min(rift.skipped_until[life], self._now())
