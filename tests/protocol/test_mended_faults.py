@@ -90,6 +90,18 @@ def newcomers_tell_each_other_of_a_member_that_has_crashed(scene):
     return first.fast.joining.is_new and second.fast.joining.is_new
 
 
+def the_only_member_that_newcomers_hear_of_has_crashed(scene):
+    network, a = scene.network, scene["a"]
+    first, second = scene.add("first", 0.2), scene.add("second", 0.3)
+    network.crash(a)
+    network.join(first, [a])
+    network.join(second, [first])
+    scene.run(3)  # by now they agree that there is no one on either side
+    scene.hand(first, m.Welcome(a.ref, None))
+    scene.run(15)
+    return first.fast.joining.is_new and second.fast.joining.is_new
+
+
 def a_founder_restarts(scene):
     scene.network.crash(d := scene["d"])
     with scene.network.driving(founder := scene.network.add(d.site, d.ref.address)):
@@ -225,6 +237,10 @@ def a_name_is_announced_while_its_first_walk_is_held_up(scene):
 
 
 FAULTS = [
+    (
+        the_only_member_that_newcomers_hear_of_has_crashed,
+        lambda: edited(Placement, "in_quarantine", "not self.sees_a_member", "False"),
+    ),
     (
         a_name_is_announced_while_its_first_walk_is_held_up,
         lambda: removed(Resolving, "_fail_if_overdue", None),

@@ -255,6 +255,8 @@ class Placement(Mechanism):
         gap = self._gaps[side]
         if self._context.is_due(gap.quarantined_until):
             return False
+        if not self.sees_a_member:  # its range may have been agreed among newcomers alone
+            return True
         # A neighbour with no member behind it is a joiner, and may be wrong about the list's end.
         first_member = None if gap.proof_flags & NO_MEMBER_BEHIND else self._table.neighbours[side]
         return self._distance(first_member) > gap.proven_range
