@@ -8,6 +8,7 @@ from unittest.mock import patch
 
 import pytest
 
+from quadpeer.protocol.acceleration import fast_quad_tree
 from quadpeer.protocol.acceleration.fast_list import FastList
 from quadpeer.protocol.base import messages as m
 from quadpeer.protocol.choosing import choosing
@@ -100,6 +101,25 @@ def the_only_member_that_newcomers_hear_of_has_crashed(scene):
     scene.hand(first, m.Welcome(a.ref, None))
     scene.run(15)
     return first.fast.joining.is_new and second.fast.joining.is_new
+
+
+def one_quad_edge_is_all_that_joins_two_lists(scene):
+    """The lists are a, b and d, h. The edge leads from h to a, and neither is beside the break."""
+    a, b, c, d, h = scene["abcdh"]
+    b.core.table.quad[1], d.core.table.quad[1] = c.ref, scene.ghost(0.1)
+    d.core.table.quad[0] = h.ref
+    h.fast.links.reverse_edges.register(d.ref)
+    b.fast.links.reverse_edges.forget(d.ref)
+    d.fast.links.reverse_edges.forget(b.ref)
+    for host in scene["cefg"]:
+        scene.network.crash(host)
+    scene.run(2 * HOP)
+    for host in a, b, d:
+        for state in host.core.table.neighbour_states:
+            state.spares = ()
+    with patch.object(fast_quad_tree, "_PERIODS_PER_EDGE_BETWEEN_OFFERS", 10**6):  # so no luck
+        scene.run(7)
+    return b.core.table.neighbours[1] == d.ref
 
 
 def a_founder_restarts(scene):
@@ -237,6 +257,10 @@ def a_name_is_announced_while_its_first_walk_is_held_up(scene):
 
 
 FAULTS = [
+    (
+        one_quad_edge_is_all_that_joins_two_lists,
+        lambda: patch.object(Placement, "may_have_lost_survivors", False),
+    ),
     (
         the_only_member_that_newcomers_hear_of_has_crashed,
         lambda: edited(Placement, "in_quarantine", "not self.sees_a_member", "False"),

@@ -29,6 +29,7 @@ class FastQuadTree(BuildQuadTree):
         super().__init__(links.context, links.table, fast_list)
         self._broker = EdgeBroker(links, fast_list)
         self.reliable = links.reliable
+        self._detector = links.detector
         self._tombstones = links.tombstones
         self._placement = links.placement
         self._asked_at: dict[int, float] = {}
@@ -46,8 +47,18 @@ class FastQuadTree(BuildQuadTree):
         self.consistency_check()
         # Invariant 3: every quad edge is offered to BuildList again and again.
         rng, edges = self.context.rng, list(self.table.quad.values())
-        if edges and self.context.draws(_PERIODS_PER_EDGE_BETWEEN_OFFERS * len(edges)):
+        if self._placement.may_have_lost_survivors:
+            self._offer_the_next_live_edge()
+        elif edges and self.context.draws(_PERIODS_PER_EDGE_BETWEEN_OFFERS * len(edges)):
             self.build_list.linearize(rng.choice(edges))
+
+    def _offer_the_next_live_edge(self) -> None:
+        """After many crashes, one edge may be all that joins two lists. It must reach BuildList
+        before their quarantines end, so edges are then offered at the paper's pace."""
+        quad = self.table.quad
+        if live := [level for level, w in quad.items() if not self._detector.is_unreachable(w)]:
+            self.last_offered = self.next_in_turn(live, self.last_offered)
+            self.build_list.linearize(quad[self.last_offered])
 
     def consistency_check(self) -> None:
         super().consistency_check()

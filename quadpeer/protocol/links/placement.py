@@ -196,6 +196,11 @@ class Placement(Mechanism):
         return self._caught_up_at
 
     @property
+    def may_have_lost_survivors(self) -> bool:
+        """Whether it is in quarantine, or has lately lost touch with many peers at once."""
+        return self._context.now < self._caught_up_at or any(map(self.in_quarantine, SIDES))
+
+    @property
     def may_yet_be_discovered(self) -> bool:
         """Whether it founded an overlay so recently that an older one may yet contact it."""
         return self._context.now < self._founded_at + timing.FOUNDER_DOUBT * self._context.period
