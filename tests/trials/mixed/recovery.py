@@ -34,7 +34,9 @@ class Recovery:
         while sound_since is None or world.now < sound_since + _HOLD:
             if not self._is_sound():
                 sound_since = None
-                allowed = READY_PERIODS if self._is_legitimate() else REPAIR_PERIODS
+                # A peer that moves joins at its new anchor, so it has a joiner's time.
+                is_moving = bool(world.network.other_incarnations)
+                allowed = READY_PERIODS if is_moving or self._is_legitimate() else REPAIR_PERIODS
                 if world.now >= began + allowed + world.extra_patience:
                     if not has_requested and (has_requested := self._request_joins_across_pieces()):
                         began = world.now
