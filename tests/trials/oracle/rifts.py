@@ -216,10 +216,23 @@ class Rifts:
             members = in_list_order(life for life in self._present() if life.has_joined)
             if rift.split:
                 self._note_skipped_runs(rift, members, is_one_way=rift.split.is_one_way)
-            if _is_knit(rift, members):
+            if self._is_knit(rift, members):
                 rift.excused_until = self._now()
                 self._log("knit again")
                 self._keep_what_is_left_of(rift)
+
+    def _is_knit(self, rift: _Rift, members: list[Life]) -> bool:
+        """A pointer that crosses a split joins nothing, although it is right until its eviction."""
+        ranks = [rank for rank, life in enumerate(members) if life in rift.parts]
+        borders = (
+            members[first : last + 1]  # any peers between the two are in no part
+            for first, last in pairwise(ranks)
+            if rift.separates(members[first], members[last])
+        )
+        return all(
+            _is_a_list(border) and not any(self.keeps_apart(a, b) for a, b in pairwise(border))
+            for border in borders
+        )
 
     def _note_skipped_runs(self, rift: _Rift, members: list[Life], *, is_one_way: bool) -> None:
         end = 0
@@ -240,15 +253,6 @@ class Rifts:
         if len(parts := self.reachable_parts(self._present())) > 1:
             numbered = {life: number for number, part in enumerate(parts) for life in part}
             self._rifts.append(_Rift(numbered, excused_until=math.inf, earlier=knit))
-
-
-def _is_knit(rift: _Rift, members: list[Life]) -> bool:
-    ranks = [rank for rank, life in enumerate(members) if life in rift.parts]
-    return all(
-        _is_a_list(members[first : last + 1])  # any peers between the two are in no part
-        for first, last in pairwise(ranks)
-        if rift.separates(members[first], members[last])
-    )
 
 
 def _is_a_list(lives: list[Life]) -> bool:
