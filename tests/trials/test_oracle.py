@@ -221,6 +221,17 @@ def test_a_rift_closes_although_peers_of_neither_part_lie_between(world):
     assert judge(world, ask(world, first), without(world, last)) == [Wrong.SHORT]
 
 
+def test_a_rift_is_not_closed_by_pointers_that_cross_a_partition(world):
+    first, *between, last = in_list_order(world.present())
+    world.split("partition", [between], 10)
+    world.rifts.open_between([[first], [last]])
+    world.rifts.close_the_knit()
+    world.run(0.1)
+    assert judge(world, ask(world, first), without(world, last)) == []
+    world.run(25)
+    assert judge(world, ask(world, first), without(world, last)) == [Wrong.SHORT]
+
+
 def test_a_cut_pair_is_no_excuse(world):
     a, b, *_ = in_list_order(world.present())
     world.cut(a, b, 20)
