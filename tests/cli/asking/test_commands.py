@@ -8,7 +8,7 @@ import signal
 import pytest
 
 import quadpeer
-from tests.sites.test_site_files import parse_sites
+from quadpeer.sites.files import parse_site_list
 from tests.support import PERIOD, Process, cli, cli_json, free_port
 
 SITES = {
@@ -76,7 +76,7 @@ def test_csv_keeps_names_from_becoming_formulas_and_reads_back_as_sites(ask):
         "sydney",
         "東京",
     ]
-    assert parse_sites(text.encode())[1][2] == ("sydney", (-33.87, 151.21))
+    assert parse_site_list(text.encode()).places[2].site == ("sydney", (-33.87, 151.21))
 
 
 def test_status(ask, peers):
