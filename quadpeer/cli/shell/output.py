@@ -35,7 +35,7 @@ def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> No
 def _width(text: str) -> int:
     if text.isascii():
         return len(text)
-    import unicodedata
+    import unicodedata  # an idle peer imports this module, and should not hold these tables
 
     wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
     return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)

@@ -50,7 +50,8 @@ class _Rift:
     excused_until: float = -math.inf  # infinite while it is open
     earlier: "_Rift | None" = None  # this rift is what was left of that one when it was knit
     evicted: set[Life] = field(default_factory=set)  # across the split
-    exposed: set[Life] = field(default_factory=set)  # their side's list was broken at the end
+    # The peers whose own side had not repaired its list when the split ended.
+    unrepaired: set[Life] = field(default_factory=set)
     skipped_until: dict[Life, float] = field(default_factory=dict)  # by the other side's pointers
 
     @property
@@ -142,7 +143,7 @@ class Rifts:
         for part in self.reachable_parts(self._present()):
             members = in_list_order(life for life in part if life.has_joined)
             if not _is_a_list(members):
-                rift.exposed.update(members)
+                rift.unrepaired.update(members)
         self.splits.remove(split)
         split.ended_at = self._now()
         self.close_the_knit()
@@ -215,7 +216,7 @@ class Rifts:
         for rift in [each for each in self._rifts if each.is_open and not each.is_held_apart]:
             members = in_list_order(life for life in self._present() if life.has_joined)
             if rift.split:
-                self._note_skipped_runs(rift, members, is_one_way=rift.split.is_one_way)
+                self._note_skipped_runs(rift, members)
             if self._is_knit(rift, members):
                 rift.excused_until = self._now()
                 self._log("knit again")
@@ -234,7 +235,8 @@ class Rifts:
             for border in borders
         )
 
-    def _note_skipped_runs(self, rift: _Rift, members: list[Life], *, is_one_way: bool) -> None:
+    def _note_skipped_runs(self, rift: _Rift, members: list[Life]) -> None:
+        is_one_way = rift.split is not None and rift.split.is_one_way
         end = 0
         for _, group in groupby(members, rift.parts.get):
             run = list(group)
@@ -242,7 +244,7 @@ class Rifts:
             borders = members[max(start - 1, 0) : start + 1], members[end - 1 : end + 1]
             is_skipped = not rift.evicted.isdisjoint(run) and not all(map(_is_a_list, borders))
             for life in run:
-                if is_skipped and (is_one_way or life in rift.exposed):
+                if is_skipped and (is_one_way or life in rift.unrepaired):
                     rift.skipped_until[life] = math.inf
                 elif life in rift.skipped_until:
                     rift.skipped_until[life] = min(rift.skipped_until[life], self._now())
