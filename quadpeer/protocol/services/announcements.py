@@ -1,9 +1,9 @@
 """Broadcasts a newly offered service name down the quadtree, so that every index has it quickly.
 
 Summaries would spread the name too, but they travel along edges, and a peer may take many periods
-to notice that an edge has crashed. So a peer that is the only one in some area to offer a name
-announces it to the other half, and so does the only one whose instance is healthy. Each hop is
-acknowledged, and is routed round a silent peer.
+to notice that an edge has crashed. So when a name is new to an area, one peer there announces it
+to the other half of the enclosing area. If several offer it at once, the leftmost does. The same
+happens when a name turns healthy. Each hop is acknowledged, and is routed round a silent peer.
 
 The announcer may ask to be told when all have heard. Then each recipient confirms to its sender
 once all those below it have, as in the echo algorithm. Equal announcements share a *branch*, which
@@ -121,17 +121,28 @@ class Announcements(Mechanism):
         for level in self._inhabited() if fresh else ():
             if fresh:
                 self._pass_on(self._for_level(level, context.me.key, summarize(fresh)))
-            fresh = [name for name in fresh if not may_hold(self._index.names_at(level), name)]
+            fresh = [name for name in fresh if not self._is_left_to_others(name, level)]
 
     def _take_the_due_names(self) -> Iterator[str]:
+        """A name that was withdrawn during its wait is still due. It lingers in the summaries, so
+        other peers count on this one to announce it."""
         context = self._context
+        # Wait, so that peers that start together see each other, and only a few need to announce.
+        wait = timing.ANNOUNCEMENT_WAIT * context.period
         for name in (*context.own.offered, *map(healthy, context.own.services)):
-            # Wait, so that of the peers that start together only a few need to announce.
-            wait = timing.ANNOUNCEMENT_WAIT * context.period
-            due = self._due.setdefault(name, context.now + wait)
+            self._due.setdefault(name, context.now + wait)
+        for name, due in self._due.items():
             if due is not None and context.is_due(due):
                 self._due[name] = None
                 yield name
+
+    def _is_left_to_others(self, name: str, level: int) -> bool:
+        """Whether a peer in the area at that level announces the name to the larger areas, or has
+        done so. If both halves gave way to each other, neither would announce it."""
+        context, index = self._context, self._index
+        is_to_the_left = Area.beside(context.me.key, level, context.bits).first < context.me.key
+        holds_it = may_hold(index.names_at(level), name)
+        return (is_to_the_left and holds_it) or index.has_long_held(level, name)
 
     def _spread(self, source: int, names: int, levels: list[int], done: Callable[[], None]) -> None:
         context, branches = self._context, []

@@ -15,6 +15,7 @@ from quadpeer.sim.runs.experiment import idle_rate
 from tests.protocol.helpers import in_order, names, new_host
 from tests.trials.checks import ask_all
 from tests.trials.scenarios import PLANE, settled_overlay
+from tests.undoing import edited, removed
 
 FOR_QUERIES = m.Ask, m.Results, m.Visit, m.Report
 FOR_THE_INDEX = m.Subscribe, m.Summary, m.Announce
@@ -77,25 +78,61 @@ def test_a_new_service_is_found_within_two_periods_and_a_withdrawn_one_never(lat
     assert found_from_everywhere(network, "web") == {()}
 
 
-def misses_after_a_crash(seed):
-    network = indexed(64, seed)
-    victim = max(in_order(network)[1:-1], key=lambda host: len(host.fast.links.reverse_edges))
-    table = victim.core.table
-    host = network.hosts[table.quad[max(table.quad)].address]
-    network.crash(victim)
+def offers_alone(network, host, _):
     offer(network, host, "web")
+    return {host}
+
+
+def offers_with_its_neighbour(network, host, neighbour):
+    offer(network, host, "web")
+    offer(network, neighbour, "web")
+    return {host, neighbour}
+
+
+def offers_after_its_neighbour_has_withdrawn(network, host, neighbour):
+    offer(network, neighbour, "web")
+    network.run(0.2)
+    offer(network, neighbour)
+    offer(network, host, "web")
+    return {host}
+
+
+def misses_after_a_crash(seed, start):
+    """The peer that most others have an edge to crashes, and a service starts close to it."""
+    network = indexed(64, seed)
+    hosts = in_order(network)
+    victim = max(hosts[2:-2], key=lambda host: len(host.fast.links.reverse_edges))
+    rank = hosts.index(victim)
+    neighbour, host = hosts[rank + 1 : rank + 3]
+    network.crash(victim)
+    offering = start(network, host, neighbour)
     network.run(2)
-    return found_from_everywhere(network, "web") - {(host.ref.name,)}
+    return found_from_everywhere(network, "web") - {tuple(sorted(h.ref.name for h in offering))}
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_crashed_edge_hides_no_new_service(seed):
-    assert not misses_after_a_crash(seed)
-
-
-def test_it_would_without_announcements(monkeypatch):
-    monkeypatch.setattr(Announcements, "_pass_on", lambda *_: None)
-    assert any(map(misses_after_a_crash, range(4)))
+@pytest.mark.parametrize(
+    ("start", "undone"),
+    [
+        (offers_alone, lambda: removed(Announcements, "_pass_on")),
+        (
+            offers_with_its_neighbour,
+            lambda: edited(Announcements, "_is_left_to_others", "is_to_the_left and ", ""),
+        ),
+        (
+            offers_after_its_neighbour_has_withdrawn,
+            lambda: edited(
+                Announcements,
+                "_take_the_due_names",
+                "if due is not None",
+                "if context.own.offered and due is not None",
+            ),
+        ),
+    ],
+)
+def test_a_crashed_edge_hides_no_new_service(start, undone):
+    assert not any(misses_after_a_crash(seed, start) for seed in range(4))
+    with undone():
+        assert any(misses_after_a_crash(seed, start) for seed in range(4))
 
 
 def test_a_service_that_flaps_causes_no_traffic():
@@ -124,7 +161,7 @@ def test_peers_that_offer_one_name_at_once_do_not_each_tell_everyone():
     for host in in_order(network):
         offer(network, host, "web")
     network.run(3)
-    assert len(sent) < 4 * 64
+    assert len(sent) < 64 * max(len(host.core.table.quad) for host in network.hosts.values())
 
 
 def test_a_withdrawn_name_leaves_the_summaries():

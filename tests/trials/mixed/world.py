@@ -31,7 +31,6 @@ from tests.trials.oracle.truth import Life, Stay, names
 from tests.trials.scenarios import overlay
 
 _SLOW_ROUND_TRIPS = 14  # an eviction takes six, and a quarantine eight more
-_PUSH_ROUND_TRIPS = 4  # for a summary to reach a slow peer, be lost on its way out, and be repeated
 
 
 class World:
@@ -229,7 +228,6 @@ class World:
 
         self._slowest_round_trip = max(self._slowest_round_trip, 2 * lag)
         self.choices.allow_for(life, 2 * lag, periods)
-        self.oracle.slow_spells.append((self.now, self.now + periods, _PUSH_ROUND_TRIPS * 2 * lag))
         self.delay(f"{life.name} is slow, by up to {lag:g} periods", delay, [life], periods)
 
     def stall(self, life: Life, periods: float) -> None:

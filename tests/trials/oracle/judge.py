@@ -36,7 +36,6 @@ class Oracle:
         self._report = report
         self.liveness = Liveness(now, lives, rifts.lapses, report)
         self.service_delay = 2.0
-        self.slow_spells: list[tuple[float, float, float]] = []  # from, until, and periods added
         self.index_is_sound_from = -math.inf
         self._receipts: list[tuple[float, Question, list[Life]]] = []
 
@@ -139,11 +138,7 @@ class Oracle:
             return True
         since = life.offering_since(question.service)
         is_sound = self.index_is_sound_from <= question.began
-        # A new name may have to pass through a slow peer, which repeats a lost push only slowly.
-        delay = self.service_delay
-        added = (extra for a, b, extra in self.slow_spells if a <= since + delay and since <= b)
-        delay += max(added, default=0.0)
-        return is_sound and self._rifts.was_calm(delay, since, question.began)
+        return is_sound and self._rifts.was_calm(self.service_delay, since, question.began)
 
     def _missing(self, question: Question, listed: list[Life]) -> list[Life]:
         now, present = self._now(), set(listed)
