@@ -103,6 +103,19 @@ def the_only_member_that_newcomers_hear_of_has_crashed(scene):
     return first.fast.joining.is_new and second.fast.joining.is_new
 
 
+def newcomers_find_areas_empty_before_they_reach_the_overlay(scene):
+    """The announcements of those areas are then slow to come."""
+    network, a, h = scene.network, scene["a"], scene["h"]
+    newcomers = [scene.add(f"new{n}", x) for n, x in enumerate([0.04, 0.03, 0.02, 0.01])]
+    scene.drop(newcomers[0], a, periods=2)
+    for newcomer, seed in zip(newcomers, [a, *newcomers], strict=False):
+        network.join(newcomer, [seed])
+    network.latency = lambda *_: 9 if getattr(scene.sent[-1][1], "step", 0) == m.Step.HINT else HOP
+    last = newcomers[-1]
+    network.run_until(lambda: not last.fast.joining.is_new, 8, step=HOP)
+    return scene.search(last, h).reached(h)
+
+
 def one_quad_edge_is_all_that_joins_two_lists(scene):
     """The lists are a, b and d, h. The edge leads from h to a, and neither is beside the break."""
     a, b, c, d, h = scene["abcdh"]
@@ -234,11 +247,11 @@ def the_instances_of_a_list_are_never_all_confirmed_at_once(scene):
     look_up()
     scene.run(1)
     network.latency = lambda *_: network.rng.uniform(0.3, 0.6)
-    for _ in range(12):
+    for _ in range(40):
         scene.run(1)
         look_up()
     scene.run(4.1)
-    return len(answers) == 13 and all(answer.groups for answer in answers)
+    return len(answers) == 41 and all(answer.groups for answer in answers)
 
 
 def a_name_is_announced_while_its_first_walk_is_held_up(scene):
@@ -257,6 +270,10 @@ def a_name_is_announced_while_its_first_walk_is_held_up(scene):
 
 
 FAULTS = [
+    (
+        newcomers_find_areas_empty_before_they_reach_the_overlay,
+        lambda: edited(Placement, "on_heartbeat", "if self._phase.joins and", "if False and"),
+    ),
     (
         one_quad_edge_is_all_that_joins_two_lists,
         lambda: patch.object(Placement, "may_have_lost_survivors", False),

@@ -120,8 +120,8 @@ class Table:
         self.doubts &= ~(1 << level)
         self._context.events.append(EdgeChanged("quad", None, w))
 
-    def doubt_areas_without_an_edge(self) -> None:
-        self.doubts = (1 << self._bits) - 1
+    def doubt_areas_without_an_edge(self, side: int) -> None:
+        self.doubts |= self.areas_on[side]
         for level in self.quad:
             self.doubts &= ~(1 << level)
 

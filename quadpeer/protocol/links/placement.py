@@ -306,8 +306,8 @@ class Placement(Mechanism):
         self._phase, self._placed_at, self._founding_due_at = phase, math.inf, math.inf
         context.become(phase.shown)
         context.wake_by(context.now)
-        if phase.joins:
-            self._table.doubt_areas_without_an_edge()
+        for side in SIDES if phase.joins else ():
+            self._table.doubt_areas_without_an_edge(side)
         if trigger is Trigger.FOUND:
             self._table.doubts, self._founded_at = 0, context.now
         elif phase is Phase.MERGING:  # it had only assumed that both sides were empty
@@ -346,6 +346,10 @@ class Placement(Mechanism):
         if proof_flags != gap.proof_flags or not gap.confirmed:
             can_wait = self._phase is _NEWCOMER and are_no_worse(proof_flags, gap.proof_flags)
             context.wake_by(context.now + can_wait * timing.GOOD_NEWS_WAIT * context.period)
+        if self._phase.joins and not (self._has_a_member(side) or proof_flags & NO_MEMBER_BEHIND):
+            # This side now leads to a member. The areas that it had found empty may have been
+            # empty only in a list of newcomers.
+            self._table.doubt_areas_without_an_edge(side)
         gap.confirmed, gap.proof_flags = True, proof_flags
         if gap.empty_since <= context.now and neighbour:
             self._detector.ping_once(neighbour)  # it may have left since this heartbeat
