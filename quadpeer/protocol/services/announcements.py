@@ -177,7 +177,9 @@ class Announcements(Mechanism):
         """The levels of the areas that are or may be inhabited, deepest first."""
         table = self._table
         doubted = levels_in(table.doubts & ((1 << table.depth) - 1))
-        return sorted({*table.quad, *table.contacts, *doubted}, reverse=True)
+        levels = {*table.quad, *table.contacts, *doubted}
+        # A corrupt reference may have this peer's own key, and so lie in no area.
+        return sorted(levels - {self._context.bits}, reverse=True)
 
     def _for_level(self, level: int, source: int, names: int) -> Announce:
         area = Area.beside(self._context.me.key, level, self._context.bits)
