@@ -347,8 +347,8 @@ class Placement(Mechanism):
             can_wait = self._phase is _NEWCOMER and are_no_worse(proof_flags, gap.proof_flags)
             context.wake_by(context.now + can_wait * timing.GOOD_NEWS_WAIT * context.period)
         if self._phase.joins and not (self._has_a_member(side) or proof_flags & NO_MEMBER_BEHIND):
-            # This side now leads to a member. The areas that it had found empty may have been
-            # empty only in a list of newcomers.
+            # This side now leads to a member. The areas that this peer has found empty may hold
+            # members that it and its fellow joiners had not yet met.
             self._table.doubt_areas_without_an_edge(side)
         gap.confirmed, gap.proof_flags = True, proof_flags
         if gap.empty_since <= context.now and neighbour:

@@ -2,12 +2,14 @@
 
 Summaries would spread the name too, but they travel along edges, and a peer may take many periods
 to notice that an edge has crashed. So when a name is new to an area, one peer there announces it
-to the other half of the enclosing area. If several offer it at once, the leftmost does. The same
-happens when a name turns healthy. Each hop is acknowledged, and is routed round a silent peer.
+to the other half of the enclosing area. If several peers begin to offer it at once, each announces
+it nearby, and only the leftmost goes on to the larger areas. A name is also announced when it gains
+a healthy instance. Each hop is acknowledged, and is routed round a silent peer.
 
 The announcer may ask to be told when all have heard. Then each recipient confirms to its sender
-once all those below it have, as in the echo algorithm. Equal announcements share a *branch*, which
-is one hop and the subtree below it, so many peers that offer one name cost little more than one.
+once all those below it have, as in the echo algorithm. Such an announcer cannot leave the work to
+the leftmost peer. Instead, equal announcements share a *branch*, which is one hop and the subtree
+below it, so many peers that offer one name cost little more than one.
 """
 
 from collections.abc import Callable, Iterator
@@ -51,7 +53,7 @@ class Announcements(Mechanism):
         self._router = links.router
         self._index = index
         self._due: dict[str, float | None] = {}  # None: it has been announced
-        # By the level of the source, the names, and the level of the area that it leads into.
+        # The key is the level of the source, the names, and the level of the branch's area.
         self._branches: dict[tuple[int, int, int], Branch] = {}
         self._echoes: list[Echo] = []
         self.on_news: Callable[[int], None] = lambda names: None  # see `Resolving`
@@ -62,7 +64,7 @@ class Announcements(Mechanism):
     def announce(self, name: str, done: Callable[[], None]) -> None:
         """Announce one of this peer's names at once, and call `done` when every index has it.
 
-        If a peer is silent or too old to confirm, that call never comes.
+        That call never comes if a peer is silent, or runs a release that does not confirm.
         """
         context, index = self._context, self._index
         if name in context.own.services:
@@ -73,7 +75,7 @@ class Announcements(Mechanism):
         levels = []
         for level in self._inhabited():
             levels.append(level)
-            if index.has_long_held(level, name):  # so the areas above have heard of it
+            if index.has_long_held(level, name):  # so the larger areas already know it
                 break
         self._spread(context.me.key, summarize([name]), levels, done)
 
@@ -100,7 +102,7 @@ class Announcements(Mechanism):
 
     def tick(self) -> None:
         context, wait = self._context, timing.ANNOUNCEMENT_WAIT * self._context.period
-        # A withdrawn name lingers in the summaries, so it is no news if it returns soon.
+        # A withdrawn name is remembered while it lingers, so that its return is not announced.
         self._due = {
             name: due and context.no_later(due, wait)
             for name, due in self._due.items()
@@ -125,7 +127,7 @@ class Announcements(Mechanism):
 
     def _take_the_due_names(self) -> Iterator[str]:
         """A name that was withdrawn during its wait is still due. It lingers in the summaries, so
-        other peers count on this one to announce it."""
+        peers to the right see it here, and leave the announcing to this peer."""
         context = self._context
         # Wait, so that peers that start together see each other, and only a few need to announce.
         wait = timing.ANNOUNCEMENT_WAIT * context.period
@@ -138,7 +140,7 @@ class Announcements(Mechanism):
 
     def _is_left_to_others(self, name: str, level: int) -> bool:
         """Whether a peer in the area at that level announces the name to the larger areas, or has
-        done so. If both halves gave way to each other, neither would announce it."""
+        done so. Only the right half gives way, so that one of the two halves always goes on."""
         context, index = self._context, self._index
         is_to_the_left = Area.beside(context.me.key, level, context.bits).first < context.me.key
         holds_it = may_hold(index.names_at(level), name)
