@@ -9,7 +9,8 @@ Only the network can take an overlay apart, and it has two ways. A dead link is 
 
 What peers hold can only cancel an excuse: crashes part no groups that some other reference joins,
 and a rift is *knit* once its split is over and the list pointers across it are right. `Recovery`
-bounds that time. A pointer that crosses another split does not count as right.
+bounds that time. Two peers that the rift had parted stay excused if another rift still leaves no
+path of references between them, until the list is right across that too.
 
 A question that overlaps a rift is not excused a peer on its origin's side, unless the other side
 may have answered it. That holds for a search that ended there. It also holds while a split heals,
@@ -47,6 +48,7 @@ class _Rift:
     parts: dict[Life, int]
     split: Split | None = None
     excused_until: float = -math.inf  # infinite while it is open
+    earlier: "_Rift | None" = None  # this rift is what was left of that one when it was knit
     evicted: set[Life] = field(default_factory=set)  # across the split
     # The peers whose own side had not repaired its list when the split ended.
     unrepaired: set[Life] = field(default_factory=set)
@@ -65,7 +67,7 @@ class _Rift:
 
     def hides(self, missing: Life, origin: Life, since: float) -> bool:
         if self.separates(origin, missing):
-            return True
+            return self.earlier is None or self.earlier.separates(origin, missing)
         return origin in self.parts and self.skipped_until.get(missing, -math.inf) >= since
 
 
@@ -218,6 +220,7 @@ class Rifts:
             if self._is_knit(rift, members):
                 rift.excused_until = self._now()
                 self._log("knit again")
+                self._keep_what_is_left_of(rift)
 
     def _is_knit(self, rift: _Rift, members: list[Life]) -> bool:
         """A pointer that crosses a split joins nothing, although it is right until its eviction."""
@@ -245,6 +248,13 @@ class Rifts:
                     rift.skipped_until[life] = math.inf
                 elif life in rift.skipped_until:
                     rift.skipped_until[life] = min(rift.skipped_until[life], self._now())
+
+    def _keep_what_is_left_of(self, knit: _Rift) -> None:
+        if knit.earlier or not any(rift.is_open for rift in self._rifts):
+            return
+        if len(parts := self.reachable_parts(self._present())) > 1:
+            numbered = {life: number for number, part in enumerate(parts) for life in part}
+            self._rifts.append(_Rift(numbered, excused_until=math.inf, earlier=knit))
 
 
 def _is_a_list(lives: list[Life]) -> bool:
