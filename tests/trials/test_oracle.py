@@ -5,6 +5,7 @@ from random import Random
 import pytest
 
 from quadpeer.geometry.spaces import parse_space
+from quadpeer.protocol.base.messages import Linearize
 from quadpeer.sim.placement import random_position
 from tests.trials.mixed.plan import Plan, Population
 from tests.trials.mixed.recovery import Recovery
@@ -271,15 +272,34 @@ def test_peers_that_forget_a_survivor_are_not_excused_by_a_crash(world):
     assert not world.rifts.excuses(a, b, since=0)
 
 
+def crash_all_that_know(world, *lives):
+    near = {
+        ref.incarnation
+        for life in lives
+        for ref in (*life.host.core.table.known(), *life.host.fast.links.reverse_edges)
+    }
+    world.crash([life for life in without(world, *lives) if life.host.ref.incarnation in near])
+
+
+def test_a_peer_that_returns_is_excused_one_that_crashes_have_stranded_meanwhile():
+    world = World(Plan(1, 48, Population(PLANE, Random(1))), Report())
+    away, *_, stranded = in_list_order(world.present())
+    world.split("blip", [[away]], 2)
+    crash_all_that_know(world, away)
+    crash_all_that_know(world, stranded)
+    stranded.host.stalled_until = world.now + 30  # so that it does not find its way back
+    world.run(6)
+    world.network.place_in_channel(away.host, Linearize(without(world, away)[0].host.ref), 0)
+    world.run(12)
+    question = ask(world, away)
+    assert judge(world, question, without(world, stranded)) == []
+    assert judge(world, question, [away, stranded]) == [Wrong.SHORT]
+
+
 def test_crashes_excuse_only_survivors_that_no_reference_joins():
     world = World(Plan(1, 48, Population(PLANE, Random(1))), Report())
     a, b, *_ = in_list_order(world.present())
-    near = {
-        ref.incarnation
-        for x in (a, b)
-        for ref in (*x.host.core.table.known(), *x.host.fast.links.reverse_edges)
-    }
-    world.crash([life for life in without(world, a, b) if life.host.ref.incarnation in near])
+    crash_all_that_know(world, a, b)
     assert judge(world, ask(world, a), [a, b]) == []
     assert judge(world, ask(world, a), [a]) == [Wrong.SHORT]
 
