@@ -116,6 +116,20 @@ def newcomers_find_areas_empty_before_they_reach_the_overlay(scene):
     return scene.search(last, h).reached(h)
 
 
+def a_peer_with_a_service_joins_before_anyone_has_an_edge_to_it(scene):
+    network, a, h = scene.network, scene["a"], scene["h"]
+    offer(network, [scene["b"]], {"first": WEB["web"]})
+    joiner = scene.add("joiner", 0.01)
+    with network.driving(joiner) as core:
+        core.context.offer(WEB)
+    network.latency = lambda *_: (
+        9 if scene.sent[-1] == (joiner, m.QLinearize(m.Step.ANSWER, joiner.ref)) else HOP
+    )
+    network.join(joiner, [a])
+    network.run_until(lambda: not joiner.fast.joining.is_new, 3, step=HOP)
+    return not joiner.fast.joining.is_new and not h.fast.index.areas_without("web") & 1
+
+
 def one_quad_edge_is_all_that_joins_two_lists(scene):
     """The lists are a, b and d, h. The edge leads from h to a, and neither is beside the break."""
     a, b, c, d, h = scene["abcdh"]
@@ -270,6 +284,10 @@ def a_name_is_announced_while_its_first_walk_is_held_up(scene):
 
 
 FAULTS = [
+    (
+        a_peer_with_a_service_joins_before_anyone_has_an_edge_to_it,
+        lambda: edited(Index, "suppliers", "table.contacts | table.quad", "table.quad"),
+    ),
     (
         newcomers_find_areas_empty_before_they_reach_the_overlay,
         lambda: edited(Placement, "on_heartbeat", "if self._phase.joins and", "if False and"),

@@ -170,11 +170,19 @@ class Index(Extension):
         )
         return names, is_whole
 
+    def suppliers(self) -> dict[int, Ref]:
+        """The peer to get each area's summary from, by level. That is the edge, or a member's
+        contact while an edge is being chosen, so that a joiner's names spread while it joins."""
+        table = self._table
+        if table.contacts and self._placement.phase.vouches:
+            return table.contacts | table.quad
+        return table.quad
+
     def take(self, summary: Summary) -> Held | None:
-        """Store a summary. Returns what is now held, or None if the sender is not a quad edge."""
+        """Store a summary. Returns what is now held, or None if the sender supplies no area."""
         level, source = self._table.level(summary.sender.key), summary.sender.incarnation
-        edge, old = self._table.quad.get(level), self.held.get(level)
-        if edge is None or edge.incarnation != source:
+        supplier, old = self.suppliers().get(level), self.held.get(level)
+        if supplier is None or supplier.incarnation != source:
             return None
         is_same = old is not None and old.source == source
         given = from_wire(summary.names, summary.unhealthy)

@@ -34,7 +34,7 @@ class Summaries(Mechanism):
         )
         self._index = index
         self._subscribers: dict[int, Subscriber] = {}
-        self._asked: dict[int, Timer] = {}  # by incarnation: edges that were sent a first Subscribe
+        self._asked: dict[int, Timer] = {}  # by incarnation: peers that were sent a first Subscribe
         self._periods = 0
 
     def __len__(self) -> int:
@@ -83,10 +83,10 @@ class Summaries(Mechanism):
             if (edge := edges[level]).edition:
                 context.send(edge, self._subscription(edge, self._index.held.get(level)))
         asked, self._asked = self._asked, {}
-        for edge in edges.values():
-            if timer := asked.get(edge.incarnation):
-                self._retransmitter.repair(timer, edge)
-                self._asked[edge.incarnation] = timer
+        for supplier in self._index.suppliers().values():
+            if timer := asked.get(supplier.incarnation):
+                self._retransmitter.repair(timer, supplier)
+                self._asked[supplier.incarnation] = timer
         for incarnation, each in list(self._subscribers.items()):
             self._retransmitter.repair(each.timer, each.peer)
             is_recent = (
@@ -98,10 +98,10 @@ class Summaries(Mechanism):
     def poll(self) -> None:
         if not self._index.is_active or self._context.is_leaving:
             return
-        for level, edge in self._table.quad.items():
+        for level, supplier in self._index.suppliers().items():
             held = self._index.held.get(level)
-            if edge.edition and (held is None or held.source != edge.incarnation):
-                self._ask(edge)
+            if supplier.edition and (held is None or held.source != supplier.incarnation):
+                self._ask(supplier)
         by_level: dict[int, tuple[int, bool]] = {}
         for subscriber in self._subscribers.values():
             level = self._table.level(subscriber.peer.key)
@@ -134,10 +134,10 @@ class Summaries(Mechanism):
             is_unsuspected = timer.tries <= timing.TRIES_TO_SUSPECT
             self._retransmitter.send(timer, subscriber.peer, sent, may_suspect=is_unsuspected)
 
-    def _ask(self, edge: Ref) -> None:
-        timer = self._asked.setdefault(edge.incarnation, Timer(self._context.now))
+    def _ask(self, supplier: Ref) -> None:
+        timer = self._asked.setdefault(supplier.incarnation, Timer(self._context.now))
         if self._context.is_due(timer.due_at):
-            self._retransmitter.send(timer, edge, self._subscription(edge, None))
+            self._retransmitter.send(timer, supplier, self._subscription(supplier, None))
 
     def _subscription(self, edge: Ref, held: Held | None, serial: int = 0) -> Subscribe:
         if held and held.source == edge.incarnation and held.is_whole:
