@@ -214,6 +214,19 @@ def test_the_own_side_is_excused_only_if_the_other_may_answer_and_only_while_hea
     assert omit_a_near_peer() == [Wrong.SHORT]
 
 
+def test_a_peer_that_joins_while_a_split_heals_is_excused_either_side_until_it_is_knit(world):
+    lives = in_list_order(world.present())
+    near, far = lives[::2], lives[1::2]
+    world.split("partition", [far], 12)
+    world.run(11.8)
+    newcomer = world.join(world.new_site(), near[:1])
+    early = ask(world, newcomer)
+    world.run(10)
+    for missing in lives:
+        assert judge(world, early, without(world, missing)) == []
+        assert judge(world, ask(world, newcomer), without(world, missing)) == [Wrong.SHORT]
+
+
 def test_a_rift_closes_although_peers_of_neither_part_lie_between(world):
     first, *_, last = in_list_order(world.present())
     world.rifts.open_between([[first], [last]])

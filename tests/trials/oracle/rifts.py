@@ -19,6 +19,9 @@ the side that could hear has kept its edges to the other. After any other split 
 missing peer's side had not yet closed its own list, and so lacked edges that the other side then
 supplied. In both cases the missing peer must lie in a run of the list from which the other side has
 evicted someone, and the pointers round that run must still have been wrong when the question began.
+
+A peer that joins while a rift heals may get its edges from both parts. It is then excused whatever
+either part is, because it knows only what their members have told it.
 """
 
 import math
@@ -52,6 +55,7 @@ class _Rift:
     evicted: set[Life] = field(default_factory=set)  # across the split
     # The peers whose own side had not repaired its list when the split ended.
     unrepaired: set[Life] = field(default_factory=set)
+    joined_both: set[Life] = field(default_factory=set)  # joiners with references into two parts
     skipped_until: dict[Life, float] = field(default_factory=dict)  # by the other side's pointers
 
     @property
@@ -65,9 +69,13 @@ class _Rift:
     def separates(self, a: Life, b: Life) -> bool:
         return a in self.parts and b in self.parts and self.parts[a] != self.parts[b]
 
+    def is_across(self, missing: Life, origin: Life) -> bool:
+        has_two_sides = origin in self.joined_both and missing in self.parts
+        return has_two_sides or self.separates(origin, missing)
+
     def hides(self, missing: Life, origin: Life, since: float) -> bool:
-        if self.separates(origin, missing):
-            return self.earlier is None or self.earlier.separates(origin, missing)
+        if self.is_across(missing, origin):
+            return self.earlier is None or self.earlier.is_across(missing, origin)
         return origin in self.parts and self.skipped_until.get(missing, -math.inf) >= since
 
 
@@ -208,8 +216,10 @@ class Rifts:
                 rift.parts[newcomer] = rift.split.sides.get(newcomer.address, 0)
                 continue
             part_of = {life.host.ref.incarnation: part for life, part in rift.parts.items()}
-            if first := next((w for w in known if w.incarnation in part_of), None):
-                rift.parts[newcomer] = part_of[first.incarnation]
+            if parts := [part_of[w.incarnation] for w in known if w.incarnation in part_of]:
+                rift.parts[newcomer] = parts[0]
+            if len(set(parts)) > 1:
+                rift.joined_both.add(newcomer)
 
     def close_the_knit(self) -> None:
         """Call whenever a list pointer or the membership has changed."""
