@@ -218,7 +218,7 @@ def test_a_peer_that_joins_while_a_split_heals_is_excused_either_side_until_it_i
     lives = in_list_order(world.present())
     near, far = lives[::2], lives[1::2]
     world.split("partition", [far], 12)
-    world.run(11.8)
+    world.run(12.05)
     newcomer = world.join(world.new_site(), near[:1])
     early = ask(world, newcomer)
     world.run(10)
