@@ -138,6 +138,7 @@ class Core:
         absent, context.now = now - context.now > self._absence, now
         if absent:
             links.placement.on_stall()
+            links.round_trips.on_stall()
         if (lateness := now - context.alarm) > links.round_trips.pace:
             links.round_trips.note_delay(lateness)
         if lateness > timing.STALL * context.period:

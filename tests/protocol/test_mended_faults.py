@@ -130,6 +130,17 @@ def a_peer_with_a_service_joins_before_anyone_has_an_edge_to_it(scene):
     return not joiner.fast.joining.is_new and not h.fast.index.areas_without("web") & 1
 
 
+def a_joiner_stalls_while_its_seed_answers_and_crashes(scene):
+    network, joiner = scene.network, scene.add("joiner", 0.01)
+    network.join(joiner, scene["ha"])
+    scene.run(HOP / 2)
+    joiner.stalled_until = network.now + 4
+    scene.run(2 * HOP)
+    network.crash(scene["h"])
+    scene.run(10)
+    return not joiner.fast.joining.is_new
+
+
 def one_quad_edge_is_all_that_joins_two_lists(scene):
     """The lists are a, b and d, h. The edge leads from h to a, and neither is beside the break."""
     a, b, c, d, h = scene["abcdh"]
@@ -284,6 +295,7 @@ def a_name_is_announced_while_its_first_walk_is_held_up(scene):
 
 
 FAULTS = [
+    (a_joiner_stalls_while_its_seed_answers_and_crashes, lambda: removed(RoundTrips, "on_stall")),
     (
         a_peer_with_a_service_joins_before_anyone_has_an_edge_to_it,
         lambda: edited(Index, "suppliers", "table.contacts | table.quad", "table.quad"),

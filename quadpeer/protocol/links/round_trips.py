@@ -13,6 +13,8 @@ if some edge is far. Busy machines look the same, so one fast reply from a far e
 earlier evidence that the network is wide.
 """
 
+import math
+
 from quadpeer import limits
 from quadpeer.protocol.base import timing
 from quadpeer.protocol.base.context import Context
@@ -58,6 +60,7 @@ class RoundTrips(Mechanism):
         self.pace = self._least_pace = context.retry
         self.is_wide = False
         self._misled_until = context.now  # earlier samples do not show that the network is wide
+        self._resumed_at = -math.inf  # after this peer's last stall
 
     def __len__(self) -> int:
         return len(self._estimates)
@@ -90,7 +93,7 @@ class RoundTrips(Mechanism):
         second sample: an outlier may only mean that one of the two peers was stalled or busy."""
         context = self._context
         seconds = context.now - sent_at
-        if not 0 <= seconds <= self._longest:
+        if not 0 <= seconds <= self._longest or sent_at < self._resumed_at:
             return False
         excess = seconds - timing.SURPRISE * context.period
         estimate = self._estimates.get(peer.incarnation)
@@ -134,6 +137,11 @@ class RoundTrips(Mechanism):
             self._follow_the_edges()
         self.note_delay(seconds - estimate.best)
 
+    def on_stall(self) -> None:
+        """This peer was not running, so the replies in its socket say nothing of the network. If
+        it took them for slow ones, it would wait for long before it gave up a crashed sender."""
+        self._resumed_at = self._context.now
+
     def note_delay(self, seconds: float) -> None:
         """Record a delay that distance does not explain."""
         context = self._context
@@ -161,6 +169,7 @@ class RoundTrips(Mechanism):
         self._delay = self._delay / 2 if 0 <= self._delay <= max(context.period, 1.0) else 0.0
         self._follow_the_edges()
         self._misled_until = context.no_later(self._misled_until)
+        self._resumed_at = context.no_later(self._resumed_at)
         edges = filter(
             None, (self._estimates.get(w.incarnation) for w in self._table.quad.values())
         )
