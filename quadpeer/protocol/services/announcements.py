@@ -180,8 +180,8 @@ class Announcements(Mechanism):
         table = self._table
         doubted = levels_in(table.doubts & ((1 << table.depth) - 1))
         levels = {*table.quad, *table.contacts, *doubted}
-        # A corrupt reference may have this peer's own key, and so lie in no area.
-        return sorted(levels - {self._context.bits}, reverse=True)
+        # A corrupt table may hold a reference under a level that names no area.
+        return sorted((at for at in levels if 0 <= at < self._context.bits), reverse=True)
 
     def _for_level(self, level: int, source: int, names: int) -> Announce:
         area = Area.beside(self._context.me.key, level, self._context.bits)

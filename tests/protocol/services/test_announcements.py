@@ -63,3 +63,13 @@ def test_nothing_is_confirmed_while_a_peer_cannot_hear():
     assert not confirmed
     network.run(0.25)
     assert confirmed == [[]]
+
+
+@pytest.mark.parametrize("beyond", [0, 1])
+def test_a_reference_under_a_level_that_names_no_area_stops_no_announcement(beyond):
+    network, confirmed = overlay_with_an_index(16, 1), []
+    source, other, *_ = network.hosts.values()
+    source.core.table.quad[network.space.bits + beyond] = other.ref
+    announce(network, source, confirmed)
+    network.run(0.5)
+    assert confirmed == [[]]
