@@ -23,8 +23,12 @@ TRACK = """dot => {
 }"""
 LOOKS = """() => {
     window.looks = new Set();
+    window.hasShownAMove = false;
     const header = document.querySelector("header");
-    const note = () => looks.add(`${header.innerText} ${ask.getBoundingClientRect().top}`);
+    const note = () => {
+        looks.add(`${header.innerText} ${ask.getBoundingClientRect().top}`);
+        hasShownAMove ||= document.querySelector("#legitimacy").textContent.includes("anchor");
+    };
     new MutationObserver(note).observe(page, {childList: true, subtree: true});
     note();
 }"""
@@ -81,8 +85,13 @@ async def test_the_header_and_the_panel_are_still_while_peers_change_anchors(
     async with overlay(positions, slack=0.05, period=0.5) as peers, showing(page, peers[0], view):
         await shows(page, "4 peers")
         await page.evaluate(LOOKS)
-        await peers[1].move((0.9, 0.9))
-        await expect(page.locator("#legitimacy")).to_contain_text("anchor")
+        # A whole change of anchor may fall between two of the map's surveys, so it is repeated.
+        for position in [(0.9, 0.9), (0.2, 0.9)] * 10:
+            await peers[1].move(position)
+            await legitimate(peers[0], 4)
+            if await page.evaluate("hasShownAMove"):
+                break
+        assert await page.evaluate("hasShownAMove")
         await peers[2].move((0.3, 0.4))
         await legitimate(peers[0], 4)
         await expect(page.locator("#legitimacy")).to_contain_text("It is legitimate")
