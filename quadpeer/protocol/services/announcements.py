@@ -23,7 +23,7 @@ from quadpeer.protocol.base.events import State
 from quadpeer.protocol.base.mechanism import Handlers, Mechanism
 from quadpeer.protocol.base.messages import Announce, Announced
 from quadpeer.protocol.base.structs import struct
-from quadpeer.protocol.base.table import levels_in
+from quadpeer.protocol.base.table import LEFT, levels_in
 from quadpeer.protocol.links.links import Links
 from quadpeer.protocol.services.index import Index
 from quadpeer.protocol.services.names import from_wire, healthy, may_hold, summarize, to_wire
@@ -141,8 +141,7 @@ class Announcements(Mechanism):
     def _is_left_to_others(self, name: str, level: int) -> bool:
         """Whether a peer in the area at that level announces the name to the larger areas, or has
         done so. Only the right half gives way, so that one of the two halves always goes on."""
-        context, index = self._context, self._index
-        is_to_the_left = Area.beside(context.me.key, level, context.bits).first < context.me.key
+        index, is_to_the_left = self._index, self._table.side_of_level(level) == LEFT
         holds_it = may_hold(index.names_at(level), name)
         return (is_to_the_left and holds_it) or index.has_long_held(level, name)
 

@@ -171,8 +171,9 @@ class Index(Extension):
         return names, is_whole
 
     def suppliers(self) -> dict[int, Ref]:
-        """The peer to get each area's summary from, by level. That is the edge, or a member's
-        contact while an edge is being chosen, so that a joiner's names spread while it joins."""
+        """The peer to get each area's summary from, by level. That is the edge into it. Until one
+        is chosen, a peer that has its place uses its contact, the first peer that it knows there.
+        A joiner's names thus spread while it is still joining."""
         table = self._table
         if table.contacts and self._placement.phase.vouches:
             return table.contacts | table.quad

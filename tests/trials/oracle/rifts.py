@@ -20,8 +20,8 @@ missing peer's side had not yet closed its own list, and so lacked edges that th
 supplied. In both cases the missing peer must lie in a run of the list from which the other side has
 evicted someone, and the pointers round that run must still have been wrong when the question began.
 
-A peer that joins while a rift heals may get its edges from both parts. It is then excused whatever
-either part is, because it knows only what their members have told it.
+A peer that joins while a rift heals may get its edges from both parts. It then has the excuses of
+both, because it knows only what their members have told it.
 """
 
 import math
