@@ -70,7 +70,11 @@ def program(name: str) -> str | None:
 
 async def ask(port: int, name: str, kind: str, timeout: float = 10) -> dns.message.Message:
     query = dns.message.make_query(name, kind, use_edns=0)
-    return (await dns.asyncquery.udp_with_fallback(query, "127.0.0.1", timeout, port))[0]
+    # The query's socket may get the port of a peer that was killed, and so the pings meant for it.
+    reply, _ = await dns.asyncquery.udp_with_fallback(
+        query, "127.0.0.1", timeout, port, ignore_unexpected=True
+    )
+    return reply
 
 
 def unused_port() -> int:
