@@ -114,10 +114,14 @@ async def test_forget_at_any_peer_clears_every_list(run_peer):
 def test_the_commands_mention_and_run_forget(run_peer):
     seed = run_peer("seed", "0.1,0.1", listen=f"127.0.0.1:{free_port()}")
     dead = run_peer("dead", "0.9,0.9", "--join", seed.address)
+    # Without a third peer the seed would be isolated, and might say that it has lost all its peers.
+    other = run_peer("other", "0.99,0.99", "--join", seed.address)
     via = "--via", seed.address
-    assert cli("check", "--expect", 2, "--wait", 60, *via).returncode == 0
+    assert cli("check", "--expect", 3, "--wait", 60, *via).returncode == 0
     dead.stop(signal.SIGKILL)
     seed.wait_for("evicted")
+    other.wait_for("evicted")
+    assert cli("check", "--expect", 2, "--wait", 60, *via).returncode == 0
     assert "quadpeer forget NAME" in cli("peers", "--lost", *via).stderr
     assert cli("forget", "dead", *via).stdout.startswith("forgot dead at 0.9,0.9")
     assert "lost" not in cli("check", *via).stdout
